@@ -1,0 +1,1 @@
+"""The model, its estimate and the summary statistic. Pure JAX."""

@@ -1,0 +1,36 @@
+"""A formula and a table as plain arrays: what the formula models are built from."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Random effects that are correlated with each other and independent between levels.
+
+    ``(x | g)`` is one term with two columns; ``(x || g)`` is two terms with one each.
+    """
+
+    group: str  # "Subject", or "batch:cask"
+    levels: tuple[str, ...]
+    index: np.ndarray  # (n,) position in ``levels``; -1 marks a level that the fit did not see
+    columns: np.ndarray  # (n, k)
+    names: tuple[str, ...]  # ("Intercept", "Days")
+
+
+@dataclass(frozen=True)
+class Design:
+    """The arrays of one formula on the usable rows of one table."""
+
+    formula: str
+    response_name: str
+    response: np.ndarray  # (n,); NaN in a design for new data
+    trials: np.ndarray | None  # (n,) for ``successes / trials ~ x``
+    offset: np.ndarray  # (n,)
+    fixed: np.ndarray  # (n, p)
+    fixed_names: tuple[str, ...]  # ("Intercept", "Type[T.T2]", ...)
+    fixed_terms: dict[str, tuple[str, ...]]  # {"Type": ("Type[T.T2]", "Type[T.T3]", ...)}
+    random: tuple[RandomTerm, ...]
+    rows: np.ndarray  # (n,) each row's label as the user sees it
+    notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels

@@ -1,0 +1,1 @@
+"""Posteriors and what is read from them: diagnostics, evidence, pictures and storage."""

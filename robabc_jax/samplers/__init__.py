@@ -1,0 +1,1 @@
+"""Markov kernels and the driver that runs them."""
