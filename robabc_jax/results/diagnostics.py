@@ -1,0 +1,126 @@
+"""Rank-normalised split R-hat and bulk ESS (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021).
+
+Draws are ``x[chain, draw, ...]`` and results have the trailing shape. Draws that cannot be judged
+(fewer than four a chain, a non-finite value, no chain that moves) get ESS 0 and R-hat infinity.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from robabc_jax.core.errors import InputError
+
+MIN_DRAWS = 4
+# Quantities are taken in blocks of about this many values, so that temporaries stay in the cache.
+BLOCK_VALUES = 1 << 16
+
+
+def bulk_ess(x: ArrayLike) -> np.ndarray:
+    """Effective sample size of the rank-normalised split chains."""
+    return _diagnose(x, folded=False)[0]
+
+
+def r_hat(x: ArrayLike) -> np.ndarray:
+    """The larger of the rank-normalised split R-hat and its folded form, which compares spreads."""
+    return diagnose(x)[1]
+
+
+def diagnose(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """``(bulk_ess(x), r_hat(x))``, ranking the draws once."""
+    return _diagnose(x, folded=True)
+
+
+def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
+    x = np.asarray(x)
+    if x.ndim < 2:
+        raise InputError(f"Draws must have the shape (chain, draw, ...), not {x.shape}.")
+    chains, draws, *shape = x.shape
+    count = math.prod(shape)
+    ess, rhat = np.zeros(count), np.full(count, np.inf)
+    if chains and draws >= MIN_DRAWS:
+        half = draws // 2
+        scores = _score_table(2 * chains * half)
+        columns = np.moveaxis(x.reshape(chains, draws, count), 2, 0)
+        step = max(1, BLOCK_VALUES // (chains * draws))
+        for start in range(0, count, step):
+            block = columns[start : start + step]
+            split = np.empty((len(block), 2 * chains, half))
+            split[:, :chains], split[:, chains:] = block[..., :half], block[..., -half:]
+            usable = np.isfinite(block).all(axis=(1, 2)) & (split != split[..., :1]).any(axis=(1, 2))
+            if usable.any():
+                where = start + np.flatnonzero(usable)
+                ess[where], rhat[where] = _diagnose_split(split[usable], scores, folded)
+    return ess.reshape(shape)[()], rhat.reshape(shape)[()]
+
+
+def _diagnose_split(split: np.ndarray, scores: np.ndarray, folded: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Both diagnostics for ``split[quantity, half chain, draw]``."""
+    flat = split.reshape(len(split), -1)
+    size = flat.shape[1]
+    offsets = size * np.arange(len(split))[:, None]
+    order = np.argsort(flat, axis=1) + offsets
+    ordered = flat.take(order)
+    z = _normal_scores(ordered, order, scores).reshape(split.shape)
+    within, pooled = _variances(z)
+    ratio = pooled / within
+    if folded:
+        median = (ordered[:, size // 2 - 1] + ordered[:, size // 2]) / 2
+        distance = np.abs(ordered - median[:, None])
+        # The distances are two sorted runs, which the stable sort merges in linear time.
+        merged = np.argsort(distance, axis=1, kind="stable") + offsets
+        z_folded = _normal_scores(distance.take(merged), order.take(merged), scores)
+        within_folded, pooled_folded = _variances(z_folded.reshape(split.shape))
+        # A quantity with two values can fold to a constant, which says nothing about spread.
+        varies = within_folded > 1e-12
+        ratio[varies] = np.maximum(ratio[varies], pooled_folded[varies] / within_folded[varies])
+    return size / _autocorrelation_time(z, within, pooled), np.sqrt(ratio)
+
+
+def _score_table(size: int) -> np.ndarray:
+    """Blom's normal scores of the ranks 1, 1.5, 2, ..., size: all that averaging ties can give."""
+    from scipy.special import ndtri
+
+    lower = ndtri((np.arange(2, size + 2) / 2 - 0.375) / (size + 0.25))
+    return np.concatenate([lower, -lower[-2::-1]])
+
+
+def _normal_scores(ordered: np.ndarray, order: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Score each sorted row, ties sharing their mean rank, and undo the sort (flat indices ``order``)."""
+    opens_run = np.ones(ordered.shape, dtype=bool)
+    opens_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(opens_run)
+    lengths = np.diff(starts, append=ordered.size)
+    z = np.empty(ordered.size)
+    z[order.ravel()] = np.repeat(scores[2 * (starts % ordered.shape[1]) + lengths - 1], lengths)
+    return z
+
+
+def _variances(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The within-chain variance W and the pooled variance var⁺."""
+    draws = z.shape[2]
+    means = z.mean(axis=2)
+    biased = np.einsum("qcd,qcd->q", z, z) / z[0].size - np.mean(means**2, axis=1)
+    return biased * draws / (draws - 1), biased + means.var(axis=1, ddof=1)
+
+
+def _autocorrelation_time(z: np.ndarray, within: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """Geyer's initial monotone sequence estimate, from autocorrelations pooled over chains."""
+    count, chains, draws = z.shape
+    means = z.mean(axis=2)
+    padded = 1 << (2 * draws - 1).bit_length()
+    spectrum = np.fft.rfft(z - means[..., None], padded)
+    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=1)
+    last = max((draws - 3) // 2, 0)
+    autocovariance = np.fft.irfft(power, padded)[:, : 2 * last + 2] / draws
+    rho = 1 - (within[:, None] - autocovariance) / pooled[:, None]
+    rho[:, 0] = 1
+    pairs = rho[:, ::2] + rho[:, 1::2]
+    ended = (pairs <= 0).any(axis=1)
+    stop = np.where(ended, (pairs <= 0).argmax(axis=1), last)
+    total = np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=np.arange(last + 1) < stop[:, None])
+    next_even = rho[np.arange(count), 2 * stop]
+    time = 2 * total - 1 + np.where(ended, np.maximum(next_even, 0), next_even)
+    # Chains too short for the sum to end would claim more than they hold; their means still tell.
+    from_means = draws * means.var(axis=1, ddof=1) / pooled
+    return np.maximum(np.where(ended, time, np.maximum(time, from_means)), 1 / np.log10(chains * draws))

@@ -1,0 +1,181 @@
+"""The robust point estimate θ̃, its sandwich covariance and its robustness weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.results.labels import listing
+from robabc_jax.results.outliers import is_outlier, outlier_notes, outlying_groups, outlying_rows
+from robabc_jax.results.report import Displayed, Report, data_facts, number, strict_json
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Estimate(Displayed):
+    """θ̃ with ``sensitivity`` H, ``variability`` J and ``sandwich`` K, in the order of ``names``.
+
+    ``root`` is the unconstrained root: θ̃ itself, unless θ̃ is ``on_boundary``. Under ``jit`` or
+    ``vmap`` the arrays are tracers or have a leading batch axis, so nothing is checked or converted.
+    """
+
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]
+    theta: Any
+    sensitivity: Any
+    variability: Any
+    sandwich: Any
+    converged: Any
+    on_boundary: Any
+    root: Any = None
+    row_weights: Any = None
+    rows: Sequence[str] | None = None
+    group_weights: dict[str, dict[str, float]] = field(default_factory=dict)
+    group_effects: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+    guarded_rows: tuple[str, ...] = ()
+    guarded_groups: tuple[tuple[str, str], ...] = ()
+    n_obs: int | None = None
+    formula: str | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def se(self) -> Any:
+        """Sandwich standard errors, shaped like ``theta``."""
+        return self.sandwich.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """``{name: value}``: floats for one fit, arrays for a batch or under ``jit``."""
+        if self._is_single():
+            return dict(zip(self.names, np.asarray(self.theta).tolist(), strict=True))
+        return {name: self.theta[..., index] for index, name in enumerate(self.names)}
+
+    def summary(self) -> pd.DataFrame:
+        """The columns ``estimate`` and ``se``, one row a parameter."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), index=pd.Index(self.names, name="parameter"))
+
+    def weights(self, group: str | None = None) -> pd.DataFrame:
+        """The columns ``weight``, ``guarded`` and ``outlier``, for each row or each level of ``group``."""
+        import pandas as pd
+
+        labels, weights, guarded = self._weights(group)
+        columns = {"weight": weights, "guarded": guarded, "outlier": is_outlier(weights, guarded)}
+        return pd.DataFrame(columns, index=pd.Index(labels, name=group or "row").astype(str))
+
+    def random_effects(self, group: str | None = None) -> pd.DataFrame:
+        """Robust predictions of the random effects, one row a level. A sole group need not be named."""
+        import pandas as pd
+
+        if group is None and len(self.group_effects) == 1:
+            (group,) = self.group_effects
+        effects = _of_group(self.group_effects, group, "random effects")
+        return pd.DataFrame.from_dict(effects, orient="index").rename_axis(group)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that ``robabc estimate --json`` prints."""
+        columns = self._columns()
+        parameters = [
+            {"name": name, "kind": kind} | {key: column[index] for key, column in columns.items()}
+            for index, (name, kind) in enumerate(zip(self.names, self.kinds, strict=True))
+        ]
+        whole = {"formula": self.formula, "n_obs": self.n_obs, "parameters": parameters}
+        return strict_json(whole | self._findings() | {"warnings": self.warnings})
+
+    def plot(self) -> Figure:
+        """The weights of the rows and of each group's levels, with the outliers labelled."""
+        from robabc_jax.results.plots import plot_weights
+
+        return plot_weights(self)
+
+    def __repr__(self) -> str:
+        if self._is_single():
+            return super().__repr__()
+        return f"Estimate(names={self.names!r}, theta={self.theta!r})"
+
+    def _repr_html_(self) -> str | None:
+        return super()._repr_html_() if self._is_single() else None
+
+    def _report(self) -> Report:
+        columns = self._columns()
+        notes = outlier_notes(self)
+        if not np.all(self.converged):
+            notes.insert(0, "The solver did not converge: do not rely on these values.")
+        return Report(
+            title="Robust estimate",
+            facts=data_facts(self.formula, self.n_obs),
+            header=["parameter", "estimate", "std. error"],
+            rows=[
+                [name, number(value, se), number(se, se)]
+                for name, value, se in zip(self.names, columns["estimate"], columns["se"], strict=True)
+            ],
+            notes=notes,
+            warnings=self.warnings,
+        )
+
+    def _findings(self) -> dict[str, Any]:
+        """The JSON keys on the solver and the outliers, which a posterior repeats."""
+        return {
+            "converged": np.all(self.converged),
+            "on_boundary": np.any(self.on_boundary),
+            "outlying_rows": outlying_rows(self),
+            "outlying_groups": group_objects(outlying_groups(self)),
+            "guarded_rows": self.guarded_rows,
+            "guarded_groups": group_objects(self.guarded_groups),
+        }
+
+    def _is_single(self) -> bool:
+        """Whether this is one fit's numbers, and not a batch, tracers or a pytree of something else."""
+        try:
+            return np.asarray(self.theta, dtype=float).ndim == 1
+        except (TypeError, ValueError):
+            return False
+
+    def _require_single(self) -> None:
+        if not self._is_single():
+            raise InputError(
+                "This estimate is a batch or is being traced. Use theta, se and values, or pick one fit "
+                "with jax.tree.map(lambda leaf: leaf[0], estimate)."
+            )
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        self._require_single()
+        return {"estimate": np.asarray(self.theta, dtype=float), "se": np.asarray(self.se, dtype=float)}
+
+    def _weights(self, group: str | None) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
+        """Labels, weights and the guard's marks, for the rows or for the levels of ``group``."""
+        self._require_single()
+        labels: Sequence[Any]
+        if group is not None:
+            levels = _of_group(self.group_weights, group, "group weights")
+            labels, weights = list(levels), np.array(list(levels.values()), dtype=float)
+            touched = {str(level) for name, level in self.guarded_groups if name == group}
+        elif self.row_weights is None:
+            raise InputError("This model has no robustness weights for its rows.")
+        else:
+            weights = np.asarray(self.row_weights, dtype=float)
+            labels = range(1, len(weights) + 1) if self.rows is None or not len(self.rows) else self.rows
+            touched = set(map(str, self.guarded_rows))
+        guarded = [str(label) in touched for label in labels] if touched else np.zeros(len(weights))
+        return labels, weights, np.asarray(guarded, dtype=bool)
+
+
+def group_objects(groups: Sequence[tuple[str, str]]) -> list[dict[str, str]]:
+    """(group, level) pairs as JSON objects."""
+    return [{"group": group, "level": level} for group, level in groups]
+
+
+def _of_group(by_group: Mapping[str, Any], group: str | None, what: str) -> Any:
+    if not by_group:
+        raise InputError(f"This model has no {what}.")
+    if group is None or group not in by_group:
+        raise InputError(f"Name a group with {what}: the model has {listing(by_group)}, not {group!r}.")
+    return by_group[group]

@@ -1,0 +1,147 @@
+"""A posterior sample, with everything needed to read it, report it and repeat it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.results.draws import Draws
+from robabc_jax.results.estimate import Estimate
+from robabc_jax.results.outliers import outlier_notes
+from robabc_jax.results.report import Report, data_facts, strict_json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Each method's title and description.
+METHODS = {
+    "exact": ("Robust posterior", "exact sampler"),
+    "mcmc": ("Robust posterior", "ABC-MCMC (Algorithm 1)"),
+    "adjusted": ("Robust posterior (approximate)", "ABC-MCMC (Algorithm 1) with regression adjustment"),
+    "classical": ("Classical posterior", "full likelihood, not robust"),
+    "empirical": ("Empirical-likelihood posterior", "empirical likelihood of the estimating equations"),
+}
+DIAGNOSTICS = {
+    "acceptance": lambda share: f"acceptance {100 * share:.3g}%",
+    "rho": lambda rho: f"rho {rho:.3g}",
+    "failed_solves": lambda share: f"failed solves {100 * share:.2g}%",
+    "divergences": lambda count: f"divergences {count:.0f}",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Posterior(Draws):
+    """Draws, ``{name: array[chain, draw, ...]}``, with the estimate and the run behind them.
+
+    ``bandwidth`` is the kernel variance h. ``iterations`` counts proposals or solves over all chains.
+    ``terms`` maps a formula term to its coefficients. ``model`` is the one thing that is not saved.
+    """
+
+    estimate: Estimate | None = None
+    method: str = "exact"
+    bandwidth: float | None = None
+    iterations: int = 0
+    seconds: dict[str, float] = field(default_factory=dict)
+    seed: int | None = None
+    n_obs: int | None = None
+    formula: str | None = None
+    priors: dict[str, str] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    model: Any = None
+
+    def __post_init__(self) -> None:
+        if self.estimate is not None:
+            object.__setattr__(self, "warnings", (*self.estimate.warnings, *self.warnings))
+        super().__post_init__()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that ``robabc fit --json`` prints. A number that is missing or infinite is null."""
+        run = ("formula", "n_obs", "method", "bandwidth", "iterations", "seconds", "seed", "priors")
+        whole = {key: getattr(self, key) for key in (*run, "diagnostics")}
+        whole["chains"], whole["draws_per_chain"] = self._shape
+        if self.estimate is not None:
+            whole |= self.estimate._findings()
+        return strict_json(whole) | super().to_dict()
+
+    def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
+        """A matplotlib figure of ``"marginals"``, ``"forest"``, ``"trace"`` or ``"weights"``."""
+        if kind != "weights":
+            return super().plot(kind, parameters=parameters)
+        if self.estimate is None:
+            raise InputError("This posterior has no robust estimate, so it has no weights to plot.")
+        return self.estimate.plot()
+
+    def to_arviz(self) -> Any:
+        """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""
+        from robabc_jax.results.arviz_layout import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, atomically, for ``robabc_jax.load`` or ``arviz.from_netcdf``."""
+        from robabc_jax.results.storage import save
+
+        save(self, path)
+
+    @property
+    def _widening(self) -> float:
+        """The factor by which the bandwidth has widened these draws. Adjustment takes it out."""
+        return 1.0 if self.method == "adjusted" else float(self.diagnostics.get("widening", 1.0))
+
+    @cached_property
+    def _point_estimates(self) -> dict[str, dict[str, float]]:
+        if self.estimate is None:
+            return {}
+        columns = self.estimate._columns()
+        return {
+            name: {key: column[index] for key, column in columns.items()}
+            for index, name in enumerate(self.estimate.names)
+        }
+
+    def _summarise(self, name: str) -> dict[str, float]:
+        point = self._point_estimates.get(name, {"estimate": math.nan, "se": math.nan})
+        return point | super()._summarise(name)
+
+    def _report(self) -> Report:
+        report = super()._report()
+        title, method = METHODS.get(self.method, ("Posterior", self.method))
+        if self.bandwidth:
+            method += f", bandwidth h = {self.bandwidth:.3g}"
+        outliers = [] if self.estimate is None or self.method == "classical" else outlier_notes(self.estimate)
+        return replace(
+            report,
+            title=title,
+            facts=data_facts(self.formula, self.n_obs) | {"Method": method} | self._run_facts(),
+            priors=self.priors,
+            notes=[*report.notes, *self._bandwidth_notes(), *outliers],
+        )
+
+    def _run_facts(self) -> dict[str, str]:
+        chains, draws = self._shape
+        sample = [f"{chains:,} {'chain' if chains == 1 else 'chains'} of {draws:,} draws"]
+        if self.iterations:
+            sample.append(f"{self.iterations:,} iterations")
+        if self.seed is not None:
+            sample.append(f"seed {self.seed}")
+        facts = {
+            "Sample": sample,
+            "Sampler": [
+                say(self.diagnostics[key]) for key, say in DIAGNOSTICS.items() if key in self.diagnostics
+            ],
+            "Time": [f"{stage} {seconds:.2f} s" for stage, seconds in self.seconds.items()],
+        }
+        return {key: ", ".join(parts) for key, parts in facts.items() if parts}
+
+    def _bandwidth_notes(self) -> list[str]:
+        notes = []
+        if (factor := self.diagnostics.get("widening", 1.0)) != 1:
+            notes.append(f"The bandwidth widens the posterior by a factor of about {factor:.2f}.")
+        if self.method == "adjusted":
+            notes.append("Regression adjustment removes most of the widening; the result is approximate.")
+        return notes
