@@ -92,7 +92,7 @@ class Estimate(Displayed):
 
     def plot(self) -> Figure:
         """The weights of the rows and of each group's levels, with the outliers labelled."""
-        from robabc_jax.results.plots import plot_weights
+        from robabc_jax.results.data_plots import plot_weights
 
         return plot_weights(self)
 

@@ -18,13 +18,13 @@ from robabc_jax.results.report import Report, data_facts, strict_json
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Each method's title and description.
+TITLES = {"classical": "Classical posterior", "empirical": "Empirical-likelihood posterior"}
 METHODS = {
-    "exact": ("Robust posterior", "exact sampler"),
-    "mcmc": ("Robust posterior", "ABC-MCMC (Algorithm 1)"),
-    "adjusted": ("Robust posterior (approximate)", "ABC-MCMC (Algorithm 1) with regression adjustment"),
-    "classical": ("Classical posterior", "full likelihood, not robust"),
-    "empirical": ("Empirical-likelihood posterior", "empirical likelihood of the estimating equations"),
+    "exact": "exact sampler",
+    "mcmc": "ABC-MCMC (Algorithm 1)",
+    "adjusted": "ABC-MCMC (Algorithm 1) with regression adjustment, approximate",
+    "classical": "full likelihood, not robust",
+    "empirical": "empirical likelihood of the estimating equations",
 }
 DIAGNOSTICS = {
     "acceptance": lambda share: f"acceptance {100 * share:.3g}%",
@@ -104,20 +104,23 @@ class Posterior(Draws):
             for index, name in enumerate(self.estimate.names)
         }
 
+    def _point(self, name: str) -> dict[str, float]:
+        return self._point_estimates.get(name, {"estimate": math.nan, "se": math.nan})
+
     def _summarise(self, name: str) -> dict[str, float]:
-        point = self._point_estimates.get(name, {"estimate": math.nan, "se": math.nan})
-        return point | super()._summarise(name)
+        return self._point(name) | super()._summarise(name)
+
+    def _method(self) -> str:
+        method = METHODS.get(self.method, self.method)
+        return f"{method}, bandwidth h = {self.bandwidth:.3g}" if self.bandwidth else method
 
     def _report(self) -> Report:
         report = super()._report()
-        title, method = METHODS.get(self.method, ("Posterior", self.method))
-        if self.bandwidth:
-            method += f", bandwidth h = {self.bandwidth:.3g}"
         outliers = [] if self.estimate is None or self.method == "classical" else outlier_notes(self.estimate)
         return replace(
             report,
-            title=title,
-            facts=data_facts(self.formula, self.n_obs) | {"Method": method} | self._run_facts(),
+            title=TITLES.get(self.method, "Robust posterior"),
+            facts=data_facts(self.formula, self.n_obs) | {"Method": self._method()} | self._run_facts(),
             priors=self.priors,
             notes=[*report.notes, *self._bandwidth_notes(), *outliers],
         )

@@ -1,0 +1,46 @@
+"""What all figures share. Importing this module needs the ``plot`` extra."""
+
+import io
+import math
+
+from robabc_jax.results.optional import require
+
+require("matplotlib", extra="plot")
+
+from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+
+# From Okabe and Ito's colour-blind-safe palette. Shape or dash always repeats what colour says.
+BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#777777"
+
+
+class NotebookFigure(Figure):
+    """A figure outside pyplot's global state, which Jupyter still shows, and shows once."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def panels(count: int, *, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """A figure of ``count`` panels, each of ``size`` inches, in rows of at most ``columns``."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend(figure: Figure) -> None:
+    """One legend above the panels, if there is more than one thing to tell apart."""
+    entries = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if len(entries) > 1:
+        figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False
+        )

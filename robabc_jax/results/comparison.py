@@ -1,0 +1,165 @@
+"""The paper's practical advice: set the robust posterior beside the classical one, and see if they part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.results.discrepancy import Discrepancy, discrepancy
+from robabc_jax.results.draws import FBST_NOTE
+from robabc_jax.results.estimate import group_objects
+from robabc_jax.results.labels import listing
+from robabc_jax.results.outliers import describe, outlying_groups, outlying_rows
+from robabc_jax.results.posterior import Posterior
+from robabc_jax.results.report import Displayed, Report, data_facts, strict_json
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+SIDE_COLUMNS = ("median", "sd", "q2.5", "q97.5", "fbst")
+# With fewer effective draws, Monte Carlo error can hide a real difference.
+ENOUGH_ESS = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """Two posteriors for the same data and priors, with a verdict on the outliers."""
+
+    robust: Posterior
+    classical: Posterior
+
+    def __post_init__(self) -> None:
+        if self.robust.method == "classical":
+            raise InputError("The first posterior of a comparison must be the robust one.")
+        if not self._names:
+            raise InputError("The robust and classical posteriors have no parameter in common.")
+        sizes = (self.robust.n_obs, self.classical.n_obs)
+        if all(sizes) and sizes[0] != sizes[1]:
+            raise InputError(f"The posteriors are of different data: {sizes[0]} and {sizes[1]} observations.")
+
+    @property
+    def outliers_matter(self) -> bool:
+        """Whether some parameter's median or width differs by more than clean data would explain."""
+        return bool(self._differing)
+
+    @cached_property
+    def rows(self) -> tuple[str, ...]:
+        """Labels of the rows that the robust fit treats as outliers, the worst first."""
+        return () if self.robust.estimate is None else outlying_rows(self.robust.estimate)
+
+    @cached_property
+    def groups(self) -> tuple[tuple[str, str], ...]:
+        """The (group, level) pairs that the robust fit treats as outliers."""
+        return () if self.robust.estimate is None else outlying_groups(self.robust.estimate)
+
+    @property
+    def verdict(self) -> str:
+        """The conclusion, in plain words."""
+        outliers = describe(self.rows, self.groups)
+        if self.outliers_matter:
+            difference = f"differs from the robust one for {listing(self._differing, limit=5)}"
+            if outliers:
+                return f"Outliers drive the classical result: it {difference}. Look at {outliers}."
+            return (
+                f"The classical result {difference}, though no single row or group stands out: "
+                "suspect several mild outliers, heavy tails or skew."
+            )
+        if self._unsure:
+            return f"No verdict: there are too few effective draws of {listing(self._unsure)}. Sample more."
+        agreement = "Outliers do not drive the classical result: it agrees with the robust one"
+        return f"{agreement}, although little weight goes to {outliers}." if outliers else f"{agreement}."
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings of both posteriors."""
+        own = (text for text in self.classical.warnings if text not in self.robust.warnings)
+        return (*self.robust.warnings, *(f"Classical posterior: {text}" for text in own))
+
+    def summary(self) -> pd.DataFrame:
+        """``robust_*`` beside ``classical_*`` columns, then ``shift``, ``width_ratio`` and ``differs``."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self._summary(), orient="index").rename_axis("parameter")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that ``robabc compare --json`` prints."""
+        whole = {
+            "formula": self.robust.formula,
+            "n_obs": self.robust.n_obs,
+            "outliers_matter": self.outliers_matter,
+            "verdict": self.verdict,
+            "rows": self.rows,
+            "groups": group_objects(self.groups),
+            "parameters": [
+                {"name": name, "kind": self.robust._kinds[name]} | self.robust._point(name) | row
+                for name, row in self._summary().items()
+            ],
+            "warnings": self.warnings,
+        }
+        return strict_json(whole) | {key: side.to_dict() for key, side in self._sides.items()}
+
+    def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
+        """Robust over classical ``"marginals"``, a ``"forest"`` of both, or the robust ``"weights"``."""
+        if kind == "weights":
+            return self.robust.plot(kind)
+        from robabc_jax.results.plots import plot_draws
+
+        names = self._names if parameters is None else self.robust._select(parameters)
+        return plot_draws(kind, self._sides, self.classical._select(names))
+
+    @property
+    def _sides(self) -> dict[str, Posterior]:
+        return {"robust": self.robust, "classical": self.classical}
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [name for name in self.robust._components if name in self.classical._components]
+
+    @cached_property
+    def _discrepancies(self) -> dict[str, Discrepancy]:
+        count = len(self._names)
+        return {name: discrepancy(self.robust, self.classical, name, count) for name in self._names}
+
+    @property
+    def _differing(self) -> list[str]:
+        return [name for name, found in self._discrepancies.items() if found.differs]
+
+    @property
+    def _unsure(self) -> list[str]:
+        sides = self._sides.values()
+        return [name for name in self._names if any(s._diagnostics[name][0] < ENOUGH_ESS for s in sides)]
+
+    def _summary(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {
+                f"{label}_{column}": side._summary[name][column]
+                for label, side in self._sides.items()
+                for column in SIDE_COLUMNS
+            }
+            | found._asdict()
+            for name, found in self._discrepancies.items()
+        }
+
+    def _report(self) -> Report:
+        columns = ["median", "sd", "2.5%", "97.5%", "ESS", "FBST"]
+        rows = []
+        for name, found in self._discrepancies.items():
+            robust, classical = (side._cells(name) for side in self._sides.values())
+            mark = "differs" if found.differs else ""
+            rows.append([name, "robust", *(robust[column] for column in columns), ""])
+            rows.append(["", "classical", *(classical[column] for column in columns), mark])
+        tested = any(row[-2] for row in rows)
+        return Report(
+            title="Robust and classical posteriors",
+            facts=data_facts(self.robust.formula, self.robust.n_obs)
+            | {"Robust method": self.robust._method(), "Verdict": self.verdict},
+            header=["parameter", "posterior", *columns[:-1], "FBST" if tested else "", ""],
+            rows=rows,
+            priors=self.robust.priors,
+            notes=[*([FBST_NOTE] if tested else []), *self.robust._bandwidth_notes()],
+            warnings=self.warnings,
+        )

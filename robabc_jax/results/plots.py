@@ -1,0 +1,126 @@
+"""Figures of draws: marginals, a forest plot and traces, for one posterior or robust over classical."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.results.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, legend, panels
+from robabc_jax.results.density import MIN_DISTINCT, Density
+from robabc_jax.results.draws import TESTED_KINDS, Draws
+from robabc_jax.results.labels import for_figure
+from robabc_jax.results.report import evidence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Colour, dash and marker of the first posterior and of the second.
+STYLES = ((BLUE, "-", "o"), (VERMILION, "--", "s"))
+CHAIN_COLOURS = (BLUE, ORANGE, GREEN, VERMILION)
+MAX_PARAMETERS = 60
+MAX_TRACE_POINTS = 2000
+# Positive draws that span more than this factor go on a logarithmic axis in a forest plot.
+LOG_AXIS_RATIO = 30
+
+
+def plot_draws(kind: str, sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+    """One figure of the components ``names``, for one or two labelled sets of draws."""
+    kinds = {"marginals": _marginals, "forest": _forest} | ({"trace": _trace} if len(sides) == 1 else {})
+    if kind not in kinds:
+        raise InputError(f"There is no plot {kind!r} of these draws: choose from {', '.join(kinds)}.")
+    if len(names) > MAX_PARAMETERS:
+        raise InputError(f"A figure holds {MAX_PARAMETERS} parameters, not {len(names)}: pass parameters=.")
+    figure = kinds[kind](sides, names)
+    legend(figure)
+    return figure
+
+
+def _marginals(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+    figure, axes = panels(len(names), columns=3 if len(names) <= 9 else 4, size=(3.3, 2.4))
+    for panel, name in zip(axes, names, strict=True):
+        tests = []
+        for (label, side), (colour, dash, _) in zip(sides.items(), STYLES, strict=False):
+            _density_curve(panel, side, name, color=colour, linestyle=dash, label=label)
+            if test := evidence(side._summary[name]["fbst"]):
+                tests.append(f"{test} {label}" if len(sides) > 1 else test)
+        if tests:
+            panel.set_xlabel(f"FBST {', '.join(tests)}", fontsize="small")
+            _mark_zero(panel)
+        panel.set_title(for_figure(name, limit=36), fontsize="medium")
+        panel.set(yticks=[], ylim=(0, None))
+        panel.locator_params(axis="x", nbins=5)
+        panel.spines["left"].set_visible(False)
+    return figure
+
+
+def _density_curve(panel: Axes, side: Draws, name: str, *, color: str, linestyle: str, label: str) -> None:
+    values = side._finite(name)
+    if len(np.unique(values)) < MIN_DISTINCT:
+        panel.hist(values.ravel(), 30, density=True, histtype="step", color=color, ls=linestyle, label=label)
+        return
+    low, lower, upper, high = np.quantile(values, [0.001, 0.25, 0.75, 0.999])
+    # A variance's tail would squeeze its bulk into a spike.
+    reach = 4 * (upper - lower) or np.inf
+    grid = np.linspace(max(low, lower - reach), min(high, upper + reach), 300)
+    height = np.exp(Density(values, side._diagnostics[name][0]).log_at(grid))
+    panel.fill_between(grid, height, color=color, alpha=0.12, linewidth=0)
+    panel.plot(grid, height, color=color, linestyle=linestyle, label=label)
+
+
+def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+    """Coefficients and variances are in different units, so each kind has a panel."""
+    kinds = next(iter(sides.values()))._kinds
+    by_kind: dict[str, list[str]] = {}
+    for name in names:
+        by_kind.setdefault(kinds[name], []).append(name)
+    heights = [0.2 * (1 + len(sides)) * len(block) * 0.8 for block in by_kind.values()]
+    figure, axes = panels(len(by_kind), columns=1, size=(7.5, np.mean(heights) + 0.6))
+    axes[0].get_gridspec().set_height_ratios(heights)
+    for panel, (kind, block) in zip(axes, by_kind.items(), strict=True):
+        ends = []
+        for index, ((label, side), (colour, _, marker)) in enumerate(
+            zip(sides.items(), STYLES, strict=False)
+        ):
+            y = np.arange(len(block)) + 0.3 * (index - (len(sides) - 1) / 2)
+            low, lower, median, upper, high = np.transpose(
+                [np.quantile(side._finite(name), [0.025, 0.25, 0.5, 0.75, 0.975]) for name in block]
+            )
+            panel.hlines(y, low, high, color=colour, linewidth=1.2)
+            panel.hlines(y, lower, upper, color=colour, linewidth=3.5)
+            panel.plot(median, y, marker, color=colour, markerfacecolor="white", label=label)
+            ends += [low.min(), high.max()]
+        if kind in TESTED_KINDS:
+            _mark_zero(panel)
+        elif min(ends) > 0 and max(ends) > LOG_AXIS_RATIO * min(ends):
+            panel.set_xscale("log")
+        panel.set_yticks(range(len(block)), [for_figure(name) for name in block])
+        panel.set_ylim(len(block) - 0.5, -0.5)
+    axes[-1].set_xlabel("median, with 50% and 95% intervals")
+    return figure
+
+
+def _trace(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+    (side,) = sides.values()
+    chains, draws = side._shape
+    shown = np.arange(0, draws, -(-draws // MAX_TRACE_POINTS))
+    figure, axes = panels(len(names), columns=2, size=(5.2, 1.8))
+    for panel, name in zip(axes, names, strict=True):
+        for chain, colour in zip(side._components[name], CHAIN_COLOURS, strict=False):
+            panel.plot(shown, chain[shown], color=colour, linewidth=0.6, alpha=0.75)
+        ess, r_hat = side._diagnostics[name]
+        panel.set_title(for_figure(name, limit=32), loc="left", fontsize="medium")
+        panel.set_title(f"ESS {ess:.0f}, R-hat {r_hat:.3f}", loc="right", fontsize="small")
+    some = f" (the first {len(CHAIN_COLOURS)} of {chains:,} chains)" if chains > len(CHAIN_COLOURS) else ""
+    figure.supxlabel(f"draw{some}", fontsize="medium")
+    return figure
+
+
+def _mark_zero(panel: Axes) -> None:
+    """A line at 0, if that is in view."""
+    left, right = panel.get_xlim()
+    if left < 0 < right:
+        panel.axvline(0, color=GREY, linestyle=":", linewidth=1, zorder=0)
