@@ -1,0 +1,237 @@
+"""One column, read both as labels and as numbers. The formula decides which of the two it needs."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.data import numerals
+from robabc_jax.data.wording import listing, option, places, quoted, spelled
+
+# "mixed" is numbers with something else among them: the user has to say what was meant.
+Kind = Literal["number", "logical", "text", "category", "mixed", "date"]
+
+_DECORATED = re.compile(r"[<>≤≥~$€£¥]=?\s*[-+]?[\d.,]*\d|[-+]?[\d.,]*\d\s*[%€$£]")
+_TRUTH = {"false": 0.0, "true": 1.0}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How the cells of one table are written."""
+
+    style: numerals.NumberStyle
+    missing: frozenset[str]
+    mark_elsewhere: Callable[[], str | None]  # the decimal mark that the table as a whole shows
+    point_is_decimal: bool  # False where 1.234 may well be a thousand and more
+    typed: bool  # the source can store numbers, so text was a choice
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: Kind
+    codes: np.ndarray  # (n,) position in ``distinct``; -1 is missing
+    distinct: np.ndarray  # text, or numbers where the source stored numbers
+    values: np.ndarray  # the number that each distinct cell stands for, or NaN
+    rows: np.ndarray
+    row_word: str
+    ambiguous: str | None = None  # a cell whose value depends on an unknown decimal mark
+    notes: tuple[str, ...] = ()
+
+    def take(self, index: np.ndarray) -> "Column":
+        return replace(self, codes=self.codes[index], rows=self.rows[index])
+
+    def where(self, mask: np.ndarray) -> str:
+        return places(self.row_word, self.rows[mask])
+
+    def numbers(self) -> np.ndarray:
+        """The cells as floats, NaN where missing. A cell that is not a number is an error."""
+        if self.ambiguous is not None:
+            raise InputError(
+                f"Column {self.name!r} holds {self.ambiguous!r}, and nothing in the data shows whether that "
+                f"mark is a decimal mark or a thousands separator. Pass {option('decimal', ',')} "
+                f"or {option('decimal', '.')}."
+            )
+        values = np.full(len(self.codes), np.nan)
+        present = self.codes >= 0
+        values[present] = self.values[self.codes[present]]
+        stray = present & np.isnan(values)
+        if stray.any():
+            raise InputError(self._not_numbers(stray))
+        return values
+
+    def _not_numbers(self, stray: np.ndarray) -> str:
+        cells = [str(cell) for cell in self.distinct[pd.unique(self.codes[stray])]]
+        found = f"Column {self.name!r} is used as numbers but holds {quoted(cells)} ({self.where(stray)})."
+        as_levels = f"for a predictor with levels, write factor({spelled(self.name)})."
+        if self.kind == "date":
+            return f"{found} Convert dates and durations to numbers, such as days; {as_levels}"
+        if numerals.is_number(cells[0]):
+            return f"{found} Use one decimal mark throughout, and name it with {option('decimal', 'MARK')}."
+        if self.kind != "mixed":
+            return found
+        drop = option("missing", cells[0])
+        return f"{found} Correct the cells, or leave their rows out with {drop}; {as_levels}"
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody can see."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", text).replace("\u00a0", " ")).strip()
+
+
+def read_column(name: str, cells: Any, rows: np.ndarray, row_word: str, conventions: Conventions) -> Column:
+    """Interpret a NumPy or pandas array. Each distinct cell is looked at once."""
+    if isinstance(cells, pd.Categorical):
+        codes, distinct = cells.codes.astype(np.intp), np.asarray(cells.categories, dtype=object)
+    else:
+        try:
+            codes, found = pd.factorize(cells.astype(object) if cells.dtype.kind in "TU" else cells)
+        except TypeError as error:
+            raise InputError(f"Column {name!r} must hold one number or label in each cell.") from error
+        distinct = (
+            np.asarray(found) if cells.dtype.kind in "iuf" else np.asarray(pd.Index(found, dtype=object))
+        )
+    column = Column(name, "text", codes, distinct, np.full(len(distinct), np.nan), rows, row_word)
+    if cells.dtype.kind in "iuf":
+        column = replace(column, kind="number", values=distinct.astype(float))
+    else:
+        column = _read_text(column, conventions, categorical=isinstance(cells, pd.Categorical))
+    if cells.dtype.kind in "mM":
+        column = replace(column, kind="date")
+    sentinels = [float(text) for text in map(numerals.reader("."), conventions.missing) if text]
+    return _without(column, np.isin(column.values, sentinels)) if sentinels else column
+
+
+def _without(column: Column, missing: np.ndarray) -> Column:
+    """The column with some of its distinct cells counted as missing."""
+    if not missing.any():
+        return column
+    position = np.append(np.where(missing, -1, np.cumsum(~missing) - 1), -1)
+    kept = ~missing
+    return replace(
+        column, codes=position[column.codes], distinct=column.distinct[kept], values=column.values[kept]
+    )
+
+
+def _relabelled(column: Column, labels: Any) -> Column:
+    """The column under new labels; cells that get the same label become one."""
+    position, distinct = pd.factorize(np.asarray(labels, dtype=object))
+    values = np.full(len(distinct), np.nan)
+    known = ~np.isnan(column.values)
+    values[position[known]] = column.values[known]
+    return replace(column, codes=np.append(position, -1)[column.codes], distinct=distinct, values=values)
+
+
+def _noted(column: Column, note: str) -> Column:
+    return replace(column, notes=(*column.notes, f"In column {column.name!r}, {note}"))
+
+
+def _among(column: Column, words: Any, *, fold: bool = False) -> np.ndarray:
+    texts = map(str.lower, column.distinct) if fold else column.distinct
+    return np.fromiter((text in words for text in texts), bool, len(column.distinct))
+
+
+def _read_text(column: Column, conventions: Conventions, *, categorical: bool) -> Column:
+    column = _as_tidy_text(column)
+    column = _without(column, _among(column, conventions.missing | {""}))
+    stored = ~np.isnan(column.values)
+    words = _among(column, numerals.MISSING_WORDS, fold=True)
+    if not categorical and (~words).any() and all(text.lower() in _TRUTH for text in column.distinct[~words]):
+        column = _without(column, words)
+        column = replace(column, values=np.array([_TRUTH[text.lower()] for text in column.distinct]))
+        return replace(_relabelled(column, [text.title() for text in column.distinct]), kind="logical")
+
+    column, labels = _with_values(column, ~stored & ~words, conventions)
+    numeric = ~np.isnan(column.values)
+    kind = "category" if categorical else _kind(column, numeric, words)
+    if kind in ("text", "category"):
+        return replace(_note_kept_words(column, words), kind=kind)
+    if kind == "number" and conventions.typed and not stored.any() and len(labels):
+        if not words.any() and all(text.isdigit() for text in labels):
+            return column  # digits kept as strings in a data frame are how people mark codes
+        column = _noted(column, "numbers are stored as text, and were read as numbers.")
+    if words.any():
+        column = _noted(column, f"{quoted(column.distinct[words])} was read as a missing value.")
+    column = replace(_without(column, words), kind=kind)
+    return column if labels is column.distinct or kind == "mixed" else _relabelled(column, labels[~words])
+
+
+def _as_tidy_text(column: Column) -> Column:
+    cells = column.distinct
+    labels = [tidy(cell) if isinstance(cell, str) else _stored_label(cell) for cell in cells]
+    if labels == cells.tolist():
+        return column
+    # Spreadsheets and object columns mix stored numbers with text; no decimal mark applies to those.
+    values = [
+        float(c) if isinstance(c, Real | Decimal) and not isinstance(c, bool) else np.nan for c in cells
+    ]
+    tidied = _relabelled(replace(column, values=np.array(values)), labels)
+    if len(tidied.distinct) < len(cells):
+        seen = pd.Index(labels).duplicated(keep=False)
+        for cell, text in zip(cells[seen], np.asarray(labels, dtype=object)[seen], strict=True):
+            if isinstance(cell, str) and cell != text and text and not numerals.is_number(text):
+                return _noted(tidied, f"{cell!r} and {text!r} look the same and were taken as one level.")
+    return tidied
+
+
+def _stored_label(cell: object) -> str:
+    if isinstance(cell, bytes):
+        return tidy(cell.decode(errors="backslashreplace"))
+    return numerals.label(cell).removesuffix(" 00:00:00")
+
+
+def _with_values(column: Column, wanted: np.ndarray, conventions: Conventions) -> tuple[Column, np.ndarray]:
+    """Read the wanted cells as numbers; also gives every label with its number respelled plainly."""
+    texts, values = column.distinct[wanted], column.values.copy()
+    mark = conventions.style.mark
+    if mark == "." or (mark is None and conventions.point_is_decimal):
+        plain = numerals.plain_numbers(texts)
+        if plain is not None:
+            values[wanted] = plain
+            return replace(column, values=values), column.distinct
+    mark = mark or numerals.evident_mark(texts)
+    if conventions.style.mark is None and (doubtful := numerals.first_ambiguous(texts)):
+        mark = mark or conventions.mark_elsewhere()
+        if mark is None and ("," in doubtful or not conventions.point_is_decimal):
+            column = replace(column, ambiguous=doubtful)
+        elif mark is not None and mark not in doubtful:
+            reading = f"{doubtful!r} was read as {numerals.reader(mark)(doubtful)}"
+            column = _noted(column, f"{reading}, because other cells have {mark!r} as their decimal mark.")
+    respelled = np.array(list(map(numerals.reader(mark or "."), texts)), dtype=object)
+    read = respelled.astype(bool)
+    positions = np.flatnonzero(wanted)[read]
+    values[positions] = respelled[read].astype(float)
+    labels = column.distinct.copy()
+    if column.ambiguous is None:
+        labels[positions] = respelled[read]
+    return replace(column, values=values), labels
+
+
+def _kind(column: Column, numeric: np.ndarray, words: np.ndarray) -> Kind:
+    other = ~numeric & ~words
+    if not other.any():
+        return "number" if numeric.any() or len(words) <= 1 else "text"
+    sizes = np.bincount(column.codes[column.codes >= 0], minlength=len(numeric))
+    if numeric.sum() > other.sum() or sizes[numeric].sum() >= sizes[other].sum():
+        return "mixed"
+    return "mixed" if all(_DECORATED.fullmatch(text) for text in column.distinct[other]) else "text"
+
+
+def _note_kept_words(column: Column, words: np.ndarray) -> Column:
+    if not words.any():
+        return column
+    kept = column.distinct[words]
+    return _noted(
+        column,
+        f"{listing(list(map(repr, kept)))} is kept as a level. If it marks a missing value, "
+        f"pass {option('missing', kept[0])}.",
+    )

@@ -1,0 +1,228 @@
+"""From a formula and a table to a ``Design``, and the same encoding for new rows."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.data import responses
+from robabc_jax.data.coding import Coding, Values, plan_coding
+from robabc_jax.data.expressions import Expression
+from robabc_jax.data.factors import Factor
+from robabc_jax.data.functions import Basis, State
+from robabc_jax.data.groups import Grouping, group_rows
+from robabc_jax.data.identifiability import check_design
+from robabc_jax.data.syntax import RandomSyntax, Syntax, parse_formula, term_name
+from robabc_jax.data.tables import Table, as_table
+from robabc_jax.data.variables import Predictor, Variables
+from robabc_jax.data.wording import count, listing, places, quoted, spelled
+from robabc_jax.models.design import Design, RandomTerm
+
+
+@dataclass(frozen=True)
+class _Random:
+    syntax: RandomSyntax
+    coding: Coding
+    grouping: Grouping
+
+    def terms(self, values: Values, index: np.ndarray) -> Iterator[RandomTerm]:
+        columns, names = self.coding.matrix(values, len(index)), self.coding.names
+        parts = [slice(None)] if self.syntax.correlated else [slice(j, j + 1) for j in range(len(names))]
+        for part in parts:
+            yield RandomTerm(
+                term_name(self.syntax.group), self.grouping.levels, index, columns[:, part], names[part]
+            )
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Encodes new rows with the levels, centres and bases of the fit. It holds none of the fit's rows."""
+
+    formula: str
+    syntax: Syntax
+    binomial: bool
+    states: dict[str, State]
+    examples: dict[Expression, Predictor]  # each predictor's type and levels, without rows
+    fixed: Coding
+    random: tuple[_Random, ...]
+
+    def __call__(self, new_data: Any) -> Design:
+        """No response is needed. A group that is new, empty or not a column of ``new_data`` gets index -1."""
+        table = as_table(new_data)
+        if not len(table):
+            raise InputError("The new data have no rows.")
+        for name in _columns_of([*self.examples, *self.syntax.offsets]):
+            column = table.column(name)
+            if (missing := column.codes < 0).any():
+                raise InputError(f"The new data have no value of {name!r} in {column.where(missing)}.")
+        variables = Variables(table, self.states)
+        values = {variable: self._as_in_fit(variable, variables) for variable in self.examples}
+        indices = [self._group_index(random, variables) for random in self.random]
+        trials = self._trials(variables) if self.binomial else None
+        return self._design(variables, values, indices, np.full(len(table), np.nan), trials)
+
+    def _as_in_fit(self, variable: Expression, variables: Variables) -> Predictor:
+        known = self.examples[variable]
+        if isinstance(known, Basis):
+            return variables.predictor(variable)
+        if not isinstance(known, Factor):
+            return variables.numbers(variable)
+        factor = variables.factor(variable)
+        codes = factor.codes_in(known)
+        if (unseen := codes < 0).any():
+            levels = quoted(factor.levels[code] for code in np.unique(factor.codes[unseen]))
+            raise InputError(
+                f"The new data have {levels} for {variable.name!r} ({variables.where(unseen)}), "
+                f"which the fit did not see. Its levels are {quoted(known.levels, 10)}."
+            )
+        return replace(known, codes=codes)
+
+    def _group_index(self, random: _Random, variables: Variables) -> np.ndarray:
+        table, group = variables.table, random.syntax.group
+        index = np.full(len(table), -1)
+        if not set(_columns_of(group)) <= set(table.columns):
+            return index
+        labelled = np.all([table.column(name).codes >= 0 for name in _columns_of(group)], axis=0)
+        if labelled.any():
+            present = Variables(table.take(labelled), self.states)
+            index[labelled] = random.grouping.index([present.factor(variable) for variable in group])
+        if (unseen := labelled & (index < 0)).any():
+            variables.notes.append(
+                f"The fit did not see the {term_name(group)!r} of {variables.where(unseen)}."
+            )
+        return index
+
+    def _trials(self, variables: Variables) -> np.ndarray:
+        trials = responses.trials_of(self.syntax.response)
+        if trials is not None:
+            if set(trials.columns) <= set(variables.table.columns):
+                return responses.read_trials(trials, variables)
+            variables.notes.append(f"The new data do not give {trials.name!r}, so each row is one trial.")
+        return np.ones(len(variables.table))
+
+    def _design(
+        self,
+        variables: Variables,
+        values: Values,
+        indices: Sequence[np.ndarray],
+        response: np.ndarray,
+        trials: np.ndarray | None,
+    ) -> Design:
+        table = variables.table
+        random = zip(self.random, indices, strict=True)
+        return Design(
+            formula=self.formula,
+            response_name=self.syntax.response.name,
+            response=response,
+            trials=trials,
+            offset=sum(map(variables.numbers, self.syntax.offsets), np.zeros(len(table))),
+            fixed=self.fixed.matrix(values, len(table)),
+            fixed_names=self.fixed.names,
+            fixed_terms=dict(self.fixed.terms),
+            random=tuple(term for part, index in random for term in part.terms(values, index)),
+            rows=table.rows,
+            notes=tuple(dict.fromkeys([*table.notes, *variables.notes])),
+        )
+
+
+def build_design(formula: str, data: Any, *, binomial: bool = False) -> Design:
+    """The arrays of an lme4-style formula on the complete rows of ``data``."""
+    return compile_formula(formula, data, binomial=binomial)[0]
+
+
+def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple[Design, Encoder]:
+    """The design, and an encoder that gives new rows the same columns.
+
+    With ``binomial``, the left side is ``successes / trials``, or an outcome with two values.
+    """
+    if not isinstance(formula, str):
+        raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
+    table = as_table(data)
+    syntax = _parse_for(formula, table)
+    used = _columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])
+    table, notes = _complete_rows(table, used)
+    states: dict[str, State] = {}
+    variables = Variables(table, states)
+    variables.notes += notes
+
+    if binomial:
+        response, trials = responses.read_binomial(syntax.response, variables)
+    else:
+        response, trials = responses.read_response(syntax.response, variables), None
+    values = {variable: variables.predictor(variable) for variable in syntax.predictors()}
+    for variable, value in values.items():
+        if isinstance(value, Factor) and len(value.levels) == 1:
+            raise InputError(
+                f"{variable.name!r} has only one level ({value.levels[0]!r}) in the usable rows."
+            )
+    fixed = plan_coding(syntax.fixed, values, len(table), "The fixed effects")
+    labels = {variable: variables.factor(variable) for variable in syntax.groups()}
+    random, indices = [], []
+    for term in syntax.random:
+        grouping, index = group_rows([labels[variable] for variable in term.group])
+        random.append(_Random(term, plan_coding(term.terms, values, len(table), term.text), grouping))
+        indices.append(index)
+
+    examples = {variable: _without_rows(value) for variable, value in values.items()}
+    encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random))
+    design = encoder._design(variables, values, indices, response, trials)
+    try:
+        check_design(design.fixed, design.fixed_names, design.random)
+    except InputError as error:
+        # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
+        raise InputError(" ".join([str(error), *design.notes])) from None
+    return design, encoder
+
+
+def _columns_of(variables: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables for name in variable.columns))
+
+
+def _without_rows(value: Predictor) -> Predictor:
+    if isinstance(value, Factor):
+        return value.without_rows()
+    return Basis(np.empty((0, 0))) if isinstance(value, Basis) else np.empty(0)
+
+
+def _parse_for(formula: str, table: Table) -> Syntax:
+    try:
+        syntax = parse_formula(formula, table.columns)
+        for name in syntax.mentioned:
+            table.column(name)
+    except InputError as error:
+        for name in sorted(table.columns, key=len, reverse=True):
+            if name in formula and spelled(name) not in formula and not name.isdigit():
+                raise InputError(f"{error} Write the column {name!r} as {spelled(name)}.") from None
+        raise
+    return syntax
+
+
+def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
+    """The rows that have a value in each of these columns, and notes on whatever that loses."""
+    if not len(table):
+        raise InputError("Too few rows: the data have none.")
+    columns = [table.column(name) for name in names]
+    notes = [note for column in columns for note in column.notes]
+    dropped = np.zeros(len(table), bool)
+    for column in columns:
+        dropped |= column.codes < 0
+    if dropped.any():
+        gaps = listing([f"{gap:,} in {c.name!r}" for c in columns if (gap := int((c.codes < 0).sum()))], 10)
+        if dropped.all():
+            raise InputError(f"Too few rows: every row has a missing value ({gaps}).")
+        where = places(table.row_word, table.rows[dropped])
+        notes.append(
+            f"Dropped {dropped.sum():,} of {count(len(table), 'row')} with missing values ({gaps}): {where}."
+        )
+    for column in columns:
+        if column.kind == "category" or (column.kind == "text" and dropped.any()):
+            expected = np.arange(len(column.distinct)) if column.kind == "category" else column.codes[dropped]
+            unused = np.setdiff1d(expected[expected >= 0], column.codes[~dropped])
+            if len(unused):
+                notes.append(
+                    f"Levels of {column.name!r} with no usable row are left out: "
+                    f"{quoted(column.distinct[unused])}."
+                )
+    return (table.take(~dropped) if dropped.any() else table), notes

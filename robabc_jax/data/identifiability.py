@@ -1,0 +1,138 @@
+"""Refusing designs whose parameters the data cannot tell apart."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.data.wording import count, listing
+from robabc_jax.models.design import RandomTerm
+
+# A column is collinear if earlier ones leave less than this of its spread (R's lm uses the same figure) ...
+_OF_SPREAD = 1e-7
+# ... or no more than the rounding error of the sum that reproduces it.
+_OF_SIZE = 1e-13
+_BLOCK_ROWS = 8192
+
+
+def check_design(fixed: np.ndarray, names: Sequence[str], random: Sequence[RandomTerm]) -> None:
+    rows, width = fixed.shape
+    if rows <= width:
+        raise InputError(
+            f"Too few rows: {count(rows, 'usable row')} for {count(width, 'fixed effect')}. "
+            f"The model needs at least {width + 1}."
+        )
+    triangle, units = _full_rank_triangle(fixed, names, "The fixed effects")
+    for term in random:
+        _check_sizes(term, rows)
+    for position, term in enumerate(random):
+        _check_distinct([other for other in random[: position + 1] if _same_groups(other, term)])
+        _check_slopes_vary(term)
+        if len(term.levels) <= width:
+            _check_not_fixed(term, fixed, triangle * units)
+
+
+def _full_rank_triangle(matrix: np.ndarray, names: Sequence[str], what: str) -> tuple[np.ndarray, np.ndarray]:
+    """R of the QR factorisation of ``matrix / units``, made in blocks so that no copy of it is needed."""
+    units = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
+    if not units.all():
+        empty = [name for name, unit in zip(names, units, strict=True) if not unit]
+        raise InputError(
+            f"{what} cannot be estimated: {listing(empty)} is zero in every row, "
+            "as happens when a combination of levels never occurs. Drop the term or merge levels."
+        )
+    triangle = np.zeros((len(names), len(names)))
+    for start in range(0, len(matrix), _BLOCK_ROWS):
+        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK_ROWS] / units]), mode="r")
+    sizes = np.linalg.norm(triangle, axis=0)
+    for j in range(1, len(names)):
+        spread = np.std(matrix[:, j] / units[j]) * np.sqrt(len(matrix))
+        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
+        if abs(triangle[j, j]) <= max(_OF_SPREAD * spread, _OF_SIZE * shares.sum()):
+            others = [name for name, share in zip(names, shares, strict=False) if share > 1e-6 * shares.max()]
+            cause = (
+                "is constant"
+                if others == ["Intercept"]
+                else f"is a linear combination of {listing(others, 8)}"
+            )
+            raise InputError(f"{what} are collinear: {names[j]} {cause}. Drop one of these terms.")
+    return triangle, units
+
+
+def _written(term: RandomTerm) -> str:
+    effects = ["1" if name == "Intercept" else name for name in term.names]
+    return f"({' + '.join(effects if '1' in effects else ['0', *effects])} | {term.group})"
+
+
+def _check_sizes(term: RandomTerm, rows: int) -> None:
+    levels = len(term.levels)
+    if levels == 1:
+        raise InputError(
+            f"The grouping {term.group!r} has only one level ({term.levels[0]!r}), "
+            "so its variance cannot be estimated."
+        )
+    if levels == rows:
+        raise InputError(
+            f"The grouping {term.group!r} has one row in each group, so its variance cannot be told from the "
+            "residual variance."
+        )
+    if levels * len(term.names) >= rows:
+        raise InputError(
+            f"{_written(term)} has {levels * len(term.names):,} random effects for {rows:,} rows. "
+            "It needs more rows than random effects: drop a slope."
+        )
+
+
+def _per_level(term: RandomTerm, values: np.ndarray) -> np.ndarray | None:
+    """The value in each level, if it never varies within one."""
+    chosen = np.empty((len(term.levels), *values.shape[1:]), values.dtype)
+    chosen[term.index] = values
+    return chosen if np.array_equal(chosen[term.index], values) else None
+
+
+def _same_groups(one: RandomTerm, other: RandomTerm) -> bool:
+    return one is other or (len(one.levels) == len(other.levels) and _per_level(one, other.index) is not None)
+
+
+def _check_distinct(terms: Sequence[RandomTerm]) -> None:
+    """The last of these terms on the same groups must add something to the others."""
+    last = terms[-1]
+    for other in terms[:-1]:
+        if shared := [name for name in last.names if name in other.names]:
+            same = (
+                ""
+                if other.group == last.group
+                else f" ({other.group!r} and {last.group!r} form the same groups)"
+            )
+            raise InputError(
+                f"The random terms {_written(other)} and {_written(last)} duplicate {listing(shared)}{same}. "
+                "Keep it in one of them; (0 + x | g) is a slope without an intercept."
+            )
+    names = [name for term in terms for name in term.names]
+    _full_rank_triangle(
+        np.hstack([term.columns for term in terms]), names, f"The random effects of {last.group!r}"
+    )
+
+
+def _check_slopes_vary(term: RandomTerm) -> None:
+    """Effects that are constant within groups show only as one variance for each kind of group."""
+    size = len(term.names)
+    kinds = _per_level(term, term.columns) if size > 1 else None
+    if kinds is not None and len(np.unique(kinds, axis=0)) < size * (size + 1) // 2:
+        slopes = listing([name for name in term.names if name != "Intercept"])
+        raise InputError(
+            f"{_written(term)} cannot be estimated: {slopes} never varies within a level of {term.group!r}."
+        )
+
+
+def _check_not_fixed(term: RandomTerm, fixed: np.ndarray, triangle: np.ndarray) -> None:
+    """REML sees nothing of a random effect that lies in the span of the fixed effects."""
+    for name, column in zip(term.names, term.columns.T, strict=True):
+        effect = column / np.abs(column).max()
+        sums = np.array([np.bincount(term.index, effect * predictor) for predictor in fixed.T])
+        explained = np.sum(np.linalg.solve(triangle.T, sums) ** 2)
+        if explained > (1 - 1e-10) * (effect @ effect):
+            raise InputError(
+                f"The fixed effects already give each level of {term.group!r} its own {name}, so the variance in "
+                f"{_written(term)} cannot be estimated. Keep it as a fixed or as a random term, not both."
+            )

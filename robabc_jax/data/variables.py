@@ -1,0 +1,96 @@
+"""The values of a formula's variables on the rows of one table."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.data import functions
+from robabc_jax.data.columns import Column
+from robabc_jax.data.expressions import Evaluator, Expression
+from robabc_jax.data.factors import Factor, look_alikes
+from robabc_jax.data.functions import Basis, State
+from robabc_jax.data.tables import Table
+from robabc_jax.data.wording import places, quoted, spelled
+
+Predictor = Factor | Basis | np.ndarray
+
+
+class Variables:
+    """Gives each variable in the form that its place in the formula needs, and gathers notes."""
+
+    def __init__(self, table: Table, states: dict[str, State]) -> None:
+        self.table = table
+        self.notes: list[str] = []
+        self.evaluate = Evaluator(cache(table.column), states)
+
+    def where(self, mask: np.ndarray) -> str:
+        return places(self.table.row_word, self.table.rows[mask])
+
+    def numbers(self, variable: Expression) -> np.ndarray:
+        return self._numbers(variable, self.evaluate(variable))
+
+    def factor(self, variable: Expression) -> Factor:
+        return self._factor(variable, self.evaluate(variable))
+
+    def predictor(self, variable: Expression) -> Predictor:
+        value = self.evaluate(variable)
+        if isinstance(value, Basis):
+            return Basis(self._finite(variable, value.columns))
+        if not is_categorical(value):
+            if isinstance(value, Column):
+                self._note_codes(value)
+            return self._numbers(variable, value)
+        factor = self._factor(variable, value)
+        if isinstance(value, Column) and value.kind == "text":
+            self._note_numerals(value.name, factor)
+        return factor
+
+    def _numbers(self, variable: Expression, value: Any) -> np.ndarray:
+        if not isinstance(value, Column) and (
+            np.ndim(value) != 1 or isinstance(value, list) or value.dtype.kind == "U"
+        ):
+            raise InputError(f"{variable.name} must give one number for each row.")
+        return self._finite(variable, functions.numbers(value))
+
+    def _finite(self, variable: Expression, values: np.ndarray) -> np.ndarray:
+        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        if not bad.any():
+            return values
+        first = np.flatnonzero(bad)[:1]
+        cells = [self.table.column(name).take(first) for name in variable.columns]
+        cause = ", ".join(f"{cell.name} is {cell.distinct[cell.codes[0]]}" for cell in cells)
+        advice = " A log needs values above zero." if "log" in variable.key and len(variable.name) > 4 else ""
+        raise InputError(
+            f"{variable.name} is not finite in {self.where(bad)} (in the first, {cause}).{advice}"
+        )
+
+    def _factor(self, variable: Expression, value: Any) -> Factor:
+        factor = functions.as_factor(value)
+        self.notes += look_alikes(variable.name, factor)
+        return factor
+
+    def _note_numerals(self, name: str, factor: Factor) -> None:
+        if not np.isnan(factor.values).all() or all(level[0].isdigit() for level in factor.levels):
+            self.notes.append(
+                f"Column {name!r} holds text ({quoted(factor.levels, 3)}) and is taken as categorical. "
+                f"Write factor({spelled(name)}) to confirm that, or store plain numbers."
+            )
+
+    def _note_codes(self, column: Column) -> None:
+        if column.kind == "number" and column.distinct.dtype == object:
+            padded = next(
+                (cell for cell in column.distinct[:1000] if cell[0] == "0" and cell[1:].isdigit()), None
+            )
+            if padded:
+                self.notes.append(
+                    f"Column {column.name!r} holds codes such as {padded!r} and is taken as numbers. "
+                    f"Write factor({spelled(column.name)}) if they are labels."
+                )
+
+
+def is_categorical(value: Any) -> bool:
+    if isinstance(value, Column):
+        return value.kind in ("text", "category", "logical")
+    return isinstance(value, Factor) or (isinstance(value, np.ndarray) and value.dtype.kind in "bU")
