@@ -24,7 +24,7 @@ class Layout(NamedTuple):
 
 
 def layout(posterior: Posterior) -> Layout:
-    variables = {}
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     coordinates = dict(zip(("chain", "draw"), map(np.arange, posterior._shape), strict=True))
     for name, values in posterior.draws.items():
         # NetCDF and DataTree read "/" as a path, so the division slash stands in for it.

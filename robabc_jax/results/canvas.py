@@ -2,6 +2,7 @@
 
 import io
 import math
+from typing import Any
 
 from robabc_jax.results.optional import require
 
@@ -23,12 +24,15 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def panels(count: int, *, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """A figure of ``count`` panels, each of ``size`` inches, in rows of at most ``columns``."""
+def panels(
+    count: int, *, columns: int, size: tuple[float, float], heights: list[float] | None = None
+) -> tuple[Figure, list[Axes]]:
+    """A figure of ``count`` panels, each of ``size`` inches, in at most ``columns``; rows share by ``heights``."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    grid = figure.add_gridspec(rows, columns, height_ratios=heights)
+    axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -36,11 +40,9 @@ def panels(count: int, *, columns: int, size: tuple[float, float]) -> tuple[Figu
 
 def legend(figure: Figure) -> None:
     """One legend above the panels, if there is more than one thing to tell apart."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if len(entries) > 1:
-        figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False
-        )
+        figure.legend(handles=entries.values(), loc="outside upper center", ncols=len(entries), frameon=False)

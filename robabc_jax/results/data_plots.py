@@ -54,9 +54,12 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
     panel.axhline(weight_limit(count), color=GREY, linestyle=":", linewidth=1)
 
     placed: list[tuple[float, float]] = []
-    for position in worst_first(weights, guarded)[:MAX_LABELS]:
+    named = worst_first(weights, guarded)[:MAX_LABELS]
+    for position in named[np.argsort(weights[named])]:
         across, height = position / count, weights[position]
         side = 1 if across < 0.8 else -1
+        # A label starts beyond the last marker of its cluster.
+        start = side * np.max(side * x[named[np.abs(named - position) <= 0.06 * count]])
         text = for_figure(labels[position], limit=16)
         # Neighbours' labels climb until they are clear of each other.
         while any(abs(across - a) < 0.13 and abs(height - h) < 0.08 for a, h in placed):
@@ -65,7 +68,7 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
         panel.annotate(
             text,
             (x[position], weights[position]),
-            (x[position] + side * 0.02 * count, height),
+            (start + side * 0.025 * count, height),
             ha="left" if side > 0 else "right",
             va="center",
             fontsize="small",

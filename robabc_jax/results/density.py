@@ -19,6 +19,8 @@ BIN_WIDTH = 0.04
 BANDWIDTHS = (4.0, 1.5, 0.8, 0.4, 0.2, 0.1, 0.04)
 # Beyond the last draw, the density is 0 once it would have given this many more draws.
 EDGE_DRAWS = 7
+# The effective draws at each end that tell a boundary from a tail.
+END_DRAWS = 100
 
 
 class Density:
@@ -46,6 +48,18 @@ class Density:
         slopes = np.diff(smooth) / np.diff(centres)
         beyond = slopes[0] * np.minimum(z - centres[0], 0) + slopes[-1] * np.maximum(z - centres[-1], 0)
         self.log_density = np.interp(z, centres, smooth) + beyond
+        if self.size >= 4 * END_DRAWS:
+            share = max(END_DRAWS / self.size, 0.03)
+            self._level_off(levels < share, self.values[0])
+            self._level_off(levels > 1 - share, self.values[-1])
+
+    def _level_off(self, end: np.ndarray, last: float) -> None:
+        """Where the draws stay dense up to the ``last``, as at variance 0, the parabola must not fall."""
+        distance = np.abs(self.values[end] - last)
+        # The mean distance is half the largest for a flat density, two thirds or more for one that fades.
+        if end.sum() > MIN_DISTINCT and np.average(distance, weights=self.mass[end]) < 0.56 * distance.max():
+            flat = np.log(self.mass[end].sum() / distance.max())
+            self.log_density[end] = max(flat, self.log_density[end].max())
 
     def log_at(self, x: np.ndarray | float) -> np.ndarray:
         """The log density at ``x``. It reaches just past the draws, to a boundary such as variance 0."""

@@ -141,7 +141,7 @@ class Draws(Displayed):
     @cached_property
     def _components(self) -> dict[str, np.ndarray]:
         return {
-            name: self.draws[site][:, :, *index]
+            name: np.moveaxis(self.draws[site], (0, 1), (-2, -1))[index]
             for site, indices in self._sites.items()
             for name, index in indices.items()
         }

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, legend, panels
@@ -23,6 +24,8 @@ STYLES = ((BLUE, "-", "o"), (VERMILION, "--", "s"))
 CHAIN_COLOURS = (BLUE, ORANGE, GREEN, VERMILION)
 MAX_PARAMETERS = 60
 MAX_TRACE_POINTS = 2000
+# A density this much lower than its neighbour would vanish into the axis.
+MAX_PEAK_RATIO = 20
 # Positive draws that span more than this factor go on a logarithmic axis in a forest plot.
 LOG_AXIS_RATIO = 30
 
@@ -40,35 +43,55 @@ def plot_draws(kind: str, sides: Mapping[str, Draws], names: Sequence[str]) -> F
 
 
 def _marginals(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
-    figure, axes = panels(len(names), columns=3 if len(names) <= 9 else 4, size=(3.3, 2.4))
+    figure, axes = panels(len(names), columns=3 if len(names) <= 9 else 4, size=(3.3, 2.5))
     for panel, name in zip(axes, names, strict=True):
-        tests = []
-        for (label, side), (colour, dash, _) in zip(sides.items(), STYLES, strict=False):
-            _density_curve(panel, side, name, color=colour, linestyle=dash, label=label)
-            if test := evidence(side._summary[name]["fbst"]):
-                tests.append(f"{test} {label}" if len(sides) > 1 else test)
-        if tests:
-            panel.set_xlabel(f"FBST {', '.join(tests)}", fontsize="small")
-            _mark_zero(panel)
-        panel.set_title(for_figure(name, limit=36), fontsize="medium")
-        panel.set(yticks=[], ylim=(0, None))
-        panel.locator_params(axis="x", nbins=5)
-        panel.spines["left"].set_visible(False)
+        _marginal_panel(panel, sides, name)
     return figure
 
 
-def _density_curve(panel: Axes, side: Draws, name: str, *, color: str, linestyle: str, label: str) -> None:
-    values = side._finite(name)
+def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
+    samples = [side._finite(name) for side in sides.values()]
+    tests = {label: evidence(side._summary[name]["fbst"]) for label, side in sides.items()}
+    medians = [np.median(sample) for sample in samples]
+    # An outlier can put the classical variance orders of magnitude from the robust one.
+    logarithmic = (
+        not any(tests.values()) and min(map(np.min, samples)) > 0 and max(medians) > 5 * min(medians)
+    )
+    curves = [
+        _density_curve(np.log(sample) if logarithmic else sample, side._diagnostics[name][0])
+        for sample, side in zip(samples, sides.values(), strict=True)
+    ]
+    peaks = [height.max() for _, height in curves]
+    rescaled = max(peaks) > MAX_PEAK_RATIO * min(peaks)
+    for label, (grid, height), (colour, dash, _) in zip(sides, curves, STYLES, strict=False):
+        x, y = np.exp(grid) if logarithmic else grid, height / height.max() if rescaled else height
+        panel.fill_between(x, y, color=colour, alpha=0.12, linewidth=0)
+        panel.plot(x, y, color=colour, linestyle=dash, label=label)
+    if logarithmic:
+        panel.set_xscale("log")
+        panel.tick_params(which="minor", labelbottom=False)
+    else:
+        panel.locator_params(axis="x", nbins=5)
+    title = for_figure(name, limit=36)
+    if all(tests.values()):
+        title += "\nFBST " + ", ".join(f"{e} {label}" if len(sides) > 1 else e for label, e in tests.items())
+        _mark_zero(panel)
+    panel.set_title(title, fontsize=9.5)
+    panel.set(yticks=[], ylim=(0, None), ylabel="equal peak heights" if rescaled else "")
+    panel.spines["left"].set_visible(False)
+
+
+def _density_curve(values: np.ndarray, ess: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the density, or on a histogram's outline where the draws take few values."""
     if len(np.unique(values)) < MIN_DISTINCT:
-        panel.hist(values.ravel(), 30, density=True, histtype="step", color=color, ls=linestyle, label=label)
-        return
+        heights, edges = np.histogram(values, 30, density=True)
+        return np.repeat(edges, 2), np.pad(np.repeat(heights, 2), 1)
     low, lower, upper, high = np.quantile(values, [0.001, 0.25, 0.75, 0.999])
     # A variance's tail would squeeze its bulk into a spike.
     reach = 4 * (upper - lower) or np.inf
     grid = np.linspace(max(low, lower - reach), min(high, upper + reach), 300)
-    height = np.exp(Density(values, side._diagnostics[name][0]).log_at(grid))
-    panel.fill_between(grid, height, color=color, alpha=0.12, linewidth=0)
-    panel.plot(grid, height, color=color, linestyle=linestyle, label=label)
+    # The estimate follows the uneven gaps between draws, which only show as ripples.
+    return grid, gaussian_filter1d(np.exp(Density(values, ess).log_at(grid)), 3, mode="nearest")
 
 
 def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
@@ -77,9 +100,8 @@ def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
     by_kind: dict[str, list[str]] = {}
     for name in names:
         by_kind.setdefault(kinds[name], []).append(name)
-    heights = [0.2 * (1 + len(sides)) * len(block) * 0.8 for block in by_kind.values()]
-    figure, axes = panels(len(by_kind), columns=1, size=(7.5, np.mean(heights) + 0.6))
-    axes[0].get_gridspec().set_height_ratios(heights)
+    heights = [0.16 * (1 + len(sides)) * len(block) for block in by_kind.values()]
+    figure, axes = panels(len(by_kind), columns=1, size=(7.5, np.mean(heights) + 0.6), heights=heights)
     for panel, (kind, block) in zip(axes, by_kind.items(), strict=True):
         ends = []
         for index, ((label, side), (colour, _, marker)) in enumerate(

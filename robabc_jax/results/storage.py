@@ -124,10 +124,9 @@ def _read(file: Any) -> Posterior:
     header = json.loads(_read_array(extras["header"]).tobytes())
     estimate = None
     if "estimate" in header:
-        estimate = Estimate(
-            **{key: _tuples(header["estimate"][key]) for key in (*ESTIMATE_FIELDS, "rows")},
-            **{key: _read_array(extras[key]) if key in extras else None for key in ESTIMATE_ARRAYS},
-        )
+        fields = {key: _tuples(header["estimate"][key]) for key in (*ESTIMATE_FIELDS, "rows")}
+        fields |= {key: _read_array(extras[key]) if key in extras else None for key in ESTIMATE_ARRAYS}
+        estimate = Estimate(**fields)
     return Posterior(
         {name: _read_array(arrays[stored]) for name, stored in header["variables"].items()},
         estimate=estimate,
