@@ -27,7 +27,7 @@ class NotebookFigure(Figure):
 def panels(
     count: int, *, columns: int, size: tuple[float, float], heights: list[float] | None = None
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of ``count`` panels, each of ``size`` inches, in at most ``columns``; rows share by ``heights``."""
+    """A figure of ``count`` panels of mean ``size`` inches, in rows of relative ``heights``."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")

@@ -48,7 +48,8 @@ class Density:
         slopes = np.diff(smooth) / np.diff(centres)
         beyond = slopes[0] * np.minimum(z - centres[0], 0) + slopes[-1] * np.maximum(z - centres[-1], 0)
         self.log_density = np.interp(z, centres, smooth) + beyond
-        if self.size >= 4 * END_DRAWS:
+        # With fewer draws, the short tail of a skewed density looks like a boundary too.
+        if self.size >= 25 * END_DRAWS:
             share = max(END_DRAWS / self.size, 0.03)
             self._level_off(levels < share, self.values[0])
             self._level_off(levels > 1 - share, self.values[-1])
