@@ -13,7 +13,7 @@ import pandas as pd
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.data import numerals
-from robabc_jax.data.wording import listing, option, places, quoted, spelled
+from robabc_jax.data.wording import option, places, quoted, spelled
 
 # "mixed" is numbers with something else among them: the user has to say what was meant.
 Kind = Literal["number", "logical", "text", "category", "mixed", "date"]
@@ -29,7 +29,7 @@ class Conventions:
     style: numerals.NumberStyle
     missing: frozenset[str]
     mark_elsewhere: Callable[[], str | None]  # the decimal mark that the table as a whole shows
-    point_is_decimal: bool  # False where 1.234 may well be a thousand and more
+    point: numerals.Point
     typed: bool  # the source can store numbers, so text was a choice
 
 
@@ -55,7 +55,7 @@ class Column:
         """The cells as floats, NaN where missing. A cell that is not a number is an error."""
         if self.ambiguous is not None:
             raise InputError(
-                f"Column {self.name!r} holds {self.ambiguous!r}, and nothing in the data shows whether that "
+                f"Column {self.name!r} holds {self.ambiguous!r}, and the data do not settle whether that "
                 f"mark is a decimal mark or a thousands separator. Pass {option('decimal', ',')} "
                 f"or {option('decimal', '.')}."
             )
@@ -100,8 +100,10 @@ def read_column(name: str, cells: Any, rows: np.ndarray, row_word: str, conventi
         distinct = (
             np.asarray(found) if cells.dtype.kind in "iuf" else np.asarray(pd.Index(found, dtype=object))
         )
+        if pd.api.types.infer_dtype(distinct) in ("integer", "floating", "mixed-integer-float"):
+            distinct = np.array(distinct.tolist()) if distinct.dtype == object else distinct
     column = Column(name, "text", codes, distinct, np.full(len(distinct), np.nan), rows, row_word)
-    if cells.dtype.kind in "iuf":
+    if distinct.dtype != object:
         column = replace(column, kind="number", values=distinct.astype(float))
     else:
         column = _read_text(column, conventions, categorical=isinstance(cells, pd.Categorical))
@@ -193,15 +195,17 @@ def _with_values(column: Column, wanted: np.ndarray, conventions: Conventions) -
     """Read the wanted cells as numbers; also gives every label with its number respelled plainly."""
     texts, values = column.distinct[wanted], column.values.copy()
     mark = conventions.style.mark
-    if mark == "." or (mark is None and conventions.point_is_decimal):
+    if mark == "." or (mark is None and conventions.point != "open" and conventions.mark_elsewhere() != ","):
         plain = numerals.plain_numbers(texts)
         if plain is not None:
             values[wanted] = plain
             return replace(column, values=values), column.distinct
-    mark = mark or numerals.evident_mark(texts)
+    mark = mark or numerals.evident_mark(texts[:1000]) or numerals.evident_mark(texts[1000:])
     if conventions.style.mark is None and (doubtful := numerals.first_ambiguous(texts)):
-        mark = mark or conventions.mark_elsewhere()
-        if mark is None and ("," in doubtful or not conventions.point_is_decimal):
+        elsewhere = conventions.mark_elsewhere()
+        conflict = mark is None and elsewhere == "," and "." in doubtful and conventions.point == "decimal"
+        mark = mark or elsewhere
+        if conflict or (mark is None and ("," in doubtful or conventions.point == "open")):
             column = replace(column, ambiguous=doubtful)
         elif mark is not None and mark not in doubtful:
             reading = f"{doubtful!r} was read as {numerals.reader(mark)(doubtful)}"
@@ -232,6 +236,6 @@ def _note_kept_words(column: Column, words: np.ndarray) -> Column:
     kept = column.distinct[words]
     return _noted(
         column,
-        f"{listing(list(map(repr, kept)))} is kept as a level. If it marks a missing value, "
+        f"{quoted(kept)} was kept as a level. If that marks a missing value, "
         f"pass {option('missing', kept[0])}.",
     )

@@ -25,4 +25,4 @@ def dataset(name: str) -> "pd.DataFrame":
     """A bundled data set, such as ``"ergoStool"`` or ``"sleepstudy"``, as a new pandas frame."""
     import pandas as pd
 
-    return pd.read_csv(dataset_path(name), float_precision="round_trip")
+    return pd.read_csv(dataset_path(name))

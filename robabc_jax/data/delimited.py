@@ -17,6 +17,7 @@ from robabc_jax.data.wording import option, places
 # On a tie the earlier wins: commas and spaces also occur inside the cells of other files.
 _DELIMITERS = ("\t", ";", "|", ",")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_POINT: dict[str, numerals.Point] = {",": "decimal", ";": "open"}
 _ONE_COLUMN = "\0"  # never occurs in decoded text
 
 
@@ -46,7 +47,7 @@ def read_delimited(
         notes += (
             f"A quoted cell runs over several lines from {places('line', spanning)}; check the quotes.",
         )
-    return replace(grid, notes=notes + grid.notes, point_is_decimal=delimiter != ";")
+    return replace(grid, notes=notes + grid.notes, point=_POINT.get(delimiter, grid.point))
 
 
 def _check_line_count(content: bytes) -> None:

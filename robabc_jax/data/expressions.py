@@ -65,7 +65,7 @@ class Expression:
 
 
 def parse_expression(tokens: Tokens) -> Expression:
-    text = tokens[0].value if len(tokens) == 1 else text_of(tokens)
+    text = tokens[0].value if len(tokens) == 1 and tokens[0].kind == "name" else text_of(tokens)
     try:
         tree = ast.parse(" ".join(_python_word(tokens, i) for i in range(len(tokens))), mode="eval").body
     except (SyntaxError, ValueError, RecursionError):
@@ -95,7 +95,7 @@ def _python_word(tokens: Tokens, position: int) -> str:
         if written in _CONSTANTS or is_value:
             return str(written[0] == "T")
         # A placeholder lets a column be called class, Air.Flow or anything in backticks.
-        return repr(np.pi) if written == "np.pi" else f"n{position}"
+        return f"n{position}"
     if token.kind == "string":
         return repr(token.value[1:-1])
     return _SYMBOLS.get(token.value, token.value)

@@ -139,6 +139,8 @@ def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple
     """
     if not isinstance(formula, str):
         raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
+    # Under an ASCII locale, Python hands over the accents of a command line as escaped bytes.
+    formula = formula.encode(errors="surrogateescape").decode(errors="replace")
     table = as_table(data)
     syntax = _parse_for(formula, table)
     used = _columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])

@@ -1,6 +1,7 @@
 """Refusing designs whose parameters the data cannot tell apart."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def _full_rank_triangle(matrix: np.ndarray, names: Sequence[str], what: str) -> 
             f"{what} cannot be estimated: {listing(empty)} is zero in every row, "
             "as happens when a combination of levels never occurs. Drop the term or merge levels."
         )
-    triangle = np.zeros((len(names), len(names)))
+    triangle: Any = np.zeros((len(names), len(names)))
     for start in range(0, len(matrix), _BLOCK_ROWS):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK_ROWS] / units]), mode="r")
     sizes = np.linalg.norm(triangle, axis=0)
@@ -49,7 +50,8 @@ def _full_rank_triangle(matrix: np.ndarray, names: Sequence[str], what: str) -> 
         spread = np.std(matrix[:, j] / units[j]) * np.sqrt(len(matrix))
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
         if abs(triangle[j, j]) <= max(_OF_SPREAD * spread, _OF_SIZE * shares.sum()):
-            others = [name for name, share in zip(names, shares, strict=False) if share > 1e-6 * shares.max()]
+            noise = max(10 * _OF_SPREAD * spread, 10 * _OF_SIZE * shares.sum())
+            others = [name for name, share in zip(names, shares, strict=False) if share > noise]
             cause = (
                 "is constant"
                 if others == ["Intercept"]
@@ -105,7 +107,8 @@ def _check_distinct(terms: Sequence[RandomTerm]) -> None:
                 else f" ({other.group!r} and {last.group!r} form the same groups)"
             )
             raise InputError(
-                f"The random terms {_written(other)} and {_written(last)} duplicate {listing(shared)}{same}. "
+                f"The random terms {_written(other)} and {_written(last)} "
+                f"duplicate {listing(shared)}{same}. "
                 "Keep it in one of them; (0 + x | g) is a slope without an intercept."
             )
     names = [name for term in terms for name in term.names]
@@ -120,9 +123,7 @@ def _check_slopes_vary(term: RandomTerm) -> None:
     kinds = _per_level(term, term.columns) if size > 1 else None
     if kinds is not None and len(np.unique(kinds, axis=0)) < size * (size + 1) // 2:
         slopes = listing([name for name in term.names if name != "Intercept"])
-        raise InputError(
-            f"{_written(term)} cannot be estimated: {slopes} never varies within a level of {term.group!r}."
-        )
+        raise InputError(f"{_written(term)} cannot be estimated: {slopes} never varies within a group.")
 
 
 def _check_not_fixed(term: RandomTerm, fixed: np.ndarray, triangle: np.ndarray) -> None:
@@ -133,6 +134,7 @@ def _check_not_fixed(term: RandomTerm, fixed: np.ndarray, triangle: np.ndarray) 
         explained = np.sum(np.linalg.solve(triangle.T, sums) ** 2)
         if explained > (1 - 1e-10) * (effect @ effect):
             raise InputError(
-                f"The fixed effects already give each level of {term.group!r} its own {name}, so the variance in "
-                f"{_written(term)} cannot be estimated. Keep it as a fixed or as a random term, not both."
+                f"The fixed effects already give each level of {term.group!r} its own {name}, "
+                f"so the variance in {_written(term)} cannot be estimated. "
+                "Keep it as a fixed or as a random term, not both."
             )

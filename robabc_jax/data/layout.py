@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
-from statistics import median_high
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Grid:
     rows: np.ndarray
     row_word: str = "row"
     notes: tuple[str, ...] = ()
-    point_is_decimal: bool = True
+    point: numerals.Point = "decimal"
     typed: bool = True
 
 
@@ -52,13 +52,13 @@ def grid_from(records: Iterable[Record], *, source: str, header_row: int | None,
             f"it, or pass {option('header_row', 'N')} if {word} N does hold the names."
         )
     names = [" ".join(name.splitlines()) for name in names]
+    notes = []
     if text and _has_row_names(names, [cells for _, cells in shown[start + 1 :]]):
         names = ["", *names]
-
-    notes = []
+        notes.append("The header is one cell short, so each line's first cell was taken as a row name.")
     if start:
         above = places(word, [number for number, _ in head[:start]])
-        notes.append(f"The header is in {word} {number}; {above} above it was skipped.")
+        notes.append(f"Skipped {above} above the header in {word} {number}.")
     body = chain(head[start + 1 :], remaining)
     cells, rows, short = _collect(body, len(names), source, text)
     if short:
@@ -68,18 +68,19 @@ def grid_from(records: Iterable[Record], *, source: str, header_row: int | None,
             notes.append(
                 f"The last {word}, {rows[-1]}, says {cell!r}. Delete it if it is not an observation."
             )
-    return Grid(names, list(cells.T), rows, word, tuple(notes), typed=False)
+    return Grid(names, list(cells.T), rows, word, tuple(notes), "probably decimal", typed=False)
 
 
 def header_position(head: Sequence[Record]) -> int:
     """Which of the first records is the header: the first as wide as the data, unless it is a title."""
     filled = [sum(map(bool, cells)) for _, cells in head]
     wordy = [not any(map(numerals.is_number, cells)) for _, cells in head]
-    typical = median_high(filled[len(filled) // 2 :])
+    typical = median_low(filled[len(filled) // 2 :])
     first = next(i for i, size in enumerate(filled) if size >= typical)
     # Columns without a name, such as R's row names, make the header narrower than the data.
-    if first and not wordy[first] and wordy[first - 1] and 2 * filled[first - 1] >= typical:
-        return first - 1
+    above = max((i for i in range(first) if wordy[i]), default=None)
+    if above is not None and not wordy[first] and 2 * filled[above] >= typical:
+        return above
     if all(wordy):
         return first
     for i in range(first + 1, min(len(head) - 1, first + 20)):

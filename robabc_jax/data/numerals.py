@@ -4,19 +4,24 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
 from robabc_jax.core.errors import InputError
 
-# These mean "missing" only among numbers. Among words, NA may be North America and None a treatment.
+# These mean "missing" only among numbers. Among words, NA may be North America. None is not one of
+# them, because doses of None, 10 and 20 are as likely as a gap.
 MISSING_WORDS = frozenset(
-    {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n", ".", "-", "--", "–", "—", "?"}
+    {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "\\n", ".", "-", "--", "–", "—", "?"}
 )
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'’"
 
+# What 1.234 is, before the cells are consulted: in a comma-separated file a decimal, in a tab-separated one
+# or a sheet probably so, and between semicolons just as well a thousand and more.
+Point = Literal["decimal", "probably decimal", "open"]
 Reader = Callable[[str], str | None]
 
 
@@ -85,5 +90,5 @@ def first_ambiguous(texts: Iterable[str]) -> str | None:
 def label(value: object) -> str:
     """A stored value as a level's name: the float 3.0 is the label ``3``."""
     if isinstance(value, float | np.floating):
-        return str(int(value)) if float(value).is_integer() and abs(value) < 1e18 else str(value)
+        return str(int(value)) if float(value).is_integer() and abs(float(value)) < 1e18 else str(value)
     return str(value)

@@ -82,8 +82,10 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, tuple[
             f"If {sample!r} (line {line}) is wrong, {advice}",
         )
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"{name} is not a CSV, TSV, Excel (.xlsx) or Parquet file. If it is text, "
+            f"{name} has a zero byte in line {line}, so it is damaged or not a CSV, TSV, Excel (.xlsx) or "
+            "Parquet file. If it is text, "
             f"name its encoding with {option('encoding', 'NAME')}."
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), notes

@@ -1,5 +1,6 @@
 """lme4's formula notation, taken apart. formulaic expands ``*``, ``/``, ``^`` and ``-`` into terms."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -46,7 +47,7 @@ def term_name(term: Term) -> str:
 
 def parse_formula(formula: str, columns: Sequence[str]) -> Syntax:
     """``columns`` are what a ``.`` on the right stands for."""
-    tokens = tokenize(tidy(formula))
+    tokens = [_with_pi(token, columns) for token in tokenize(tidy(formula))]
     tildes = find(tokens, "~")
     if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
         raise InputError(
@@ -82,6 +83,11 @@ def parse_formula(formula: str, columns: Sequence[str]) -> Syntax:
         raise InputError(f"The response {response.name!r} is also on the right of the formula.")
     mentioned = [name for variable in (response, *expander.variables, *offsets) for name in variable.columns]
     return Syntax(response, terms, tuple(offsets), tuple(random), tuple(dict.fromkeys(mentioned)))
+
+
+def _with_pi(token: Token, columns: Sequence[str]) -> Token:
+    is_pi = token.kind == "name" and token.value in ("pi", "np.pi") and token.value not in columns
+    return Token("number", repr(math.pi), token.source) if is_pi else token
 
 
 def _summands(tokens: Tokens) -> Iterator[tuple[Tokens, Tokens]]:
@@ -126,8 +132,9 @@ class _Expander:
         return [RandomSyntax(text, terms, group, tokens[bar].value == "|") for group in groups]
 
     def terms(self, tokens: Tokens) -> tuple[Term, ...]:
+        words = " ".join(self._words(tokens)) or "1"
         try:
-            expanded = Formula.from_spec(f"y ~ {' '.join(self._words(tokens)) or 1}").rhs
+            expanded = Formula.from_spec(f"y ~ {words}").rhs
         except (FormulaicError, ValueError, TypeError, StopIteration):
             raise InputError(
                 f"Cannot read the terms {text_of(tokens)!r}: an operator is out of place."

@@ -99,9 +99,7 @@ class _Source:
     def column(self, name: str) -> Column:
         if name not in self.read:
             grid = self.grid
-            conventions = Conventions(
-                self.style, self.missing, lambda: self.mark, grid.point_is_decimal, grid.typed
-            )
+            conventions = Conventions(self.style, self.missing, lambda: self.mark, grid.point, grid.typed)
             self.read[name] = read_column(name, self._cells(name), grid.rows, grid.row_word, conventions)
         return self.read[name]
 
@@ -121,7 +119,9 @@ class _Source:
 
     @cached_property
     def mark(self) -> str | None:
-        heads = (cells[:HEAD_ROWS].tolist() for cells in self.grid.cells)
+        """The decimal mark that the first rows show; fewer of them if there are thousands of columns."""
+        rows = max(10, min(HEAD_ROWS, 20_000 // len(self.grid.cells)))
+        heads = (cells[:rows].tolist() for cells in self.grid.cells)
         return numerals.evident_mark(tidy(cell) for head in heads for cell in head if isinstance(cell, str))
 
 

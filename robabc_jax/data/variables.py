@@ -1,5 +1,6 @@
 """The values of a formula's variables on the rows of one table."""
 
+import re
 from functools import cache
 from typing import Any
 
@@ -61,7 +62,7 @@ class Variables:
         first = np.flatnonzero(bad)[:1]
         cells = [self.table.column(name).take(first) for name in variable.columns]
         cause = ", ".join(f"{cell.name} is {cell.distinct[cell.codes[0]]}" for cell in cells)
-        advice = " A log needs values above zero." if "log" in variable.key and len(variable.name) > 4 else ""
+        advice = " A log needs values above zero." if re.search(r"\blog(2|10)?\(", variable.name) else ""
         raise InputError(
             f"{variable.name} is not finite in {self.where(bad)} (in the first, {cause}).{advice}"
         )

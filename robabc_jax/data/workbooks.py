@@ -4,11 +4,13 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.data import limits
-from robabc_jax.data.layout import Grid, Record, grid_from
+from robabc_jax.data import limits, numerals
+from robabc_jax.data.layout import HEAD_ROWS, Grid, Record, grid_from
 from robabc_jax.data.wording import option, quoted
 
 
@@ -24,19 +26,23 @@ def read_workbook(content: bytes, source: str, *, sheet: str | int | None, heade
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            records = _records(_choose(book.worksheets, sheet, source))
-            return grid_from(records, source=source, header_row=header_row, text=False)
+            chosen = _choose(book.worksheets, sheet, source)
+            grid = grid_from(_records(chosen), source=source, header_row=header_row, text=False)
     except InputError:
         raise
     except Exception as error:  # openpyxl lets the errors of zipfile, zlib and its XML parser through
         raise InputError(
             f"{source} is not a readable .xlsx workbook ({error}). Save it as .xlsx or CSV."
         ) from error
+    if sheet is None and len(book.worksheets) > 1:
+        return replace(grid, notes=(f"Of the workbook's sheets, {chosen.title!r} was read.", *grid.notes))
+    return grid
 
 
 def _choose(sheets: list[Any], wanted: str | int | None, source: str) -> Any:
     if wanted is None:
         filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and any(_records(sheet))]
+        filled = [sheet for sheet in filled if _holds_numbers(sheet)] or filled  # not a page of remarks
         if len(filled) > 1:
             titles = quoted((sheet.title for sheet in filled), 20)
             raise InputError(f"{source} has several sheets: {titles}. Choose with {option('sheet', 'NAME')}.")
@@ -48,6 +54,11 @@ def _choose(sheets: list[Any], wanted: str | int | None, source: str) -> Any:
         titles = quoted((sheet.title for sheet in sheets), 20)
         raise InputError(f"{source} has no sheet {wanted!r}. Its sheets, counted from 1, are {titles}.")
     return by_name[str(wanted)]
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    head = islice(_records(sheet), HEAD_ROWS)
+    return sum(any(numerals.is_number(str(cell).strip()) for cell in cells) for _, cells in head) > 1
 
 
 def _records(sheet: Any) -> Iterator[Record]:
