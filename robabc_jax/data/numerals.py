@@ -62,6 +62,11 @@ def is_number(text: str) -> bool:
     return any(reader(mark)(text) for mark in _OTHER_MARK)
 
 
+def is_padded(text: str) -> bool:
+    """Digits with a leading zero are more likely a code than a quantity."""
+    return text[0] == "0" and text[1:].isdigit()
+
+
 def plain_numbers(texts: np.ndarray) -> np.ndarray | None:
     """The values if every text is a number that ``float`` reads; the usual case needs no patterns."""
     try:

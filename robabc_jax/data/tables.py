@@ -72,13 +72,12 @@ class Table:
         return parts
 
     def to_pandas(self) -> pd.DataFrame:
-        """The table as a frame indexed by ``rows``: floats for columns of numbers, categoricals otherwise."""
+        """A frame indexed by ``rows``: numbers as floats, labels (``01`` too) as categoricals."""
         columns = {}
         for name in self.columns:
             column = self.column(name)
             factor = factor_of(column)
-            # Numbers would merge the IDs 01 and 1.
-            if column.kind == "number" and len(np.unique(factor.values)) == len(factor.levels):
+            if column.kind == "number" and not any(map(numerals.is_padded, factor.levels)):
                 columns[name] = column.numbers()
             else:
                 columns[name] = pd.Categorical.from_codes(factor.codes, list(factor.levels))

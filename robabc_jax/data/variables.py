@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.data import functions
+from robabc_jax.data import functions, numerals
 from robabc_jax.data.columns import Column
 from robabc_jax.data.expressions import Evaluator, Expression
 from robabc_jax.data.factors import Factor, look_alikes
@@ -81,9 +81,7 @@ class Variables:
 
     def _note_codes(self, column: Column) -> None:
         if column.kind == "number" and column.distinct.dtype == object:
-            padded = next(
-                (cell for cell in column.distinct[:1000] if cell[0] == "0" and cell[1:].isdigit()), None
-            )
+            padded = next(filter(numerals.is_padded, column.distinct[:1000]), None)
             if padded:
                 self.notes.append(
                     f"Column {column.name!r} holds codes such as {padded!r} and is taken as numbers. "
