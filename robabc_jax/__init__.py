@@ -1,0 +1,69 @@
+"""Bayesian inference that a few bad observations cannot ruin.
+
+Names load on first use, so that importing the package is instant and changes nothing in JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
+
+if TYPE_CHECKING:
+    from robabc_jax.api.estimating import estimate
+    from robabc_jax.api.formulas import compare, fit, from_formula
+    from robabc_jax.api.sampling import sample
+    from robabc_jax.core.model import Model
+    from robabc_jax.data.datasets import dataset
+    from robabc_jax.data.tables import read_table
+    from robabc_jax.models.location_scale import location_scale
+    from robabc_jax.results.comparison import Comparison
+    from robabc_jax.results.estimate import Estimate
+    from robabc_jax.results.posterior import Posterior
+    from robabc_jax.results.storage import load
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Comparison": "results.comparison",
+    "Estimate": "results.estimate",
+    "Model": "core.model",
+    "Posterior": "results.posterior",
+    "compare": "api.formulas",
+    "dataset": "data.datasets",
+    "estimate": "api.estimating",
+    "fit": "api.formulas",
+    "from_formula": "api.formulas",
+    "load": "results.storage",
+    "location_scale": "models.location_scale",
+    "read_table": "data.tables",
+    "sample": "api.sampling",
+}
+
+__all__ = [
+    "Comparison",
+    "ConvergenceError",
+    "Estimate",
+    "InputError",
+    "Model",
+    "Posterior",
+    "RobustABCWarning",
+    "compare",
+    "dataset",
+    "estimate",
+    "fit",
+    "from_formula",
+    "load",
+    "location_scale",
+    "read_table",
+    "sample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,131 @@
+"""From a user's choice of method and settings to a driver."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.api.runtime import check_whole
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.abc_mcmc import AbcMcmc
+from robabc_jax.samplers.adjustment import adjust
+from robabc_jax.samplers.classical import Classical, ClassicalWarmup, LikelihoodTarget
+from robabc_jax.samplers.driver import Driver, Progress, Shape
+from robabc_jax.samplers.exact import Exact
+from robabc_jax.samplers.warmup import LOWEST_ACCEPTANCE, BandwidthWarmup, RhoWarmup, widening
+
+METHODS = ("auto", "exact", "mcmc", "adjusted", "classical")
+_ACCEPTANCE = {"mcmc": 0.001, "adjusted": 0.05}
+_FEW_ROWS = 5_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The sampling options as the user gave them."""
+
+    method: str = "auto"
+    ess: int | None = None
+    bandwidth: float | None = None
+    acceptance: float | None = None
+    chains: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        check_whole(1, ess=self.ess, chains=self.chains)
+        if self.bandwidth is not None and self.acceptance is not None:
+            raise InputError("give bandwidth or acceptance, not both: acceptance is what tunes the bandwidth")
+        if self.bandwidth is not None:
+            if self.method not in ("auto", "exact", *_ACCEPTANCE):
+                raise InputError(f"method {self.method} has no bandwidth")
+            if not 0 <= self.bandwidth < math.inf or (self.bandwidth == 0 and self.method in _ACCEPTANCE):
+                raise InputError(
+                    f"bandwidth is the variance of the kernel and must be positive, not {self.bandwidth}"
+                )
+        if self.acceptance is not None:
+            if self.method not in ("auto", *_ACCEPTANCE):
+                raise InputError(f"acceptance tunes the bandwidth of mcmc and adjusted, not of {self.method}")
+            if not LOWEST_ACCEPTANCE <= self.acceptance <= 0.5:
+                raise InputError(
+                    f"acceptance is a share between {LOWEST_ACCEPTANCE:g} and 0.5 (0.001 is 0.1 %), not {self.acceptance}"
+                )
+
+    def resolve(self, problem: Problem, smooth: bool, *, fewest_blocks: int = 2) -> "Method":
+        name = self._name(problem, smooth)
+        ess = self.ess or (4000 if name == "exact" and problem.y.size <= _FEW_ROWS else 1000)
+        numbers, size = max(problem.y.size, math.prod(problem.noise_shape)), problem.parameters.size
+
+        def shape(acceptance: float = 1.0) -> Shape:
+            return Shape.choose(
+                numbers, ess, chains=self.chains, acceptance=acceptance, fewest_blocks=fewest_blocks
+            )
+
+        if name == "exact":
+            return Method(
+                name, Driver(Exact(bool(self.bandwidth)), RhoWarmup(self.bandwidth or 0.0), shape(), ess)
+            )
+        if name == "classical":
+            return Method(name, Driver(Classical(), ClassicalWarmup(), Shape(self.chains or 4, 1), ess))
+        if self.bandwidth:
+            warmup = BandwidthWarmup.holding(self.bandwidth, size)
+        else:
+            warmup = BandwidthWarmup(size, self.acceptance or _ACCEPTANCE[name])
+        return Method(name, Driver(AbcMcmc(), warmup, shape(warmup.acceptance), ess))
+
+    def _name(self, problem: Problem, smooth: bool) -> str:
+        name = self.method
+        if name == "auto":
+            asks_for_kernel = self.bandwidth or self.acceptance
+            name = (
+                "exact"
+                if self.bandwidth == 0
+                else "adjusted"
+                if not smooth
+                else "mcmc"
+                if asks_for_kernel
+                else "exact"
+            )
+        if name == "exact" and not smooth:
+            raise InputError(
+                "the exact sampler needs a simulator of normal noise and an estimating function that are both "
+                'continuous in the parameters, and this model\'s are not. Use method "adjusted" or "mcmc"'
+            )
+        if name == "classical" and problem.functions.log_likelihood is None:
+            raise InputError("the classical posterior needs a likelihood: give the Model a log_likelihood")
+        return name
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    driver: Driver
+
+    @property
+    def needs_float64(self) -> bool:
+        """The likelihood is not bounded: a gross error can take it beyond float32."""
+        return self.name == "classical"
+
+    def target(self, problem: Problem, target: Target) -> Any:
+        return LikelihoodTarget(problem, target) if self.name == "classical" else target
+
+    def positions(self, problem: Problem, draws: np.ndarray) -> np.ndarray:
+        """The posterior's draws from the chains'."""
+        if self.name == "adjusted":
+            return adjust(problem.parameters, draws.astype(float))
+        return draws[..., : problem.parameters.size].astype(float)
+
+    def bandwidth(self, progress: Progress) -> float | None:
+        return float(progress.round.tuning[-1]) if self.name in ("exact", *_ACCEPTANCE) else None
+
+    def diagnostics(self, progress: Progress) -> dict[str, float]:
+        found = {"acceptance": progress.acceptance}
+        if self.name == "exact":
+            found |= {"rho": float(progress.round.tuning[0]), "failed_solves": progress.failures}
+        if self.name == "classical":
+            found["divergences"] = float(progress.totals[2])
+        if bandwidth := self.bandwidth(progress):
+            found["widening"] = widening(bandwidth)
+        return found

@@ -1,0 +1,98 @@
+"""Where and in what precision a computation runs, and how long its stages take."""
+
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from robabc_jax.core.errors import InputError, RobustABCWarning
+from robabc_jax.core.problem import Problem
+
+_EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
+
+
+@dataclass(frozen=True)
+class Runtime:
+    devices: tuple[Any, ...]
+    estimating: np.dtype
+    sampling: np.dtype
+
+    @classmethod
+    def choose(cls, problem: Problem, device: str | None, precision: str | None) -> "Runtime":
+        """By default θ̃ is found in float64, and a model that is standardised is sampled in float32."""
+        if precision not in (None, "float32", "float64"):
+            raise InputError(f'precision must be "float32" or "float64", not {precision!r}')
+        devices = find_devices(device)
+        if devices[0].platform == "tpu":
+            if precision == "float64":
+                raise InputError('a TPU has no float64: use precision "float32", or device "cpu"')
+            precision = "float32"
+        default = "float32" if problem.functions.extensions.standardised else "float64"
+        return cls(devices, np.dtype(precision or "float64"), np.dtype(precision or default))
+
+    @contextmanager
+    def using(self, dtype: np.dtype) -> Iterator[None]:
+        """These settings hold for this thread and this block alone."""
+        local = next(device for device in self.devices if device.process_index == jax.process_index())
+        with jax.enable_x64(dtype == np.float64), jax.default_device(local):
+            yield
+
+
+def find_devices(device: str | None) -> tuple[Any, ...]:
+    """Every device of one kind, on every host; by default of the best kind there is."""
+    if device is not None and device not in _EXTRAS:
+        raise InputError(f'device must be "cpu", "gpu" or "tpu", not {device!r}')
+    try:
+        return tuple(jax.devices(device))
+    except RuntimeError:
+        if device is None:
+            raise
+        extra = _EXTRAS[device]
+        hint = f"Install robabc-jax[{extra}] and check the driver" if extra else "Check JAX_PLATFORMS"
+        raise InputError(f"JAX finds no {device} here, only {jax.default_backend()}. {hint}") from None
+
+
+def check_whole(least: int, **numbers: Any) -> None:
+    for name, number in numbers.items():
+        if number is not None and not (isinstance(number, int | np.integer) and number >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {number!r}")
+
+
+def warn(messages: Iterable[str]) -> None:
+    """From a public function, on behalf of its caller."""
+    for message in messages:
+        warnings.warn(message, RobustABCWarning, stacklevel=3)
+
+
+class Stopwatch:
+    """Seconds by stage, with tracing and compilation taken out of each and counted as "compile"."""
+
+    def __init__(self) -> None:
+        self.seconds = {"compile": 0.0}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        spans: list[tuple[float, float]] = []
+
+        def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
+            if event.startswith("/jax/core/compile/"):
+                spans.append((start_time, end_time))
+
+        jax.monitoring.register_event_time_span_listener(listen)
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            elapsed = time.perf_counter() - started
+            jax.monitoring.unregister_event_time_span_listener(listen)
+            compiling, reached = 0.0, 0.0
+            for start, end in sorted(spans):  # Traces nest, so spans overlap.
+                compiling += max(0.0, end - max(start, reached))
+                reached = max(reached, end)
+            self.seconds["compile"] += compiling
+            self.seconds[name] = self.seconds.get(name, 0.0) + max(0.0, elapsed - compiling)

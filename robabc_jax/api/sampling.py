@@ -1,0 +1,169 @@
+"""``sample``: the posterior of a model."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.api.estimating import check_model, fit_model
+from robabc_jax.api.methods import Method, Request
+from robabc_jax.api.runtime import Runtime, Stopwatch, check_whole, warn
+from robabc_jax.core.errors import ConvergenceError
+from robabc_jax.core.model import Model
+from robabc_jax.core.trees import on_host, stack
+from robabc_jax.results.diagnostics import diagnose
+from robabc_jax.results.estimate import Estimate
+from robabc_jax.results.posterior import Posterior
+from robabc_jax.samplers.driver import DRAWS_CAP, R_HAT_LIMIT, Progress
+from robabc_jax.samplers.workers import Workers
+
+# Failed steps, as a share of accepted ones, that could move a 2.5 % quantile visibly.
+_NEGLIGIBLE_FAILURES = 0.005
+
+
+def sample(
+    model: Model,
+    *,
+    method: str = "auto",
+    ess: int | None = None,
+    seed: int = 0,
+    bandwidth: float | None = None,
+    acceptance: float | None = None,
+    chains: int | None = None,
+    precision: str | None = None,
+    device: str | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior until every parameter has a bulk ESS of ``ess`` and an R-hat of 1.01 or less.
+
+    Args:
+        method: "exact" samples π(θ | θ̃) with no bandwidth. "mcmc" is the paper's Algorithm 1, and
+            "adjusted" adds a regression adjustment to it. "classical" uses the likelihood, and is not
+            robust. "auto" takes "exact" where the model allows it ("mcmc" if a bandwidth or an
+            acceptance rate is given), and otherwise "adjusted".
+        ess: by default 4,000 for "exact" on up to 5,000 rows, and otherwise 1,000. Sampling stops with
+            a warning at 50 kept draws for each effective draw asked for.
+        seed: with the model and these options it decides the draws.
+        bandwidth: h, the variance of the Gaussian kernel. It widens the posterior by about √(1 + h).
+        acceptance: the rate to which h is tuned: by default 0.001 for "mcmc" and 0.05 for "adjusted".
+        chains: by default one for each 100 to 200 effective draws, and at least 4.
+        precision: "float32" or "float64" throughout. By default θ̃ is found in float64, and built-in
+            Gaussian models, which are standardised, are sampled in float32.
+        device: "cpu", "gpu" or "tpu"; by default the best that JAX finds. All of that kind are used.
+        progress: show a progress bar; by default in a terminal or a notebook.
+    """
+    check_model(model)
+    check_whole(0, seed=seed)
+    request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
+    runtime, stopwatch = Runtime.choose(model.problem, device, precision), Stopwatch()
+    with stopwatch.stage("estimate"):
+        target, found = fit_model(model, runtime, seed)
+    chosen = request.resolve(model.problem, bool(target.smooth))
+    dtype = runtime.estimating if chosen.needs_float64 else runtime.sampling
+
+    def judge(_: int, draws: np.ndarray) -> tuple[float, float]:
+        with runtime.using(runtime.estimating):
+            return worst_diagnostics(model, chosen, draws)
+
+    with stopwatch.stage("sampling"), runtime.using(dtype):
+        sampled = on_host(chosen.target(model.problem, target), dtype)
+        run = chosen.driver.start(sampled)
+        with _progress_bar(run, chosen, progress) as update:
+            chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, Workers(runtime.devices), update)
+    with runtime.using(runtime.estimating):
+        posterior = assemble(model, found, chosen, run, seed=seed, precision=dtype, seconds=stopwatch.seconds)
+    warn(posterior.warnings)
+    return posterior
+
+
+def _values(model: Model, method: Method, draws: np.ndarray) -> np.ndarray:
+    return model.problem.parameters.report(method.positions(model.problem, draws))
+
+
+def worst_diagnostics(model: Model, method: Method, draws: np.ndarray) -> tuple[float, float]:
+    """The smallest ESS and the largest R-hat, over the parameters as they are reported."""
+    values = _values(model, method, draws)
+    # A constrained array can have entries that are fixed, such as the diagonal of a correlation matrix.
+    varying = np.ptp(values, axis=(0, 1)) > 1e-14 * np.abs(values[0, 0])
+    ess, r_hat = diagnose(values[..., varying] if varying.sum() >= model.problem.parameters.size else values)
+    return float(ess.min()), float(r_hat.max())
+
+
+def assemble(
+    model: Model,
+    found: Estimate,
+    method: Method,
+    run: Progress,
+    *,
+    seed: int,
+    precision: np.dtype,
+    seconds: dict[str, float],
+) -> Posterior:
+    """The posterior of a finished run."""
+    labels = model.labels
+    if run.totals[1] == 0:
+        raise ConvergenceError(
+            "The chains never moved: no proposal had positive weight. Most often the prior gives no "
+            "probability to the values that the data point to: compare it with the estimate."
+        )
+    return Posterior(
+        labels.by_name(_values(model, method, run.all_draws())),
+        estimate=found,
+        kinds=dict(zip(labels.names, labels.kinds, strict=True)),
+        method=method.name,
+        bandwidth=method.bandwidth(run),
+        iterations=run.iterations,
+        seconds=seconds,
+        seed=seed,
+        n_obs=labels.n_obs,
+        formula=labels.formula,
+        priors=labels.priors,
+        terms=labels.terms,
+        settings=labels.options
+        | {"ess": method.driver.ess, "thin": run.round.thin, "precision": precision.name},
+        diagnostics=method.diagnostics(run),
+        warnings=tuple(_doubts(method, run)),
+        model=model,
+    )
+
+
+def _doubts(method: Method, run: Progress) -> Iterator[str]:
+    if run.ess < method.driver.ess or run.r_hat > R_HAT_LIMIT:
+        yield (
+            f"The chains have not converged: at the cap of {DRAWS_CAP} draws for each effective draw asked for, the "
+            f"smallest ESS is {run.ess:.0f} of {method.driver.ess} and the largest R-hat {run.r_hat:.3f}. Do not rely "
+            "on this posterior. A prior far from the data, or much narrower than they are, can cause that."
+        )
+    if method.name == "exact" and run.failures > _NEGLIGIBLE_FAILURES * run.acceptance:
+        yield (
+            f"The solver gave up on {run.failures:.2%} of the proposals, so the tails of the posterior may be too "
+            'light. Compare with method "mcmc", or try precision "float64".'
+        )
+    elif method.name == "classical" and run.failures > _NEGLIGIBLE_FAILURES:
+        yield f"NUTS diverged in {run.failures:.2%} of its steps, so the classical posterior may be biased."
+    elif method.name in ("mcmc", "adjusted") and run.failures > _NEGLIGIBLE_FAILURES:
+        yield f"{run.failures:.2%} of the simulations gave a summary that was not finite, and were rejected."
+
+
+@contextmanager
+def _progress_bar(run: Progress, method: Method, wanted: bool | None) -> Iterator[Callable[[], None]]:
+    if wanted is None:
+        wanted = sys.stderr.isatty() or "ipykernel" in sys.modules
+    if not wanted:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    bar: Any
+    with tqdm(total=run.goal, unit="draw", leave=False, desc="warm-up", miniters=0) as bar:
+
+        def update() -> None:
+            bar.total = run.goal
+            bar.set_description(
+                "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{method.driver.ess}", False
+            )
+            bar.update(run.kept - bar.n)
+
+        yield update

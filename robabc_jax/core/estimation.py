@@ -1,0 +1,121 @@
+"""From a problem to everything the samplers need: θ̃, H, J, the sandwich K and the summary η."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from robabc_jax.core import moments
+from robabc_jax.core.newton import Root, find_root
+from robabc_jax.core.parameters import Parameters
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.summary import Summary, summary_at
+from robabc_jax.core.trees import as_key, full_precision, is_traced, pytree
+
+# Distances of the equations from zero, in their own standard deviations.
+_ROOT_TOLERANCE = {np.dtype("float64"): 1e-5, np.dtype("float32"): 5e-3}
+# A step-like ψ jumps over zero, by about one observation's share.
+_JUMP_TOLERANCE = 3.0
+# Autodiff and differences see the same noise, so for a continuous summary they nearly coincide.
+_SMOOTH_TOLERANCE = 0.15
+
+
+@pytree
+class Target:
+    """A solved problem. The posterior is that of θ given η = 0."""
+
+    parameters: Parameters
+    summary: Summary
+    position: Array  # θ̃
+    observed: Array  # Σψ(y; θ̃)
+    sensitivity: Array  # H
+    variability: Array  # J = BBᵀ
+    whitener: Array  # B⁻¹
+    inverse_sensitivity: Array
+    sandwich_root: Array  # H⁻¹B, a square root of K
+    on_boundary: Array
+    converged: Array
+    flat: Array  # Newton's method had no Jacobian to work with
+    smooth: Array  # whether the exact sampler applies
+
+    def eta(self, value: Array) -> Array:
+        """η(y*) = B⁻¹(Ψ(y*; θ̃) − Ψ(y; θ̃)) from the summary's value. The correction cancels."""
+        return self.whitener @ (value - self.observed[:, None])
+
+    @property
+    def errors(self) -> Array:
+        """Standard errors of the position."""
+        return (self.sandwich_root**2).sum(-1) ** 0.5
+
+
+def default_simulations(problem: Problem, budget: int = 2**19) -> int:
+    """Samples for H and J. The Monte Carlo error of a standard error is about 1 / √(2 samples)."""
+    return int(max(min(8192, budget // problem.y.size), 400, 20 * problem.parameters.size))
+
+
+@partial(jax.jit, static_argnames="simulations")
+@full_precision
+def build_target(problem: Problem, root: Root, key_data: Array, simulations: int) -> Target:
+    """Fix the summary at a candidate root, standardise it, and judge the candidate."""
+    position, key, extensions = root.position, as_key(key_data), problem.functions.extensions
+    summary = summary_at(problem, position)
+    smooth = jnp.array(extensions.continuous)
+    if extensions.moments is not None:
+        found = moments.Moments(*extensions.moments(problem.parameters.theta(position), problem.data))
+    elif extensions.continuous:
+        found = moments.by_autodiff(summary, position, key, simulations)
+    else:
+        steps = moments.difference_steps(summary, position, key)
+        found = moments.by_differences(summary, position, key, simulations, steps)
+        if problem.functions.noise_shape is not None:
+            exact = moments.by_autodiff(summary, position, key, simulations)
+            gap = (exact.sensitivity - found.sensitivity) @ jnp.linalg.inv(found.sensitivity)
+            factor = jnp.linalg.cholesky(found.variability)
+            smooth = jnp.max(jnp.abs(jnp.linalg.solve(factor, gap @ factor))) < _SMOOTH_TOLERANCE
+            found = jax.tree.map(lambda a, b: jnp.where(smooth, a, b), exact, found)
+
+    factor = jnp.linalg.cholesky(found.variability)
+    whitener = jax.scipy.linalg.solve_triangular(factor, jnp.eye(position.size), lower=True)
+    sandwich_root = jnp.linalg.inv(whitener @ found.sensitivity)
+    jump = _JUMP_TOLERANCE * (position.size / problem.y.size) ** 0.5
+    tolerance = jnp.where(root.flat & ~smooth, jump, _ROOT_TOLERANCE[position.dtype])
+    converged = (jnp.linalg.norm(whitener @ root.residual) < tolerance) & jnp.all(jnp.isfinite(sandwich_root))
+    return Target(
+        parameters=problem.parameters,
+        summary=summary,
+        position=position,
+        observed=root.observed,
+        sensitivity=found.sensitivity,
+        variability=found.variability,
+        whitener=whitener,
+        inverse_sensitivity=sandwich_root @ whitener,
+        sandwich_root=sandwich_root,
+        on_boundary=root.on_boundary,
+        converged=converged,
+        flat=root.flat,
+        smooth=smooth,
+    )
+
+
+def solve_from(
+    problem: Problem, start: Any, key_data: Any, simulations: int, *, constrained: bool = True
+) -> Target:
+    """Newton's method from one start. Works under ``jit`` and ``vmap``."""
+    return build_target(problem, find_root(problem, start, np.bool_(constrained)), key_data, simulations)
+
+
+def solve(problem: Problem, key_data: Any, simulations: int) -> Target:
+    """Solve from the model's start and, failing that, from a rescued one. Works under ``jit`` and ``vmap``."""
+
+    def again() -> Target:
+        from robabc_jax.core.rescue import rescue  # Optax is imported only when it is needed.
+
+        return solve_from(problem, rescue(problem, key_data), key_data, simulations)
+
+    target = solve_from(problem, problem.start, key_data, simulations)
+    if is_traced(target):
+        return lax.cond(target.converged & ~target.flat, lambda: target, again)
+    return target if target.converged and not target.flat else again()

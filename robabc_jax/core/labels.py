@@ -1,0 +1,76 @@
+"""What a model is called in the user's words. Compiled code sees none of it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Names and facts for the results.
+
+    Only the first three fields take part in equality, so that models of one shape stack under ``vmap``.
+    """
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    kinds: tuple[str, ...]
+    n_obs: int = field(compare=False)
+    priors: dict[str, str] = field(compare=False, default_factory=dict)
+    formula: str | None = field(compare=False, default=None)
+    terms: dict[str, tuple[str, ...]] = field(compare=False, default_factory=dict)
+    rows: Any = field(compare=False, default=None)
+    notes: tuple[str, ...] = field(compare=False, default=())
+    options: dict[str, Any] = field(compare=False, default_factory=dict)
+    # Fields of the estimate that are known beforehand: what the guard touched.
+    facts: dict[str, Any] = field(compare=False, default_factory=dict)
+    # Said when the equations have no root.
+    advice: str = field(
+        compare=False, default="Give `start` values nearer the data, and check the equations."
+    )
+    # Position of θ̃ -> further fields of the estimate: weights and group effects.
+    explain: Callable[[np.ndarray], dict[str, Any]] | None = field(compare=False, default=None)
+    # (positions (draws, d), position of θ̃ or None, new data or None, generator) -> ``Simulated``.
+    predict: Callable[..., "Simulated"] | None = field(compare=False, default=None)
+
+    def components(self) -> list[tuple[str, str]]:
+        """The name and kind of each scalar, such as ``beta[0]``."""
+        return [
+            (f"{name}[{','.join(map(str, index))}]" if shape else name, kind)
+            for name, shape, kind in zip(self.names, self.shapes, self.kinds, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    def by_name(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Flat values ``(..., k)`` as one array for each parameter."""
+        pieces = np.split(values, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], axis=-1)
+        sites = zip(self.names, self.shapes, pieces, strict=True)
+        return {name: piece.reshape(values.shape[:-1] + shape) for name, shape, piece in sites}
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Posterior draws for some rows, each ``(draws, rows)``."""
+
+    rows: np.ndarray
+    means: np.ndarray
+    responses: np.ndarray
+    observed: np.ndarray | None  # the fitted response, when no new data were given
+
+
+def describe(prior: Any) -> str:
+    """A NumPyro distribution as it is written: ``Normal(0, 10)``."""
+    while type(prior).__name__ in ("Independent", "ExpandedDistribution"):
+        prior = prior.base_dist
+    arguments = []
+    for name in prior.arg_constraints:
+        value = getattr(prior, name, None)
+        known = isinstance(value, int | float) or type(value).__name__.startswith(
+            ("ndarray", "Array", "float")
+        )
+        distinct = np.unique(value) if known else ()
+        arguments.append(f"{distinct[0]:.6g}" if len(distinct) == 1 else "…")
+    return f"{type(prior).__name__}({', '.join(arguments)})"

@@ -1,0 +1,169 @@
+"""``Model``: an estimating function, a simulator, a prior and the data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import Labels, describe
+from robabc_jax.core.parameters import NamedParameters, Parameters, Theta
+from robabc_jax.core.problem import Extensions, Functions, Problem
+from robabc_jax.core.trees import is_traced, on_host
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """A model for robust approximate Bayesian inference.
+
+    Every function is pure JAX, and receives ``theta`` as a dict of arrays shaped like the priors.
+    Put arrays in ``data`` and not in closures: new data of the same shape then compile nothing.
+
+    Args:
+        estimating_function: ``(theta, y, data) -> (d,)``, one equation for each scalar parameter; or
+            ``(n, d)``, one row for each independent observation. Bounded in ``y`` for a robust answer.
+        simulator: ``(theta, noise, data) -> y``.
+        prior: a NumPyro distribution for each parameter. Its support is the parameter's constraint.
+        y: the observed response.
+        data: any pytree of arrays: covariates, tuning constants.
+        start: rough, robust values of the parameters, from which θ̃ is sought.
+        correction: ``(theta, data) -> (d,)`` or ``(n, d)``, the consistency correction c(θ) that is
+            subtracted from the estimating function. It is never evaluated while sampling.
+        noise: the shape of the standard normal noise that the simulator takes (by default that of
+            ``y``), or ``"key"`` for a simulator that takes a PRNG key.
+        log_likelihood: ``(theta, y, data) -> ()``, needed only for the classical posterior.
+        weights: ``(theta, y, data) -> (n,)``, the robustness weight of each observation, to report.
+        extensions, labels: what built-in models add for speed and for names; not a stable interface.
+    """
+
+    problem: Problem
+    labels: Labels
+
+    def __init__(
+        self,
+        estimating_function: Callable[[Theta, Array, Any], Array],
+        simulator: Callable[[Theta, Array, Any], Array],
+        prior: Mapping[str, Distribution] | Parameters,
+        y: Any,
+        *,
+        data: Any = None,
+        start: Any = None,
+        correction: Callable[[Theta, Any], Array] | None = None,
+        noise: tuple[int, ...] | int | Literal["key"] | None = None,
+        log_likelihood: Callable[[Theta, Array, Any], Array] | None = None,
+        weights: Callable[[Theta, Array, Any], Array] | None = None,
+        extensions: Extensions | None = None,
+        labels: Labels | None = None,
+    ) -> None:
+        y, data = numeric("y", y if isinstance(y, jax.Array) else np.asarray(y)), numeric("data", data)
+        y = y if y.dtype.kind == "f" else y.astype(float)
+        if y.size == 0:
+            raise InputError("y is empty")
+        if isinstance(prior, Parameters):
+            parameters = prior
+        else:
+            parameters = named = NamedParameters.of(prior)
+            start = _start(named, start or {}, traced=is_traced((y, data, start, named)))
+            labels = labels or _labels(prior, y)
+        if labels is None:
+            raise InputError("a model with its own Parameters needs labels")
+        functions = Functions(
+            estimating_function,
+            simulator,
+            correction,
+            log_likelihood,
+            weights,
+            _noise_shape(noise, y.shape),
+            extensions or Extensions(),
+        )
+        self.problem, self.labels = Problem(parameters, y, data, start, functions), labels
+        if y.size < parameters.size:
+            raise InputError(f"too few rows: {y.size} observations for {parameters.size} parameters")
+        if not functions.extensions.standardised:
+            _check_shapes(self.problem)
+
+    def __repr__(self) -> str:
+        about = self.labels.formula or ", ".join(self.labels.names)
+        return f"Model({about!r}, {self.labels.n_obs} observations)"
+
+    def tree_flatten(self) -> tuple[tuple[Problem], Labels]:
+        return (self.problem,), self.labels
+
+    @classmethod
+    def tree_unflatten(cls, labels: Labels, children: tuple[Problem]) -> "Model":
+        model = object.__new__(cls)
+        model.problem, model.labels = children[0], labels
+        return model
+
+
+def _labels(prior: Mapping[str, Distribution], y: Any) -> Labels:
+    return Labels(
+        names=tuple(prior),
+        shapes=tuple(tuple(each.shape()) for each in prior.values()),
+        kinds=("parameter",) * len(prior),
+        n_obs=y.shape[0] if y.shape else 1,
+        priors={name: describe(each) for name, each in prior.items()},
+    )
+
+
+def numeric(name: str, tree: Any) -> Any:
+    """The tree on the host, refused if it holds anything but finite numbers."""
+    tree = on_host(tree, np.float64)
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        where = name + jax.tree_util.keystr(path)
+        if leaf.dtype.kind not in "fiub":
+            raise InputError(f"{where} must be numeric, not of type {leaf.dtype}")
+        # A scalar may be infinite: that is how a tuning constant switches clipping off.
+        if not is_traced(leaf) and (bad := ~np.isfinite(leaf) if leaf.ndim else np.isnan(leaf)).any():
+            index = tuple(int(i) for i in np.argwhere(bad)[0])
+            raise InputError(f"{where} has a non-finite value: {leaf[index]} at index {list(index)}")
+    return tree
+
+
+def _start(parameters: NamedParameters, values: Mapping[str, Any], traced: bool) -> Any:
+    if traced:
+        return parameters.position_of(values)
+    with jax.enable_x64(jax.default_backend() != "tpu"):
+        position = on_host(parameters.position_of(values), np.float64)
+    if not is_traced(position) and not np.isfinite(position).all():
+        raise InputError(f"start must be finite and inside the support of the prior, not {dict(values)}")
+    return position
+
+
+def _noise_shape(noise: Any, default: tuple[int, ...]) -> tuple[int, ...] | None:
+    if isinstance(noise, str):
+        if noise != "key":
+            raise InputError(f'noise must be a shape or "key", not {noise!r}')
+        return None
+    return tuple(default if noise is None else map(int, np.atleast_1d(noise)))
+
+
+def _check_shapes(problem: Problem) -> None:
+    functions, size = problem.functions, problem.parameters.size
+
+    def outputs(problem: Problem) -> dict[str, Array]:
+        theta = problem.parameters.theta(problem.start)
+        found = {
+            "simulator": problem.simulate(theta, jnp.zeros(problem.noise_shape).ravel()),
+            "estimating function": functions.estimating_function(theta, problem.y, problem.data),
+        }
+        if functions.correction is not None:
+            found["correction"] = functions.correction(theta, problem.data)
+        return {name: jnp.asarray(value) for name, value in found.items()}
+
+    equations = [(size,), (*problem.y.shape[:1], size), *([()] if size == 1 else [])]
+    for name, output in jax.eval_shape(outputs, problem).items():
+        allowed = [problem.y.shape] if name == "simulator" else equations
+        try:
+            chex.assert_shape(output, next((s for s in allowed if len(s) == output.ndim), allowed[0]))
+        except AssertionError:
+            reason = "that of y" if name == "simulator" else f"one equation for each of {size} parameters"
+            expected = " or ".join(map(str, allowed))
+            raise InputError(
+                f"the {name} returns shape {output.shape}, but it must be {expected}: {reason}"
+            ) from None

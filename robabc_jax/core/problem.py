@@ -1,0 +1,86 @@
+"""The arrays and pure functions of a model: all that compiled code sees of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from robabc_jax.core.parameters import Parameters, Theta
+from robabc_jax.core.trees import as_key, pytree, static
+
+
+@dataclass(frozen=True)
+class Extensions:
+    """Optional knowledge of a model's structure. Each piece buys speed or accuracy; none is needed.
+
+    Attributes:
+        summary: ``(problem, position) -> Summary``, in place of the one built by ``vmap`` and autodiff.
+        moments: ``(theta, data) -> (H, J)`` in closed form, H with respect to the position.
+        weighting: ``(theta, correction, data) -> (d,)`` positive factors that make the equations
+            nearly linear for Newton's method, and about as large as the step to the root.
+        contributions: ``(theta, y, data) -> (n, d)``, corrected, for independent observations whose
+            estimating function returns only the sum.
+        continuous: vouches that the simulator and the estimating function are continuous, which is
+            otherwise checked against finite differences.
+        standardised: positions and data are of order 1, so float32 is enough for sampling.
+    """
+
+    summary: Callable[["Problem", Array], Any] | None = None
+    moments: Callable[[Theta, Any], tuple[Array, Array]] | None = None
+    weighting: Callable[[Theta, Array, Any], Array] | None = None
+    contributions: Callable[[Theta, Array, Any], Array] | None = None
+    continuous: bool = False
+    standardised: bool = False
+
+
+@dataclass(frozen=True)
+class Functions:
+    """The part of a model that is code. Problems with equal functions and shapes share compilations."""
+
+    estimating_function: Callable[[Theta, Array, Any], Array]
+    simulator: Callable[[Theta, Array, Any], Array]
+    correction: Callable[[Theta, Any], Array] | None
+    log_likelihood: Callable[[Theta, Array, Any], Array] | None
+    weights: Callable[[Theta, Array, Any], Array] | None
+    noise_shape: tuple[int, ...] | None  # None: the simulator takes a PRNG key
+    extensions: Extensions
+
+
+@pytree
+class Problem:
+    parameters: Parameters
+    y: Array
+    data: Any
+    start: Array
+    functions: Functions = static()
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        """The shape of the standard normal noise behind one simulated sample."""
+        return (2,) if self.functions.noise_shape is None else self.functions.noise_shape
+
+    def simulate(self, theta: Theta, noise: Array) -> Array:
+        """y* = g(θ, u), from flat standard normal noise."""
+        if self.functions.noise_shape is None:
+            # The bits of two normals are the key, so that samplers draw every kind of noise alike.
+            key = as_key(jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32))
+            return self.functions.simulator(theta, key, self.data)
+        return self.functions.simulator(theta, noise.reshape(self.noise_shape), self.data)
+
+    def psi(self, theta: Theta, y: Array) -> Array:
+        """Σ ψ(yᵢ; θ): the estimating function without its consistency correction."""
+        return _total(self.functions.estimating_function(theta, y, self.data))
+
+    def correction(self, theta: Theta) -> Array:
+        """c(θ)."""
+        if self.functions.correction is None:
+            return jnp.zeros(self.parameters.size, self.start.dtype)
+        return _total(self.functions.correction(theta, self.data))
+
+
+def _total(terms: Array) -> Array:
+    terms = jnp.asarray(terms)
+    return terms.sum(0) if terms.ndim == 2 else jnp.atleast_1d(terms)

@@ -1,0 +1,215 @@
+"""A regression or a mixed model from a design."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import Labels, describe
+from robabc_jax.core.model import Model
+from robabc_jax.core.problem import Extensions
+from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber_second_moment
+from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.linear import defaults, equations, simulator, structure
+from robabc_jax.models.linear.effects import Conditional
+from robabc_jax.models.linear.grouping import Grouping
+from robabc_jax.models.linear.guard import RoughFit, rough_fit
+from robabc_jax.models.linear.henderson import Sparsity
+from robabc_jax.models.linear.identifiability import check_identifiable
+from robabc_jax.models.linear.leverage import leverage_weights
+from robabc_jax.models.linear.structure import entries, padded
+from robabc_jax.models.linear.summary import LinearSummary
+from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.standardised import StandardisedParameters
+
+_MIXED = Extensions(
+    summary=LinearSummary.at, weighting=equations.weighting, continuous=True, standardised=True
+)
+_REGRESSION = replace(_MIXED, contributions=equations.contributions)
+_NAMED_IN_A_NOTE = 20
+
+
+def linear_model(
+    design: Design,
+    *,
+    encoder: Callable[[Any], Design] | None = None,
+    c1: float = LOCATION_CONSTANT,
+    c2: float = SCALE_CONSTANT,
+    guard: bool = True,
+    leverage: Any = False,
+    prior_fixed: Priors = None,
+    prior_variance: Priors = None,
+    prior_correlation: float = 1.0,
+    pad: structure.Padding | None = None,
+) -> Model:
+    """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
+    check_constants(c1=c1, c2=c2)
+    if not 0 < prior_correlation < np.inf:
+        raise InputError(
+            f"prior_correlation is an LKJ concentration and must be positive, not {prior_correlation}"
+        )
+    rounded = pad or int
+    count, size = design.fixed.shape
+    rows = rounded(count)
+    effects = structure.gather_effects(design.random)
+    factors = tuple(own.factor(rounded) for own in effects)
+    layout = structure.layout_of(factors, rounded)
+    fixed, change = structure.orthonormalise(design.fixed)
+    check_identifiable(effects, factors, fixed)
+    weights = leverage_weights(design.fixed, leverage)
+    y = design.response - design.offset
+    sparsity = Sparsity(effects, layout, count)
+    rough = rough_fit(y, fixed, sparsity, weights)
+    guard = guard and bool(effects)
+
+    # Everything the engine sees is centred on the rough fit and divided by its residual scale.
+    fitted, scale = fixed @ rough.coefficients, np.sqrt(rough.residual_variance)
+    unguarded = (y - fitted) / scale
+    names, kinds = _names(design)
+    shift = padded(change @ rough.coefficients, len(names))
+    matrix = _units(change, design.random, scale)
+    start = np.zeros(len(names))
+    start[-1] = 1
+    for own, variances in zip(effects, rough.variances, strict=True):
+        start[size:][list(own.parameters)] = np.einsum("jaa,a->j", own.units, variances) / scale**2
+
+    noise = rough.residual_variance + sum(variances.sum() for variances in rough.variances)
+    coefficients = defaults.coefficient_priors(
+        design.fixed, float(np.median(rough.guarded)), fitted, noise, weights
+    )
+    variance_names = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
+    variances_by_name = dict(zip(variance_names, defaults.variance_priors(design.random, noise), strict=True))
+    priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, coefficients, strict=False)))
+    priors |= choose_priors("prior_variance", prior_variance, variances_by_name)
+    terms = tuple(len(term.names) for term in design.random)
+    parameters = StandardisedParameters.of(
+        shift,
+        matrix,
+        np.linalg.inv(matrix).T,
+        {names.index(name): prior for name, prior in priors.items()},
+        (*terms, 1),
+        prior_correlation,
+    )
+
+    arrays: dict[str, Any] = {
+        "fixed": padded(fixed, rows),
+        "leverage": None if weights is None else padded(weights, rows),
+        "present": None if pad is None else padded(np.ones(count), rows),
+        "unguarded": padded(unguarded, rows),
+        "counts": np.array([*(len(term.levels) for term in design.random), count], float),
+        "c1": float(c1),
+        "c2": float(c2),
+        "second_moment": huber_second_moment(c2),
+    }
+    data = equations.LinearData(
+        grouping=Grouping(factors, layout), parts=simulator.plan(factors, rounded), terms=terms, **arrays
+    )
+    conditional = Conditional(
+        design,
+        effects,
+        sparsity,
+        lambda x: unguarded - fixed @ x[:size],
+        parameters.report,
+        encoder,
+        scale,
+        c1,
+    )
+    touched = _touched(design, effects, rough) if guard else {}
+    described = {name: describe(prior) for name, prior in priors.items()}
+    described |= {
+        f"cor({','.join(t.names)}|{t.group})": f"LKJ({prior_correlation:g})"
+        for t in design.random
+        if t.names[1:]
+    }
+    labels = Labels(
+        names=names,
+        shapes=((),) * len(names),
+        kinds=kinds,
+        n_obs=count,
+        priors=described,
+        formula=design.formula,
+        terms=design.fixed_terms,
+        rows=design.rows,
+        notes=(*design.notes, *_guard_note(**touched)),
+        options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
+        advice=_advice(design, effects, rough, guard),
+        explain=partial(_explain, conditional, weights),
+        facts=touched,
+        predict=conditional.predict,
+    )
+    return Model(
+        equations.estimating_function,
+        equations.simulate,
+        parameters,
+        padded((rough.guarded - fitted) / scale if guard else unguarded, rows),
+        data=data,
+        start=start,
+        correction=equations.correction,
+        noise=rows * simulator.noise_rows(data.parts),
+        log_likelihood=equations.log_likelihood,
+        extensions=_MIXED if effects else _REGRESSION,
+        labels=labels,
+    )
+
+
+def _names(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    named = [(name, "fixed") for name in design.fixed_names]
+    for term in design.random:
+        for i, j in entries(len(term.names)):
+            if i == j:
+                named.append((f"var({term.names[i]}|{term.group})", "variance"))
+            else:
+                named.append((f"cov({term.names[i]},{term.names[j]}|{term.group})", "covariance"))
+    names, kinds = zip(*named, ("var(residual)", "variance"), strict=True)
+    return names, kinds
+
+
+def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.ndarray:
+    """The block-diagonal matrix that takes a position to the user's coefficients and covariances."""
+    blocks = [scale * change]
+    for term in terms:
+        own, size = structure.orthonormalise(term.columns)[1], len(term.names)
+        images = own @ structure.unit_matrices(size) @ own.T
+        blocks.append(scale**2 * np.array([images[:, i, j] for i, j in entries(size)]))
+    blocks.append(np.array([[scale**2]]))
+    edges = np.cumsum([0, *map(len, blocks)])
+    matrix = np.zeros((edges[-1],) * 2)
+    for block, low, high in zip(blocks, edges, edges[1:], strict=False):
+        matrix[low:high, low:high] = block
+    return matrix
+
+
+def _touched(design: Design, effects: Sequence[structure.Effects], rough: RoughFit) -> dict[str, Any]:
+    levels = zip(effects, rough.levels, strict=True)
+    return {
+        "guarded_rows": tuple(str(row) for row in design.rows[rough.rows]),
+        "guarded_groups": tuple((own.group, own.levels[i]) for own, found in levels for i in found),
+    }
+
+
+def _listed(guarded_rows: Sequence[str] = (), guarded_groups: Sequence[tuple[str, str]] = ()) -> str:
+    names = [f"{group} {level}" for group, level in guarded_groups] + [f"row {row}" for row in guarded_rows]
+    more = len(names) - _NAMED_IN_A_NOTE
+    return ", ".join(names[:_NAMED_IN_A_NOTE]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _guard_note(**touched: Any) -> tuple[str, ...]:
+    listed = _listed(**touched)
+    return (
+        (f"The guard pulled in what looks like gross error: {listed}. Check these data.",) if listed else ()
+    )
+
+
+def _advice(design: Design, effects: Sequence[structure.Effects], rough: RoughFit, guard: bool) -> str:
+    listed = _listed(**_touched(design, effects, rough))
+    if effects and listed and not guard:
+        return f"Gross errors break these equations ({listed}): fit with the guard on."
+    return "Too many outliers or tied values, or too few rows for this model, can cause that."
+
+
+def _explain(conditional: Conditional, leverage: np.ndarray | None, position: np.ndarray) -> dict[str, Any]:
+    found = conditional.explain(position)
+    return found if leverage is None else found | {"row_weights": found["row_weights"] * leverage}

@@ -1,0 +1,121 @@
+"""Robustness weights, predicted random effects and predicted responses of a linear model. NumPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.labels import Simulated
+from robabc_jax.models.design import Design
+from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise
+from robabc_jax.models.linear.structure import Effects
+
+_MOST_ITERATIONS = 300
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The random effects given θ and the observed response, with Huber weights on rows and on groups.
+
+    The guard plays no part here: a group that really lies far out is predicted where it lies.
+    """
+
+    design: Design
+    effects: list[Effects]
+    sparsity: Sparsity
+    residuals: Callable[[np.ndarray], np.ndarray]  # position -> standardised y − Xβ
+    report: Callable[[np.ndarray], np.ndarray]
+    encoder: Callable[[Any], Design] | None
+    scale: float
+    constant: float
+
+    def _roots(self, position: np.ndarray) -> list[np.ndarray]:
+        """For each factor, the symmetric square root of G."""
+        roots = []
+        for own in self.effects:
+            values, vectors = np.linalg.eigh(own.covariance(position[len(self.design.fixed_names) :]))
+            roots.append(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+        return roots
+
+    def _system(self, position: np.ndarray, rows: np.ndarray, groups: list[np.ndarray]) -> Henderson:
+        values = [
+            own.columns @ root / np.sqrt(weights[own.index, None])
+            for own, root, weights in zip(self.effects, self._roots(position), groups, strict=True)
+        ]
+        nothing = np.zeros((len(rows), 0))
+        return Henderson(self.sparsity, np.concatenate([nothing, *values], 1), nothing, rows / position[-1])
+
+    def _in_user_units(
+        self, position: np.ndarray, spherical: np.ndarray, groups: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        each = zip(self.effects, self.sparsity.slots, self._roots(position), groups, strict=True)
+        return [
+            self.scale * (spherical[slots] / np.sqrt(weights[:, None])) @ root @ own.change.T
+            for own, slots, root, weights in each
+        ]
+
+    def _weights(self, position: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Row weights, group weights and spherical effects, iterated to their fixed point."""
+        y, sigma = self.residuals(position), np.sqrt(position[-1])
+        groups = [np.ones(len(own.levels)) for own in self.effects]
+        row_shares, effect_shares = self._system(position, np.ones(len(y)), groups).spreads()
+        rows = huber_weights(y / max(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant)
+        for _ in range(_MOST_ITERATIONS):
+            system = self._system(position, rows, groups)
+            spherical = system.solve(y)[1]
+            scores = standardise(spherical, effect_shares)
+            before = np.concatenate([rows, *groups])
+            residuals = y - self.sparsity.expand(system.values, spherical)
+            rows = huber_weights(standardise(residuals / sigma, row_shares), self.constant)
+            groups = [
+                huber_weights(np.sqrt((scores[slots] ** 2).mean(1) / weights), self.constant)
+                for slots, weights in zip(self.sparsity.slots, groups, strict=True)
+            ]
+            if np.abs(np.log(np.concatenate([rows, *groups]) / before)).max() < 1e-4:
+                break
+        return rows, groups, self._system(position, rows, groups).solve(y)[1]
+
+    def explain(self, position: np.ndarray) -> dict[str, Any]:
+        rows, groups, spherical = self._weights(position)
+        found = list(zip(self.effects, groups, self._in_user_units(position, spherical, groups), strict=True))
+        return {
+            "row_weights": rows,
+            "group_weights": {
+                own.group: dict(zip(own.levels, w.tolist(), strict=True)) for own, w, _ in found
+            },
+            "group_effects": {
+                own.group: {
+                    level: dict(zip(own.names, row, strict=True))
+                    for level, row in zip(own.levels, values.tolist(), strict=True)
+                }
+                for own, _, values in found
+            },
+        }
+
+    def predict(
+        self, positions: np.ndarray, estimate: np.ndarray | None, data: Any, generator: np.random.Generator
+    ) -> Simulated:
+        """Draws for ``data``, or for the fitted rows. Without ``estimate`` no row or group is weighted down."""
+        design = self.design if data is None or self.encoder is None else self.encoder(data)
+        count = len(self.design.response)
+        rows, groups = np.ones(count), [np.ones(len(own.levels)) for own in self.effects]
+        if estimate is not None and self.effects:
+            rows, groups, _ = self._weights(estimate)
+        means = design.offset + self.report(positions)[:, : design.fixed.shape[1]] @ design.fixed.T
+        for position, mean in zip(positions, means, strict=True) if self.effects else ():
+            # A draw from the conditional distribution is the solution for data perturbed by a prior draw.
+            system, prior = (
+                self._system(position, rows, groups),
+                generator.standard_normal(self.sparsity.size),
+            )
+            noise = generator.standard_normal(count) / np.sqrt(system.weights)
+            y = self.residuals(position) - self.sparsity.expand(system.values, prior) + noise
+            drawn = self._in_user_units(position, prior + system.solve(y)[1], groups)
+            for own, seen, root in zip(self.effects, drawn, self._roots(position), strict=True):
+                index = design.random[own.terms[0]].index
+                unseen = self.scale * generator.standard_normal((len(index), len(root))) @ root @ own.change.T
+                columns = np.concatenate([design.random[term].columns for term in own.terms], 1)
+                mean += (columns * np.where(index[:, None] < 0, unseen, seen[index])).sum(1)
+        responses = means + self.scale * np.sqrt(positions[:, -1:]) * generator.standard_normal(means.shape)
+        return Simulated(design.rows, means, responses, design.response if data is None else None)

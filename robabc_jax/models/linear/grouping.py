@@ -1,0 +1,130 @@
+"""The random effects' design Z as an operator, so that no n × n matrix is ever formed.
+
+Within each level of a factor Z = QR with Q orthonormal. *Coefficients* are vectors t such that Qt is a
+vector of rows. Levels that share rows, directly or through other levels, lie in one *block*, and V acts
+on each block apart. Arrays of rows are ``(n, lanes)``, of coefficients ``(blocks, width, lanes)``.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from robabc_jax.core import linalg
+from robabc_jax.core.trees import pytree, static
+
+
+def combine(matrices: Array, weights: Array) -> Array:
+    """Σⱼ weightsⱼ · matricesⱼ for ``(j, ...)`` and ``(j, lanes)``, with lanes last."""
+    if len(matrices) == 1:
+        return matrices[0][..., None] * weights[0]
+    return jnp.tensordot(matrices, weights, (0, 0))
+
+
+def transform(matrices: Array | None, coefficients: Array, *, transposed: bool = False) -> Array:
+    """Apply one fixed matrix to each block; ``None`` is the identity."""
+    if matrices is None:
+        return coefficients
+    return linalg.apply((matrices.mT if transposed else matrices)[..., None], coefficients)
+
+
+@pytree
+class Factor:
+    """All the random effects of one grouping factor."""
+
+    index: Array  # (n,) the level of each row
+    basis: Array  # (n, k) Q
+    patterns: Array  # (j, levels, k, k): Qᵀ(∂V/∂θⱼ)Q within each level
+    parameters: tuple[int, ...] = static()  # where those θⱼ stand among the variance parameters
+
+    def project(self, rows: Array) -> Array:
+        """Qᵀv, ``(levels, k, lanes)``."""
+        return jax.ops.segment_sum(self.basis[..., None] * rows[:, None], self.index, self.patterns.shape[1])
+
+    def expand(self, coefficients: Array) -> Array:
+        """Qt, ``(n, lanes)``."""
+        spread = jnp.asarray(coefficients).at[self.index].get(mode="promise_in_bounds")
+        return linalg.apply(self.basis[:, None, :, None], spread)[:, 0]
+
+    def covariance(self, variances: Array) -> Array:
+        """RGRᵀ for ``(c, lanes)`` variance parameters."""
+        return combine(self.patterns, jnp.stack([variances[j] for j in self.parameters]))
+
+    def quadratic_forms(self, projected: Array) -> Array:
+        """vᵀ(∂V/∂θⱼ)v from Qᵀv, ``(j, lanes)``."""
+        return jnp.tensordot(self.patterns, projected[:, :, None] * projected[:, None], 3)
+
+
+@pytree
+class Layout:
+    """Where the coefficients of several factors lie in blocks.
+
+    Different factors overlap: their Gram matrix is Γ = QᵀQ = SᵀS. With one factor it is the identity,
+    each level is a block, and the arrays here are ``None``.
+    """
+
+    slots: tuple[Array, ...] | None  # for each factor (levels, k): positions in the flattened blocks
+    order: Array | None  # the inverse: for each position, its place among the factors' coefficients
+    gram_root: Array | None  # S
+    gram_root_inverse: Array | None  # S⁺
+    gram_inverse: Array | None  # Γ⁺
+    shape: tuple[int, int] = static()
+
+    def join(self, pieces: Sequence[Array]) -> Array:
+        if self.order is None:
+            return pieces[0]
+        lanes = pieces[0].shape[-1]
+        flat = [piece.reshape(-1, lanes) for piece in pieces]
+        return jnp.concatenate([*flat, jnp.zeros_like(flat[0][:1])])[self.order].reshape(*self.shape, lanes)
+
+    def part(self, coefficients: Array) -> list[Array]:
+        if self.slots is None:
+            return [coefficients]
+        flat = jnp.asarray(coefficients).reshape(-1, coefficients.shape[-1])
+        return [flat[slots] for slots in self.slots]
+
+
+@pytree
+class Grouping:
+    """Every factor of a model; none for a regression."""
+
+    factors: tuple[Factor, ...]
+    layout: Layout
+
+    def project(self, rows: Array) -> Array:
+        if not self.factors:
+            return jnp.zeros((1, 1, rows.shape[1]), rows.dtype)
+        return self.layout.join([factor.project(rows) for factor in self.factors])
+
+    def add_expanded(self, rows: Array, coefficients: Array) -> Array:
+        """v + Qt."""
+        for factor, piece in zip(self.factors, self.layout.part(coefficients), strict=False):
+            rows = rows + factor.expand(piece)
+        return rows
+
+    def split(self, rows: Array) -> tuple[Array, Array]:
+        """v = rest + Qt, with the rest orthogonal to every random effect."""
+        coefficients = transform(self.layout.gram_inverse, self.project(rows))
+        return self.add_expanded(rows, -coefficients), coefficients
+
+    def quadratic_forms(self, projected: Array) -> list[Array]:
+        """vᵀ(∂V/∂θⱼ)v from Qᵀv, for each random effects' parameter in order."""
+        forms: dict[int, Array] = {}
+        for factor, piece in zip(self.factors, self.layout.part(projected), strict=False):
+            forms.update(zip(factor.parameters, factor.quadratic_forms(piece), strict=True))
+        return [forms[j] for j in sorted(forms)]
+
+    def reduced_covariance(self, variances: Array) -> Array:
+        """V in an orthonormal basis of the random effects' span, ``(blocks, width, width)``."""
+        layout = self.layout
+        blocks, width = layout.shape
+        matrices = [factor.covariance(variances[:, None])[..., 0] for factor in self.factors]
+        residual = variances[-1] * np.eye(width, dtype=variances.dtype)[None]
+        if layout.slots is None or layout.gram_root is None:
+            return sum(matrices, residual)
+        flat = jnp.zeros((blocks * width, width), variances.dtype)
+        for slots, matrix in zip(layout.slots, matrices, strict=True):
+            flat = flat.at[slots[:, :, None], slots[:, None, :] % width].set(matrix)
+        return residual + layout.gram_root @ flat.reshape(blocks, width, width) @ layout.gram_root.mT

@@ -1,0 +1,202 @@
+"""From a design's random terms to the arrays of ``grouping``. NumPy, once for each model."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.models.design import RandomTerm
+from robabc_jax.models.linear.grouping import Factor, Layout
+
+MOST_EFFECTS_A_LEVEL = 10
+MOST_LINKED_EFFECTS = 5_000
+# Entries of the block matrices, times the variance parameters: about 4 GB while θ̃ is sought.
+MOST_BLOCK_ENTRIES = 60_000_000
+_RANK_TOLERANCE = 1e-10
+
+# Rounds a count up, so that data sets of similar size share a compilation.
+Padding = Callable[[int], int]
+
+
+def entries(size: int) -> list[tuple[int, int]]:
+    """The free entries of a covariance matrix in the order they are reported: variances first."""
+    return [(i, i) for i in range(size)] + list(itertools.combinations(range(size), 2))
+
+
+def unit_matrices(size: int) -> np.ndarray:
+    """∂G/∂θⱼ for each of ``entries``."""
+    matrices = np.zeros((len(entries(size)), size, size))
+    for matrix, (i, j) in zip(matrices, entries(size), strict=True):
+        matrix[i, j] = matrix[j, i] = 1
+    return matrices
+
+
+def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    """Zeros appended along an axis."""
+    if array.shape[axis] == size:
+        return array
+    return np.pad(array, [(0, size - have if i == axis else 0) for i, have in enumerate(array.shape)])
+
+
+def sum_by(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Sums of ``values`` ``(n, ...)`` by ``index`` ``(n,)``."""
+    columns = [np.bincount(index, column, size) for column in values.reshape(len(index), -1).T]
+    return np.array(columns).T.reshape(size, *values.shape[1:])
+
+
+def orthonormalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``columns @ T`` with orthogonal columns of mean square 1, and the upper triangular T."""
+    if not columns.shape[1]:
+        return columns, np.zeros((0, 0))
+    triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
+    change = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    return columns @ change, change
+
+
+def gram_roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """S with SᵀS = gram, and S⁺. The null space lies along coordinate axes."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > _RANK_TOLERANCE * np.maximum(values[..., -1:], 1e-20)
+    lengths = np.sqrt(np.where(kept, values, 1))[..., None, :]
+    return (vectors * lengths * kept[..., None, :]).mT, vectors / lengths * kept[..., None, :]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The terms of one grouping factor, side by side and standardised."""
+
+    group: str
+    levels: tuple[str, ...]
+    index: np.ndarray
+    columns: np.ndarray  # (n, k): the user's columns times ``change``
+    change: np.ndarray  # (k, k)
+    names: tuple[str, ...]
+    terms: tuple[int, ...]  # positions among the design's random terms
+    parameters: tuple[int, ...]
+    units: np.ndarray  # (j, k, k) ∂G/∂θⱼ
+
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        return np.tensordot(variances[list(self.parameters)], self.units, 1)
+
+    def factor(self, pad: Padding) -> Factor:
+        gram = sum_by(self.index, self.columns[:, :, None] * self.columns[:, None], len(self.levels))
+        root, inverse = gram_roots(gram)
+        basis = np.einsum("na,nab->nb", self.columns, inverse[self.index])
+        patterns = padded(root @ self.units[:, None] @ root.mT, pad(len(self.levels)), 1)
+        rows = pad(len(self.index))
+        arrays: Any = padded(self.index.astype(np.int32), rows), padded(basis, rows), patterns
+        return Factor(arrays[0], arrays[1], arrays[2], self.parameters)
+
+
+def gather_effects(terms: Sequence[RandomTerm]) -> list[Effects]:
+    """One ``Effects`` for each grouping factor, in the order of first mention."""
+    firsts = np.cumsum([0] + [len(entries(len(term.names))) for term in terms])
+    gathered = []
+    for group in dict.fromkeys(term.group for term in terms):
+        own = [i for i, term in enumerate(terms) if term.group == group]
+        names = tuple(name for i in own for name in terms[i].names)
+        if len(names) > MOST_EFFECTS_A_LEVEL:
+            raise InputError(
+                f"{group} has {len(names)} random effects for each level; the limit is {MOST_EFFECTS_A_LEVEL}"
+            )
+        change, units, low = np.zeros((len(names),) * 2), [], 0
+        for i in own:
+            high = low + len(terms[i].names)
+            change[low:high, low:high] = orthonormalise(terms[i].columns)[1]
+            units.append(np.pad(unit_matrices(high - low), [(0, 0), *[(low, len(names) - high)] * 2]))
+            low = high
+        columns = np.concatenate([terms[i].columns for i in own], 1) @ change
+        parameters = tuple(j for i in own for j in range(firsts[i], firsts[i + 1]))
+        first = terms[own[0]]
+        gathered.append(
+            Effects(
+                group,
+                first.levels,
+                first.index,
+                columns,
+                change,
+                names,
+                tuple(own),
+                parameters,
+                np.concatenate(units),
+            )
+        )
+    return gathered
+
+
+def components(factors: Sequence[Factor]) -> list[np.ndarray]:
+    """For each factor, the connected component of each level, where a row links its levels."""
+    from scipy.sparse import coo_array, csgraph
+
+    edges = np.cumsum([0] + [factor.patterns.shape[1] for factor in factors])
+    sources = np.concatenate([factors[0].index for _ in factors[1:]])
+    targets = np.concatenate(
+        [factor.index + edge for factor, edge in zip(factors[1:], edges[1:], strict=False)]
+    )
+    links = coo_array((np.ones(len(sources), bool), (sources, targets)), shape=(edges[-1],) * 2)
+    return np.split(csgraph.connected_components(links, directed=False)[1], edges[1:-1])
+
+
+def component_sizes(factors: Sequence[Factor], labels: Sequence[np.ndarray]) -> np.ndarray:
+    return np.bincount(_component_of_each_coefficient(factors, labels))
+
+
+def _component_of_each_coefficient(factors: Sequence[Factor], labels: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.repeat(own, f.basis.shape[1]) for f, own in zip(factors, labels, strict=True)])
+
+
+def arrange(factors: Sequence[Factor], labels: Sequence[np.ndarray], pad: Padding) -> Layout:
+    """Pack components into blocks as wide as the largest, so that small ones waste no room."""
+    component = _component_of_each_coefficient(factors, labels)
+    sizes = np.bincount(component)
+    width = pad(int(sizes.max()))
+    firsts, end = np.zeros(len(sizes), int), 0
+    for i, size in enumerate(sizes.tolist()):
+        firsts[i] = end if end % width + size <= width else -(-end // width) * width
+        end = firsts[i] + size
+    blocks = pad(int(-(-end // width)))
+    parameters = 1 + sum(len(factor.parameters) for factor in factors)
+    if sizes.max() > MOST_LINKED_EFFECTS or blocks * width**2 * parameters > MOST_BLOCK_ENTRIES:
+        raise InputError(
+            f"the design links {sizes.max():,} random effects through crossing or nesting, in {blocks:,} blocks, "
+            f"with {parameters} variance parameters; the limits are {MOST_LINKED_EFFECTS:,} linked effects, "
+            f"and {MOST_BLOCK_ENTRIES:,} for blocks × linked effects² × parameters"
+        )
+    ranked = np.argsort(component, kind="stable")
+    flat = np.empty(len(component), np.int32)
+    flat[ranked] = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(component))
+    order = np.full(blocks * width, len(flat), np.int32)
+    order[flat] = np.arange(len(flat))
+    pieces = np.split(flat, np.cumsum([f.patterns.shape[1] * f.basis.shape[1] for f in factors])[:-1])
+    slots = tuple(piece.reshape(-1, f.basis.shape[1]) for piece, f in zip(pieces, factors, strict=True))
+    positions = np.concatenate([own[f.index] for own, f in zip(slots, factors, strict=True)], 1)
+    basis = np.concatenate([factor.basis for factor in factors], 1)
+    root, inverse = gram_roots(block_products(positions, basis, basis, (blocks, width)))
+    arrays: Any = slots, order, root, inverse, inverse @ inverse.mT
+    return Layout(arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], (blocks, width))
+
+
+def layout_of(factors: Sequence[Factor], pad: Padding) -> Layout:
+    if len(factors) > 1:
+        return arrange(factors, components(factors), pad)
+    shape = (factors[0].patterns.shape[1], factors[0].basis.shape[1]) if factors else (1, 1)
+    return Layout(None, None, None, None, None, shape)
+
+
+def slots_of(layout: Layout) -> list[np.ndarray]:
+    if layout.slots is None:
+        return [np.arange(layout.shape[0] * layout.shape[1]).reshape(layout.shape)]
+    return [np.asarray(slots) for slots in layout.slots]
+
+
+def block_products(positions: np.ndarray, a: np.ndarray, b: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """AᵀB by blocks, for sparse A and B whose rows hold ``a`` and ``b`` at ``positions``."""
+    blocks, width = shape
+    total = np.zeros(blocks * width * width)
+    for i in range(positions.shape[1]):
+        cells = positions[:, i, None].astype(int) * width + positions % width
+        total += np.bincount(cells.ravel(), (a[:, i, None] * b).ravel(), total.size)
+    return total.reshape(blocks, width, width)

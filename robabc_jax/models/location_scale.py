@@ -1,0 +1,104 @@
+"""Huber's location and scale for a normal sample: the paper's example."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import Labels, Simulated, describe
+from robabc_jax.core.model import Model, numeric
+from robabc_jax.core.parameters import Theta
+from robabc_jax.core.problem import Extensions
+from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
+from robabc_jax.models.linear.henderson import huber_weights
+from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.standardised import StandardisedParameters
+
+
+class _Constants(NamedTuple):
+    c1: float
+    c2: float
+    second_moment: float
+
+
+def _estimating_function(theta: Theta, y: Array, constants: _Constants) -> Array:
+    z = (y - theta["fixed"][0]) / theta["variances"][0]
+    # A negative scale would mirror the root, so it is made to fail instead.
+    z = jnp.where(theta["variances"][0] > 0, z, jnp.nan)
+    return jnp.stack([huber(z, constants.c1), huber(z, constants.c2) ** 2 - constants.second_moment], 1)
+
+
+def _simulate(theta: Theta, noise: Array, constants: _Constants) -> Array:
+    sigma = theta["variances"][0]
+    return theta["fixed"][0] + jnp.where(sigma > 0, sigma, jnp.nan) * noise
+
+
+def _log_likelihood(theta: Theta, y: Array, constants: _Constants) -> Array:
+    return dist.Normal(theta["fixed"][0], theta["variances"][0], validate_args=False).log_prob(y).sum()
+
+
+def _weighting(theta: Theta, correction: Array, constants: _Constants) -> Array:
+    return jnp.repeat(theta["variances"], 2)
+
+
+def location_scale(
+    y: Any, *, prior: Priors = None, c1: float = LOCATION_CONSTANT, c2: float = SCALE_CONSTANT
+) -> Model:
+    """A normal sample with parameters "mu" and "sigma", estimated by Huber's proposal 2.
+
+    Args:
+        y: the sample.
+        prior: ``{"mu": ..., "sigma": ...}``. By default mu is Normal(median, 10 s) and sigma is
+            HalfCauchy(5 s), where s is the scaled median absolute deviation.
+        c1, c2: where ψ clips, for the location and for the scale. ``inf`` gives maximum likelihood.
+    """
+    check_constants(c1=c1, c2=c2)
+    y = numeric("y", np.asarray(y)).astype(float)
+    if y.ndim != 1:
+        raise InputError(f"y must be one-dimensional, not of shape {y.shape}")
+    if y.size < 3:
+        raise InputError(f"too few rows: a location and a scale need at least 3 values, and y has {y.size}")
+    centre = float(np.median(y))
+    distances = np.abs(y - centre)
+    if not distances.any():
+        raise InputError(f"y is constant: every value is {centre:g}")
+    scale = float(1.4826 * np.median(distances) or np.median(distances[distances > 0]))
+    weak = {"mu": dist.Normal(centre, 10 * scale), "sigma": dist.HalfCauchy(5 * scale)}
+    priors = choose_priors("prior", prior, weak)
+    parameters = StandardisedParameters.of(
+        np.array([centre, 0]), scale * np.eye(2), np.eye(2), dict(enumerate(priors.values())), terms=(1,)
+    )
+    standard = (y - centre) / scale
+
+    def predict(positions: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
+        if data is not None:
+            raise InputError("a location-scale model has no covariates: call predict() without data")
+        mu, sigma = parameters.report(positions).T[..., None]
+        responses = mu + sigma * generator.standard_normal((len(positions), y.size))
+        return Simulated(np.arange(y.size), np.broadcast_to(mu, responses.shape), responses, y)
+
+    labels = Labels(
+        names=("mu", "sigma"),
+        shapes=((), ()),
+        kinds=("fixed", "scale"),
+        n_obs=y.size,
+        priors={name: describe(each) for name, each in priors.items()},
+        options={"c1": float(c1), "c2": float(c2)},
+        advice="Too many outliers or tied values can cause that.",
+        explain=lambda x: {"row_weights": huber_weights((standard - x[0]) / x[1], c1)},
+        predict=predict,
+    )
+    return Model(
+        _estimating_function,
+        _simulate,
+        parameters,
+        standard,
+        data=_Constants(float(c1), float(c2), huber_second_moment(c2)),
+        start=np.array([0.0, 1.0]),
+        log_likelihood=_log_likelihood,
+        extensions=Extensions(weighting=_weighting, continuous=True, standardised=True),
+        labels=labels,
+    )

@@ -1,0 +1,98 @@
+"""Priors as users give them: NumPyro distributions, text such as ``Normal(0, 10)``, or a dict by name."""
+
+import ast
+import inspect
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+
+from robabc_jax.core.errors import InputError
+
+Prior = Distribution | str
+Priors = Prior | Mapping[str, Prior] | None
+
+_WRITTEN = (
+    "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma",
+    "Laplace", "Logistic", "LogNormal", "Normal", "StudentT", "Uniform",
+)  # fmt: skip
+
+
+def parse_prior(text: str) -> Distribution:
+    """The distribution that ``text`` names. The text is parsed, never evaluated."""
+    hint = f'write it like "Normal(0, 10)", with one of {", ".join(_WRITTEN)}'
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id in _WRITTEN):
+            raise InputError(f"cannot read the prior {text!r}: {hint}")
+        family = getattr(dist, call.func.id)
+        arguments = inspect.signature(family).bind(
+            *(float(ast.literal_eval(argument)) for argument in call.args),
+            **{str(keyword.arg): float(ast.literal_eval(keyword.value)) for keyword in call.keywords},
+        )
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError):
+        raise InputError(f"cannot read the prior {text!r}: {hint}") from None
+    given = arguments.arguments
+    for name, value in given.items():
+        if not math.isfinite(value) or (name not in ("loc", "low", "high") and value <= 0):
+            raise InputError(f"the prior {text!r} has an impossible {name}: {value:g}")
+    if family is dist.Uniform and not given.get("low", 0) < given.get("high", 1):
+        raise InputError(f"the prior {text!r} needs low < high")
+    return family(**given, validate_args=False)
+
+
+def choose_priors(
+    option: str, given: Priors, defaults: Mapping[str, Distribution]
+) -> dict[str, Distribution]:
+    """One scalar prior for each name of ``defaults``: the one given for it, or for all, or the default."""
+    by_name = (
+        dict(given) if isinstance(given, Mapping) else {} if given is None else dict.fromkeys(defaults, given)
+    )
+    unknown = [name for name in by_name if name not in defaults]
+    if unknown:
+        raise InputError(f"{option} names {unknown}, but its parameters are {list(defaults)}")
+    chosen = dict(defaults)
+    for name, prior in by_name.items():
+        chosen[name] = prior = parse_prior(prior) if isinstance(prior, str) else prior
+        if not isinstance(prior, Distribution) or prior.shape() != () or prior.support.is_discrete:
+            raise InputError(f"{option} for {name} must be a continuous NumPyro distribution of one number")
+    return chosen
+
+
+def standard_form(prior: Distribution) -> tuple[Distribution, float, float]:
+    """(distribution of z, location, scale) with the parameter at location + scale · z.
+
+    Taking the units out on the host keeps float32 enough for a prior near 1e6, or for a variance of 1e-40.
+    """
+    family: Any = type(prior)
+    given: Any = prior
+    if family in (dist.Normal, dist.Cauchy, dist.Laplace, dist.Logistic):
+        return family(0.0, 1.0, validate_args=False), float(given.loc), float(given.scale)
+    if family is dist.StudentT:
+        return family(float(given.df), validate_args=False), float(given.loc), float(given.scale)
+    if family in (dist.HalfNormal, dist.HalfCauchy):
+        return family(1.0, validate_args=False), 0.0, float(given.scale)
+    if family is dist.Uniform:
+        return family(0.0, 1.0, validate_args=False), float(given.low), float(given.high) - float(given.low)
+    if family is dist.Exponential:
+        return family(1.0, validate_args=False), 0.0, 1 / float(given.rate)
+    if family in (dist.Gamma, dist.InverseGamma):
+        scale = float(given.rate) ** (-1 if family is dist.Gamma else 1)
+        return family(float(given.concentration), validate_args=False), 0.0, scale
+    return prior, 0.0, 1.0
+
+
+def group_equal(priors: Sequence[Distribution]) -> list[tuple[Distribution, tuple[int, ...]]]:
+    """The distinct distributions, each with the positions where it stands."""
+    groups: dict[Any, tuple[Distribution, list[int]]] = {}
+    for position, prior in enumerate(priors):
+        leaves, structure = jax.tree.flatten(prior)
+        key = structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)
+        groups.setdefault(key, (prior, []))[1].append(position)
+    return [(prior, tuple(positions)) for prior, positions in groups.values()]

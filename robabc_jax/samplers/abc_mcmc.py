@@ -1,0 +1,66 @@
+"""Algorithm 1 of Ruli, Sartori and Ventura: ABC-MCMC with the rescaled estimating function."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from robabc_jax.core.estimation import Target
+from robabc_jax.samplers.kernel import Info, Kernel, Step, free_frame, log_uniform, metropolis, tiled
+
+_DEGREES_OF_FREEDOM = 5
+
+
+class State(NamedTuple):
+    offset: Array  # θ − θ̃ in free coordinates
+    eta: Array
+    log_prior: Array
+    started: Array
+
+
+@dataclass(frozen=True)
+class AbcMcmc(Kernel):
+    """The tuning is ``[h]``, the variance of the Gaussian kernel. A draw is the position, then η."""
+
+    def init(self, target: Target, lanes: int) -> State:
+        zeros = tiled(np.zeros(target.position.shape, target.position.dtype), lanes)
+        return State(zeros, zeros, zeros[0], np.zeros(lanes, bool))  # type: ignore[arg-type]
+
+    def build(self, target: Target) -> Step:
+        parameters, summary = target.parameters, target.summary
+        centre, spread = free_frame(target)
+        edges = np.cumsum([summary.noise_size, parameters.size, _DEGREES_OF_FREEDOM, 2]).tolist()
+
+        def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
+            chex.assert_shape(state.offset, (parameters.size, None))
+            normals = jax.random.normal(key, (edges[-1], state.offset.shape[1]), centre.dtype)
+            noise, direction, chi, uniform = jnp.split(normals, edges[:-1])
+
+            # θ* ~ q(· | θ), a t₅ scaled by K(θ̃). It is symmetric, so q cancels from the ratio.
+            # A chain's first move stays at θ̃, only to simulate an honest η there.
+            offset = state.offset + spread @ direction * (jax.lax.rsqrt((chi**2).mean(0)) * state.started)
+            position, log_jacobian = parameters.from_free(centre[:, None] + offset)
+            log_prior = parameters.log_prior(position) + log_jacobian
+
+            # y* ~ F(θ*), and its summary.
+            eta = target.eta(summary.value(position, summary.prepare(noise)))
+            distance = (eta**2).sum(0)
+            finite = jnp.isfinite(distance)
+
+            # Accept with probability K_h(η*) π(θ*) / K_h(η) π(θ).
+            log_ratio = ((state.eta**2).sum(0) - distance) / (2 * tuning[0]) + log_prior - state.log_prior
+            log_ratio = jnp.where(finite & ~state.started, jnp.inf, log_ratio)
+            proposal = State(offset, eta, log_prior, jnp.ones_like(finite))
+            return metropolis(
+                log_ratio, log_uniform(uniform), proposal, state, ~finite & jnp.isfinite(log_prior)
+            )
+
+        return step
+
+    def observe(self, target: Target, state: State) -> Array:
+        position, _ = target.parameters.from_free(free_frame(target)[0][:, None] + state.offset)
+        return jnp.concatenate([position, state.eta])

@@ -1,0 +1,87 @@
+"""The classical posterior: NumPyro's NUTS on the model's likelihood, under the same prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer.hmc import HMCState, hmc
+
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.kernel import Info, Kernel, Round, Step, Warmup, free_frame
+
+_ROUNDS, _ROUND_LENGTH = 12, 32
+
+
+class LikelihoodTarget(NamedTuple):
+    """The robust fit only says where to start, and in what units."""
+
+    problem: Problem
+    robust: Target
+
+
+def _positions(target: LikelihoodTarget, frame: tuple[Array, Array], whitened: Array) -> tuple[Array, Array]:
+    return target.problem.parameters.from_free(frame[0][:, None] + frame[1] @ whitened)
+
+
+def _nuts(target: LikelihoodTarget) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
+    problem, frame = target.problem, free_frame(target.robust)
+    log_likelihood: Any = problem.functions.log_likelihood
+
+    def potential(whitened: Array) -> Array:
+        position, log_jacobian = _positions(target, frame, whitened[:, None])
+        likelihood = log_likelihood(problem.parameters.theta(position[:, 0]), problem.y, problem.data)
+        return -(likelihood + problem.parameters.log_prior(position)[0] + log_jacobian[0])
+
+    start, transition = hmc(potential, algo="NUTS")
+    first = start(jnp.zeros_like(frame[0]), _ROUNDS * _ROUND_LENGTH, dense_mass=True, target_accept_prob=0.9)
+    return first, transition
+
+
+def _without_keys(state: HMCState) -> HMCState:
+    # The driver supplies a key at each step, and keeps states as plain arrays.
+    return state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))
+
+
+@partial(jax.jit, static_argnames="lanes")
+def _init(target: LikelihoodTarget, lanes: int) -> HMCState:
+    return jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes, -1), _without_keys(_nuts(target)[0]))
+
+
+@dataclass(frozen=True)
+class Classical(Kernel):
+    def init(self, target: LikelihoodTarget, lanes: int) -> HMCState:
+        return _init(target, lanes)
+
+    def build(self, target: LikelihoodTarget) -> Step:
+        _, transition = _nuts(target)
+
+        def one(key: Array, state: HMCState) -> HMCState:
+            own, adapting = jax.random.split(key)
+            state = state._replace(rng_key=own, adapt_state=state.adapt_state._replace(rng_key=adapting))
+            return _without_keys(transition(state))
+
+        def step(key: Array, state: HMCState, tuning: Array) -> tuple[HMCState, Info]:
+            state = jax.vmap(one, (0, -1), -1)(jax.random.split(key, state.i.size), state)
+            return state, Info(state.accept_prob, jnp.ones_like(state.diverging), state.diverging)
+
+        return step
+
+    def observe(self, target: LikelihoodTarget, state: HMCState) -> Array:
+        return _positions(target, free_frame(target.robust), state.z)[0]
+
+
+@dataclass(frozen=True)
+class ClassicalWarmup(Warmup):
+    """NUTS adapts its own step size and mass matrix, during exactly these rounds."""
+
+    def first(self) -> Round:
+        return Round(np.zeros(1), _ROUND_LENGTH, 1)
+
+    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+        return last._replace(draws=0) if finished == _ROUNDS else last

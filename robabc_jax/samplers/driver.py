@@ -1,0 +1,192 @@
+"""One driver for every sampler: warm up, then draw until each fit has the ESS asked for."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from robabc_jax.core.trees import on_host, seed_key, stack, take
+from robabc_jax.samplers.kernel import Kernel, Round, Warmup
+from robabc_jax.samplers.loop import MOST_DRAWS, Advance, Block
+from robabc_jax.samplers.workers import Workers
+
+R_HAT_LIMIT = 1.01
+# Sampling stops at this many kept draws for each effective draw asked for.
+DRAWS_CAP = 50
+_FEWEST_DRAWS = 64
+# Split R-hat is about 1 + 1 / (ESS of one chain), so chains shorter than this could never pass.
+_ESS_A_CHAIN = 100
+# Numbers that one block simulates at once: they and their temporaries should stay in the L2 cache.
+_BLOCK_NUMBERS = 2**15
+_MOST_LANES = 512
+_MOST_BLOCKS = 16
+
+# (fit, draws (chain, draw, k)) -> the smallest ESS and the largest R-hat.
+Judge = Callable[[int, np.ndarray], tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How the chains of one fit are laid out. It depends on the problem, never on the machine."""
+
+    blocks: int
+    lanes: int  # chains in a block
+    ahead: int = 1  # proposals made at once for each chain
+
+    @property
+    def chains(self) -> int:
+        return self.blocks * self.lanes
+
+    @classmethod
+    def choose(
+        cls,
+        numbers: int,
+        ess: int,
+        *,
+        chains: int | None = None,
+        acceptance: float = 1.0,
+        fewest_blocks: int = 2,
+    ) -> "Shape":
+        """For samples of ``numbers`` values. ``chains`` is rounded up to fill the blocks."""
+        room = _power_of_two(min(_MOST_LANES, _BLOCK_NUMBERS / numbers))
+        if room < 8:
+            room = 1  # A few lanes vectorise worse than one long axis of rows.
+        if chains is None:
+            chains = min(max(4, _power_of_two(ess / _ESS_A_CHAIN)), _MOST_BLOCKS * room)
+        blocks = min(chains, _MOST_BLOCKS, max(fewest_blocks, math.ceil(chains / room)))
+        lanes = math.ceil(chains / blocks)
+        # Looking ahead wastes about ahead × acceptance / 2 of the proposals.
+        return cls(blocks, lanes, _power_of_two(min(room / lanes, 0.4 / acceptance)))
+
+
+def _power_of_two(at_most: float) -> int:
+    return 1 << max(0, int(at_most).bit_length() - 1)
+
+
+@dataclass
+class Progress:
+    """All there is to know of one fit's chains: from a copy, sampling goes on exactly as it would have."""
+
+    states: Any  # blocks first
+    round: Round  # the warm-up round under way; with no draws, the settings for sampling
+    calls: int = 0
+    rounds: int = 0
+    goal: int = 0  # draws a chain at which to judge next
+    draws: list[np.ndarray] = field(default_factory=list)  # each (chain, draw, k)
+    iterations: int = 0  # over all chains, warm-up included
+    totals: np.ndarray = field(
+        default_factory=lambda: np.zeros(3)
+    )  # steps, acceptances, failures since warm-up
+    ess: float = 0.0
+    r_hat: float = math.inf
+    finished: bool = False
+
+    @property
+    def kept(self) -> int:
+        return sum(piece.shape[1] for piece in self.draws)
+
+    @property
+    def acceptance(self) -> float:
+        return float(self.totals[1] / max(self.totals[0], 1))
+
+    @property
+    def failures(self) -> float:
+        return float(self.totals[2] / max(self.totals[0], 1))
+
+    def all_draws(self) -> np.ndarray:
+        self.draws = [np.concatenate(self.draws, 1)]
+        return self.draws[0]
+
+
+@dataclass(frozen=True)
+class Driver:
+    kernel: Kernel
+    warmup: Warmup
+    shape: Shape
+    ess: int
+
+    @property
+    def most_draws(self) -> int:
+        """The cap, for each chain."""
+        return max(
+            DRAWS_CAP * max(self.ess, _ESS_A_CHAIN * self.shape.chains) // self.shape.chains, _FEWEST_DRAWS
+        )
+
+    def start(self, target: Any) -> Progress:
+        state = on_host(self.kernel.init(target, self.shape.lanes))
+        goal = max(_FEWEST_DRAWS, math.ceil(1.5 * self.ess / self.shape.chains))
+        return Progress(stack([state] * self.shape.blocks), self.warmup.first(), goal=goal)
+
+    def run(
+        self,
+        targets: Any,
+        streams: Sequence[tuple[int, ...]],
+        fits: Sequence[Progress],
+        judge: Judge,
+        workers: Workers,
+        after_call: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Advance ``fits`` in place until all are finished.
+
+        Args:
+            targets: one for each fit, stacked.
+            streams: for each fit, the integers that alone decide its random numbers.
+        """
+        advance, shared, blocks = (
+            Advance(self.kernel, self.shape.ahead),
+            workers.share(targets),
+            self.shape.blocks,
+        )
+        dtype = next(leaf.dtype for leaf in jax.tree.leaves(targets) if leaf.dtype.kind == "f")
+        while not all(fit.finished for fit in fits):
+            wanted = [
+                0 if fit.finished else fit.round.draws or min(MOST_DRAWS, fit.goal - fit.kept) for fit in fits
+            ]
+            items = Block(
+                fit=np.arange(len(fits), dtype=np.int32).repeat(blocks),
+                state=jax.tree.map(lambda *leaves: np.concatenate(leaves), *(fit.states for fit in fits)),
+                key_data=np.concatenate([_keys(*own, blocks) for own in zip(streams, fits, strict=True)]),
+                tuning=np.array([fit.round.tuning for fit in fits], dtype).repeat(blocks, 0),
+                draws=np.array(wanted, np.int32).repeat(blocks),
+                thin=np.array([fit.round.thin for fit in fits], np.int32).repeat(blocks),
+            )
+            done = workers.map(
+                advance, shared, items, idle=lambda items: items._replace(draws=0 * items.draws)
+            )
+            for index, (fit, count) in enumerate(zip(fits, wanted, strict=True)):
+                if count:
+                    self._record(fit, count, take(done, slice(index * blocks, (index + 1) * blocks)))
+                    if fit.kept == fit.goal:
+                        self._decide(fit, *judge(index, fit.all_draws()))
+            after_call()
+
+    def _record(self, fit: Progress, count: int, done: Any) -> None:
+        steps = count * fit.round.thin * self.shape.chains
+        totals = np.array([steps, *done.totals.sum(0, dtype=float)])
+        fit.states, fit.calls, fit.iterations = done.state, fit.calls + 1, fit.iterations + steps
+        if fit.round.draws:
+            fit.rounds += 1
+            fit.round = self.warmup.following(fit.rounds, fit.round, totals[1] / steps)
+        else:
+            fit.totals = fit.totals + totals
+            fit.draws.append(
+                done.draws[:, :count].transpose(0, 3, 1, 2).reshape(self.shape.chains, count, -1)
+            )
+
+    def _decide(self, fit: Progress, ess: float, r_hat: float) -> None:
+        fit.ess, fit.r_hat = ess, r_hat
+        fit.finished = (ess >= self.ess and r_hat <= R_HAT_LIMIT) or fit.kept >= self.most_draws
+        # Chains that have never moved will not start to.
+        fit.finished |= fit.totals[1] == 0
+        if not fit.finished:
+            growth = min(max(1.08 * self.ess / max(ess, 1), 1.15), 4)
+            fit.goal = min(math.ceil(fit.kept * growth), self.most_draws)
+
+
+def _keys(stream: tuple[int, ...], fit: Progress, blocks: int) -> np.ndarray:
+    if fit.finished:
+        return np.zeros((blocks, 2), np.uint32)
+    return np.array([seed_key(*stream, fit.calls, block) for block in range(blocks)])

@@ -1,0 +1,94 @@
+"""The compiled loop: advance one block of chains, thinning on the device."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from robabc_jax.core.trees import as_key, full_precision, take
+from robabc_jax.samplers.kernel import Info, Kernel, Step
+
+# Draws of one chain from one call. The count and the thinning are arguments, so neither recompiles.
+MOST_DRAWS = 32
+
+
+class Block(NamedTuple):
+    """Chains of one fit that advance together, and what they are to do."""
+
+    fit: Any  # which of the stacked targets
+    state: Any
+    key_data: Any
+    tuning: Any
+    draws: Any
+    thin: Any
+
+
+class Advanced(NamedTuple):
+    state: Any
+    draws: Any  # (MOST_DRAWS, k, lanes), filled from the start
+    totals: Any  # acceptance probabilities, then failures, summed over steps and lanes
+
+
+def _totals(info: Info, counted: Any) -> Array:
+    return jnp.where(counted, jnp.stack([info.probability, info.failed]), 0).sum(1)
+
+
+def _one_by_one(step: Step, key: Array, state: Any, tuning: Array, steps: Array) -> tuple[Any, Array]:
+    def iterate(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, info = step(jax.random.fold_in(key, i), carry[0], tuning)
+        return state, carry[1] + _totals(info, True)
+
+    return lax.fori_loop(0, steps, iterate, (state, jnp.zeros(2, tuning.dtype)))
+
+
+def _looking_ahead(
+    ahead: int, step: Step, key: Array, state: Any, tuning: Array, steps: Array
+) -> tuple[Any, Array]:
+    """The same chain as ``_one_by_one`` makes, for a kernel that seldom accepts.
+
+    Until it accepts, a chain proposes from one state. So ``ahead`` proposals are made at once, and those
+    after the first acceptance are thrown away. A few long chains then fill the vector units.
+    """
+    chains = jax.tree.leaves(state)[0].shape[-1]
+
+    def iterate(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+        i, left, state, totals = carry
+        copies = jax.tree.map(lambda leaf: jnp.repeat(leaf, ahead, -1), state)
+        proposed, info = step(jax.random.fold_in(key, i), copies, tuning)
+        turns = jnp.arange(1, ahead + 1, dtype=left.dtype)
+        used = jnp.minimum(jnp.where(info.accepted.reshape(chains, ahead), turns, ahead).min(1), left)
+        last = jnp.arange(chains) * ahead + jnp.maximum(used, 1) - 1
+        state = jax.tree.map(lambda new, old: jnp.where(used > 0, new[..., last], old), proposed, state)
+        return i + 1, left - used, state, totals + _totals(info, (turns <= used[:, None]).ravel())
+
+    start = jnp.zeros_like(steps), jnp.full(chains, steps), state, jnp.zeros(2, tuning.dtype)
+    return lax.while_loop(lambda carry: jnp.any(carry[1] > 0), iterate, start)[2:]
+
+
+@dataclass(frozen=True)
+class Advance:
+    """``(stacked targets, block) -> Advanced``, a pure function for one kernel."""
+
+    kernel: Kernel
+    ahead: int = 1
+
+    @full_precision
+    def __call__(self, targets: Any, block: Block) -> Advanced:
+        target, key = take(jax.tree.map(jnp.asarray, targets), block.fit), as_key(block.key_data)
+        step = self.kernel.build(target)
+        run = _one_by_one if self.ahead == 1 else partial(_looking_ahead, self.ahead)
+
+        def draw(i: Array, done: Advanced) -> Advanced:
+            state, totals = run(step, jax.random.fold_in(key, i), done.state, block.tuning, block.thin)
+            return Advanced(
+                state, done.draws.at[i].set(self.kernel.observe(target, state)), done.totals + totals
+            )
+
+        kept = jax.eval_shape(self.kernel.observe, target, block.state)
+        empty = jnp.zeros((MOST_DRAWS, *kept.shape), kept.dtype)
+        return lax.fori_loop(
+            0, block.draws, draw, Advanced(block.state, empty, jnp.zeros(2, block.tuning.dtype))
+        )

@@ -1,0 +1,96 @@
+"""Warm-up: ρ for the exact sampler, the bandwidth h for Algorithm 1."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc, betaincinv
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.samplers.kernel import Round, Warmup
+
+# Independent proposals are kept if this share is accepted; otherwise ρ is raised to reach the next.
+_GOOD_ACCEPTANCE, _AIMED_ACCEPTANCE = 0.2, 0.25
+_RHO_ROUNDS = 14
+_SMALLEST_INNOVATION = 0.03
+
+_BANDWIDTH_ROUNDS = 7
+_ACCEPTANCES_A_DRAW = 4
+LOWEST_ACCEPTANCE = 1e-6
+# The variance of a proposed η beyond h: two simulations' noise, and a t₅ step that lands near.
+_PROPOSED_VARIANCE = 3.3
+
+
+@dataclass(frozen=True)
+class RhoWarmup(Warmup):
+    bandwidth: float = 0.0
+
+    def first(self) -> Round:
+        return Round(np.array([0.0, self.bandwidth]), 16, 1)
+
+    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+        # The first round only carries the chains away from their start, where everything is accepted.
+        if finished == 1:
+            return last
+        rho = float(last.tuning[0])
+        if finished == _RHO_ROUNDS or (finished == 2 and acceptance >= 2 * _GOOD_ACCEPTANCE):
+            return Round(last.tuning, 0, max(1, int(0.5 / (max(acceptance, 0.05) * (1 - rho)))))
+        if rho > 0 or acceptance < _GOOD_ACCEPTANCE:
+            gain = 3 / math.sqrt(max(1, finished - 6))
+            innovation = math.sqrt(1 - rho**2) * math.exp(gain * (acceptance - _AIMED_ACCEPTANCE))
+            rho = math.sqrt(1 - min(max(innovation, _SMALLEST_INNOVATION), 1) ** 2)
+        return Round(np.array([rho, self.bandwidth]), 32, max(1, int(0.5 / (1 - rho))))
+
+
+def expected_acceptance(bandwidth: float, size: int) -> float:
+    """Algorithm 1's acceptance rate if η were normal: 2 P(|η*| < |η|), an F probability."""
+    return 2 * float(betainc(size / 2, size / 2, bandwidth / (2 * bandwidth + _PROPOSED_VARIANCE)))
+
+
+def bandwidth_for(acceptance: float, size: int) -> float:
+    """The inverse of ``expected_acceptance``."""
+    share = float(betaincinv(size / 2, size / 2, min(acceptance, 0.9) / 2))
+    return _PROPOSED_VARIANCE * share / (1 - 2 * share)
+
+
+def widening(bandwidth: float) -> float:
+    """The factor on posterior standard deviations: the kernel adds h to the unit variance of η."""
+    return math.sqrt(1 + bandwidth)
+
+
+@dataclass(frozen=True)
+class BandwidthWarmup(Warmup):
+    """Holds h at ``bandwidth``, or moves it along the normal theory's curve to reach ``acceptance``."""
+
+    size: int
+    acceptance: float
+    bandwidth: float | None = None
+
+    @classmethod
+    def holding(cls, bandwidth: float, size: int) -> "BandwidthWarmup":
+        acceptance = expected_acceptance(bandwidth, size)
+        if acceptance < LOWEST_ACCEPTANCE:
+            raise InputError(
+                f"with {size} parameters and bandwidth {bandwidth:g}, Algorithm 1 would accept about "
+                f"{acceptance:.0e} of its proposals. Use at least {bandwidth_for(LOWEST_ACCEPTANCE, size):.2g}, "
+                'or method "exact"'
+            )
+        return cls(size, acceptance, bandwidth)
+
+    def _thin(self, acceptance: float) -> int:
+        return math.ceil(_ACCEPTANCES_A_DRAW / max(acceptance, self.acceptance / 10))
+
+    def first(self) -> Round:
+        bandwidth = self.bandwidth or bandwidth_for(self.acceptance, self.size)
+        return Round(np.array([bandwidth]), 8, self._thin(self.acceptance))
+
+    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+        draws = 0 if finished == _BANDWIDTH_ROUNDS else 12
+        if self.bandwidth is not None:
+            return Round(last.tuning, draws, self._thin(acceptance))
+        # Later corrections are damped, which averages the noise of the measured rates.
+        shortfall = np.clip(self.acceptance / max(acceptance, 1e-300), 0.05, 20) ** (1 / max(1, finished - 2))
+        bandwidth = bandwidth_for(
+            expected_acceptance(float(last.tuning[0]), self.size) * shortfall, self.size
+        )
+        return Round(np.array([bandwidth]), draws, last.thin)
