@@ -28,15 +28,19 @@ _HOMES = {
     "Estimate": "results.estimate",
     "Model": "core.model",
     "Posterior": "results.posterior",
+    "RobustABC": "api.numpyro_kernel",
+    "batch": "api.batch",
     "compare": "api.formulas",
     "dataset": "data.datasets",
     "estimate": "api.estimating",
     "fit": "api.formulas",
     "from_formula": "api.formulas",
+    "from_numpyro": "models.from_numpyro.build",
     "load": "results.storage",
     "location_scale": "models.location_scale",
     "read_table": "data.tables",
     "sample": "api.sampling",
+    "sensitivity": "api.sensitivity",
 }
 
 __all__ = [

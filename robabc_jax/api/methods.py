@@ -11,14 +11,14 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.abc_mcmc import AbcMcmc
-from robabc_jax.samplers.adjustment import adjust
+from robabc_jax.samplers.adjustment import ADJUSTED_ACCEPTANCE, adjust
 from robabc_jax.samplers.classical import Classical, ClassicalWarmup, LikelihoodTarget
 from robabc_jax.samplers.driver import Driver, Progress, Shape
 from robabc_jax.samplers.exact import Exact
 from robabc_jax.samplers.warmup import LOWEST_ACCEPTANCE, BandwidthWarmup, RhoWarmup, widening
 
 METHODS = ("auto", "exact", "mcmc", "adjusted", "classical")
-_ACCEPTANCE = {"mcmc": 0.001, "adjusted": 0.05}
+_ACCEPTANCE = {"mcmc": 0.001, "adjusted": ADJUSTED_ACCEPTANCE}
 _FEW_ROWS = 5_000
 
 
@@ -50,7 +50,8 @@ class Request:
                 raise InputError(f"acceptance tunes the bandwidth of mcmc and adjusted, not of {self.method}")
             if not LOWEST_ACCEPTANCE <= self.acceptance <= 0.5:
                 raise InputError(
-                    f"acceptance is a share between {LOWEST_ACCEPTANCE:g} and 0.5 (0.001 is 0.1 %), not {self.acceptance}"
+                    f"acceptance is a share between {LOWEST_ACCEPTANCE:g} and 0.5 (0.001 is 0.1 %), "
+                    f"not {self.acceptance}"
                 )
 
     def resolve(self, problem: Problem, smooth: bool, *, fewest_blocks: int = 2) -> "Method":
@@ -91,7 +92,7 @@ class Request:
         if name == "exact" and not smooth:
             raise InputError(
                 "the exact sampler needs a simulator of normal noise and an estimating function that are both "
-                'continuous in the parameters, and this model\'s are not. Use method "adjusted" or "mcmc"'
+                'continuous in the parameters; these are not. Use method "adjusted" or "mcmc"'
             )
         if name == "classical" and problem.functions.log_likelihood is None:
             raise InputError("the classical posterior needs a likelihood: give the Model a log_likelihood")

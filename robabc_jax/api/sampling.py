@@ -132,14 +132,15 @@ def assemble(
 def _doubts(method: Method, run: Progress) -> Iterator[str]:
     if run.ess < method.driver.ess or run.r_hat > R_HAT_LIMIT:
         yield (
-            f"The chains have not converged: at the cap of {DRAWS_CAP} draws for each effective draw asked for, the "
-            f"smallest ESS is {run.ess:.0f} of {method.driver.ess} and the largest R-hat {run.r_hat:.3f}. Do not rely "
-            "on this posterior. A prior far from the data, or much narrower than they are, can cause that."
+            f"The chains have not converged: at the cap of {DRAWS_CAP} draws for each effective draw asked "
+            f"for, the smallest ESS is {run.ess:.0f} of {method.driver.ess} and the largest R-hat is "
+            f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much narrower "
+            "than they are, can cause that."
         )
     if method.name == "exact" and run.failures > _NEGLIGIBLE_FAILURES * run.acceptance:
         yield (
-            f"The solver gave up on {run.failures:.2%} of the proposals, so the tails of the posterior may be too "
-            'light. Compare with method "mcmc", or try precision "float64".'
+            f"The solver gave up on {run.failures:.2%} of the proposals, so the tails of the posterior "
+            'may be too light. Compare with method "mcmc", or try precision "float64".'
         )
     elif method.name == "classical" and run.failures > _NEGLIGIBLE_FAILURES:
         yield f"NUTS diverged in {run.failures:.2%} of its steps, so the classical posterior may be biased."

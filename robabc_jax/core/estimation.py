@@ -108,7 +108,7 @@ def solve_from(
 
 
 def solve(problem: Problem, key_data: Any, simulations: int) -> Target:
-    """Solve from the model's start and, failing that, from a rescued one. Works under ``jit`` and ``vmap``."""
+    """Solve from the model's start, else from a rescued one. Works under ``jit`` and ``vmap``."""
 
     def again() -> Target:
         from robabc_jax.core.rescue import rescue  # Optax is imported only when it is needed.

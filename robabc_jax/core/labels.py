@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from robabc_jax.core.errors import InputError
+
+_MOST_PREDICTED = 50_000_000
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -33,7 +37,7 @@ class Labels:
     )
     # Position of θ̃ -> further fields of the estimate: weights and group effects.
     explain: Callable[[np.ndarray], dict[str, Any]] | None = field(compare=False, default=None)
-    # (positions (draws, d), position of θ̃ or None, new data or None, generator) -> ``Simulated``.
+    # (values (draws, k), θ̃ or None if classical, new data or None, generator) -> ``Simulated``.
     predict: Callable[..., "Simulated"] | None = field(compare=False, default=None)
 
     def components(self) -> list[tuple[str, str]]:
@@ -56,9 +60,17 @@ class Simulated:
     """Posterior draws for some rows, each ``(draws, rows)``."""
 
     rows: np.ndarray
-    means: np.ndarray
+    means: np.ndarray | None
     responses: np.ndarray
     observed: np.ndarray | None  # the fitted response, when no new data were given
+
+
+def check_prediction_size(draws: int, rows: int) -> None:
+    if draws * rows > _MOST_PREDICTED:
+        raise InputError(
+            f"{draws:,} draws for {rows:,} rows are over the limit of {_MOST_PREDICTED:,} values: "
+            "predict fewer rows at a time, or lower draws="
+        )
 
 
 def describe(prior: Any) -> str:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels, Simulated, describe
+from robabc_jax.core.labels import Labels, Simulated, check_prediction_size, describe
 from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions
@@ -73,11 +73,12 @@ def location_scale(
     )
     standard = (y - centre) / scale
 
-    def predict(positions: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
+    def predict(values: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
         if data is not None:
             raise InputError("a location-scale model has no covariates: call predict() without data")
-        mu, sigma = parameters.report(positions).T[..., None]
-        responses = mu + sigma * generator.standard_normal((len(positions), y.size))
+        check_prediction_size(len(values), y.size)
+        mu, sigma = values.T[..., None]
+        responses = mu + sigma * generator.standard_normal((len(values), y.size))
         return Simulated(np.arange(y.size), np.broadcast_to(mu, responses.shape), responses, y)
 
     labels = Labels(

@@ -141,5 +141,9 @@ class StandardisedParameters(Parameters):
     def report(self, positions: Any) -> Any:
         return self.shift + positions @ self.matrix.T
 
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of ``report``."""
+        return np.linalg.solve(self.matrix, (values - self.shift).T).T
+
     def report_jacobians(self, position: Any) -> tuple[Any, Any]:
         return self.matrix, self.equations

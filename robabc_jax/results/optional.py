@@ -9,4 +9,4 @@ def require(module: str, *, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        raise ImportError(f'This needs {module}: pip install "robabc-jax[{extra}]"') from error
+        raise ModuleNotFoundError(f'This needs {module}: pip install "robabc-jax[{extra}]"') from error

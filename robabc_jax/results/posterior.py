@@ -13,9 +13,11 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.outliers import outlier_notes
+from robabc_jax.results.prediction import intervals, simulate
 from robabc_jax.results.report import Report, data_facts, strict_json
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 TITLES = {"classical": "Classical posterior", "empirical": "Empirical-likelihood posterior"}
@@ -70,12 +72,29 @@ class Posterior(Draws):
         return strict_json(whole) | super().to_dict()
 
     def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
-        """A matplotlib figure of ``"marginals"``, ``"forest"``, ``"trace"`` or ``"weights"``."""
+        """A figure: ``"marginals"``, ``"forest"``, ``"trace"``, ``"weights"`` or ``"predictive"``."""
+        if kind == "predictive":
+            from robabc_jax.results.data_plots import plot_predictive_check
+
+            found: Any = simulate(self, self.model, None, 200, 0)
+            label = self.formula.split("~")[0].strip() if self.formula else "response"
+            return plot_predictive_check(found.observed, found.responses, label=label)
         if kind != "weights":
             return super().plot(kind, parameters=parameters)
         if self.estimate is None:
             raise InputError("This posterior has no robust estimate, so it has no weights to plot.")
         return self.estimate.plot()
+
+    def predict(
+        self, data: Any = None, *, prob: float = 0.95, draws: int = 1000, seed: int = 0, model: Any = None
+    ) -> pd.DataFrame:
+        """Predictions for new rows, or for the fitted ones, on the scale of the formula's left side.
+
+        ``mean``, ``mean_lower`` and ``mean_upper`` are for the expected response, ``lower`` and ``upper`` for
+        a new observation. A group that the fit saw has its robustly predicted effect; any other is drawn
+        from the population. A loaded posterior needs its ``model`` again.
+        """
+        return intervals(simulate(self, model or self.model, data, draws, seed), prob)
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""

@@ -7,6 +7,9 @@ from jax import Array
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.trees import full_precision, in_blocks
 
+# The acceptance rate to which the bandwidth is tuned when draws will be adjusted.
+ADJUSTED_ACCEPTANCE = 0.05
+
 
 @jax.jit
 @full_precision

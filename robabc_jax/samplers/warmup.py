@@ -72,8 +72,8 @@ class BandwidthWarmup(Warmup):
         if acceptance < LOWEST_ACCEPTANCE:
             raise InputError(
                 f"with {size} parameters and bandwidth {bandwidth:g}, Algorithm 1 would accept about "
-                f"{acceptance:.0e} of its proposals. Use at least {bandwidth_for(LOWEST_ACCEPTANCE, size):.2g}, "
-                'or method "exact"'
+                f'{acceptance:.0e} of its proposals. Use method "exact", or a bandwidth of at least '
+                f"{bandwidth_for(LOWEST_ACCEPTANCE, size):.2g}"
             )
         return cls(size, acceptance, bandwidth)
 

@@ -112,7 +112,7 @@ def linear_model(
         effects,
         sparsity,
         lambda x: unguarded - fixed @ x[:size],
-        parameters.report,
+        parameters,
         encoder,
         scale,
         c1,

@@ -32,6 +32,6 @@ def coefficient_priors(
 
 
 def variance_priors(terms: Sequence[RandomTerm], noise: float) -> list[Distribution]:
-    """Half-Cauchy priors on variances, as in the paper, scaled so that each effect could explain all of ``noise``."""
+    """Half-Cauchy on variances, as in the paper, scaled so that any effect could explain all ``noise``."""
     shares = [share for term in terms for share in (orthonormalise(term.columns)[1] ** 2).sum(1)]
     return [dist.HalfCauchy(float(noise * share), validate_args=False) for share in (*shares, 1.0)]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.labels import Simulated
+from robabc_jax.core.labels import Simulated, check_prediction_size
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise
 from robabc_jax.models.linear.structure import Effects
+from robabc_jax.models.standardised import StandardisedParameters
 
 _MOST_ITERATIONS = 300
 
@@ -25,7 +26,7 @@ class Conditional:
     effects: list[Effects]
     sparsity: Sparsity
     residuals: Callable[[np.ndarray], np.ndarray]  # position -> standardised y − Xβ
-    report: Callable[[np.ndarray], np.ndarray]
+    parameters: StandardisedParameters
     encoder: Callable[[Any], Design] | None
     scale: float
     constant: float
@@ -94,15 +95,16 @@ class Conditional:
         }
 
     def predict(
-        self, positions: np.ndarray, estimate: np.ndarray | None, data: Any, generator: np.random.Generator
+        self, values: np.ndarray, estimate: np.ndarray | None, data: Any, generator: np.random.Generator
     ) -> Simulated:
-        """Draws for ``data``, or for the fitted rows. Without ``estimate`` no row or group is weighted down."""
+        """Draws for ``data``, or for the fitted rows. Without ``estimate`` nothing is weighted down."""
         design = self.design if data is None or self.encoder is None else self.encoder(data)
-        count = len(self.design.response)
+        check_prediction_size(len(values), len(design.rows))
+        positions, count = self.parameters.positions(values), len(self.design.response)
         rows, groups = np.ones(count), [np.ones(len(own.levels)) for own in self.effects]
         if estimate is not None and self.effects:
-            rows, groups, _ = self._weights(estimate)
-        means = design.offset + self.report(positions)[:, : design.fixed.shape[1]] @ design.fixed.T
+            rows, groups, _ = self._weights(self.parameters.positions(estimate))
+        means = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
         for position, mean in zip(positions, means, strict=True) if self.effects else ():
             # A draw from the conditional distribution is the solution for data perturbed by a prior draw.
             system, prior = (

@@ -31,8 +31,8 @@ def check_identifiable(effects: Sequence[Effects], factors: Sequence[Factor], fi
         lengths = np.sqrt(np.maximum(np.diag(gram), _TOLERANCE))
         if np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] < _TOLERANCE:
             raise InputError(
-                f"the variances of ({' + '.join(own.names)} | {own.group}) are not identifiable: the levels of "
-                f"{own.group} have too few rows, or too little variation within them, for so many random effects"
+                f"the variances of ({' + '.join(own.names)} | {own.group}) are not identifiable: its "
+                "levels have too few rows, or too little variation within them, for so many random effects"
             )
     for a, b in itertools.combinations(effects, 2):
         if len(a.levels) == len(b.levels) and set(a.names) & set(b.names):

@@ -12,7 +12,7 @@ _STEPS = 20
 
 
 def leverage_weights(fixed: np.ndarray, choice: Any) -> np.ndarray | None:
-    """Weights for ``leverage=``: none for ``False``, from robust distances for ``True``, or the user's own."""
+    """None for ``False``, weights from robust distances for ``True``, or the user's own."""
     if choice is False or choice is None:
         return None
     if choice is True:

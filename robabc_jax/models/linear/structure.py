@@ -161,7 +161,7 @@ def arrange(factors: Sequence[Factor], labels: Sequence[np.ndarray], pad: Paddin
     parameters = 1 + sum(len(factor.parameters) for factor in factors)
     if sizes.max() > MOST_LINKED_EFFECTS or blocks * width**2 * parameters > MOST_BLOCK_ENTRIES:
         raise InputError(
-            f"the design links {sizes.max():,} random effects through crossing or nesting, in {blocks:,} blocks, "
+            f"the design links {sizes.max():,} random effects by crossing or nesting, in {blocks:,} blocks, "
             f"with {parameters} variance parameters; the limits are {MOST_LINKED_EFFECTS:,} linked effects, "
             f"and {MOST_BLOCK_ENTRIES:,} for blocks × linked effects² × parameters"
         )

@@ -1,0 +1,74 @@
+"""The ``robabc`` command: its arguments and exit statuses. JAX is imported only after they are parsed."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from robabc_jax import __version__
+from robabc_jax.cli import commands
+from robabc_jax.cli.model_options import add_model_options
+from robabc_jax.cli.process import use_compilation_cache
+from robabc_jax.cli.run_options import add_run_options
+from robabc_jax.cli.table_options import add_table_options
+from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
+from robabc_jax.results.labels import plain
+
+_UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="robabc",
+        description="Bayesian inference that a few bad observations cannot ruin.",
+        epilog='Example: robabc fit ergoStool.csv "effort ~ Type + (1 | Subject)"',
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"robabc {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, run, about in (
+        ("demo", commands.demo, "fit a mixed model to bundled real data"),
+        ("estimate", commands.estimate, "the robust estimate and its standard errors"),
+        ("fit", commands.fit, "the robust posterior"),
+        ("compare", commands.compare, "robust beside classical: do outliers drive the result?"),
+    ):
+        command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)
+        command.set_defaults(run=run)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        add_run_options(command, sampling=name != "estimate")
+        if name == "demo":
+            continue
+        command.add_argument(
+            "data", metavar="DATA", help="CSV, TSV, Excel or Parquet file; - is standard input"
+        )
+        command.add_argument("formula", metavar="FORMULA", help='in lme4\'s notation: "y ~ x + (1 | group)"')
+        command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
+        if name == "fit":
+            command.add_argument("--out", metavar="FILE", help="save the posterior as NetCDF")
+        add_model_options(command)
+        add_table_options(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    args = build_parser().parse_args(arguments)
+    try:
+        use_compilation_cache(not args.no_cache)
+        with warnings.catch_warnings():
+            # Each result carries its warnings, and they are printed with it.
+            warnings.simplefilter("ignore", RobustABCWarning)
+            return args.run(args) or 0
+    except (InputError, ConvergenceError, ModuleNotFoundError) as error:
+        print(f"robabc: error: {plain(error)}", file=sys.stderr)
+        return _UNUSABLE_INPUT
+    except KeyboardInterrupt:
+        print("robabc: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the flush at exit fails too.
+        return _CLOSED_PIPE

@@ -1,0 +1,31 @@
+"""The options that define a model. Nothing heavy is imported until one is built."""
+
+import argparse
+from typing import Any
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "--family": {"metavar": "F", "help": "distribution of the response (default: gaussian)"},
+    "--c1": {"metavar": "C", "type": float, "help": "where psi clips, for coefficients (default: 1.345)"},
+    "--c2": {"metavar": "C", "type": float, "help": "where psi clips, for variances (default: 2.07)"},
+    "--no-guard": {
+        "dest": "guard",
+        "action": "store_false",
+        "help": "leave gross errors as they are: the paper's equations unchanged",
+    },
+    "--leverage": {"action": "store_true", "help": "weight down rows with outlying covariates"},
+    "--prior-fixed": {"metavar": "PRIOR", "help": 'prior of every coefficient, such as "Normal(0, 10)"'},
+    "--prior-variance": {"metavar": "PRIOR", "help": 'prior of every variance, such as "HalfCauchy(7)"'},
+    "--prior-correlation": {"metavar": "ETA", "type": float, "help": "LKJ concentration (default: 1)"},
+}
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the model")
+    for flag, settings in _OPTIONS.items():
+        group.add_argument(flag, default=None, **settings)
+
+
+def model_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of ``from_formula`` that were given."""
+    names = [settings.get("dest", flag[2:].replace("-", "_")) for flag, settings in _OPTIONS.items()]
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}

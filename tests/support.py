@@ -1,0 +1,51 @@
+"""Reference values and Monte Carlo tolerances that many tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import robabc_jax as rabc
+from robabc_jax.results.diagnostics import bulk_ess
+
+_FOLDER = Path(__file__).parent / "reference"
+ESTIMATES = json.loads((_FOLDER / "estimates.json").read_text())
+POSTERIORS = json.loads((_FOLDER / "posteriors.json").read_text())
+PAPER_PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
+CLASSICAL = {"c1": np.inf, "c2": np.inf, "guard": False}
+ERGO = "effort ~ Type + (1 | Subject)"
+LEVELS = {"q2.5": 0.025, "median": 0.5, "q97.5": 0.975}
+# Two-sided 6e-5 a check, so that a few hundred checks pass together 98 times in 100.
+STANDARD_ERRORS = 4.0
+
+
+def data_of(case):
+    return rabc.dataset(case["file"])
+
+
+def share_error(draws, value, level):
+    """The Monte Carlo variance of the share of draws below ``value``, by the ESS of that indicator."""
+    return level * (1 - level) / max(min(bulk_ess(1.0 * (draws <= value)), bulk_ess(draws)), 1)
+
+
+def assert_quantile(draws, value, level, reference_variance=0.0, name=""):
+    """``value`` is the ``level`` quantile of draws ``(chain, draw)``, within Monte Carlo error."""
+    share = np.mean(draws <= value)
+    error = np.sqrt(share_error(draws, value, level) + reference_variance)
+    assert abs(share - level) < STANDARD_ERRORS * error, f"{name}: {share:.4f} below the {level} quantile"
+
+
+def assert_matches_reference(posterior, case):
+    for name, quantiles in case["quantiles"].items():
+        for key, level in LEVELS.items():
+            assert_quantile(
+                posterior.draws[name], quantiles[key], level, level * (1 - level) / case["ess"], name
+            )
+
+
+def assert_same_posterior(first, second):
+    """Two dicts of draws ``(chain, draw)`` have the same quantiles, within the error of both."""
+    for name, draws in first.items():
+        for level in LEVELS.values():
+            value = np.quantile(second[name], level)
+            assert_quantile(draws, value, level, share_error(second[name], value, level), name)
