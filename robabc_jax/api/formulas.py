@@ -1,17 +1,25 @@
 """``from_formula``, and the calls that start from a formula or set two posteriors side by side."""
 
 import inspect
+import math
+from collections.abc import Callable
 from typing import Any
 
 from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
-from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
 from robabc_jax.data.formula import compile_formula
+from robabc_jax.models.design import Design
+from robabc_jax.models.glm.build import count_model
 from robabc_jax.models.linear.build import linear_model
+from robabc_jax.models.linear.structure import Padding
 from robabc_jax.models.priors import Priors
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
+
+FAMILIES = ("gaussian", "poisson", "binomial")
+# Values that ask nothing of a model that lacks the option.
+_IDLE = {"guard": (True, False), "leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
 
 
 def from_formula(
@@ -19,20 +27,21 @@ def from_formula(
     data: Any,
     *,
     family: str = "gaussian",
-    c1: float = LOCATION_CONSTANT,
-    c2: float = SCALE_CONSTANT,
+    c1: float | None = None,
+    c2: float | None = None,
     guard: bool = True,
     leverage: Any = False,
     prior_fixed: Priors = None,
     prior_variance: Priors = None,
     prior_correlation: float = 1.0,
 ) -> Model:
-    """A robust regression or linear mixed model, from a formula in lme4's notation.
+    """A robust regression, linear mixed model or GLM, from a formula in lme4's notation.
 
     Args:
         data: a pandas or Polars frame, a dict of arrays, a path, or what ``read_table`` returns.
-        family: the distribution of the response.
-        c1, c2: where ψ clips, for the coefficients and for the variances. ``inf`` for both is REML.
+        family: "gaussian", "poisson" (log link) or "binomial" (logit link; ``successes / trials ~ x``).
+        c1, c2: the constants of ψ, for the coefficients and for the variances. For Huber's ψ they are
+            where it clips, by default 1.345 and 2.07; ``inf`` for both is REML.
         guard: pull in gross errors that would break the equations of a mixed model, and name them.
         leverage: ``True`` weights down rows with outlying covariates; or give the weights yourself.
         prior_fixed, prior_variance: a NumPyro distribution or text such as "Normal(0, 10)", for every
@@ -40,12 +49,12 @@ def from_formula(
             and follow the data's robust scale.
         prior_correlation: the LKJ concentration for correlated random effects; 1 is uniform.
     """
-    if family != "gaussian":
-        raise InputError(f'family must be "gaussian", not {family!r}')
-    design, encoder = compile_formula(formula, data)
-    return linear_model(
+    _check_choice("family", family, FAMILIES)
+    design, encoder = compile_formula(formula, data, binomial=family == "binomial")
+    return model_from_design(
         design,
         encoder=encoder,
+        family=family,
         c1=c1,
         c2=c2,
         guard=guard,
@@ -54,6 +63,39 @@ def from_formula(
         prior_variance=prior_variance,
         prior_correlation=prior_correlation,
     )
+
+
+def model_from_design(
+    design: Design,
+    *,
+    encoder: Callable[[Any], Design] | None = None,
+    pad: Padding | None = None,
+    family: str = "gaussian",
+    **options: Any,
+) -> Model:
+    """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
+    _check_choice("family", family, FAMILIES)
+    if (design.trials is not None) != (family == "binomial"):
+        raise InputError(f'the response of {design.formula} was not read for family "{family}"')
+    build: Callable[..., Model]
+    build, kind = linear_model, 'estimator "huber"'
+    if family != "gaussian":
+        build, kind = count_model, f'family "{family}"'
+    if design.random and build is not linear_model:
+        raise InputError(
+            f"{kind} does not combine with random effects: write {design.random[0].group} as a fixed effect"
+        )
+    taken = inspect.signature(build).parameters
+    given = {name: value for name, value in options.items() if value is not None}
+    for name, value in given.items():
+        if name not in taken and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
+            raise InputError(f"{name} does not apply to {kind}")
+    return build(design, encoder=encoder, pad=pad, **{name: given[name] for name in given if name in taken})
+
+
+def _check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def fit(formula: str, data: Any, **options: Any) -> Posterior:

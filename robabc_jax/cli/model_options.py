@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "--family": {"metavar": "F", "help": "distribution of the response (default: gaussian)"},
+    "--family": {"metavar": "F", "help": "gaussian (the default), poisson or binomial"},
     "--c1": {"metavar": "C", "type": float, "help": "where psi clips, for coefficients (default: 1.345)"},
     "--c2": {"metavar": "C", "type": float, "help": "where psi clips, for variances (default: 2.07)"},
     "--no-guard": {

@@ -1,0 +1,106 @@
+"""The distribution of each row's count, and the moments of Huber's ψ under it.
+
+The same code serves NumPy arrays, for the first fit, and JAX arrays.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import Array
+
+from robabc_jax.models.glm.quantiles import count_quantile
+
+# Keeps the mean or the odds of a far-out row, and their squares, within float32.
+LARGEST_PREDICTOR = 40.0
+
+
+class PsiMoments(NamedTuple):
+    """Expectations for the Pearson residual r."""
+
+    mean: Any  # E ψ(r)
+    square: Any  # E ψ(r)²
+    slope: Any  # E ψ(r) r
+
+
+class Counts(NamedTuple):
+    """Independent counts: binomial, or Poisson if ``trials`` is None."""
+
+    rate: Any  # the exponential of the linear predictor: a Poisson mean, or binomial odds
+    trials: Any
+
+    @property
+    def _libraries(self) -> tuple[Any, Any]:
+        return (np, scipy.special) if isinstance(self.rate, np.ndarray) else (jnp, jax.scipy.special)
+
+    @property
+    def success(self) -> Any:
+        return 0.0 if self.trials is None else self.rate / (1 + self.rate)
+
+    @property
+    def failure(self) -> Any:
+        return 1.0 if self.trials is None else 1 / (1 + self.rate)
+
+    @property
+    def mean(self) -> Any:
+        return self.rate if self.trials is None else self.trials * self.success
+
+    @property
+    def variance(self) -> Any:
+        return self.mean * self.failure
+
+    def residuals(self, y: Any) -> Any:
+        return (y - self.mean) * self.variance**-0.5
+
+    def log_kernel(self, y: Any) -> Any:
+        """The log probability, without the part that depends on ``y`` alone."""
+        xp, _ = self._libraries
+        return y * xp.log(self.rate) - (
+            self.rate if self.trials is None else self.trials * xp.log1p(self.rate)
+        )
+
+    def simulate(self, z: Array) -> Array:
+        """The counts at probability Φ(z)."""
+        if self.trials is None:
+            return count_quantile(z, self.rate, 0.0)
+        mirrored, rarer = self.rate > 1, jnp.minimum(self.success, self.failure)
+        count = jnp.minimum(
+            count_quantile(jnp.where(mirrored, -z, z), self.trials * rarer, rarer), self.trials
+        )
+        return jnp.where(mirrored, self.trials - count, count)
+
+    def _mass_and_cdf(self, count: Any) -> tuple[Any, Any]:
+        xp, special = self._libraries
+        k = xp.clip(count, 0, self.trials)
+        log_mass = self.log_kernel(k) - special.gammaln(k + 1)
+        if self.trials is None:
+            cdf = special.gammaincc(k + 1, self.rate)
+        else:
+            rest = self.trials - k
+            log_mass += special.gammaln(self.trials + 1) - special.gammaln(rest + 1)
+            # The incomplete beta function has no derivative at 0 or 1.
+            success = xp.minimum(self.success, 1 - xp.finfo(self.rate.dtype).eps)
+            cdf = xp.where(rest > 0, 1 - special.betainc(k + 1, xp.maximum(rest, 1), success), 1)
+        return xp.where(count == k, xp.exp(log_mass), 0), xp.where(count < 0, 0, cdf)
+
+    def psi_moments(self, c: Any) -> PsiMoments:
+        """In closed form: summation by parts leaves only the two counts at which ψ starts to clip."""
+        xp, _ = self._libraries
+        unclipped, sd = xp.isinf(c), self.variance**0.5
+        c = xp.where(unclipped, 1, c)
+        edges = xp.floor(xp.stack([self.mean - c * sd, self.mean + c * sd]))
+        mass, cdf = self._mass_and_cdf(edges)
+        above = (self.mean - self.success * edges) * mass / sd  # E r 1(Y > edge)
+        below = cdf - mass * (1 - edges * self.success / self.mean) - self.residuals(edges) * above
+        inside = below[1] - below[0]  # E r² 1(ψ does not clip)
+        return PsiMoments(
+            xp.where(unclipped, 0, c * (1 - cdf[1] - cdf[0]) + above[0] - above[1]),
+            xp.where(unclipped, 1, c * c * (1 - cdf[1] + cdf[0]) + inside),
+            xp.where(unclipped, 1, c * (above[0] + above[1]) + inside),
+        )
+
+
+def counts_at(predictor: np.ndarray, trials: np.ndarray | None) -> Counts:
+    return Counts(np.exp(np.clip(predictor, -LARGEST_PREDICTOR, LARGEST_PREDICTOR)), trials)

@@ -1,0 +1,60 @@
+"""Poisson and binomial counts from one standard normal each: F⁻¹(Φ(z)), with no loop and no branch.
+
+Rejection samplers wait for their slowest lane. Here a small mean adds up its probabilities, and a
+larger one takes a Cornish–Fisher expansion. The Poisson is the binomial with a probability of 0.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LARGEST_SUMMED_MEAN = 10.0
+_SUMMED_TERMS = 32  # At that mean, 7e-9 of the probability lies beyond them.
+
+# Term j of the expansion is σ^(1−j) times a polynomial in z and δ = 1 − 2p: a denominator, then a row
+# for every second power of z and a column for every second power of δ. The cumulants carry Sheppard's
+# corrections, so rounding to the nearest count is right.
+_EXPANSION = (
+    (6, ((-1,), (1,))),
+    (144, ((3, -7), (-3, 1))),
+    (6480, ((-144, 16), (63, -7), (27, -3))),
+    (622080, ((4887, 6282, -433), (-324, -2124, 256), (-351, -486, 9))),
+    (6531840, ((8640, -14208, 1472), (-66555, -15546, -923), (5805, 5238, -243), (2700, 936, 12))),
+)
+
+
+def count_quantile(z: Array, mean: Array, probability: Any) -> Array:
+    """The count at probability Φ(z), for a binomial ``probability`` of at most 1/2."""
+    small = mean < _LARGEST_SUMMED_MEAN
+    return jnp.where(small, _by_summing(z, mean, probability), _by_expansion(z, mean, probability))
+
+
+def _by_summing(z: Array, mean: Array, probability: Any) -> Array:
+    odds = probability / (1 - probability)
+    per_success = jnp.where(probability > 1e-12, jnp.log1p(-probability) / probability, -1)
+    mass, first = jnp.exp(mean * per_success), mean * (1 + odds)
+    left, count = lax.erfc(-z * 0.5**0.5) / 2, jnp.zeros_like(z)
+    for k in range(_SUMMED_TERMS):
+        left -= mass
+        count += left > 0
+        mass *= (first - k * odds) * (1 / (k + 1))
+    # Rounding can leave the sum short of a Φ(z) next to 1. No true quantile exceeds this bound.
+    return jnp.minimum(count, jnp.ceil(mean + jnp.sqrt(mean) * jnp.abs(z) + z * z / 6))
+
+
+def _by_expansion(z: Array, mean: Array, probability: Any) -> Array:
+    sd, skew = jnp.sqrt(mean * (1 - probability)), 1 - 2 * probability
+    terms = []
+    for order, (denominator, rows) in enumerate(_EXPANSION, 1):
+        in_skew = [_polynomial([entry / denominator for entry in row], skew * skew) for row in rows]
+        terms.append(_polynomial(in_skew, z * z) * (skew if order % 2 else z))
+    return jnp.maximum(jnp.round(mean + (sd * z + _polynomial(terms, 1 / sd))), 0)
+
+
+def _polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
