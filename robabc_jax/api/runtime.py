@@ -1,5 +1,6 @@
 """Where and in what precision a computation runs, and how long its stages take."""
 
+import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator
@@ -25,13 +26,8 @@ class Runtime:
     @classmethod
     def choose(cls, problem: Problem, device: str | None, precision: str | None) -> "Runtime":
         """By default θ̃ is found in float64, and a model that is standardised is sampled in float32."""
-        if precision not in (None, "float32", "float64"):
-            raise InputError(f'precision must be "float32" or "float64", not {precision!r}')
         devices = find_devices(device)
-        if devices[0].platform == "tpu":
-            if precision == "float64":
-                raise InputError('a TPU has no float64: use precision "float32", or device "cpu"')
-            precision = "float32"
+        precision = check_precision(precision, devices[0].platform)
         default = "float32" if problem.functions.extensions.standardised else "float64"
         return cls(devices, np.dtype(precision or "float64"), np.dtype(precision or default))
 
@@ -41,6 +37,15 @@ class Runtime:
         local = next(device for device in self.devices if device.process_index == jax.process_index())
         with jax.enable_x64(dtype == np.float64), jax.default_device(local):
             yield
+
+
+def check_precision(precision: str | None, platform: str) -> str | None:
+    """The precision to use throughout on this platform, if there is one."""
+    if precision not in (None, "float32", "float64"):
+        raise InputError(f'precision must be "float32" or "float64", not {precision!r}')
+    if platform == "tpu" and precision == "float64":
+        raise InputError('a TPU has no float64: use precision "float32", or device "cpu"')
+    return "float32" if platform == "tpu" else precision
 
 
 def find_devices(device: str | None) -> tuple[Any, ...]:
@@ -61,6 +66,20 @@ def check_whole(least: int, **numbers: Any) -> None:
     for name, number in numbers.items():
         if number is not None and not (isinstance(number, int | np.integer) and number >= least):
             raise InputError(f"{name} must be a whole number of at least {least}, not {number!r}")
+
+
+@contextmanager
+def progress_bar(wanted: bool | None, **options: Any) -> Iterator[Any]:
+    """A tqdm bar or None; by default a bar in a terminal or a notebook, on the first host."""
+    if wanted is None:
+        wanted = (sys.stderr.isatty() or "ipykernel" in sys.modules) and jax.process_index() == 0
+    if not wanted:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(leave=False, miniters=0, **options) as bar:
+        yield bar
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -1,15 +1,19 @@
 """``sample``: the posterior of a model."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
 
+import jax
 import numpy as np
 
+from robabc_jax.api import hosts
+from robabc_jax.api.checkpoint import Checkpoint, resume
 from robabc_jax.api.estimating import check_model, fit_model
+from robabc_jax.api.identity import check_hosts_agree, digest, identify_model
 from robabc_jax.api.methods import Method, Request
-from robabc_jax.api.runtime import Runtime, Stopwatch, check_whole, warn
+from robabc_jax.api.runtime import Runtime, Stopwatch, check_whole, progress_bar, warn
 from robabc_jax.core.errors import ConvergenceError
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
@@ -35,6 +39,7 @@ def sample(
     precision: str | None = None,
     device: str | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posterior:
     """Sample the posterior until every parameter has a bulk ESS of ``ess`` and an R-hat of 1.01 or less.
 
@@ -53,11 +58,19 @@ def sample(
             Gaussian models, which are standardised, are sampled in float32.
         device: "cpu", "gpu" or "tpu"; by default the best that JAX finds. All of that kind are used.
         progress: show a progress bar; by default in a terminal or a notebook.
+        checkpoint: a file in which the chains are kept as they run. The same call goes on from it, to the
+            draws of an uninterrupted run; another model or other options are refused.
     """
     check_model(model)
     check_whole(0, seed=seed)
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
     runtime, stopwatch = Runtime.choose(model.problem, device, precision), Stopwatch()
+    path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
+    identity = {}
+    if path is not None or jax.process_count() > 1:
+        precisions = {"precision": f"{runtime.estimating}, sampling in {runtime.sampling}"}
+        identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
+        check_hosts_agree(identity)
     with stopwatch.stage("estimate"):
         target, found = fit_model(model, runtime, seed)
     chosen = request.resolve(model.problem, bool(target.smooth))
@@ -70,10 +83,28 @@ def sample(
     with stopwatch.stage("sampling"), runtime.using(dtype):
         sampled = on_host(chosen.target(model.problem, target), dtype)
         run = chosen.driver.start(sampled)
-        with _progress_bar(run, chosen, progress) as update:
-            chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, Workers(runtime.devices), update)
+        notes: list[str] = []
+        if path is not None:
+            # Code cannot be compared, but what it computes can.
+            identity["digests"]["the equations or the simulator"] = digest(target.sandwich_root)
+            run, notes = resume(path, identity, run)
+        saved = Checkpoint(path if hosts.is_first() else None)
+        with saved.saving_on_error(), progress_bar(progress, total=run.goal, unit="draw") as bar:
+
+            def after_call() -> None:
+                saved.note({"": (identity, run)})
+                if bar is not None:
+                    bar.total = run.goal
+                    stage = "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{chosen.driver.ess}"
+                    bar.set_description(stage, False)
+                    bar.update(run.kept - bar.n)
+
+            chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, Workers(runtime.devices), after_call)
+        saved.write()
     with runtime.using(runtime.estimating):
         posterior = assemble(model, found, chosen, run, seed=seed, precision=dtype, seconds=stopwatch.seconds)
+    if notes:
+        posterior = replace(posterior, warnings=(*posterior.warnings, *notes))
     warn(posterior.warnings)
     return posterior
 
@@ -146,25 +177,3 @@ def _doubts(method: Method, run: Progress) -> Iterator[str]:
         yield f"NUTS diverged in {run.failures:.2%} of its steps, so the classical posterior may be biased."
     elif method.name in ("mcmc", "adjusted") and run.failures > _NEGLIGIBLE_FAILURES:
         yield f"{run.failures:.2%} of the simulations gave a summary that was not finite, and were rejected."
-
-
-@contextmanager
-def _progress_bar(run: Progress, method: Method, wanted: bool | None) -> Iterator[Callable[[], None]]:
-    if wanted is None:
-        wanted = sys.stderr.isatty() or "ipykernel" in sys.modules
-    if not wanted:
-        yield lambda: None
-        return
-    from tqdm import tqdm
-
-    bar: Any
-    with tqdm(total=run.goal, unit="draw", leave=False, desc="warm-up", miniters=0) as bar:
-
-        def update() -> None:
-            bar.total = run.goal
-            bar.set_description(
-                "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{method.driver.ess}", False
-            )
-            bar.update(run.kept - bar.n)
-
-        yield update

@@ -1,6 +1,7 @@
 """Users' labels stay text: never a terminal control code, HTML markup or matplotlib mathtext."""
 
 import html
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -24,6 +25,14 @@ def plain(label: object) -> str:
 def for_html(label: object) -> str:
     """The label as HTML text. Dollars stand in elements of their own, where MathJax cannot pair them."""
     return html.escape(plain(label)).replace("$", "<span>$</span>")
+
+
+def for_spreadsheet(label: object) -> str:
+    """The label as a CSV cell. An apostrophe goes before a start that a spreadsheet would compute."""
+    text = plain(label)
+    if text.lstrip("' ").startswith(tuple("=+-@＝＋－＠")) and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", text):
+        return f"'{text}"
+    return text
 
 
 def for_figure(label: object, *, limit: int = 40) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from robabc_jax.core.trees import on_host, seed_key, stack, take
 from robabc_jax.samplers.kernel import Kernel, Round, Warmup
-from robabc_jax.samplers.loop import MOST_DRAWS, Advance, Block
+from robabc_jax.samplers.loop import MOST_DRAWS, Advance, Advanced, Block
 from robabc_jax.samplers.workers import Workers
 
 R_HAT_LIMIT = 1.01
@@ -135,32 +135,35 @@ class Driver:
             targets: one for each fit, stacked.
             streams: for each fit, the integers that alone decide its random numbers.
         """
-        advance, shared, blocks = (
-            Advance(self.kernel, self.shape.ahead),
-            workers.share(targets),
-            self.shape.blocks,
-        )
+        advance, blocks = Advance(self.kernel, self.shape.ahead), self.shape.blocks
         dtype = next(leaf.dtype for leaf in jax.tree.leaves(targets) if leaf.dtype.kind == "f")
-        while not all(fit.finished for fit in fits):
-            wanted = [
-                0 if fit.finished else fit.round.draws or min(MOST_DRAWS, fit.goal - fit.kept) for fit in fits
-            ]
+        # Shared targets would make their number part of the compiled program, which a width rules out.
+        shared = workers.share(targets) if workers.width is None else None
+        while active := [index for index, fit in enumerate(fits) if not fit.finished]:
+            running = [fits[index] for index in active]
+            wanted = [fit.round.draws or min(MOST_DRAWS, fit.goal - fit.kept) for fit in running]
             items = Block(
-                fit=np.arange(len(fits), dtype=np.int32).repeat(blocks),
-                state=jax.tree.map(lambda *leaves: np.concatenate(leaves), *(fit.states for fit in fits)),
-                key_data=np.concatenate([_keys(*own, blocks) for own in zip(streams, fits, strict=True)]),
-                tuning=np.array([fit.round.tuning for fit in fits], dtype).repeat(blocks, 0),
+                fit=np.array(active, np.int32).repeat(blocks),
+                state=jax.tree.map(lambda *leaves: np.concatenate(leaves), *(fit.states for fit in running)),
+                key_data=np.array(
+                    [seed_key(*streams[i], fits[i].calls, block) for i in active for block in range(blocks)]
+                ),
+                tuning=np.array([fit.round.tuning for fit in running], dtype).repeat(blocks, 0),
                 draws=np.array(wanted, np.int32).repeat(blocks),
-                thin=np.array([fit.round.thin for fit in fits], np.int32).repeat(blocks),
+                thin=np.array([fit.round.thin for fit in running], np.int32).repeat(blocks),
             )
-            done = workers.map(
-                advance, shared, items, idle=lambda items: items._replace(draws=0 * items.draws)
-            )
-            for index, (fit, count) in enumerate(zip(fits, wanted, strict=True)):
-                if count:
-                    self._record(fit, count, take(done, slice(index * blocks, (index + 1) * blocks)))
-                    if fit.kept == fit.goal:
-                        self._decide(fit, *judge(index, fit.all_draws()))
+            if shared is None:
+                carried = take(targets, items.fit[:, None]), items._replace(fit=0 * items.fit)
+                done = workers.map(Carrying(advance), None, carried, lambda own: (own[0], _idle(own[1])))
+            else:
+                # Finished fits stay in as idle items, so that the shapes stay the same.
+                spare = _idle(take(items, np.zeros((len(fits) - len(active)) * blocks, int)))
+                filled = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, spare)
+                done = workers.map(advance, shared, filled, _idle)
+            for place, (index, fit, count) in enumerate(zip(active, running, wanted, strict=True)):
+                self._record(fit, count, take(done, slice(place * blocks, (place + 1) * blocks)))
+                if fit.kept == fit.goal:
+                    self._decide(fit, *judge(index, fit.all_draws()))
             after_call()
 
     def _record(self, fit: Progress, count: int, done: Any) -> None:
@@ -186,7 +189,15 @@ class Driver:
             fit.goal = min(math.ceil(fit.kept * growth), self.most_draws)
 
 
-def _keys(stream: tuple[int, ...], fit: Progress, blocks: int) -> np.ndarray:
-    if fit.finished:
-        return np.zeros((blocks, 2), np.uint32)
-    return np.array([seed_key(*stream, fit.calls, block) for block in range(blocks)])
+@dataclass(frozen=True)
+class Carrying:
+    """``Advance`` for an item that carries its own target."""
+
+    advance: Advance
+
+    def __call__(self, _: None, item: tuple[Any, Block]) -> Advanced:
+        return self.advance(*item)
+
+
+def _idle(items: Block) -> Block:
+    return items._replace(draws=0 * items.draws)

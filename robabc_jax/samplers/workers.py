@@ -1,7 +1,8 @@
 """Apply one pure function to many items on every core or every device."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -18,9 +19,18 @@ _PIECES_A_CORE = 4
 
 Function = Callable[[Any, Any], Any]
 
+# Programs that span devices deadlock if two threads start them in different orders.
+across_devices = threading.RLock()
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def signature(tree: Any) -> Hashable:
+    """Equal for trees that stack, and so share a compiled program."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 @cache
@@ -52,12 +62,15 @@ def _sharded(function: Function, mesh: Mesh, shared: Any, items: Any) -> Any:
 class Workers:
     """Several devices get a shard of the items each. One CPU device gets a thread for each core, which
     needs no change to JAX's settings. An item's result does not depend on which of these happens.
+
+    With a ``width``, every call gives a device that many items, so any number of them compiles once.
     """
 
-    def __init__(self, devices: Sequence[Any]) -> None:
-        self.devices = list(devices)
+    def __init__(self, devices: Sequence[Any], width: int | None = None) -> None:
+        self.devices, self.width = list(devices), width
         self._mesh = Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
         self._compiled: set[Any] = set()
+        self._compiling = threading.Lock()
 
     def share(self, tree: Any) -> Any:
         """Put what every item needs on the devices, once."""
@@ -77,27 +90,36 @@ class Workers:
         self, function: Function, shared: Any, items: Any, idle: Callable[[Any], Any] = lambda items: items
     ) -> Any:
         """NumPy results for NumPy ``items``. ``function`` is hashable; ``idle`` makes items cheap to run."""
-        count = len(jax.tree.leaves(items)[0])
-        if self._mesh is not None:
-            filled = take(items, np.arange(count + -count % len(self.devices)) % count)
-            outputs = _sharded(function, self._mesh, shared, self._spread(filled, PartitionSpec(_AXIS)))
-            return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[:count], outputs)
-
-        device, x64 = self.devices[0], jax.config.jax_enable_x64
+        count, x64, device = len(jax.tree.leaves(items)[0]), jax.config.jax_enable_x64, self.devices[0]
 
         def run(piece: Any) -> Any:
-            # JAX keeps these settings for each thread.
-            with jax.enable_x64(x64), jax.default_device(device):
-                return on_host(mapped(function, device.platform, shared, piece))
+            if self._mesh is None:
+                # JAX keeps these settings for each thread.
+                with jax.enable_x64(x64), jax.default_device(device):
+                    return on_host(mapped(function, device.platform, shared, piece))
+            with across_devices:
+                outputs = _sharded(function, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS)))
+                return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), outputs)
 
-        size = max(1, count // (_PIECES_A_CORE * cores())) if device.platform == "cpu" else count
-        if size == count:
-            return run(items)
-        pieces = [take(items, np.arange(low, low + size) % count) for low in range(0, count, size)]
-        if (function, size) not in self._compiled:
-            # Otherwise every thread would compile the same program.
-            run(idle(pieces[0]))
-            self._compiled.add((function, size))
-        return jax.tree.map(
-            lambda *leaves: np.concatenate(leaves)[:count], *_threads(cores()).map(run, pieces)
-        )
+        threaded = self._mesh is None and device.platform == "cpu"
+        if self.width is not None:
+            size = self.width * len(self.devices)
+        else:
+            size = (
+                max(1, count // (_PIECES_A_CORE * cores()))
+                if threaded
+                else count + -count % len(self.devices)
+            )
+        if spare := -count % size:
+            filling = idle(take(items, np.zeros(spare, int)))
+            items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling)
+        pieces = [take(items, slice(low, low + size)) for low in range(0, count, size)]
+        if threaded and (len(pieces) > 1 or self.width is not None):
+            with self._compiling:  # Otherwise every thread would compile the same program.
+                if (program := (function, signature((shared, pieces[0])))) not in self._compiled:
+                    run(idle(pieces[0]))
+                    self._compiled.add(program)
+            outputs = list(_threads(cores()).map(run, pieces))
+        else:
+            outputs = list(map(run, pieces))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *outputs)

@@ -1,0 +1,170 @@
+"""The fits that a batch consists of: their labels, and how to build the model of each."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Any
+
+from robabc_jax.api import formulas
+from robabc_jax.api.estimating import check_model
+from robabc_jax.api.identity import digest
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.model import Model
+from robabc_jax.data.columns import tidy
+from robabc_jax.data.formula import compile_formula
+from robabc_jax.data.syntax import parse_formula
+from robabc_jax.data.tables import Table, as_table
+from robabc_jax.data.tokens import find, text_of, tokenize
+from robabc_jax.data.wording import listing, spelled
+
+# Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.
+_COARSE = 2048
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """``keys`` maps the text of each label, which is the fit's identity, to the label as it was given."""
+
+    keys: dict[str, Any]
+    build: Callable[[Any], Model]
+    settings: dict[str, Any]
+    # Of the source of every model. Without them, each model is checked by itself.
+    digests: Callable[[], dict[str, str]] | None = None
+
+
+def _keys(labels: Sequence[Any]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for label in labels:
+        text = " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        if text in keys:
+            raise InputError(f"two fits have the label {text!r}: {keys[text]!r} and {label!r}")
+        keys[text] = label
+    if not keys:
+        raise InputError("the batch has no fits")
+    return keys
+
+
+def jobs_of_models(models: Mapping[Any, Any]) -> Jobs:
+    def build(label: Any) -> Model:
+        model = models[label]
+        model = model() if callable(model) else model
+        check_model(model)
+        return model
+
+    return Jobs(_keys(list(models)), build, {})
+
+
+def rounded_up(size: int, full: int = 0) -> int:
+    """One of few sizes. It is ``full`` for a response that has most of the table's ``full`` rows."""
+    if full * (0.5 if full <= _COARSE else 0.8) < size <= full:
+        return full
+    power = 1 << (size - 1).bit_length()
+    return power if size <= _COARSE else size + -size % (power // 8)
+
+
+def jobs_of_formula(
+    formula: str, data: Any, by: str | None, responses: str | Sequence[str] | None, options: dict[str, Any]
+) -> Jobs:
+    if data is None:
+        raise InputError("a batch of a formula needs data")
+    if by is None and responses is None:
+        raise InputError("say what the fits are: give by (--by), responses (--responses) or both")
+    defaults = {
+        name: each.default for name, each in inspect.signature(formulas.from_formula).parameters.items()
+    }
+    if unknown := sorted(set(options) - set(defaults)):
+        raise InputError(f"batch has no option {listing(unknown)}")
+    table = as_table(data)
+    parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
+    texts: dict[Any, str] = {None: formula} if responses is None else _formulas(formula, table, responses, by)
+    # A mistake in the formula is the user's one error, not a failure of every fit.
+    first = parse_formula(next(iter(texts.values())), table.columns)
+    used = [*first.mentioned, *(name for name in (by, *texts) if name is not None)]
+    for name in first.mentioned:
+        table.column(name)
+    weights = options.get("leverage", False)
+    if by is not None and not isinstance(weights, bool):
+        raise InputError("with by, leverage must be True or False: given weights would not match the subsets")
+    pad = partial(rounded_up, full=len(table) if by is None else 0)
+    pairs = {
+        level if name is None else name if level is None else (level, name): (level, name)
+        for level in parts
+        for name in texts
+    }
+    binomial = options.get("family") == "binomial"
+
+    def build(label: Any) -> Model:
+        level, name = pairs[label]
+        design, encoder = compile_formula(texts[name], parts[level], binomial=binomial)
+        return formulas.model_from_design(design, encoder=encoder, pad=pad, **options)
+
+    def digests() -> dict[str, str]:
+        return {f"the data of column {name!r}": _column_digest(table, name) for name in dict.fromkeys(used)}
+
+    settings = {name: _described(options.get(name, default)) for name, default in list(defaults.items())[2:]}
+    return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests)
+
+
+def _column_digest(table: Table, name: str) -> str:
+    try:
+        column = table.column(name)
+    except InputError:
+        return "unreadable"  # Its fit fails, and says why.
+    return digest((column.codes, column.distinct, column.values))
+
+
+def _described(option: Any) -> Any:
+    if isinstance(option, Mapping):
+        return {name: _described(each) for name, each in option.items()}
+    if option is None or isinstance(option, str | int | float):
+        return option
+    return f"{type(option).__name__} {digest(option)}"
+
+
+def _formulas(formula: str, table: Table, responses: str | Sequence[str], by: str | None) -> dict[str, str]:
+    """For each response, the formula with its name in place of the first variable on the left."""
+    tokens = tokenize(tidy(formula))
+    if len(tildes := find(tokens, "~")) != 1:
+        raise InputError(f'A formula has the form "y ~ terms", not {formula!r}.')
+    left, right = tokens[: tildes[0]], tokens[tildes[0] :]
+    if any(token.is_symbol(".") for token in right):
+        raise InputError("With responses, write out the predictors: '.' would include the other responses.")
+    variables = [
+        token.value
+        for token, following in zip(left, tokens[1:], strict=False)
+        if token.kind == "name" and not following.is_symbol("(")
+    ]
+    if not variables:
+        left, variables = tokenize("y"), ["y"]
+    taken = {by and tidy(by), *(token.value for token in right if token.kind == "name"), *variables[1:]}
+    taken -= set() if variables[0] in {token.value for token in right} else {variables[0]}
+
+    def written(name: str) -> str:
+        named = [
+            replace(token, source=" " * token.source.startswith(" ") + spelled(name))
+            if token.kind == "name" and token.value == variables[0]
+            else token
+            for token in left
+        ]
+        return f"{text_of(named)} {text_of(right)}"
+
+    return {name: written(name) for name in _matching(table, responses, taken)}
+
+
+def _matching(table: Table, responses: str | Sequence[str], taken: set[Any]) -> list[str]:
+    """A pattern that is the name of a column means that column alone."""
+    free = dict.fromkeys(name for name in table.columns if name not in taken)
+    found: dict[str, None] = {}
+    for pattern in map(tidy, map(str, [responses] if isinstance(responses, str) else responses)):
+        names = [pattern] if pattern in free else [name for name in free if fnmatchcase(name, pattern)]
+        if not names:
+            raise InputError(
+                f"No column matches the responses {pattern!r}. Use names, or * and ? as in a shell. "
+                f"Besides those in the formula, the columns are: {listing(free, 20) or 'none'}."
+            )
+        found |= dict.fromkeys(names)
+    if not found:
+        raise InputError("responses is empty")
+    return list(found)

@@ -1,0 +1,90 @@
+"""What a batch folder already holds, once it is certain that the folder is this batch's."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from robabc_jax.api.batch_chunk import FAILURES
+from robabc_jax.api.batch_jobs import Jobs
+from robabc_jax.api.checkpoint import Chains, read_chains
+from robabc_jax.api.identity import ENGINE, Identity, differences, identify_model
+from robabc_jax.core.errors import InputError
+from robabc_jax.results.archive import DamagedError
+from robabc_jax.results.batch import Outcome
+from robabc_jax.results.batch_folder import BatchFolder
+from robabc_jax.results.labels import listing
+
+
+@dataclass
+class Earlier:
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier:
+    """Refuses a folder that holds work on other data or settings; one with only failures starts again."""
+    manifest, (outcomes, damaged) = folder.manifest(), folder.finished(verify=True)
+    worked = damaged or folder.unfinished() or any(each.status != "failed" for each in outcomes.values())
+    if manifest is None or not worked:
+        folder.begin(identity, list(jobs.keys))
+        return Earlier()
+    if changed := _other_labels(manifest["labels"], jobs.keys) or differences(
+        manifest["identity"], identity, derived=False
+    ):
+        raise _refusal(folder, changed)
+    notes = [f"fits/{path.name} was truncated or damaged, so its fits were repeated." for path in damaged]
+    if jobs.digests is None:
+        notes += _check_models(folder, jobs, outcomes.values())
+    for path in damaged:
+        path.unlink()
+    return Earlier(outcomes, notes)
+
+
+def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[str, Chains], list[str]]:
+    """The chains under way that this host can see, the furthest of each fit, and notes on any it drops."""
+    found: dict[str, Chains] = {}
+    wanted, notes = set(pending), []
+    for path in folder.unfinished():
+        try:
+            engine, stored = read_chains(path, path)
+        except DamagedError:
+            notes.append(f"running/{path.name} was truncated or damaged, so its chains started again.")
+            continue
+        for label in wanted & set(stored):
+            if engine != ENGINE:
+                notes.append(f"Unfinished chains from {engine} started again.")
+            elif label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
+                found[label] = stored[label]
+    return found, list(dict.fromkeys(notes))
+
+
+def _refusal(folder: BatchFolder, changed: str) -> InputError:
+    return InputError(
+        f"{folder.shown} holds another batch, which differs in {changed}. "
+        "Repeat that batch to finish it, or choose another folder."
+    )
+
+
+def _other_labels(before: Iterable[str], now: Iterable[str]) -> str:
+    sides = {"gone": sorted(set(before) - set(now)), "new": sorted(set(now) - set(before))}
+    found = "; ".join(f"{side}: {listing(labels)}" for side, labels in sides.items() if labels)
+    return found and f"its fits ({found})"
+
+
+def _check_models(folder: BatchFolder, jobs: Jobs, outcomes: Iterable[Outcome]) -> list[str]:
+    """Models given as such have no table behind them, so each finished one is built again and compared."""
+    notes = []
+    for outcome in outcomes:
+        if outcome.engine != ENGINE:
+            notes = ["Fits from another version were kept by their labels: their models cannot be compared."]
+            continue
+        try:
+            identity = identify_model(jobs.build(jobs.keys[outcome.label]), {})
+        except FAILURES:
+            identity = {}
+        if identity and outcome.identity:
+            changed = differences(outcome.identity, identity)
+        else:
+            changed = "the validity" if identity or outcome.identity else ""
+        if changed:
+            raise _refusal(folder, f"{changed} of the fit {outcome.label!r}")
+    return notes
