@@ -1,0 +1,75 @@
+"""The pilot run behind ``RobustABC``: it tunes the kernel, and says whether the chains can be trusted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from robabc_jax.api.estimating import fit_model
+from robabc_jax.api.methods import Method, Request
+from robabc_jax.api.runtime import Runtime
+from robabc_jax.api.sampling import assemble, worst_diagnostics
+from robabc_jax.core.model import Model
+from robabc_jax.core.trees import on_host, stack
+from robabc_jax.results.estimate import Estimate
+from robabc_jax.samplers.driver import Progress
+from robabc_jax.samplers.loop import Advance
+from robabc_jax.samplers.workers import Workers
+
+# Steps between two draws, as a share of the steps that one effective draw took in the pilot.
+_THINNING = 0.8
+_MOST_THINNING = 20
+
+
+class Settings(NamedTuple):
+    """The arrays of a tuned kernel. They ride in the state, so that compiled code serves new data too."""
+
+    targets: Any  # a stack of one
+    tuning: Any  # [ρ, h] for the exact sampler, [h] for Algorithm 1
+    thin: Any
+    correction: Any  # (d, k + 1): from what the kernel observes, and a 1, to the position less θ̃
+
+
+class Pilot(NamedTuple):
+    advance: Advance
+    settings: Settings
+    states: Any  # the pilot's chains, last
+    method: str
+    estimate: Estimate
+    warnings: tuple[str, ...]
+
+
+def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
+    problem, runtime = model.problem, Runtime.choose(model.problem, None, None)
+    target, found = fit_model(model, runtime, 0)
+    method = request.resolve(problem, bool(target.smooth))
+
+    def judge(_: int, draws: np.ndarray) -> tuple[float, float]:
+        with runtime.using(runtime.estimating):
+            return worst_diagnostics(model, method, draws)
+
+    with runtime.using(dtype):
+        sampled = on_host(target, dtype)
+        run, targets = method.driver.start(sampled), stack([sampled])
+        method.driver.run(targets, [(0,)], [run], judge, Workers(runtime.devices[:1]))
+    with runtime.using(runtime.estimating):
+        posterior = assemble(model, found, method, run, seed=0, precision=dtype, seconds={})
+        correction = _correction(model, method, run, target.position)
+
+    draws_an_effective = run.kept * method.driver.shape.chains / max(run.ess, 1)
+    thin = max(1, round(run.round.thin * min(_THINNING * draws_an_effective, _MOST_THINNING)))
+    settings = Settings(targets, run.round.tuning.astype(dtype), np.int32(thin), correction.astype(dtype))
+    states = jax.tree.map(lambda leaf: np.concatenate(list(leaf), -1), run.states)
+    advance = Advance(method.driver.kernel, method.driver.shape.ahead)
+    return Pilot(advance, settings, states, method.name, found, tuple(posterior.warnings))
+
+
+def _correction(model: Model, method: Method, run: Progress, centre: np.ndarray) -> np.ndarray:
+    """The regression adjustment as a linear map, so that it can be applied to one draw at a time."""
+    draws, size = run.all_draws().astype(float), len(centre)
+    if method.name != "adjusted":
+        return np.eye(size, draws.shape[-1] + 1)
+    adjusted = method.positions(model.problem, draws).reshape(-1, size) - centre
+    draws = draws.reshape(len(adjusted), -1)
+    inputs = np.column_stack([draws[:, :size] - centre, draws[:, size:], np.ones(len(draws))])
+    return np.linalg.lstsq(inputs, adjusted)[0].T

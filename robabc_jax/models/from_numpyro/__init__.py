@@ -1,0 +1,1 @@
+"""A model read from a NumPyro function."""

@@ -1,0 +1,117 @@
+"""``from_numpyro``: read the prior and the simulator from a NumPyro function, and bound its score."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import Labels
+from robabc_jax.core.model import Model
+from robabc_jax.core.problem import Extensions
+from robabc_jax.models.from_numpyro import equations
+from robabc_jax.models.from_numpyro.equations import Equations, tamed
+from robabc_jax.models.from_numpyro.guard import Guarded, guard
+from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
+from robabc_jax.models.from_numpyro.options import Configured
+from robabc_jax.models.from_numpyro.parameters import Hidden, SiteParameters
+from robabc_jax.models.from_numpyro.program import Program
+from robabc_jax.models.from_numpyro.reading import Reading, read
+from robabc_jax.models.from_numpyro.start import Fitter, robust_start
+
+_ADVICE = (
+    "The estimate uses no prior, so the data alone must give each parameter of the observed distribution a "
+    "finite value: look for separation, a group of all zeros, or a curve that never levels off. "
+    "Otherwise give values near the data: RobustABC(model, start={...})."
+)
+
+
+def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: Any) -> Model:
+    """The robust version of a NumPyro model, for ``estimate``, ``sample`` and ``compare``.
+
+    Args:
+        fn: the model function. For options, give ``RobustABC(fn, clip=..., estimating_function=...)``.
+        args, kwargs: its arguments, as for ``MCMC.run``. All of them go to the function.
+    """
+    options = fn if isinstance(fn, Configured) else Configured(fn)
+    with jax.enable_x64(True):
+        reading = read(options.model, args, kwargs)
+        program, own = reading.program, options.estimating_function is not None
+        if not own:
+            _check_scores(program)
+        smooth = all(site.family.smooth for site in program.observed)
+        y = np.asarray(tamed(reading.y))
+
+        start, scales = robust_start(Fitter(program, y, reading.present), options.start)
+        guarded = guard(program, start, y, reading.present, options)
+        indices = hidden_coordinates(program, start, guarded.used, reading.flat)
+        whitener = np.zeros((0, 0))
+        if indices:
+            start, whitener = locate(program, y, guarded.used, start, indices)
+            scales[list(indices)] = 0
+            start = Fitter(program, y, guarded.used).fit(start, scales)
+        hidden = Hidden(start[list(indices)], whitener, indices, informative=smooth or own)
+        data = Equations(
+            program,
+            hidden,
+            np.float64(options.clip),
+            reading.present,
+            guarded.used,
+            options.estimating_function,
+            options.correction,
+        )
+        parameters = SiteParameters(program, hidden, tuple(reading.derived))
+        if own:
+            jax.eval_shape(lambda data: data.total(data.frame(start), y), data)
+
+    return Model(
+        equations.estimating_function,
+        equations.simulator,
+        parameters,
+        reading.y,
+        start=start,
+        noise=program.noise_size,
+        log_likelihood=equations.log_likelihood,
+        weights=None if own else equations.weights,
+        extensions=Extensions(
+            summary=equations.summary,
+            moments=None if own else equations.moments,
+            continuous=smooth and not own,
+        ),
+        data=data,
+        labels=_labels(reading, guarded, data),
+    )
+
+
+def _check_scores(program: Program) -> None:
+    for site in program.observed:
+        family = site.family
+        if family.recipe is None or not (family.smooth or (family.discrete and not site.event)):
+            raise InputError(
+                f"there is no default estimating function for the distribution of {site.name!r}: it needs "
+                "an inverse CDF or whole-number values, and arguments that are arrays. Pass your own: "
+                "RobustABC(model, estimating_function=...)"
+            )
+
+
+def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:
+    program = reading.program
+    shapes = {site.name: site.shape for site in program.latent} | reading.derived
+    kinds = dict.fromkeys(reading.positive, "scale") | dict.fromkeys(reading.derived, "derived")
+
+    def explain(position: np.ndarray) -> dict[str, Any]:
+        return {"row_weights": np.asarray(equations.weights_at(position, reading.y, data))}
+
+    return Labels(
+        names=tuple(shapes),
+        shapes=tuple(shapes.values()),
+        kinds=tuple(kinds.get(name, "parameter") for name in shapes),
+        n_obs=int(reading.present.sum()),
+        priors=reading.priors,
+        notes=guarded.notes,
+        options={} if data.own else {"clip": float(data.clip)},
+        facts={"guarded_rows": guarded.rows},
+        advice=_ADVICE,
+        explain=None if data.own else explain,
+    )

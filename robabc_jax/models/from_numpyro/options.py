@@ -1,0 +1,32 @@
+"""A NumPyro function with our options. They travel with it, so none can collide with its arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.psi import check_constants
+
+# About 99 % efficiency for a normal mean alone, and over 90 % for a mean and a scale together.
+CLIP = 2.5
+
+
+class Configured:
+    """The options are described on ``RobustABC``, which is how users give them."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        clip: float = CLIP,
+        guard: bool = True,
+        estimating_function: Callable[..., Any] | None = None,
+        correction: Callable[..., Any] | None = None,
+        start: dict[str, Any] | None = None,
+    ) -> None:
+        if not callable(model):
+            raise InputError(f"expected a NumPyro model function, not {type(model).__name__}")
+        check_constants(clip=clip)
+        if correction is not None and estimating_function is None:
+            raise InputError("correction belongs to an estimating_function: the default one has its own")
+        self.model, self.clip, self.guard, self.start = model, float(clip), guard, dict(start or {})
+        self.estimating_function, self.correction = estimating_function, correction

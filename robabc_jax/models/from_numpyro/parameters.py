@@ -1,0 +1,79 @@
+"""The latent sites of a NumPyro function as ``Parameters``, and the coordinates the data cannot see."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from robabc_jax.core.parameters import Parameters, Theta
+from robabc_jax.core.trees import pytree, static
+from robabc_jax.models.from_numpyro.program import Program
+
+# The pseudo-observation's noise is normal within about this many units, and heavy-tailed beyond.
+_BEND = 2.0
+
+
+@pytree
+class Hidden:
+    """Coordinates h that add nothing to what the others determine of the observed distribution.
+
+    The mean and the spread of group effects are such coordinates, centred or not. The data give them no
+    equation, so they get a pseudo-observation a = h + S·e, observed at ``centre``, whose likelihood is
+    divided out of the prior. The posterior is then the same for any ``centre`` and S: those two only
+    decide where the exact sampler proposes.
+
+    Algorithm 1 smooths the likelihood, which would then not cancel. It needs no equation for h either,
+    so for it the pseudo-observation is not ``informative``: noise alone, with nothing to divide out.
+    """
+
+    centre: Array
+    whitener: Array  # S⁻¹
+    indices: tuple[int, ...] = static()
+    informative: bool = static()
+
+    def distance(self, position: Array) -> Array:
+        """S⁻¹(a − h): the equations of these coordinates, for the observed a."""
+        return self.whitener @ (self.centre - position[np.array(self.indices, int)])
+
+    def simulated(self, position: Array, noise: Array) -> Array:
+        """S⁻¹(a* − a) for a simulated a*."""
+        if not self.informative:
+            return noise / 10  # Small, so that it costs no acceptances; not 0, which is singular.
+        return _BEND * jnp.sinh(noise / _BEND) - self.distance(position)
+
+    def log_likelihood(self, position: Array) -> Array:
+        scaled = self.distance(position) / _BEND
+        return -((_BEND * jnp.arcsinh(scaled)) ** 2 + jnp.log1p(scaled**2)).sum() / 2 * self.informative
+
+
+class Values(dict[str, Array]):
+    """The values of the sites by name. They remember the position, which the model's functions need."""
+
+    position: Array
+
+
+@pytree
+class SiteParameters(Parameters):
+    """A position holds every latent site, mapped to the real line by NumPyro's bijection."""
+
+    program: Program
+    hidden: Hidden
+    derived: tuple[str, ...] = static()
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return (self.program.size,)
+
+    def constrain(self, *pieces: Array) -> Theta:
+        trace = self.program.at(pieces[0])
+        names = [*(site.name for site in self.program.latent), *self.derived]
+        values = Values({name: trace[name]["value"] for name in names})
+        values.position = pieces[0]
+        return values
+
+    def log_prior(self, positions: Array) -> Array:
+        def one(position: Array) -> Array:
+            total = self.program.log_prior(position) - self.hidden.log_likelihood(position)
+            return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+        return jax.vmap(one, in_axes=1)(positions)

@@ -1,0 +1,210 @@
+"""The default estimating function: each observation's score, standardised and clipped.
+
+Row i has a distribution with arguments φᵢ(θ), a score tᵢ in them, and information LᵢLᵢᵀ. Then
+
+    ψᵢ = (∂φᵢ/∂θ)ᵀ Lᵢ (hᵢ − E hᵢ),    hᵢ = vᵢ min(1, c √rᵢ / |vᵢ|),    vᵢ = Lᵢ⁻¹ tᵢ,
+
+where rᵢ = E |vᵢ|² counts the arguments. This is Hampel's clipped score, standardised row by row so that
+the few rows of a small group are not mistaken for outliers. With c = ∞ it is the score itself.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from robabc_jax.models.from_numpyro.program import Observed, Program, unchecked
+from robabc_jax.models.from_numpyro.quadrature import nodes_and_weights
+
+# The arguments may be redundant, as the logits of a categorical are.
+_RIDGE = 1e-6
+_ROWS_AT_ONCE = 1024
+# Stands in for an infinite constant, whose derivative would be NaN.
+_NO_CLIP = 1e15
+
+Arguments = tuple[Array, ...]
+
+
+class Law(NamedTuple):
+    """What quadrature says of one row."""
+
+    root: Array  # L
+    whitener: Array  # L⁻¹
+    radius: Array  # c √r
+    mean: Array  # E h
+    variance: Array  # Var h
+    slope: Array  # E h vᵀ
+    tail: Array  # √(E |v|⁴ / E |v|²): how far out the model's own scores reach
+
+
+class Frame(NamedTuple):
+    """All of ψ for one observed site that does not depend on y. Rows are last, except in ``arguments``."""
+
+    arguments: Arguments
+    whitener: Array
+    radius: Array
+    loading: Array  # (∂φ/∂θ)ᵀ L, ``(d, r, rows)``, and 0 for a row that is not used
+    correction: Array  # ``(d,)``
+
+
+def _replaced(site: Observed, arguments: Arguments, flat: Array) -> Arguments:
+    """One row's arguments, with those that vary taken from a flat vector."""
+    changed, offset = list(arguments), 0
+    for index in site.varying:
+        size = arguments[index].size
+        changed[index] = flat[offset : offset + size].reshape(arguments[index].shape)
+        offset += size
+    return tuple(changed)
+
+
+def _varying(site: Observed, arguments: Arguments, rows: tuple[int, ...] = ()) -> Array:
+    return jnp.concatenate([arguments[index].reshape(*rows, -1) for index in site.varying], -1)
+
+
+def _build(site: Observed, arguments: Arguments) -> Any:
+    assert site.family.recipe is not None
+    return site.family.recipe.build(iter(arguments))
+
+
+def _score(site: Observed, arguments: Arguments, y: Array) -> Array:
+    def log_density(flat: Array) -> Array:
+        with unchecked():
+            return site.family.log_density(_build(site, _replaced(site, arguments, flat)), y)
+
+    return jax.grad(log_density)(_varying(site, arguments))
+
+
+def _shrinkage(scores: Array, radius: Array) -> Array:
+    """min(1, radius / |v|) for scores on the first axis, with a derivative at v = 0."""
+    return radius * lax.rsqrt(jnp.maximum((scores**2).sum(0), radius**2))
+
+
+def _law(site: Observed, arguments: Arguments, clip: Array) -> Law:
+    with unchecked():
+        nodes, weights = nodes_and_weights(site.family, _build(site, arguments))
+    scores = jax.vmap(lambda y: _score(site, arguments, y), out_axes=1)(nodes)
+    scores = jnp.where(weights > 0, scores, 0)
+    information = (weights * scores) @ scores.T
+    diagonal = jnp.diag(information)
+    root = jnp.linalg.cholesky(information + jnp.diag(jnp.where(diagonal > 0, _RIDGE * diagonal, 1)))
+    whitener = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+    scores = whitener @ scores
+    squares = (scores**2).sum(0)
+    # A row with no information, such as 0 successes in 0 trials, has no score to clip.
+    rank = jnp.maximum(weights @ squares, 0.5)
+    radius = jnp.minimum(clip, _NO_CLIP) * jnp.sqrt(rank)
+    clipped = scores * _shrinkage(scores, radius)
+    mean = clipped @ weights
+    centred = weights * (clipped - mean[:, None])
+    tail = jnp.sqrt(jnp.maximum(weights @ squares**2 / rank, 1))
+    return Law(root, whitener, radius, mean, centred @ clipped.T, centred @ scores.T, tail)
+
+
+def _laws(site: Observed, arguments: Arguments, clip: Array) -> Law:
+    """Every row's law, with its first derivative.
+
+    That derivative is taken in the row's few arguments, so the quadrature is not repeated for each of
+    the d parameters. Higher derivatives are not needed anywhere, and would be wrong.
+    """
+
+    def with_slope(row: Arguments) -> tuple[Law, Law]:
+        def twice(flat: Array) -> tuple[Law, Law]:
+            return (law := _law(site, _replaced(site, row, flat), clip)), law
+
+        return jax.jacfwd(twice, has_aux=True)(_varying(site, row))
+
+    slopes, laws = _map_rows(with_slope, lax.stop_gradient(arguments), site.count)
+    flat = _varying(site, arguments, (site.count,))
+    change = flat - lax.stop_gradient(flat)
+    return jax.tree.map(lambda law, slope: law + jnp.einsum("n...r,nr->n...", slope, change), laws, slopes)
+
+
+def _map_rows(function: Callable[[Any], Any], rows: Any, count: int) -> Any:
+    if count <= _ROWS_AT_ONCE:
+        return jax.vmap(function)(rows)
+    # Repeating rows to fill the last block compiles the function once, not once more for the remainder.
+    size = -(-count // _ROWS_AT_ONCE) * _ROWS_AT_ONCE
+    filled = jax.tree.map(lambda leaf: leaf[jnp.arange(size) % count], rows)
+    return jax.tree.map(lambda leaf: leaf[:count], lax.map(function, filled, batch_size=_ROWS_AT_ONCE))
+
+
+def _informative(program: Program, values: list[Array]) -> list[tuple[Observed, Array]]:
+    return [(site, value) for site, value in zip(program.observed, values, strict=True) if site.varying]
+
+
+def _arguments(program: Program, position: Array) -> list[Arguments]:
+    sites = [(site, d) for site, d in program.sites(program.at(position)) if site.varying]
+    return [tuple(site.family.recipe.rows(d, site.rows)) for site, d in sites]  # type: ignore[union-attr]
+
+
+class _Parts(NamedTuple):
+    frame: Frame
+    law: Law
+
+
+def _parts(program: Program, position: Array, clip: Array, used: Array) -> list[_Parts]:
+    sites = _informative(program, program.split_rows(used))
+
+    def varying(position: Array) -> tuple[list[Array], list[Arguments]]:
+        found = _arguments(program, position)
+        return [_varying(s, each, (s.count,)) for (s, _), each in zip(sites, found, strict=True)], found
+
+    parts = []
+    for (site, kept), jacobian, arguments in zip(
+        sites, *jax.jacfwd(varying, has_aux=True)(position), strict=True
+    ):
+        law = _laws(site, arguments, clip)
+        loading = jnp.einsum("nqd,nqr->drn", jacobian, law.root) * kept
+        correction = jnp.einsum("drn,nr->d", loading, law.mean)
+        frame = Frame(arguments, jnp.moveaxis(law.whitener, 0, -1), law.radius, loading, correction)
+        parts.append(_Parts(frame, law))
+    return parts
+
+
+def frames(program: Program, position: Array, clip: Array, used: Array) -> list[Frame]:
+    return [part.frame for part in _parts(program, position, clip, used)]
+
+
+def _standardised(site: Observed, frame: Frame, y: Array) -> Array:
+    scores = jax.vmap(lambda row, value: _score(site, row, value), out_axes=1)(frame.arguments, y)
+    return (frame.whitener * scores).sum(1)
+
+
+def total(program: Program, found: list[Frame], y: Array) -> Array:
+    """Σψᵢ, corrected."""
+    terms = []
+    for (site, part), frame in zip(_informative(program, program.split(y)), found, strict=True):
+        scores = _standardised(site, frame, part)
+        terms.append(
+            jnp.tensordot(frame.loading, scores * _shrinkage(scores, frame.radius)) - frame.correction
+        )
+    return sum(terms[1:], terms[0])
+
+
+def moments(program: Program, position: Array, clip: Array, used: Array) -> tuple[Array, Array]:
+    """H and J."""
+    parts = _parts(program, position, clip, used)
+
+    def summed(middle: Callable[[Law], Array]) -> Any:
+        return sum(jnp.einsum("drn,nrq,eqn->de", f.loading, middle(law), f.loading) for f, law in parts)
+
+    return summed(lambda law: law.slope), summed(lambda law: law.variance)
+
+
+@jax.jit
+def judge(program: Program, position: Array, clip: Array, y: Array) -> tuple[Array, Array]:
+    """For each observation, its weight and the size of its score relative to the model's own tails."""
+    parts = iter(_parts(program, position, clip, jnp.ones(program.count)))
+    weights, sizes = [], []
+    for site, values in zip(program.observed, program.split(y), strict=True):
+        if site.varying:
+            frame, law = next(parts)
+            scores = _standardised(site, frame, values)
+            weights.append(_shrinkage(scores, frame.radius))
+            sizes.append(jnp.linalg.norm(scores, axis=0) / law.tail)
+        else:
+            weights.append(jnp.ones(site.count))
+            sizes.append(jnp.zeros(site.count))
+    return jnp.concatenate(weights), jnp.concatenate(sizes)
