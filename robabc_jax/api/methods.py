@@ -14,10 +14,13 @@ from robabc_jax.samplers.abc_mcmc import AbcMcmc
 from robabc_jax.samplers.adjustment import ADJUSTED_ACCEPTANCE, adjust
 from robabc_jax.samplers.classical import Classical, ClassicalWarmup, LikelihoodTarget
 from robabc_jax.samplers.driver import Driver, Progress, Shape
+from robabc_jax.samplers.empirical import Empirical, EmpiricalWarmup
+from robabc_jax.samplers.empirical_likelihood import has_contributions
 from robabc_jax.samplers.exact import Exact
 from robabc_jax.samplers.warmup import LOWEST_ACCEPTANCE, BandwidthWarmup, RhoWarmup, widening
 
-METHODS = ("auto", "exact", "mcmc", "adjusted", "classical")
+METHODS = ("auto", "exact", "mcmc", "adjusted", "classical", "empirical")
+_LIKELIHOODS = ("classical", "empirical")
 _ACCEPTANCE = {"mcmc": 0.001, "adjusted": ADJUSTED_ACCEPTANCE}
 _FEW_ROWS = 5_000
 
@@ -70,11 +73,13 @@ class Request:
             )
         if name == "classical":
             return Method(name, Driver(Classical(), ClassicalWarmup(), Shape(self.chains or 4, 1), ess))
+        if name == "empirical":
+            return Method(name, Driver(Empirical(), EmpiricalWarmup(size), shape(), ess))
         if self.bandwidth:
             warmup = BandwidthWarmup.holding(self.bandwidth, size)
         else:
             warmup = BandwidthWarmup(size, self.acceptance or _ACCEPTANCE[name])
-        return Method(name, Driver(AbcMcmc(), warmup, shape(warmup.acceptance), ess))
+        return Method(name, Driver(AbcMcmc(name == "adjusted"), warmup, shape(warmup.acceptance), ess))
 
     def _name(self, problem: Problem, smooth: bool) -> str:
         name = self.method
@@ -91,11 +96,16 @@ class Request:
             )
         if name == "exact" and not smooth:
             raise InputError(
-                "the exact sampler needs a simulator of normal noise and an estimating function that are both "
-                'continuous in the parameters; these are not. Use method "adjusted" or "mcmc"'
+                "the exact sampler needs a simulator of normal noise and an estimating function that are "
+                'both continuous in the parameters; these are not. Use method "adjusted" or "mcmc"'
             )
         if name == "classical" and problem.functions.log_likelihood is None:
             raise InputError("the classical posterior needs a likelihood: give the Model a log_likelihood")
+        if name == "empirical" and not has_contributions(problem):
+            raise InputError(
+                'method "empirical" needs independent observations, which the rows of a mixed model are not. '
+                "If yours are, let the estimating function return one row for each, of shape (n, d)"
+            )
         return name
 
 
@@ -106,11 +116,11 @@ class Method:
 
     @property
     def needs_float64(self) -> bool:
-        """The likelihood is not bounded: a gross error can take it beyond float32."""
-        return self.name == "classical"
+        """A log likelihood is not bounded: a gross error or a hull's edge can take it beyond float32."""
+        return self.name in _LIKELIHOODS
 
     def target(self, problem: Problem, target: Target) -> Any:
-        return LikelihoodTarget(problem, target) if self.name == "classical" else target
+        return LikelihoodTarget(problem, target) if self.name in _LIKELIHOODS else target
 
     def positions(self, problem: Problem, draws: np.ndarray) -> np.ndarray:
         """The posterior's draws from the chains'."""
@@ -125,6 +135,8 @@ class Method:
         found = {"acceptance": progress.acceptance}
         if self.name == "exact":
             found |= {"rho": float(progress.round.tuning[0]), "failed_solves": progress.failures}
+        if self.name == "empirical":
+            found["failed_solves"] = progress.failures
         if self.name == "classical":
             found["divergences"] = float(progress.totals[2])
         if bandwidth := self.bandwidth(progress):

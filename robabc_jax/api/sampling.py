@@ -46,7 +46,8 @@ def sample(
     Args:
         method: "exact" samples π(θ | θ̃) with no bandwidth. "mcmc" is the paper's Algorithm 1, and
             "adjusted" adds a regression adjustment to it. "classical" uses the likelihood, and is not
-            robust. "auto" takes "exact" where the model allows it ("mcmc" if a bandwidth or an
+            robust. "empirical" uses the empirical likelihood of the equations, for independent
+            observations. "auto" takes "exact" where the model allows it ("mcmc" if a bandwidth or an
             acceptance rate is given), and otherwise "adjusted".
         ess: by default 4,000 for "exact" on up to 5,000 rows, and otherwise 1,000. Sampling stops with
             a warning at 50 kept draws for each effective draw asked for.
@@ -134,6 +135,12 @@ def assemble(
 ) -> Posterior:
     """The posterior of a finished run."""
     labels = model.labels
+    if run.totals[1] == 0 and method.name == "empirical":
+        raise ConvergenceError(
+            "The empirical likelihood is zero wherever the chains looked: no weighting of the rows solves "
+            "the equations there. Too few rows, a level with one row, or a prior far from the data can "
+            "cause that."
+        )
     if run.totals[1] == 0:
         raise ConvergenceError(
             "The chains never moved: no proposal had positive weight. Most often the prior gives no "
@@ -175,5 +182,7 @@ def _doubts(method: Method, run: Progress) -> Iterator[str]:
         )
     elif method.name == "classical" and run.failures > _NEGLIGIBLE_FAILURES:
         yield f"NUTS diverged in {run.failures:.2%} of its steps, so the classical posterior may be biased."
+    elif method.name == "empirical" and run.failures > _NEGLIGIBLE_FAILURES * run.acceptance:
+        yield f"The empirical likelihood of {run.failures:.2%} of the proposals could not be computed."
     elif method.name in ("mcmc", "adjusted") and run.failures > _NEGLIGIBLE_FAILURES:
         yield f"{run.failures:.2%} of the simulations gave a summary that was not finite, and were rejected."

@@ -24,9 +24,8 @@ class LikelihoodTarget(NamedTuple):
     problem: Problem
     robust: Target
 
-
-def _positions(target: LikelihoodTarget, frame: tuple[Array, Array], whitened: Array) -> tuple[Array, Array]:
-    return target.problem.parameters.from_free(frame[0][:, None] + frame[1] @ whitened)
+    def positions(self, frame: tuple[Array, Array], whitened: Array) -> tuple[Array, Array]:
+        return self.problem.parameters.from_free(frame[0][:, None] + frame[1] @ whitened)
 
 
 def _nuts(target: LikelihoodTarget) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
@@ -34,7 +33,7 @@ def _nuts(target: LikelihoodTarget) -> tuple[HMCState, Callable[[HMCState], HMCS
     log_likelihood: Any = problem.functions.log_likelihood
 
     def potential(whitened: Array) -> Array:
-        position, log_jacobian = _positions(target, frame, whitened[:, None])
+        position, log_jacobian = target.positions(frame, whitened[:, None])
         likelihood = log_likelihood(problem.parameters.theta(position[:, 0]), problem.y, problem.data)
         return -(likelihood + problem.parameters.log_prior(position)[0] + log_jacobian[0])
 
@@ -73,7 +72,7 @@ class Classical(Kernel):
         return step
 
     def observe(self, target: LikelihoodTarget, state: HMCState) -> Array:
-        return _positions(target, free_frame(target.robust), state.z)[0]
+        return target.positions(free_frame(target.robust), state.z)[0]
 
 
 @dataclass(frozen=True)

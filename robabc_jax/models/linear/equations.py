@@ -123,7 +123,8 @@ def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
         return scores(residual[None], whitening._replace(instruments=instruments[None]), data)[:, 0]
 
     terms = jax.vmap(row)(_residuals(theta, y, whitening, data), whitening.instruments)
-    return terms - correction(theta, data) / data.counts[-1]
+    terms -= correction(theta, data) / data.counts[-1]
+    return terms if data.present is None else terms * data.present[:, None]
 
 
 def weighting(theta: Theta, correction: Array, data: LinearData) -> Array:

@@ -1,0 +1,96 @@
+"""The pseudo-posterior π(θ) R(θ), with R the empirical likelihood of the estimating equations.
+
+R is zero outside a convex hull, and a bounded ψ gives it plateaus far from θ̃. So the kernel uses no
+gradient: it is Metropolis–Hastings, with heavy-tailed proposals scaled by K(θ̃).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from robabc_jax.samplers.classical import LikelihoodTarget
+from robabc_jax.samplers.empirical_likelihood import contributions, log_ratio
+from robabc_jax.samplers.kernel import (
+    Info,
+    Kernel,
+    Round,
+    Step,
+    Warmup,
+    free_frame,
+    log_uniform,
+    metropolis,
+    tiled,
+)
+
+_DEGREES_OF_FREEDOM = 3
+_ROUNDS = 8
+_AIMED_ACCEPTANCE = 0.2
+_MOST_THINNING = 200
+
+
+class State(NamedTuple):
+    whitened: Array  # θ − θ̃ in free coordinates, in units of √K(θ̃)
+    log_density: Array
+
+
+def _log_t(whitened: Array) -> Array:
+    return -(_DEGREES_OF_FREEDOM + len(whitened)) / 2 * jnp.log1p((whitened**2).sum(0) / _DEGREES_OF_FREEDOM)
+
+
+@dataclass(frozen=True)
+class Empirical(Kernel):
+    """Half of the proposals are drawn afresh around θ̃; the rest are steps, whose scale is the tuning."""
+
+    def init(self, target: LikelihoodTarget, lanes: int) -> State:
+        position = target.robust.position
+        zeros = tiled(np.zeros(position.shape, position.dtype), lanes)
+        # Every chain takes its first proposal that has any density.
+        return State(zeros, zeros[0] - np.inf)
+
+    def build(self, target: LikelihoodTarget) -> Step:
+        problem, frame = target.problem, free_frame(target.robust)
+        edges = np.cumsum([problem.parameters.size, _DEGREES_OF_FREEDOM, 2, 1]).tolist()
+
+        def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
+            normals = jax.random.normal(key, (edges[-1], state.whitened.shape[1]), frame[0].dtype)
+            direction, chi, uniform, coin = jnp.split(normals, edges[:-1])
+            jump, afresh = direction * jax.lax.rsqrt((chi**2).mean(0)), coin[0] > 0
+            whitened = jnp.where(afresh, jump, state.whitened + tuning[0] * jump)
+            positions, log_jacobian = target.positions(frame, whitened)
+            log_prior = problem.parameters.log_prior(positions) + log_jacobian
+            rest = log_prior - state.log_density + afresh * (_log_t(state.whitened) - _log_t(whitened))
+
+            # With the uniform drawn first, the solver can stop as soon as rejection is certain.
+            log_u = log_uniform(uniform)
+            terms = jax.vmap(contributions, (None, 1), 2)(problem, positions)
+            likelihood, failed = log_ratio(terms, log_u - rest)
+            proposal = State(whitened, log_prior + likelihood)
+            state, info = metropolis(rest + likelihood, log_u, proposal, state, failed)
+            return state, info._replace(probability=info.accepted.astype(log_u.dtype))
+
+        return step
+
+    def observe(self, target: LikelihoodTarget, state: State) -> Array:
+        return target.positions(free_frame(target.robust), state.whitened)[0]
+
+
+@dataclass(frozen=True)
+class EmpiricalWarmup(Warmup):
+    """Shortens the steps while few are accepted, as under a narrow prior, and thins to match."""
+
+    size: int
+
+    def first(self) -> Round:
+        return Round(np.array([2 / math.sqrt(self.size)]), 32, self.size)
+
+    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+        scale = last.tuning * math.exp(5 * (acceptance - _AIMED_ACCEPTANCE))
+        thin = min(math.ceil(self.size / (2 * acceptance**2)), _MOST_THINNING) if acceptance else 1
+        if finished == _ROUNDS:
+            return Round(last.tuning, 0, thin)
+        return Round(np.minimum(scale, self.first().tuning), 32, min(thin, 4 * self.size))
