@@ -170,8 +170,8 @@ def assemble(
 def _doubts(method: Method, run: Progress) -> Iterator[str]:
     if run.ess < method.driver.ess or run.r_hat > R_HAT_LIMIT:
         yield (
-            f"The chains have not converged: at the cap of {DRAWS_CAP} draws for each effective draw asked "
-            f"for, the smallest ESS is {run.ess:.0f} of {method.driver.ess} and the largest R-hat is "
+            f"The chains have not converged: within the cap of {DRAWS_CAP} draws for each effective draw "
+            f"asked for, the smallest ESS is {run.ess:.0f} of {method.driver.ess} and the largest R-hat is "
             f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much narrower "
             "than they are, can cause that."
         )

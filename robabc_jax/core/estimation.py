@@ -32,10 +32,12 @@ class Target:
     position: Array  # θ̃
     observed: Array  # Σψ(y; θ̃)
     sensitivity: Array  # H
-    variability: Array  # J = BBᵀ
-    whitener: Array  # B⁻¹
+    variability: Array  # J
+    whitener: Array  # J^(-1/2)
+    kernel_root: Array  # B
+    kernel_whitener: Array  # B⁻¹
     inverse_sensitivity: Array
-    sandwich_root: Array  # H⁻¹B, a square root of K
+    sandwich_root: Array  # a square root of K
     on_boundary: Array
     converged: Array
     flat: Array  # Newton's method had no Jacobian to work with
@@ -43,7 +45,7 @@ class Target:
 
     def eta(self, value: Array) -> Array:
         """η(y*) = B⁻¹(Ψ(y*; θ̃) − Ψ(y; θ̃)) from the summary's value. The correction cancels."""
-        return self.whitener @ (value - self.observed[:, None])
+        return self.kernel_whitener @ (value - self.observed[:, None])
 
     @property
     def errors(self) -> Array:
@@ -64,7 +66,9 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
     summary = summary_at(problem, position)
     smooth = jnp.array(extensions.continuous)
     if extensions.moments is not None:
-        found = moments.Moments(*extensions.moments(problem.parameters.theta(position), problem.data))
+        found = moments.Moments(
+            *extensions.moments(problem.parameters.theta(position), problem.data), root.correction
+        )
     elif extensions.continuous:
         found = moments.by_autodiff(summary, position, key, simulations)
     else:
@@ -77,8 +81,12 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
             smooth = jnp.max(jnp.abs(jnp.linalg.solve(factor, gap @ factor))) < _SMOOTH_TOLERANCE
             found = jax.tree.map(lambda a, b: jnp.where(smooth, a, b), exact, found)
 
-    factor = jnp.linalg.cholesky(found.variability)
-    whitener = jax.scipy.linalg.solve_triangular(factor, jnp.eye(position.size), lower=True)
+    # The paper's B has BBᵀ = E[ΨΨᵀ]. REML's equations are centred only once β is estimated, so for them
+    # that exceeds the covariance of Ψ, which is what standard errors need.
+    bias = found.mean - root.correction
+    factors = jnp.linalg.cholesky(jnp.stack([found.variability, found.variability + jnp.outer(bias, bias)]))
+    identities = jnp.broadcast_to(jnp.eye(position.size), factors.shape)
+    whitener, kernel_whitener = jax.scipy.linalg.solve_triangular(factors, identities, lower=True)
     sandwich_root = jnp.linalg.inv(whitener @ found.sensitivity)
     jump = _JUMP_TOLERANCE * (position.size / problem.y.size) ** 0.5
     tolerance = jnp.where(root.flat & ~smooth, jump, _ROOT_TOLERANCE[position.dtype])
@@ -91,6 +99,8 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
         sensitivity=found.sensitivity,
         variability=found.variability,
         whitener=whitener,
+        kernel_root=factors[1],
+        kernel_whitener=kernel_whitener,
         inverse_sensitivity=sandwich_root @ whitener,
         sandwich_root=sandwich_root,
         on_boundary=root.on_boundary,

@@ -17,7 +17,8 @@ _TUNING_SAMPLES = 128
 
 class Moments(NamedTuple):
     sensitivity: Array  # H, as the slope of E_θ Σψ(Y; θ̃): −E ∂Ψ/∂θ for an unbiased Ψ
-    variability: Array  # J
+    variability: Array  # J, as a covariance
+    mean: Array  # of Σψ
 
 
 def _simulate(
@@ -37,7 +38,7 @@ def _simulate(
 def _moments(values: Array, slopes: Array) -> Moments:
     flat = jnp.moveaxis(values, 1, 0).reshape(values.shape[1], -1)
     centred = flat - flat.mean(1, keepdims=True)
-    return Moments(slopes.mean(0), centred @ centred.T / (flat.shape[1] - 1))
+    return Moments(slopes.mean(0), centred @ centred.T / (flat.shape[1] - 1), flat.mean(1))
 
 
 def by_autodiff(summary: Summary, position: Array, key: Array, samples: int) -> Moments:

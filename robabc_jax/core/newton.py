@@ -19,6 +19,7 @@ class Root(NamedTuple):
     position: Array
     on_boundary: Array
     observed: Array  # Σψ(y; θ̃), without the correction
+    correction: Array
     residual: Array  # what is left of the equations, apart from their push against the boundary
     flat: Array  # the Jacobian is singular here
 
@@ -54,7 +55,7 @@ def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
         value = weights * (observed - correction) - excess
         return value, (
             value,
-            Root(position, jnp.any(excess != 0), observed, value / weights, jnp.array(False)),
+            Root(position, jnp.any(excess != 0), observed, correction, value / weights, jnp.array(False)),
         )
 
     def evaluate(point: Array) -> tuple[Array, Array, Root]:
@@ -85,6 +86,6 @@ def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
         return (state.evaluations == 0) | (moving & (state.evaluations < _MOST_EVALUATIONS))
 
     zeros = jnp.zeros_like(start)
-    nowhere = Root(start, jnp.array(False), zeros, zeros, jnp.array(False))
+    nowhere = Root(start, jnp.array(False), zeros, zeros, zeros, jnp.array(False))
     first = _State(start, zeros, jnp.diag(zeros), jnp.ones((), start.dtype), jnp.array(0), nowhere)
     return lax.while_loop(unfinished, iterate, first).root

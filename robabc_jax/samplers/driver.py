@@ -184,6 +184,8 @@ class Driver:
         fit.finished = (ess >= self.ess and r_hat <= R_HAT_LIMIT) or fit.kept >= self.most_draws
         # Chains that have never moved will not start to.
         fit.finished |= fit.totals[1] == 0
+        # Nor is it worth going on when, an eighth of the way to the cap, even the cap is far too little.
+        fit.finished |= 8 * fit.kept >= self.most_draws and 10 * ess * self.most_draws < self.ess * fit.kept
         if not fit.finished:
             growth = min(max(1.08 * self.ess / max(ess, 1), 1.15), 4)
             fit.goal = min(math.ceil(fit.kept * growth), self.most_draws)

@@ -50,7 +50,7 @@ class Exact(Kernel):
             goal = tiled(target.observed, normals.shape[1])
             if self.smoothed:
                 kernel_noise = jnp.sqrt(tuning[1]) * normals[summary.noise_size :]
-                goal += target.sensitivity @ target.sandwich_root @ kernel_noise
+                goal += target.kernel_root @ kernel_noise
             root = solve_lanes(target, noise, goal)
 
             # w = π(θ) |det ∂Ψ/∂t| / |det ∂η/∂θ|. The numerator's determinant turns conditioning on

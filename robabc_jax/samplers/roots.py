@@ -24,7 +24,7 @@ class Roots(NamedTuple):
     position: Array
     log_determinant: Array  # of ∂η/∂θ, up to a constant
     converged: Array
-    outside: Array  # the iteration ended beyond the prior's support and pointed beyond it too
+    outside: Array  # the iteration ended at or beyond the edge of the support, pointing outwards
 
 
 class _State(NamedTuple):
@@ -107,6 +107,9 @@ def solve_lanes(target: Target, noise: Any, goal: Array) -> Roots:
         few = _newton(target, few_noise, few_goals, few, 0)
         state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
     position = state.position - state.step
-    beyond = target.parameters.log_prior(jnp.concatenate([position, state.position], 1)) == -jnp.inf
+    beyond = (
+        target.parameters.log_prior(jnp.concatenate([position, state.position - state.step / 64], 1))
+        == -jnp.inf
+    )
     outside = beyond[:lanes] & beyond[lanes:]
     return Roots(position, state.log_determinant, state.distance <= _TOLERANCE**2, outside)

@@ -12,7 +12,8 @@ from robabc_jax.samplers.kernel import Round, Warmup
 # Independent proposals are kept if this share is accepted; otherwise ρ is raised to reach the next.
 _GOOD_ACCEPTANCE, _AIMED_ACCEPTANCE = 0.2, 0.25
 _RHO_ROUNDS = 14
-_SMALLEST_INNOVATION = 0.03
+_SMALLEST_INNOVATION = 0.05
+_MOST_THINNING = 32
 
 _BANDWIDTH_ROUNDS = 7
 _ACCEPTANCES_A_DRAW = 4
@@ -34,12 +35,17 @@ class RhoWarmup(Warmup):
             return last
         rho = float(last.tuning[0])
         if finished == _RHO_ROUNDS or (finished == 2 and acceptance >= 2 * _GOOD_ACCEPTANCE):
-            return Round(last.tuning, 0, max(1, int(0.5 / (max(acceptance, 0.05) * (1 - rho)))))
+            return Round(last.tuning, 0, _thinning(max(acceptance, 0.05) * (1 - rho)) if acceptance else 1)
         if rho > 0 or acceptance < _GOOD_ACCEPTANCE:
             gain = 3 / math.sqrt(max(1, finished - 6))
             innovation = math.sqrt(1 - rho**2) * math.exp(gain * (acceptance - _AIMED_ACCEPTANCE))
             rho = math.sqrt(1 - min(max(innovation, _SMALLEST_INNOVATION), 1) ** 2)
-        return Round(np.array([rho, self.bandwidth]), 32, max(1, int(0.5 / (1 - rho))))
+        return Round(np.array([rho, self.bandwidth]), 32, _thinning(2 * (1 - rho)) if acceptance else 1)
+
+
+def _thinning(renewal: float) -> int:
+    """Steps in which half of the noise is renewed, at this share a step."""
+    return min(max(1, int(0.5 / renewal)), _MOST_THINNING)
 
 
 def expected_acceptance(bandwidth: float, size: int) -> float:

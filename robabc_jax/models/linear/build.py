@@ -58,7 +58,8 @@ def linear_model(
     factors = tuple(own.factor(rounded) for own in effects)
     layout = structure.layout_of(factors, rounded)
     fixed, change = structure.orthonormalise(design.fixed)
-    check_identifiable(effects, factors, fixed)
+    for own, factor in zip(effects, factors, strict=True):
+        check_identifiable(own, factor)
     weights = leverage_weights(design.fixed, leverage)
     y = design.response - design.offset
     sparsity = Sparsity(effects, layout, count)

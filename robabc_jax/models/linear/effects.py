@@ -2,17 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robabc_jax.core.labels import Simulated, check_prediction_size
 from robabc_jax.models.design import Design
-from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise
+from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise, unweighted
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.standardised import StandardisedParameters
 
 _MOST_ITERATIONS = 300
+
+
+class _Weighted(NamedTuple):
+    rows: np.ndarray
+    groups: list[np.ndarray]
+    spherical: np.ndarray  # the effects, in units of their weighted prior
+    row_scores: np.ndarray
+    group_scores: list[np.ndarray]
+
+
+def _size(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The root mean square of each level's spherical scores, in units of the unweighted prior."""
+    return np.sqrt((scores**2).mean(1) / weights)
 
 
 @dataclass(frozen=True)
@@ -56,32 +69,44 @@ class Conditional:
             for own, slots, root, weights in each
         ]
 
-    def _weights(self, position: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-        """Row weights, group weights and spherical effects, iterated to their fixed point."""
+    def _weights(self, position: np.ndarray) -> _Weighted:
+        """Huber weights on rows and groups, iterated to their fixed point."""
         y, sigma = self.residuals(position), np.sqrt(position[-1])
         groups = [np.ones(len(own.levels)) for own in self.effects]
-        row_shares, effect_shares = self._system(position, np.ones(len(y)), groups).spreads()
+        shares = self._system(position, np.ones(len(y)), groups).shares()
         rows = huber_weights(y / max(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant)
         for _ in range(_MOST_ITERATIONS):
             system = self._system(position, rows, groups)
             spherical = system.solve(y)[1]
-            scores = standardise(spherical, effect_shares)
+            scores = standardise(spherical, shares.effects)
             before = np.concatenate([rows, *groups])
             residuals = y - self.sparsity.expand(system.values, spherical)
-            rows = huber_weights(standardise(residuals / sigma, row_shares), self.constant)
+            row_scores = standardise(residuals / sigma, shares.rows)
+            rows = huber_weights(row_scores, self.constant)
             groups = [
-                huber_weights(np.sqrt((scores[slots] ** 2).mean(1) / weights), self.constant)
+                huber_weights(_size(scores[slots], weights), self.constant)
                 for slots, weights in zip(self.sparsity.slots, groups, strict=True)
             ]
             if np.abs(np.log(np.concatenate([rows, *groups]) / before)).max() < 1e-4:
                 break
-        return rows, groups, self._system(position, rows, groups).solve(y)[1]
+        return _Weighted(
+            rows,
+            groups,
+            self._system(position, rows, groups).solve(y)[1],
+            unweighted(row_scores, shares.rows, rows),
+            [
+                _size(unweighted(scores[slots], shares.effects[slots], weights[:, None]), weights)
+                for slots, weights in zip(self.sparsity.slots, groups, strict=True)
+            ],
+        )
 
     def explain(self, position: np.ndarray) -> dict[str, Any]:
-        rows, groups, spherical = self._weights(position)
-        found = list(zip(self.effects, groups, self._in_user_units(position, spherical, groups), strict=True))
+        fit = self._weights(position)
+        groups = [huber_weights(scores, self.constant) for scores in fit.group_scores]
+        effects = self._in_user_units(position, fit.spherical, fit.groups)
+        found = list(zip(self.effects, groups, effects, strict=True))
         return {
-            "row_weights": rows,
+            "row_weights": huber_weights(fit.row_scores, self.constant),
             "group_weights": {
                 own.group: dict(zip(own.levels, w.tolist(), strict=True)) for own, w, _ in found
             },
@@ -103,7 +128,7 @@ class Conditional:
         positions, count = self.parameters.positions(values), len(self.design.response)
         rows, groups = np.ones(count), [np.ones(len(own.levels)) for own in self.effects]
         if estimate is not None and self.effects:
-            rows, groups, _ = self._weights(self.parameters.positions(estimate))
+            rows, groups, *_ = self._weights(self.parameters.positions(estimate))
         means = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
         for position, mean in zip(positions, means, strict=True) if self.effects else ():
             # A draw from the conditional distribution is the solution for data perturbed by a prior draw.

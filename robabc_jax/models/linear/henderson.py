@@ -1,6 +1,7 @@
 """Weighted least squares with penalised random effects (Henderson's equations), block by block. NumPy."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ class Sparsity:
         return np.bincount(self.positions.ravel(), (values * rows[:, None]).ravel(), self.size)
 
 
+class Shares(NamedTuple):
+    """The variance of each estimated residual and effect, as a share of the true one's."""
+
+    rows: np.ndarray
+    effects: np.ndarray
+    effects_if_fixed_known: np.ndarray
+
+
 class Henderson:
     """Minimises Σ wᵢ(yᵢ − xᵢᵀβ − zᵢᵀb)² + |b|². The scale of b is in ``values``, that of y in ``weights``."""
 
@@ -53,8 +62,7 @@ class Henderson:
         coefficients = self._covariance @ (self._fixed.T @ (self.weights * y))
         return coefficients, self._effects(y) - self._coupling @ coefficients
 
-    def spreads(self) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each residual's variance, and of each effect's, that its estimate has."""
+    def shares(self) -> Shares:
         positions, width = self.sparsity.positions, self.sparsity.shape[1]
         inverse = self._inverse.reshape(-1, width)
         fitted = np.einsum("np,np->n", self._fixed @ self._covariance, self._fixed)
@@ -62,14 +70,22 @@ class Henderson:
             fitted += self.values[:, i] * (
                 inverse[positions[:, i, None], positions % width] * self.values
             ).sum(1)
-        unknown = np.einsum("bii->bi", self._inverse).ravel()
-        unknown = unknown + np.einsum("mp,mp->m", self._coupling @ self._covariance, self._coupling)
-        return np.maximum(1 - self.weights * fitted, 0), np.maximum(1 - unknown, 0)
+        informed = 1 - np.einsum("bii->bi", self._inverse).ravel()
+        absorbed = np.einsum("mp,mp->m", self._coupling @ self._covariance, self._coupling)
+        return Shares(np.maximum(1 - self.weights * fitted, 0), np.maximum(informed - absorbed, 0), informed)
 
 
 def standardise(values: np.ndarray, share: np.ndarray) -> np.ndarray:
     """``values`` over √share; 0 for what the fit determines exactly, or knows nothing of."""
     return values / np.sqrt(np.where(share > 1e-9, share, np.inf))
+
+
+def unweighted(scores: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each score as it would be at full weight, and so standard normal for clean data.
+
+    The fit moves away from what it weights down, which exaggerates the score, most of all in small groups.
+    """
+    return scores * (shares + (1 - shares) * weights)
 
 
 def huber_weights(scores: np.ndarray, constant: float) -> np.ndarray:
