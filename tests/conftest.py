@@ -3,10 +3,13 @@
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 
 # The suite's time is compilation. Lighter optimisation halves it, and a cache shares what is left
 # between workers, notebooks and commands.
-_FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+_FLAGS = "--xla_backend_optimization_level=1"
+if version("jaxlib").startswith("0.10."):  # Later versions abort on this flag.
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 _OWN_CACHE = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.mkdtemp(prefix="robabc-tests-")
 
 if _OWN_CACHE:

@@ -1,0 +1,105 @@
+"""The commands as a user runs them."""
+
+import io
+import json
+import subprocess
+import sys
+
+import pytest
+
+import robabc_jax as rabc
+from robabc_jax.cli.main import main
+from robabc_jax.data.datasets import dataset_path
+from tests.support import ERGO, ESTIMATES
+
+FILE = str(dataset_path("ergoStool"))
+
+
+def run_json(capsys, *arguments):
+    assert main([*arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_demo_prints_a_readable_summary():
+    done = subprocess.run(
+        [sys.executable, "-m", "robabc_jax", "demo"], capture_output=True, text=True, check=True
+    )
+    for text in (ERGO, "Type[T.T2]", "var(Intercept|Subject)", "97.5%", "Priors"):
+        assert text in done.stdout
+
+
+def test_help_answers_without_importing_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "robabc_jax", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "robabc_jax.cli.main" in imported
+    assert not imported & {"jax", "numpy", "pandas"}
+
+
+def test_estimate_gives_reml_when_nothing_is_clipped(capsys):
+    found = run_json(capsys, "estimate", FILE, ERGO, "--c1", "inf", "--c2", "inf", "--no-guard")
+    assert (found["n_obs"], found["warnings"]) == (36, [])
+    assert [each["kind"] for each in found["parameters"]] == ["fixed"] * 4 + ["variance"] * 2
+    values = {each["name"]: each["estimate"] for each in found["parameters"]}
+    assert values == pytest.approx(ESTIMATES["ergoStool"]["reml"], rel=1e-5)
+
+
+def test_fit_reports_the_run_and_saves_it(capsys, tmp_path):
+    out, plot = tmp_path / "fit.nc", tmp_path / "fit.png"
+    options = [
+        "--ess",
+        "5000",
+        "--prior-fixed",
+        "Normal(0, 10)",
+        "--seed",
+        "2",
+        "--out",
+        str(out),
+        "--plot",
+        str(plot),
+    ]
+    found = run_json(capsys, "fit", FILE, ERGO, *options)
+    assert (found["method"], found["bandwidth"], found["priors"]["Intercept"]) == (
+        "exact",
+        0,
+        "Normal(0, 10)",
+    )
+    assert set(found["seconds"]) == {"compile", "estimate", "sampling"}
+    assert found["iterations"] > min(each["ess"] for each in found["parameters"]) >= 5000
+    keys = {"estimate", "se", "median", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat", "fbst"}
+    assert keys <= set(found["parameters"][0])
+    assert rabc.load(out).summary()["median"].tolist() == [each["median"] for each in found["parameters"]]
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_reads_standard_input_and_names_the_line_of_the_outlier(capsys, monkeypatch):
+    lines = dataset_path("ergoStool").read_text().splitlines()
+    lines[6] = "140," + lines[6].split(",", 1)[1]
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("\n".join(lines).encode())))
+    assert main(["compare", "-", ERGO, "--json"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["outliers_matter"]
+    assert json.loads(printed.out)["rows"][0] == "7"
+    assert "row 7" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "nowhere.csv", ERGO], "nowhere.csv"),
+        (["fit", FILE, "efort ~ Type"], "effort"),
+        (["fit", FILE, ERGO, "--prior-variance", "HalfCauchy(-7)"], "impossible scale"),
+        (["fit", FILE, ERGO, "--plot", "figure.bmp"], ".png"),
+        (["estimate", FILE, ERGO, "--family", "weibull"], "weibull"),
+    ],
+)
+def test_unusable_input_exits_with_status_two(capsys, arguments, message):
+    assert main(arguments) == 2
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert message in printed.err
+    assert "Traceback" not in printed.err
