@@ -24,7 +24,7 @@ class Roots(NamedTuple):
     position: Array
     log_determinant: Array  # of ∂η/∂θ, up to a constant
     converged: Array
-    outside: Array  # the iteration ended at or beyond the edge of the support, pointing outwards
+    outside: Array  # the iteration ended beyond the support, or at its edge and pointing outwards
 
 
 class _State(NamedTuple):
@@ -108,8 +108,8 @@ def solve_lanes(target: Target, noise: Any, goal: Array) -> Roots:
         state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
     position = state.position - state.step
     beyond = (
-        target.parameters.log_prior(jnp.concatenate([position, state.position - state.step / 64], 1))
+        target.parameters.log_prior(jnp.concatenate([state.position, state.position - state.step / 64], 1))
         == -jnp.inf
     )
-    outside = beyond[:lanes] & beyond[lanes:]
+    outside = beyond[:lanes] | beyond[lanes:]
     return Roots(position, state.log_determinant, state.distance <= _TOLERANCE**2, outside)
