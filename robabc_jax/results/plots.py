@@ -58,7 +58,7 @@ def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
         not any(tests.values()) and min(map(np.min, samples)) > 0 and max(medians) > 5 * min(medians)
     )
     curves = [
-        _density_curve(np.log(sample) if logarithmic else sample, side._diagnostics[name][0])
+        density_curve(np.log(sample) if logarithmic else sample, side._diagnostics[name][0])
         for sample, side in zip(samples, sides.values(), strict=True)
     ]
     peaks = [height.max() for _, height in curves]
@@ -81,7 +81,7 @@ def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
     panel.spines["left"].set_visible(False)
 
 
-def _density_curve(values: np.ndarray, ess: float) -> tuple[np.ndarray, np.ndarray]:
+def density_curve(values: np.ndarray, ess: float) -> tuple[np.ndarray, np.ndarray]:
     """Points on the density, or on a histogram's outline where the draws take few values."""
     if len(np.unique(values)) < MIN_DISTINCT:
         heights, edges = np.histogram(values, 30, density=True)
