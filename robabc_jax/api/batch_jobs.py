@@ -2,22 +2,20 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from robabc_jax.api import formulas
+from robabc_jax.api.batch_responses import SharedDesign, response_formulas
 from robabc_jax.api.estimating import check_model
 from robabc_jax.api.identity import digest
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.data.columns import tidy
-from robabc_jax.data.formula import compile_formula
 from robabc_jax.data.syntax import parse_formula
 from robabc_jax.data.tables import Table, as_table
-from robabc_jax.data.tokens import find, text_of, tokenize
-from robabc_jax.data.wording import listing, spelled
+from robabc_jax.data.wording import listing
 
 # Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.
 _COARSE = 2048
@@ -78,9 +76,11 @@ def jobs_of_formula(
         raise InputError(f"batch has no option {listing(unknown)}")
     table = as_table(data)
     parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
-    texts: dict[Any, str] = {None: formula} if responses is None else _formulas(formula, table, responses, by)
+    texts: dict[Any, str] = (
+        {None: formula} if responses is None else response_formulas(formula, table, responses, by)
+    )
     # A mistake in the formula is the user's one error, not a failure of every fit.
-    first = parse_formula(next(iter(texts.values())), table.columns)
+    first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns)
     used = [*first.mentioned, *(name for name in (by, *texts) if name is not None)]
     for name in first.mentioned:
         table.column(name)
@@ -93,11 +93,11 @@ def jobs_of_formula(
         for level in parts
         for name in texts
     }
-    binomial = options.get("family") == "binomial"
+    designs = SharedDesign(binomial=options.get("family") == "binomial")
 
     def build(label: Any) -> Model:
         level, name = pairs[label]
-        design, encoder = compile_formula(texts[name], parts[level], binomial=binomial)
+        design, encoder = designs.compile(texts[name], parts[level], name)
         return formulas.model_from_design(design, encoder=encoder, pad=pad, **options)
 
     def digests() -> dict[str, str]:
@@ -121,50 +121,3 @@ def _described(option: Any) -> Any:
     if option is None or isinstance(option, str | int | float):
         return option
     return f"{type(option).__name__} {digest(option)}"
-
-
-def _formulas(formula: str, table: Table, responses: str | Sequence[str], by: str | None) -> dict[str, str]:
-    """For each response, the formula with its name in place of the first variable on the left."""
-    tokens = tokenize(tidy(formula))
-    if len(tildes := find(tokens, "~")) != 1:
-        raise InputError(f'A formula has the form "y ~ terms", not {formula!r}.')
-    left, right = tokens[: tildes[0]], tokens[tildes[0] :]
-    if any(token.is_symbol(".") for token in right):
-        raise InputError("With responses, write out the predictors: '.' would include the other responses.")
-    variables = [
-        token.value
-        for token, following in zip(left, tokens[1:], strict=False)
-        if token.kind == "name" and not following.is_symbol("(")
-    ]
-    if not variables:
-        left, variables = tokenize("y"), ["y"]
-    taken = {by and tidy(by), *(token.value for token in right if token.kind == "name"), *variables[1:]}
-    taken -= set() if variables[0] in {token.value for token in right} else {variables[0]}
-
-    def written(name: str) -> str:
-        named = [
-            replace(token, source=" " * token.source.startswith(" ") + spelled(name))
-            if token.kind == "name" and token.value == variables[0]
-            else token
-            for token in left
-        ]
-        return f"{text_of(named)} {text_of(right)}"
-
-    return {name: written(name) for name in _matching(table, responses, taken)}
-
-
-def _matching(table: Table, responses: str | Sequence[str], taken: set[Any]) -> list[str]:
-    """A pattern that is the name of a column means that column alone."""
-    free = dict.fromkeys(name for name in table.columns if name not in taken)
-    found: dict[str, None] = {}
-    for pattern in map(tidy, map(str, [responses] if isinstance(responses, str) else responses)):
-        names = [pattern] if pattern in free else [name for name in free if fnmatchcase(name, pattern)]
-        if not names:
-            raise InputError(
-                f"No column matches the responses {pattern!r}. Use names, or * and ? as in a shell. "
-                f"Besides those in the formula, the columns are: {listing(free, 20) or 'none'}."
-            )
-        found |= dict.fromkeys(names)
-    if not found:
-        raise InputError("responses is empty")
-    return list(found)

@@ -1,7 +1,9 @@
 """What ``demo``, ``estimate``, ``fit`` and ``compare`` do."""
 
 import argparse
+import contextlib
 import json
+import os
 import sys
 from typing import Any
 
@@ -9,6 +11,7 @@ import robabc_jax as rabc
 from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
+from robabc_jax.core.errors import InputError
 from robabc_jax.results.labels import plain
 
 _DEMO = "effort ~ Type + (1 | Subject)"
@@ -31,10 +34,33 @@ def estimate(args: argparse.Namespace) -> None:
 
 
 def fit(args: argparse.Namespace) -> None:
-    posterior = rabc.sample(_model(args), **run_options(args))
-    _show(posterior, args)
-    if args.out:
+    if args.out is None:
+        _show(rabc.sample(_model(args), **run_options(args)), args)
+        return
+    from robabc_jax.api.hosts import on_first
+
+    checkpoint = os.path.expanduser(args.out) + ".checkpoint"
+
+    def save() -> None:
         posterior.save(args.out)
+        with contextlib.suppress(OSError):
+            os.remove(checkpoint)
+
+    on_first(lambda: _check_out(args))
+    posterior = rabc.sample(_model(args), checkpoint=checkpoint, **run_options(args))
+    try:
+        on_first(save)
+    finally:
+        _show(posterior, args)
+
+
+def _check_out(args: argparse.Namespace) -> None:
+    from robabc_jax.api.checkpoint import check_writable
+
+    check_writable(args.out)
+    with contextlib.suppress(OSError):
+        if os.path.samefile(os.path.expanduser(args.out), os.path.expanduser(args.data)):
+            raise InputError(f"--out {args.out!r} is the data file, which it would overwrite")
 
 
 def compare(args: argparse.Namespace) -> None:
@@ -54,6 +80,10 @@ def _check_plot(path: str | None) -> None:
 
 
 def _show(result: Any, args: argparse.Namespace) -> None:
+    from robabc_jax.api.hosts import is_first
+
+    if not is_first():
+        return
     if args.json:
         for warning in result.warnings:
             print(f"robabc: warning: {plain(warning)}", file=sys.stderr)

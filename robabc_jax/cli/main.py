@@ -9,14 +9,16 @@ from collections.abc import Sequence
 
 from robabc_jax import __version__
 from robabc_jax.cli import commands
+from robabc_jax.cli.batch import add_batch_options, batch
+from robabc_jax.cli.hosts import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
-from robabc_jax.cli.process import use_compilation_cache
+from robabc_jax.cli.process import Terminated, stopping_on_sigterm, use_compilation_cache
 from robabc_jax.cli.run_options import add_run_options
 from robabc_jax.cli.table_options import add_table_options
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
 from robabc_jax.results.labels import plain
 
-_UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+_UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE, _TERMINATED = 2, 130, 141, 143
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -33,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("estimate", commands.estimate, "the robust estimate and its standard errors"),
         ("fit", commands.fit, "the robust posterior"),
         ("compare", commands.compare, "robust beside classical: do outliers drive the result?"),
+        ("batch", batch, "one model for many responses or subsets"),
     ):
         command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)
         command.set_defaults(run=run)
@@ -44,11 +47,18 @@ def build_parser() -> argparse.ArgumentParser:
             "data", metavar="DATA", help="CSV, TSV, Excel or Parquet file; - is standard input"
         )
         command.add_argument("formula", metavar="FORMULA", help='in lme4\'s notation: "y ~ x + (1 | group)"')
-        command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
+        if name == "batch":
+            add_batch_options(command)
+        else:
+            command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
         if name == "fit":
-            command.add_argument("--out", metavar="FILE", help="save the posterior as NetCDF")
+            command.add_argument(
+                "--out", metavar="FILE", help="save the posterior as NetCDF; the same command resumes it"
+            )
         add_model_options(command)
         add_table_options(command)
+        if name != "estimate":
+            add_host_options(command)
     return parser
 
 
@@ -57,18 +67,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(arguments)
+    joined = False
     try:
         use_compilation_cache(not args.no_cache)
-        with warnings.catch_warnings():
+        joined = join_hosts(args)
+        with warnings.catch_warnings(), stopping_on_sigterm():
             # Each result carries its warnings, and they are printed with it.
             warnings.simplefilter("ignore", RobustABCWarning)
             return args.run(args) or 0
     except (InputError, ConvergenceError, ModuleNotFoundError) as error:
         print(f"robabc: error: {plain(error)}", file=sys.stderr)
         return _UNUSABLE_INPUT
-    except KeyboardInterrupt:
-        print("robabc: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+    except KeyboardInterrupt as signal:
+        advice = "; the same command resumes" if getattr(args, "out", None) else ""
+        print(f"robabc: interrupted{advice}", file=sys.stderr, flush=True)
+        status = _TERMINATED if isinstance(signal, Terminated) else _INTERRUPTED
+        if joined:
+            os._exit(status)  # An orderly exit would wait for hosts that are still at work.
+        return status
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the flush at exit fails too.
         return _CLOSED_PIPE

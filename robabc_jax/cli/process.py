@@ -1,9 +1,34 @@
 """Settings of the whole process, which a command may change and a library must not."""
 
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _CACHE_BYTES = 500_000_000
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, with which schedulers and containers ask a process to stop."""
+
+
+@contextmanager
+def stopping_on_sigterm() -> Iterator[None]:
+    """Stop as on Ctrl-C, so that checkpoints are written first."""
+
+    def stop(*_: object) -> None:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
 def use_compilation_cache(wanted: bool) -> None:
