@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
 
 if TYPE_CHECKING:
+    from robabc_jax.api.batch import batch
     from robabc_jax.api.estimating import estimate
     from robabc_jax.api.formulas import compare, fit, from_formula
     from robabc_jax.api.sampling import sample
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from robabc_jax.data.datasets import dataset
     from robabc_jax.data.tables import read_table
     from robabc_jax.models.location_scale import location_scale
+    from robabc_jax.results.batch import Batch
     from robabc_jax.results.comparison import Comparison
     from robabc_jax.results.estimate import Estimate
     from robabc_jax.results.posterior import Posterior
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Batch": "results.batch",
     "Comparison": "results.comparison",
     "Estimate": "results.estimate",
     "Model": "core.model",
@@ -44,6 +47,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Batch",
     "Comparison",
     "ConvergenceError",
     "Estimate",
@@ -51,6 +55,7 @@ __all__ = [
     "Model",
     "Posterior",
     "RobustABCWarning",
+    "batch",
     "compare",
     "dataset",
     "estimate",
