@@ -31,7 +31,7 @@ def panels(
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
-    grid = figure.add_gridspec(rows, columns, height_ratios=heights)
+    grid = figure.add_gridspec(rows, columns, height_ratios=heights, wspace=0.06)
     axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

@@ -103,9 +103,9 @@ class Comparison(Displayed):
         return strict_json(whole) | {key: side.to_dict() for key, side in self._sides.items()}
 
     def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
-        """Robust over classical ``"marginals"``, a ``"forest"`` of both, or the robust ``"weights"``."""
-        if kind == "weights":
-            return self.robust.plot(kind)
+        """Robust over classical ``"marginals"``, a ``"forest"`` of both, or any other robust plot."""
+        if kind not in ("marginals", "forest"):
+            return self.robust.plot(kind, parameters=parameters)
         from robabc_jax.results.plots import plot_draws
 
         names = self._names if parameters is None else self.robust._select(parameters)

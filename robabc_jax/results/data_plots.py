@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,10 +39,20 @@ def plot_weights(estimate: Estimate) -> Figure:
     return figure
 
 
+def _row_numbers(labels: Sequence[object]) -> np.ndarray | None:
+    """The labels, if they are rising numbers: the row called 5 must then not stand at 6."""
+    if not all(str(label).isdecimal() for label in labels):
+        return None
+    numbers = np.array([float(str(label)) for label in labels])
+    return numbers if (np.diff(numbers) > 0).all() else None
+
+
 def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
     labels, weights, guarded = estimate._weights(group)
     count = len(weights)
-    x, outlier, many = np.arange(1, count + 1), is_outlier(weights, guarded), count > MANY_POINTS
+    numbers = _row_numbers(labels) if group is None else None
+    x = np.arange(1, count + 1) if numbers is None else numbers
+    outlier, many, width = is_outlier(weights, guarded), count > MANY_POINTS, np.ptp(x) + 1
     for label, chosen, marker, colour, size in (
         ("ordinary", ~outlier, "o", BLUE, 1 if many else 4),
         ("outlier", outlier & ~guarded, "D", VERMILION, 5),
@@ -51,15 +62,15 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
             panel.plot(
                 x[chosen], weights[chosen], marker, color=colour, ms=size, label=label, rasterized=many
             )
-    panel.axhline(weight_limit(count), color=GREY, linestyle=":", linewidth=1)
+    panel.axhline(weight_limit(count), color=GREY, linestyle=":", linewidth=1, label="outlier limit")
 
     placed: list[tuple[float, float]] = []
     named = worst_first(weights, guarded)[:MAX_LABELS]
     for position in named[np.argsort(weights[named])]:
-        across, height = position / count, weights[position]
+        across, height = (x[position] - x[0]) / width, weights[position]
         side = 1 if across < 0.8 else -1
         # A label starts beyond the last marker of its cluster.
-        start = side * np.max(side * x[named[np.abs(named - position) <= 0.06 * count]])
+        start = side * np.max(side * x[named[np.abs(x[named] - x[position]) <= 0.1 * width]])
         text = for_figure(labels[position], limit=16)
         # Neighbours' labels climb until they are clear of each other.
         while any(abs(across - a) < 0.13 and abs(height - h) < 0.08 for a, h in placed):
@@ -68,7 +79,7 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
         panel.annotate(
             text,
             (x[position], weights[position]),
-            (start + side * 0.025 * count, height),
+            (start + side * 0.025 * width, height),
             ha="left" if side > 0 else "right",
             va="center",
             fontsize="small",
@@ -76,7 +87,8 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
         )
     panel.set(ylabel="weight", ylim=(-0.05, max(1, weights.max(initial=0)) * 1.05))
     panel.locator_params(axis="x", integer=True)
-    panel.set_xlabel("row, in the order of the data" if group is None else for_figure(group))
+    rows = "row, in the order of the data" if numbers is None else "row"
+    panel.set_xlabel(rows if group is None else for_figure(group))
     if group is not None and count <= MAX_TICKS:
         ticks = [for_figure(label, limit=16) for label in labels]
         panel.set_xticks(x, ticks, rotation=90 if max(map(len, ticks), default=0) * count > 75 else 0)
@@ -109,13 +121,18 @@ def plot_predictive_check(observed: ArrayLike, replicated: ArrayLike, *, label: 
     figure, (left, right) = panels(2, columns=2, size=(4.6, 3.6))
     curves = replicates[:: -(-len(replicates) // MAX_CURVES)]
     left.step(curves.T, shares, where="post", color=BLUE, alpha=0.2, linewidth=0.7)
-    left.step(seen, shares, where="post", color="black")
+    left.update_datalim([(seen[0], 0), (seen[-1], 1)])
+    left.set_xlim(left.get_xlim())
+    left.step(y, shares, where="post", color="black")
     left.set(xlabel=name, ylabel="share at or below")
     right.fill_between(median, low, high, color=BLUE, alpha=0.25, linewidth=0, label="replicated (95% band)")
     right.plot(median, median, color=BLUE, linewidth=1)
     right.plot(median[~off_scale], y[~off_scale], "o", color="black", markersize=3, label="observed")
     if off_scale.any():
         right.plot(median[off_scale], seen[off_scale], "D", color=VERMILION, label="observed, off the scale")
+        for end, side in ((0, "left"), (-1, "right")):
+            if off_scale[end]:
+                right.text(median[end], seen[end], f"  {y[end]:.4g}  ", ha=side, va="center", size="small")
     right.set(xlabel=f"replicated {name}, sorted", ylabel=f"observed {name}, sorted")
     legend(figure)
     return figure

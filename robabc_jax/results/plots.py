@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # Colour, dash and marker of the first posterior and of the second.
 STYLES = ((BLUE, "-", "o"), (VERMILION, "--", "s"))
-CHAIN_COLOURS = (BLUE, ORANGE, GREEN, VERMILION)
+CHAIN_COLOURS = (BLUE, ORANGE, GREEN, "black")
 MAX_PARAMETERS = 60
 MAX_TRACE_POINTS = 2000
 # A density this much lower than its neighbour would vanish into the axis.
@@ -32,14 +32,24 @@ LOG_AXIS_RATIO = 30
 
 def plot_draws(kind: str, sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
     """One figure of the components ``names``, for one or two labelled sets of draws."""
-    kinds = {"marginals": _marginals, "forest": _forest} | ({"trace": _trace} if len(sides) == 1 else {})
+    kinds = {"marginals": _marginals, "forest": _forest, "trace": _trace}
     if kind not in kinds:
-        raise InputError(f"There is no plot {kind!r} of these draws: choose from {', '.join(kinds)}.")
+        raise InputError(
+            f"There is no plot {kind!r} of these draws: choose from marginals, forest, trace "
+            "or, for a fitted model, weights and predictive."
+        )
     if len(names) > MAX_PARAMETERS:
         raise InputError(f"A figure holds {MAX_PARAMETERS} parameters, not {len(names)}: pass parameters=.")
     figure = kinds[kind](sides, names)
     legend(figure)
     return figure
+
+
+def parameter_label(name: str, limit: int) -> str:
+    """A long interaction takes two lines: shortening it would cut out the level that tells it apart."""
+    first, colon, rest = name.partition(":")
+    lines = [first + colon, rest] if rest and len(name) > limit else [name]
+    return "\n".join(for_figure(line, limit=limit) for line in lines)
 
 
 def _marginals(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
@@ -72,7 +82,7 @@ def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
         panel.tick_params(which="minor", labelbottom=False)
     else:
         panel.locator_params(axis="x", nbins=5)
-    title = for_figure(name, limit=36)
+    title = parameter_label(name, 36)
     if all(tests.values()):
         title += "\nFBST " + ", ".join(f"{e} {label}" if len(sides) > 1 else e for label, e in tests.items())
         _mark_zero(panel)
@@ -119,7 +129,7 @@ def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
             _mark_zero(panel)
         elif min(ends) > 0 and max(ends) > LOG_AXIS_RATIO * min(ends):
             panel.set_xscale("log")
-        panel.set_yticks(range(len(block)), [for_figure(name) for name in block])
+        panel.set_yticks(range(len(block)), [parameter_label(name, 50) for name in block])
         panel.set_ylim(len(block) - 0.5, -0.5)
     axes[-1].set_xlabel("median, with 50% and 95% intervals")
     return figure
@@ -134,7 +144,7 @@ def _trace(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
         for chain, colour in zip(side._components[name], CHAIN_COLOURS, strict=False):
             panel.plot(shown, chain[shown], color=colour, linewidth=0.6, alpha=0.75)
         ess, r_hat = side._diagnostics[name]
-        panel.set_title(for_figure(name, limit=32), loc="left", fontsize="medium")
+        panel.set_title(parameter_label(name, 32), loc="left", fontsize="medium")
         panel.set_title(f"ESS {ess:.0f}, R-hat {r_hat:.3f}", loc="right", fontsize="small")
     some = f" (the first {len(CHAIN_COLOURS)} of {chains:,} chains)" if chains > len(CHAIN_COLOURS) else ""
     figure.supxlabel(f"draw{some}", fontsize="medium")

@@ -11,7 +11,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.results.canvas import BLUE, GREEN, GREY, VERMILION, legend, panels
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.labels import for_figure
-from robabc_jax.results.plots import density_curve
+from robabc_jax.results.plots import density_curve, parameter_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,7 @@ def plot_violins(
         limits = [panel.get_ylim() for panel, own in zip(row, fits.values(), strict=True) if own]
         for panel in row:
             panel.set_ylim(np.min(limits), np.max(limits))
-        row[0].set_ylabel(for_figure(name, limit=26))
+        row[0].set_ylabel(parameter_label(name, 26))
     figure.supxlabel(for_figure(label), fontsize="medium")
     legend(figure)
     return figure

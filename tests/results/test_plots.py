@@ -47,6 +47,11 @@ def test_a_trace_of_many_chains_shows_a_few_and_says_so(rng):
     assert "4 of 1,000" in figure.get_supxlabel()
 
 
+def test_a_long_interaction_keeps_both_of_its_levels(rng):
+    name = "treatment[T.GRP94+IgG_100]:gender[T.male]"
+    assert Posterior({name: rng.normal(size=(2, 50))}).plot().axes[0].get_title().replace("\n", "") == name
+
+
 def test_stuck_draws_can_still_be_seen():
     x, y = Posterior({"x": np.full((2, 30), 7.0)}).plot().axes[0].lines[0].get_data()
     assert x[y.argmax()] == pytest.approx(7, abs=0.05)
@@ -57,9 +62,17 @@ def test_the_weights_plot_labels_only_outliers(posterior):
     assert labels == [{"r10", "r20"}, {"Zoë"}]
 
 
+def test_a_numbered_row_stands_at_its_number(posterior):
+    count = len(posterior.estimate.row_weights)
+    panel = replace(posterior.estimate, rows=[str(100 + 2 * i) for i in range(count)]).plot().axes[0]
+    assert panel.texts
+    assert [text.xy[0] for text in panel.texts] == [int(text.get_text()) for text in panel.texts]
+
+
 def test_a_gross_error_does_not_flatten_the_predictive_check(rng):
     figure = plot_predictive_check([*rng.normal(size=999), 1e9], rng.normal(size=(2, 30, 1000)))
-    assert figure.axes[1].get_ylim()[1] < 20
+    assert max(figure.axes[0].get_xlim()[1], figure.axes[1].get_ylim()[1]) < 20
+    assert figure.axes[1].texts[0].get_text().strip() == "1e+09"
     assert "observed, off the scale" in [text.get_text() for text in figure.legends[0].get_texts()]
 
 
