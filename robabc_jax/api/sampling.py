@@ -53,7 +53,7 @@ def sample(
             a warning at 50 kept draws for each effective draw asked for.
         seed: with the model and these options it decides the draws.
         bandwidth: h, the variance of the Gaussian kernel. It widens the posterior by about √(1 + h).
-        acceptance: the rate to which h is tuned: by default 0.001 for "mcmc" and 0.05 for "adjusted".
+        acceptance: the rate to which h is tuned: by default 0.001 for "mcmc" and 0.03 for "adjusted".
         chains: by default one for each 100 to 200 effective draws, and at least 4.
         precision: "float32" or "float64" throughout. By default θ̃ is found in float64, and built-in
             Gaussian models, which are standardised, are sampled in float32.

@@ -13,6 +13,7 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.samplers.kernel import Info, Kernel, Step, free_frame, log_uniform, metropolis, tiled
 
 _DEGREES_OF_FREEDOM = 5
+_WALL = 10.0
 
 
 class State(NamedTuple):
@@ -24,7 +25,20 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class AbcMcmc(Kernel):
-    """The tuning is ``[h]``, the variance of the Gaussian kernel. A draw is the position, then η."""
+    """The tuning is ``[h]``, the variance of the Gaussian kernel. A draw is the position, then η.
+
+    Far from θ̃ a bounded η levels off, and a weak prior's volume can then outweigh the tail of a wide
+    kernel. With ``truncated``, for draws that will be adjusted, the kernel has no such tail.
+    """
+
+    truncated: bool = False
+
+    def _log_kernel(self, eta: Array, bandwidth: Array) -> Array:
+        distance = (eta**2).sum(0) / bandwidth
+        if not self.truncated:
+            return -distance / 2
+        # A steep wall at d + √d, and not a cliff, so that a chain that starts outside is led in.
+        return -distance / 2 - _WALL * jnp.maximum(distance - len(eta) - len(eta) ** 0.5, 0)
 
     def init(self, target: Target, lanes: int) -> State:
         zeros = tiled(np.zeros(target.position.shape, target.position.dtype), lanes)
@@ -48,11 +62,11 @@ class AbcMcmc(Kernel):
 
             # y* ~ F(θ*), and its summary.
             eta = target.eta(summary.value(position, summary.prepare(noise)))
-            distance = (eta**2).sum(0)
-            finite = jnp.isfinite(distance)
+            log_kernel = self._log_kernel(eta, tuning[0])
+            finite = jnp.isfinite(log_kernel)
 
             # Accept with probability K_h(η*) π(θ*) / K_h(η) π(θ).
-            log_ratio = ((state.eta**2).sum(0) - distance) / (2 * tuning[0]) + log_prior - state.log_prior
+            log_ratio = log_kernel - self._log_kernel(state.eta, tuning[0]) + log_prior - state.log_prior
             log_ratio = jnp.where(finite & ~state.started, jnp.inf, log_ratio)
             proposal = State(offset, eta, log_prior, jnp.ones_like(finite))
             return metropolis(

@@ -1,4 +1,7 @@
-"""The regression adjustment of Beaumont, Zhang and Balding (2002), for draws of Algorithm 1."""
+"""The regression adjustment of Beaumont, Zhang and Balding (2002), for draws of Algorithm 1.
+
+As in Blum and François (2010), the spread is adjusted as well as the centre.
+"""
 
 import jax
 import numpy as np
@@ -8,7 +11,9 @@ from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.trees import full_precision, in_blocks
 
 # The acceptance rate to which the bandwidth is tuned when draws will be adjusted.
-ADJUSTED_ACCEPTANCE = 0.05
+ADJUSTED_ACCEPTANCE = 0.03
+# A straight line in the log spread is trusted this far: a factor of 2.
+_MOST_LOG_SPREAD = 0.7
 
 
 @jax.jit
@@ -24,11 +29,56 @@ def _from_free(parameters: Parameters, free: Array) -> Array:
 
 
 def adjust(parameters: Parameters, draws: np.ndarray) -> np.ndarray:
-    """Positions ``(..., d)`` moved to η = 0, from draws ``(..., 2d)`` of the position and η.
+    """Positions ``(chain, draw, d)`` moved to η = 0, from draws of the position and η, ``(chain, draw, 2d)``.
 
-    The regression is linear in free coordinates, so adjusted draws stay inside the support.
+    Whatever the bandwidth, draws with a given η follow the posterior given that η, prior included. So
+    it is enough to learn how that posterior's centre and spread change with η. This is done in free
+    coordinates, which keeps adjusted draws inside the support.
     """
     positions, eta = np.split(draws.reshape(-1, draws.shape[-1]), 2, axis=1)
     free = in_blocks(_to_free, parameters, positions)
-    slopes = np.linalg.lstsq(eta - eta.mean(0), free - free.mean(0))[0]
-    return in_blocks(_from_free, parameters, free - eta @ slopes).reshape(*draws.shape[:-1], -1)
+    return in_blocks(_from_free, parameters, move_to_zero(free, eta)).reshape(*draws.shape[:-1], -1)
+
+
+def move_to_zero(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """Rows of ``values`` as they would be at η = 0. Rows are in the order of the chains."""
+    shifts = eta @ _slopes(eta, values)
+    adjusted = values - shifts
+    # A shift of one parameter enters the equations of the others through its square, and is itself
+    # proportional to any scale that it depends on. Those products are the curvature that matters.
+    for j in range(values.shape[1]):
+        products = np.column_stack([shifts**2, np.delete(shifts, j, 1) * shifts[:, j, None]])
+        curved = products - eta @ _slopes(eta, products)
+        adjusted[:, j] -= _reliable_fit(curved, adjusted[:, j])
+    # Spreads follow the fitted parameters, as a coefficient's follows σ, more closely than they follow η.
+    # To first order, the slope of relative absolute residuals is that of the log spread.
+    centre, fitted = adjusted.mean(0), values - adjusted
+    sizes = np.abs(adjusted - centre)
+    sizes /= np.maximum(sizes.mean(0), np.finfo(float).tiny)
+    log_spreads = np.column_stack([_reliable_fit(fitted, column) for column in sizes.T])
+    return centre + (adjusted - centre) * np.exp(-log_spreads.clip(-_MOST_LOG_SPREAD, _MOST_LOG_SPREAD))
+
+
+def _slopes(features: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares with an intercept, whatever the units of the features."""
+    centred = features - features.mean(0)
+    gram = centred.T @ centred
+    units = np.sqrt(np.diag(gram))
+    units[units == 0] = np.inf
+    return (
+        np.linalg.pinv(gram / np.outer(units, units), 1e-10, True)
+        / np.outer(units, units)
+        @ (centred.T @ values)
+    )
+
+
+def _reliable_fit(features: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The fitted change from zero features, shrunk by how well two halves of the chains agree on it.
+
+    With many parameters and few effective draws, an unshrunk fit would mostly remove real spread.
+    """
+    halves = zip(np.array_split(features, 2), np.array_split(values, 2), strict=True)
+    first, second = (features @ _slopes(*half) for half in halves)
+    fit = (first + second) / 2
+    agreement = np.mean((first - first.mean()) * second)
+    return fit * (agreement / fit.var() if agreement > 0 else 0)
