@@ -11,6 +11,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.data.formula import compile_formula
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import count_model
+from robabc_jax.models.high_breakdown.build import mm_model, s_model
 from robabc_jax.models.linear.build import linear_model
 from robabc_jax.models.linear.structure import Padding
 from robabc_jax.models.priors import Priors
@@ -18,6 +19,7 @@ from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
 
 FAMILIES = ("gaussian", "poisson", "binomial")
+_ESTIMATORS: dict[str, Callable[..., Model]] = {"huber": linear_model, "mm": mm_model, "s": s_model}
 # Values that ask nothing of a model that lacks the option.
 _IDLE = {"guard": (True, False), "leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
 
@@ -27,6 +29,8 @@ def from_formula(
     data: Any,
     *,
     family: str = "gaussian",
+    estimator: str = "huber",
+    psi: str | None = None,
     c1: float | None = None,
     c2: float | None = None,
     guard: bool = True,
@@ -40,8 +44,12 @@ def from_formula(
     Args:
         data: a pandas or Polars frame, a dict of arrays, a path, or what ``read_table`` returns.
         family: "gaussian", "poisson" (log link) or "binomial" (logit link; ``successes / trials ~ x``).
+        estimator: "huber"; or, for a Gaussian regression, "mm" or "s", which resist up to half of the
+            rows being wrong, in the covariates too. "s" is the less efficient first stage of "mm".
+        psi: the redescending ψ of "mm" and "s": "bisquare" (the default) or "hampel".
         c1, c2: the constants of ψ, for the coefficients and for the variances. For Huber's ψ they are
-            where it clips, by default 1.345 and 2.07; ``inf`` for both is REML.
+            where it clips, by default 1.345 and 2.07; ``inf`` for both is REML. For a redescending
+            ψ the defaults give 95 % efficiency (c1) and a breakdown point of 50 % (c2).
         guard: pull in gross errors that would break the equations of a mixed model, and name them.
         leverage: ``True`` weights down rows with outlying covariates; or give the weights yourself.
         prior_fixed, prior_variance: a NumPyro distribution or text such as "Normal(0, 10)", for every
@@ -55,6 +63,8 @@ def from_formula(
         design,
         encoder=encoder,
         family=family,
+        estimator=estimator,
+        psi=psi,
         c1=c1,
         c2=c2,
         guard=guard,
@@ -71,15 +81,18 @@ def model_from_design(
     encoder: Callable[[Any], Design] | None = None,
     pad: Padding | None = None,
     family: str = "gaussian",
+    estimator: str = "huber",
     **options: Any,
 ) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
     _check_choice("family", family, FAMILIES)
     if (design.trials is not None) != (family == "binomial"):
         raise InputError(f'the response of {design.formula} was not read for family "{family}"')
-    build: Callable[..., Model]
-    build, kind = linear_model, 'estimator "huber"'
+    _check_choice("estimator", estimator, tuple(_ESTIMATORS))
+    build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
     if family != "gaussian":
+        if build is not linear_model:
+            raise InputError(f'{kind} does not combine with family "{family}"')
         build, kind = count_model, f'family "{family}"'
     if design.random and build is not linear_model:
         raise InputError(
@@ -114,5 +127,7 @@ def compare(model: Model, **options: Any) -> Comparison:
     shared = {
         name: value for name, value in options.items() if name not in ("method", "bandwidth", "acceptance")
     }
+    if shared.get("checkpoint") is not None:
+        shared["checkpoint"] = f"{shared['checkpoint']}.classical"
     classical = sample(model, method="classical", **shared)
     return Comparison(sample(model, **options), classical)

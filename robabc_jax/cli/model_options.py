@@ -5,8 +5,10 @@ from typing import Any
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--family": {"metavar": "F", "help": "gaussian (the default), poisson or binomial"},
-    "--c1": {"metavar": "C", "type": float, "help": "where psi clips, for coefficients (default: 1.345)"},
-    "--c2": {"metavar": "C", "type": float, "help": "where psi clips, for variances (default: 2.07)"},
+    "--estimator": {"metavar": "E", "help": "huber (the default); or mm or s, for bad leverage points"},
+    "--psi": {"metavar": "PSI", "help": "psi of mm and s: bisquare (the default) or hampel"},
+    "--c1": {"metavar": "C", "type": float, "help": "psi's constant for coefficients (huber: 1.345)"},
+    "--c2": {"metavar": "C", "type": float, "help": "psi's constant for variances (huber: 2.07)"},
     "--no-guard": {
         "dest": "guard",
         "action": "store_false",

@@ -45,6 +45,9 @@ def count_model(
     _check_counts(design)
     y, names = design.response, design.fixed_names
     given = leverage_weights(design.fixed, leverage)
+    if leverage is True and given is not None:
+        # A row's pull can grow exponentially with its distance, so its weight must fall faster still.
+        given = np.maximum(np.exp(1 - 1 / given), 1e-30)
     weights = np.ones(len(y)) if given is None else given
     coefficients = robust_coefficients(design, weights, c1)
     fitted = design.fixed @ coefficients

@@ -15,6 +15,8 @@ from robabc_jax.models.glm.quantiles import count_quantile
 
 # Keeps the mean or the odds of a far-out row, and their squares, within float32.
 LARGEST_PREDICTOR = 40.0
+# A variance beyond which the incomplete gamma and beta functions grow slow, and are no longer needed.
+_NEARLY_NORMAL = 1e5
 
 
 class PsiMoments(NamedTuple):
@@ -86,19 +88,33 @@ class Counts(NamedTuple):
         return xp.where(count == k, xp.exp(log_mass), 0), xp.where(count < 0, 0, cdf)
 
     def psi_moments(self, c: Any) -> PsiMoments:
-        """In closed form: summation by parts leaves only the two counts at which ψ starts to clip."""
         xp, _ = self._libraries
-        unclipped, sd = xp.isinf(c), self.variance**0.5
-        c = xp.where(unclipped, 1, c)
+        unclipped, large = xp.isinf(c), self.variance > _NEARLY_NORMAL
+        c = xp.where(unclipped, 1.0, c)
+        trials = None if self.trials is None else xp.where(large, 1, self.trials)
+        exact = Counts(xp.where(large, 1, self.rate), trials)._exact_moments(c)
+        each = zip((0, 1, 1), self._edgeworth_moments(c), exact, strict=True)
+        return PsiMoments(*(xp.where(unclipped, plain, xp.where(large, a, b)) for plain, a, b in each))
+
+    def _edgeworth_moments(self, c: Any) -> PsiMoments:
+        """With an error of order 1 / variance."""
+        xp, special = self._libraries
+        edge, inside = c * xp.exp(-c * c / 2) / (2 * np.pi) ** 0.5, special.erf(c / 2**0.5)
+        skewness = (self.failure - self.success) * self.variance**-0.5
+        return PsiMoments(-edge * skewness / 3, inside - 2 * edge + c * c * (1 - inside), inside)
+
+    def _exact_moments(self, c: Any) -> PsiMoments:
+        """Summation by parts leaves only the two counts at which ψ starts to clip."""
+        xp, sd = self._libraries[0], self.variance**0.5
         edges = xp.floor(xp.stack([self.mean - c * sd, self.mean + c * sd]))
         mass, cdf = self._mass_and_cdf(edges)
         above = (self.mean - self.success * edges) * mass / sd  # E r 1(Y > edge)
         below = cdf - mass * (1 - edges * self.success / self.mean) - self.residuals(edges) * above
         inside = below[1] - below[0]  # E r² 1(ψ does not clip)
         return PsiMoments(
-            xp.where(unclipped, 0, c * (1 - cdf[1] - cdf[0]) + above[0] - above[1]),
-            xp.where(unclipped, 1, c * c * (1 - cdf[1] + cdf[0]) + inside),
-            xp.where(unclipped, 1, c * (above[0] + above[1]) + inside),
+            c * (1 - cdf[1] - cdf[0]) + above[0] - above[1],
+            c * c * (1 - cdf[1] + cdf[0]) + inside,
+            c * (above[0] + above[1]) + inside,
         )
 
 

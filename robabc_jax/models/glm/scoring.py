@@ -79,7 +79,7 @@ def _refuse_separation(design: Design) -> None:
     names = [name for name, size in zip(design.fixed_names, sizes, strict=True) if size > 1e-6 * sizes.max()]
     outcome = "a count of 0" if design.trials is None else "the outcome"
     raise InputError(
-        f"{'Complete' if moved.all() else 'Quasi-complete'} separation: {', '.join(names)} can predict "
-        f"{outcome} perfectly in {moved.sum():,} of {len(moved):,} rows (the first is row "
+        f"Complete or quasi-complete separation: {', '.join(names)} can predict "
+        f"{outcome} perfectly in at least {moved.sum():,} of {len(moved):,} rows (the first is row "
         f"{design.rows[moved][0]}), so no finite estimate exists. Drop the term or merge levels."
     )

@@ -1,0 +1,1 @@
+"""S- and MM-regression: redescending equations, solved from a high-breakdown start."""

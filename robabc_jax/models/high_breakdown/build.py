@@ -1,0 +1,174 @@
+"""An S- or MM-regression from a design.
+
+The model at θ̃ takes every row for good. A bad leverage point would then lend the simulated samples
+information that it never gave the observed one, and intervals would be far too narrow. So rejected
+rows leave the equations, and the variance is the M-scale of the others. The coefficients stay the usual
+S- or MM-estimate: ψ's constant is rescaled to match, and the correction holds what rejected rows add.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import Labels, Simulated, check_prediction_size, describe
+from robabc_jax.core.model import Model
+from robabc_jax.core.problem import Extensions
+from robabc_jax.models.design import Design
+from robabc_jax.models.high_breakdown import equations
+from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
+from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
+from robabc_jax.models.linear import defaults
+from robabc_jax.models.linear.structure import Padding, orthonormalise, padded
+from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.standardised import StandardisedParameters
+
+_EXTENSIONS = Extensions(contributions=equations.contributions, continuous=True, standardised=True)
+_VARIANCE = "var(residual)"
+
+
+def mm_model(
+    design: Design,
+    *,
+    encoder: Callable[[Any], Design] | None = None,
+    psi: str = "bisquare",
+    c1: float | None = None,
+    c2: float | None = None,
+    prior_fixed: Priors = None,
+    prior_variance: Priors = None,
+    pad: Padding | None = None,
+    estimator: str = "mm",
+) -> Model:
+    """The options are those of ``from_formula``."""
+    loss, c1, c2 = _choose(psi, c1, c2, estimator)
+    count, size = design.fixed.shape
+    y, m_scale = design.response - design.offset, Scale(loss, c2, loss.mean_rho(c2), size)
+    coefficients, s_scale, rivals = _fit(design, y, m_scale, c1)
+    fitted = design.fixed @ coefficients
+    kept, scale = _reject(design, y - fitted, m_scale, s_scale)
+    change = orthonormalise(design.fixed[kept])[1]
+    fixed, residuals, ratio = design.fixed @ change, (y - fitted) / scale, s_scale / scale
+
+    names = (*design.fixed_names, _VARIANCE)
+    weak = defaults.coefficient_priors(design.fixed[kept], float(np.median(y[kept])), fitted[kept], scale**2)
+    priors = choose_priors("prior_fixed", prior_fixed, dict(zip(design.fixed_names, weak, strict=True)))
+    priors |= choose_priors(
+        "prior_variance", prior_variance, {_VARIANCE: defaults.variance_priors((), scale**2)[0]}
+    )
+    matrix = scipy.linalg.block_diag(scale * change, scale**2)
+    parameters = StandardisedParameters.of(
+        np.append(coefficients, 0), matrix, np.linalg.inv(matrix).T, dict(enumerate(priors.values())), (1,)
+    )
+    # An S-estimate gives a tenth of clean rows no weight, which would make outliers of them all.
+    weights = loss.weights(residuals, max(c1, loss.efficient) * ratio)
+    labels = Labels(
+        names=names,
+        shapes=((),) * len(names),
+        kinds=(*("fixed",) * size, "variance"),
+        n_obs=count,
+        priors={name: describe(prior) for name, prior in priors.items()},
+        formula=design.formula,
+        terms=design.fixed_terms,
+        rows=design.rows,
+        notes=(*design.notes, *map(_rival_note, rivals[:1])),
+        options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
+        advice="Too few rows for this many coefficients, or many tied values, can cause that.",
+        explain=lambda _: {"row_weights": weights * kept},
+        predict=partial(_predict, design, encoder),
+    )
+    rows = (pad or int)(count)
+    pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]
+    data = equations.RegressionData(
+        padded(fixed, rows),
+        padded(np.ones(count), rows),
+        padded(1.0 * kept, rows),
+        np.append(-pull, m_scale.goal(kept.sum())),
+        c1 * ratio,
+        c2,
+        loss,
+    )
+    return Model(
+        equations.estimating_function,
+        equations.simulate,
+        parameters,
+        padded(residuals, rows),
+        data=data,
+        start=np.append(np.zeros(size), 1),
+        correction=equations.correction,
+        log_likelihood=equations.log_likelihood,
+        extensions=_EXTENSIONS,
+        labels=labels,
+    )
+
+
+s_model = partial(mm_model, estimator="s")
+
+
+def _choose(psi: str, c1: float | None, c2: float | None, estimator: str) -> tuple[Loss, float, float]:
+    if psi not in LOSSES:
+        raise InputError(f"psi must be one of {', '.join(LOSSES)}, not {psi!r}")
+    loss = LOSSES[psi]
+    c2 = loss.resistant if c2 is None else float(c2)
+    if not 0.99 * loss.resistant <= c2 < np.inf:
+        raise InputError(f"c2 must be finite and at least {loss.resistant:.4g}, for 50 % breakdown, not {c2}")
+    if estimator == "s":
+        if c1 is not None:
+            raise InputError('c1 does not apply to estimator "s", whose one constant is c2')
+        return loss, c2, c2
+    c1 = loss.efficient if c1 is None else float(c1)
+    if not c2 <= c1 < np.inf:
+        raise InputError(f'c1 must be finite and at least c2 = {c2:.4g} for estimator "mm", not {c1}')
+    return loss, c1, c2
+
+
+def _fit(design: Design, y: np.ndarray, m_scale: Scale, c1: float) -> SEstimate:
+    """The coefficients after the M-step, with the scale and the rivals of the S-estimate."""
+    # Rows of equal length, so that a gross covariate cannot ruin the conditioning of the others.
+    sizes = np.abs(design.fixed)
+    typical = np.array([np.median(column[column > 0]) for column in sizes.T])
+    change = orthonormalise(design.fixed / np.maximum((sizes / typical).max(1, keepdims=True), 1))[1]
+    fixed = design.fixed @ change
+    start, scale, rivals = s_estimate(fixed, y, m_scale)
+    if scale <= 1e-12 * np.quantile(np.abs(y), 0.6) + 1e-140:
+        raise InputError(
+            f"About half of the rows of {design.response_name!r} or more are fitted exactly, so a "
+            'high-breakdown scale is 0. Raise c2, or use estimator "huber".'
+        )
+    return SEstimate(change @ reweight(fixed, y, start, m_scale.loss, c1, scale), scale, rivals @ change.T)
+
+
+def _reject(design: Design, residuals: np.ndarray, m_scale: Scale, scale: float) -> tuple[np.ndarray, float]:
+    """The rows that are kept, and their M-scale. Two passes, since outliers inflate the first scale."""
+    for _ in range(2):
+        kept = np.abs(residuals) <= REJECTED * scale
+        if kept.sum() <= m_scale.coefficients or not design.fixed[kept].any(0).all():
+            raise InputError(
+                f"Too few rows: the {kept.sum():,} that are not outliers do not determine every coefficient."
+            )
+        scale = m_scale.of(residuals[kept]).item()
+    return kept, scale
+
+
+def _rival_note(coefficients: np.ndarray) -> str:
+    return (
+        f"The data support two fits: the coefficients {', '.join(f'{value:.3g}' for value in coefficients)} "
+        "leave nearly as small a scale, and reject other rows. The posterior covers only the fit shown."
+    )
+
+
+def _predict(
+    fitted: Design,
+    encoder: Callable[[Any], Design] | None,
+    values: np.ndarray,
+    estimate: np.ndarray | None,
+    data: Any,
+    generator: np.random.Generator,
+) -> Simulated:
+    design = fitted if data is None or encoder is None else encoder(data)
+    check_prediction_size(len(values), len(design.rows))
+    means = design.offset + values[:, :-1] @ design.fixed.T
+    responses = generator.normal(means, np.sqrt(values[:, -1:]))
+    return Simulated(design.rows, means, responses, design.response if data is None else None)
