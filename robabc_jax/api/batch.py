@@ -15,7 +15,7 @@ import jax
 from robabc_jax.api import hosts
 from robabc_jax.api.batch_chunk import FAILURES, Fitter, footprint
 from robabc_jax.api.batch_jobs import Jobs, jobs_of_formula, jobs_of_models
-from robabc_jax.api.batch_resume import Earlier, earlier_chains, earlier_fits
+from robabc_jax.api.batch_resume import Earlier, earlier_chains, earlier_fits, holds
 from robabc_jax.api.checkpoint import Checkpoint
 from robabc_jax.api.identity import check_hosts_agree, digest, identify
 from robabc_jax.api.methods import Request
@@ -63,7 +63,8 @@ def batch(
     formula, ``from_formula``.
 
     Args:
-        fits: a formula; or a mapping from labels to models, or to functions that build one when called.
+        fits: a formula; or a mapping from labels to models, or to functions that build one. Such a function
+            may be called more than once and on another thread, and must give the same model each time.
         by: fit the rows with each value of this column apart.
         responses: names of columns, or patterns such as "gene_*". Each takes in turn the place of the
             first variable on the formula's left side.
@@ -110,7 +111,9 @@ def batch(
         known = {each.label: each for each in unpack_chunk(hosts.on_first(read_folder))}
         outcomes = known | earlier.outcomes
         pending = [label for label in jobs.keys if label not in outcomes]
-        under_way, notes = earlier_chains(folder, pending) if folder else ({}, [])
+        # Without a common file system, another host finds no folder here, or that of another batch.
+        visible = folder if folder is not None and holds(folder, identity) else None
+        under_way, notes = earlier_chains(visible, pending) if visible else ({}, [])
         size = _chunk_size(jobs, pending, request, devices, memory * 1e9 / _UNDER_WAY)
         fitter = Fitter(
             build=lambda label: jobs.build(jobs.keys[label]),
@@ -144,7 +147,7 @@ def batch(
         )
         chunks = [pending[low : low + size] for low in range(0, len(pending), size)]
         try:
-            with closing(_finished(chunks, fitter, folder, draws or reduce is not None)) as results:
+            with closing(_finished(chunks, fitter, folder, visible, draws or reduce is not None)) as results:
                 for finished in results:
                     take_in(finished)
                     if bar is not None:
@@ -189,15 +192,19 @@ def _chunk_size(jobs: Jobs, pending: list[str], request: Request, devices: list[
 
 
 def _finished(
-    chunks: list[list[str]], fitter: Fitter, folder: BatchFolder | None, draws: bool
+    chunks: list[list[str]],
+    fitter: Fitter,
+    folder: BatchFolder | None,
+    visible: BatchFolder | None,
+    draws: bool,
 ) -> Generator[list[Outcome], None, None]:
     """The outcomes of each chunk, once it is stored. The hosts take the chunks in turn."""
     count, number = jax.process_count(), jax.process_index()
     rounds = [chunks[low : low + count] for low in range(0, len(chunks), count)]
 
     def fit(labels: list[str]) -> list[Outcome]:
-        visible = folder is not None and folder.running.is_dir()
-        return fitter(labels, Checkpoint(folder.running / chunk_name(labels) if folder and visible else None))
+        kept = visible is not None and visible.running.is_dir()
+        return fitter(labels, Checkpoint(visible.running / chunk_name(labels) if visible and kept else None))
 
     def collect(turn: list[list[str]], own: Future[list[Outcome]]) -> Iterator[list[Outcome]]:
         if count == 1 and folder is None:

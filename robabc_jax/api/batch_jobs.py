@@ -16,6 +16,7 @@ from robabc_jax.data.columns import tidy
 from robabc_jax.data.syntax import parse_formula
 from robabc_jax.data.tables import Table, as_table
 from robabc_jax.data.wording import listing
+from robabc_jax.results.batch import label_text
 
 # Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.
 _COARSE = 2048
@@ -35,7 +36,7 @@ class Jobs:
 def _keys(labels: Sequence[Any]) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     for label in labels:
-        text = " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        text = label_text(label)
         if text in keys:
             raise InputError(f"two fits have the label {text!r}: {keys[text]!r} and {label!r}")
         keys[text] = label

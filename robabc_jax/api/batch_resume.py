@@ -1,6 +1,7 @@
 """What a batch folder already holds, once it is certain that the folder is this batch's."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from robabc_jax.api.batch_chunk import FAILURES
@@ -37,6 +38,13 @@ def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier
     for path in damaged:
         path.unlink()
     return Earlier(outcomes, notes)
+
+
+def holds(folder: BatchFolder, identity: Identity) -> bool:
+    with suppress(InputError):
+        manifest = folder.manifest()
+        return manifest is not None and not differences(manifest["identity"], identity, derived=False)
+    return False
 
 
 def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[str, Chains], list[str]]:

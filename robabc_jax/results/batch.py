@@ -22,6 +22,11 @@ COLUMNS = ("fit", "parameter", "kind", *STATISTICS, "n_obs", "status", "reason",
 _SHOWN = 10
 
 
+def label_text(label: Any) -> str:
+    """A label as it is stored. This text is the identity of a fit."""
+    return " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
     """How one fit ended. Every field but ``posterior`` is stored as it stands."""
@@ -94,7 +99,7 @@ class Batch(Displayed):
         return iter(self._outcomes)
 
     def __getitem__(self, label: Hashable) -> Posterior:
-        outcome = self._outcomes.get(label) or self._outcomes.get(str(label))
+        outcome = self._outcomes.get(label) or self._outcomes.get(label_text(label))
         if outcome is None:
             raise InputError(f"There is no fit {label!r}, only {listing(self._outcomes)}.")
         if outcome.status == "failed":

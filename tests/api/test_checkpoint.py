@@ -1,0 +1,99 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import robabc_jax as rabc
+from robabc_jax.api import checkpoint, sampling
+from robabc_jax.results.archive import pack, unpack
+from robabc_jax.samplers.driver import Driver
+from tests.batches import ESS, assert_same_draws, samples
+
+Y = np.random.default_rng(0).normal(size=20)
+
+
+@pytest.fixture
+def model():
+    return samples(1)["s0"]
+
+
+@pytest.fixture
+def path(model, tmp_path):
+    rabc.sample(model, ess=ESS, checkpoint=tmp_path / "chains")
+    return tmp_path / "chains"
+
+
+@pytest.mark.parametrize("method", ["exact", "adjusted", "classical"])
+def test_a_run_interrupted_at_every_step_ends_as_one_that_was_not(model, method, tmp_path, monkeypatch):
+    whole, record, steps = rabc.sample(model, method=method, ess=ESS), Driver._record, []
+
+    def interrupted(driver, fit, *args):
+        record(driver, fit, *args)
+        steps.append(fit.calls)
+        if len(steps) % 2 == 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Driver, "_record", interrupted)
+    for _ in range(100):
+        try:
+            resumed = rabc.sample(model, method=method, ess=ESS, checkpoint=tmp_path / "chains")
+            break
+        except KeyboardInterrupt:
+            continue
+    assert steps[:6] == [1, 2, 2, 3, 3, 4]
+    assert_same_draws(resumed, whole)
+    assert (resumed.iterations, resumed.diagnostics) == (whole.iterations, whole.diagnostics)
+
+
+def test_a_finished_run_is_not_sampled_again(model, path, monkeypatch):
+    whole = rabc.sample(model, ess=ESS)
+    monkeypatch.delattr(Driver, "_record")
+    assert_same_draws(rabc.sample(model, ess=ESS, checkpoint=path), whole)
+
+
+@pytest.mark.parametrize(
+    ("y", "model_options", "options", "message"),
+    [
+        (Y, {}, {"seed": 3}, r"seed \(0 then, 3 now\)"),
+        (Y, {}, {"method": "adjusted"}, "method"),
+        (Y, {"c1": 2.0}, {}, "c1"),
+        (Y + 1, {}, {}, "the data"),
+        (np.append(Y[:-1], 0), {}, {}, "the data"),
+    ],
+)
+def test_another_run_is_refused_by_name(path, y, model_options, options, message):
+    before = path.read_bytes()
+    with pytest.raises(rabc.InputError, match=f"differs in {message}"):
+        rabc.sample(rabc.location_scale(y, **model_options), ess=ESS, checkpoint=path, **options)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.99])
+def test_a_truncated_checkpoint_is_refused_and_left_alone(model, path, share):
+    cut = path.read_bytes()[: int(share * path.stat().st_size)]
+    path.write_bytes(cut)
+    with pytest.raises(rabc.InputError, match=r"truncated or damaged.*delete it"):
+        rabc.sample(model, ess=ESS, checkpoint=path)
+    assert path.read_bytes() == cut
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_sampling(model, tmp_path, monkeypatch):
+    monkeypatch.delattr(sampling.Workers, "map")
+    with pytest.raises(rabc.InputError, match="Cannot write"):
+        rabc.sample(model, ess=ESS, checkpoint=tmp_path / "missing" / "chains")
+
+
+def test_a_newer_format_is_refused(model, path):
+    path.write_bytes(pack({"header": unpack(path, "header") | {"version": 2}}))
+    with pytest.raises(rabc.InputError, match="format version 2"):
+        rabc.sample(model, ess=ESS, checkpoint=path)
+
+
+def test_chains_of_version_1_from_another_engine_are_not_mixed_in(model, tmp_path, monkeypatch):
+    path = Path(shutil.copy(Path(__file__).with_name("checkpoint_v1.zip"), tmp_path))
+    assert checkpoint.read_chains(path, path)[1][""]["progress"]["calls"] == 3
+    monkeypatch.setattr(checkpoint, "ENGINE", "robabc_jax 99")
+    posterior = rabc.sample(model, ess=ESS, checkpoint=path)
+    assert "from robabc_jax 0.1.0" in posterior.warnings[-1]
+    assert_same_draws(posterior, rabc.sample(model, ess=ESS))
