@@ -1,11 +1,14 @@
 """Ordinary NumPyro models, with synthetic data for them."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
 
 ROWS = 100
 
@@ -108,3 +111,33 @@ def grouped_data(counts=False):
     generator, group = np.random.default_rng(0), np.arange(10 * GROUPS) % GROUPS
     level = generator.normal(size=GROUPS)[group]
     return group, generator.poisson(np.exp(2 + level)) if counts else generator.normal(1 + 3 * level)
+
+
+def run(mcmc, *args, seed=0, **kwargs):
+    """Draws ``(chain, draw)`` of each scalar, by name."""
+    mcmc.run(jax.random.key(seed), *args, **kwargs)
+    return scalars(mcmc.get_samples(group_by_chain=True))
+
+
+def scalars(draws):
+    return {
+        name + (str(list(index)) if index else ""): np.asarray(values)[:, :, *index]
+        for name, values in draws.items()
+        if name != "mean"
+        for index in np.ndindex(values.shape[2:])
+    }
+
+
+@functools.cache
+def nuts(function):
+    """NumPyro's own sampler, which knows nothing of this package."""
+    kernel = NUTS(function, target_accept_prob=0.9)
+    return MCMC(kernel, num_warmup=400, num_samples=4000, progress_bar=False, jit_model_args=True)
+
+
+def assert_close_to(draws, reference):
+    """Medians within half a standard deviation, and 95 % intervals at most 25 % wider or 20 % narrower."""
+    for name, theirs in reference.items():
+        (low, median, high), ends = (np.quantile(d, [0.025, 0.5, 0.975]) for d in (draws[name], theirs))
+        assert abs(median - ends[1]) < 0.5 * theirs.std(), name
+        assert 0.8 < (high - low) / (ends[2] - ends[0]) < 1.25, name

@@ -21,7 +21,7 @@ from robabc_jax.core.trees import full_precision, is_traced, pytree, static, tak
 from robabc_jax.models.from_numpyro.build import from_numpyro
 from robabc_jax.models.from_numpyro.options import CLIP, Configured
 from robabc_jax.models.from_numpyro.program import Constant
-from robabc_jax.models.from_numpyro.reading import as_array
+from robabc_jax.models.from_numpyro.reading import inputs_of
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.loop import Advance, Block
 
@@ -111,11 +111,9 @@ class RobustABC(Configured, MCMCKernel):
 
     def _pilot(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Pilot:
         """Sequential chains each call ``init``, and share one pilot."""
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        if is_traced(leaves):
-            raise InputError("RobustABC needs the values of the data: call MCMC.run outside jit and vmap")
+        leaves, structure = inputs_of(self.model, args, kwargs)
         dtype = np.dtype(jnp.result_type(float))
-        key = structure, dtype, [Constant.of(as_array(leaf)) for leaf in leaves]
+        key = structure, dtype, [Constant.of(leaf) for leaf in leaves]
         if self._latest is None or self._latest[0] != key:
 
             def fit() -> Pilot:
@@ -153,10 +151,8 @@ def _warn_if_stale(stale: Array) -> None:
 
 def _checksum(args: Any, kwargs: Any) -> Array:
     """``post_warmup_state`` hands ``sample`` an old state with new data, and ``init`` is never told."""
-    leaves = [leaf if is_traced(leaf) else as_array(leaf) for leaf in jax.tree.leaves((args, kwargs))]
-    return _sum_bits(
-        [leaf for leaf in leaves if hasattr(leaf, "dtype") and leaf.ndim and leaf.dtype.kind in "fiub"]
-    )
+    arrays = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, np.ndarray | jax.Array)]
+    return _sum_bits([leaf for leaf in arrays if leaf.ndim and jnp.issubdtype(leaf.dtype, np.number)])
 
 
 @jax.jit

@@ -9,6 +9,8 @@ from robabc_jax.api.estimating import fit_model
 from robabc_jax.api.methods import Method, Request
 from robabc_jax.api.runtime import Runtime
 from robabc_jax.api.sampling import assemble, worst_diagnostics
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
 from robabc_jax.results.estimate import Estimate
@@ -19,6 +21,8 @@ from robabc_jax.samplers.workers import Workers
 # Steps between two draws, as a share of the steps that one effective draw took in the pilot.
 _THINNING = 0.8
 _MOST_THINNING = 20
+# Rounding, in standard errors, beyond which the exact sampler's solver could not meet its tolerance.
+_RESOLUTION = 0.005
 
 
 class Settings(NamedTuple):
@@ -34,7 +38,6 @@ class Pilot(NamedTuple):
     advance: Advance
     settings: Settings
     states: Any  # the pilot's chains, last
-    method: str
     estimate: Estimate
     warnings: tuple[str, ...]
 
@@ -43,6 +46,7 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     problem, runtime = model.problem, Runtime.choose(model.problem, None, None)
     target, found = fit_model(model, runtime, 0)
     method = request.resolve(problem, bool(target.smooth))
+    _check_precision(target, dtype)
 
     def judge(_: int, draws: np.ndarray) -> tuple[float, float]:
         with runtime.using(runtime.estimating):
@@ -61,7 +65,15 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     settings = Settings(targets, run.round.tuning.astype(dtype), np.int32(thin), correction.astype(dtype))
     states = jax.tree.map(lambda leaf: np.concatenate(list(leaf), -1), run.states)
     advance = Advance(method.driver.kernel, method.driver.shape.ahead)
-    return Pilot(advance, settings, states, method.name, found, tuple(posterior.warnings))
+    return Pilot(advance, settings, states, found, tuple(posterior.warnings))
+
+
+def _check_precision(target: Target, dtype: np.dtype) -> None:
+    if np.any(np.finfo(dtype).eps * np.abs(target.position) > _RESOLUTION * target.errors):
+        raise InputError(
+            f"the posterior is too narrow, for the size of the parameters, to be sampled in {dtype}. "
+            "Centre the data, or call numpyro.enable_x64() first"
+        )
 
 
 def _correction(model: Model, method: Method, run: Progress, centre: np.ndarray) -> np.ndarray:

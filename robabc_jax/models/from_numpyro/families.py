@@ -103,6 +103,8 @@ class Recipe:
     @classmethod
     def of(cls, d: Any) -> "Recipe | None":
         kind = _known(d)
+        if getattr(d, "mixing_distribution", None) is not None:
+            return None  # The parts of a mixture have an axis that is not one of rows.
         names = [p.name for p in inspect.signature(kind).parameters.values() if p.kind != p.KEYWORD_ONLY]
         found: list[tuple[str, Any]] = []
         for name in ("loc", "scale_tril") if kind is dist.MultivariateNormal else names:

@@ -16,6 +16,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.core.trees import pytree, static
+from robabc_jax.models.from_numpyro.captured import rebind
 from robabc_jax.models.from_numpyro.families import Family, unwrap
 
 Trace = dict[str, dict[str, Any]]
@@ -37,6 +38,10 @@ class Constant:
         except TypeError:
             return cls(object(), value)  # It may change in place, so it equals nothing.
         return cls((type(value), value), value)
+
+    def fresh(self) -> Any:
+        """JAX remembers the precision in which it first met an array, so each trace gets its own view."""
+        return self.value.view() if isinstance(self.value, np.ndarray) else self.value
 
 
 @dataclass(frozen=True)
@@ -79,10 +84,11 @@ def is_latent(site: Mapping[str, Any]) -> bool:
 class Program:
     arrays: tuple[Array, ...]
     function: Callable[..., Any] = static()
-    structure: Any = static()  # of (args, kwargs)
+    structure: Any = static()  # of (args, kwargs, what the function captures)
     constants: tuple[Constant | None, ...] = static()  # for each leaf of those; None for one of ``arrays``
     latent: tuple[Latent, ...] = static(default=())
     observed: tuple[Observed, ...] = static(default=())
+    stamp: int = static(default=0)  # of the arrays that the function finds by other means
 
     @property
     def size(self) -> int:
@@ -97,22 +103,23 @@ class Program:
     def noise_size(self) -> int:
         return sum(site.count * site.family.normals for site in self.observed)
 
-    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
         arrays = iter(self.arrays)
-        leaves = [next(arrays) if constant is None else constant.value for constant in self.constants]
+        leaves = [next(arrays) if constant is None else constant.fresh() for constant in self.constants]
         return jax.tree.unflatten(self.structure, leaves)
 
     def named_arguments(self) -> dict[str, Any]:
-        args, kwargs = self._arguments()
+        args, kwargs, _ = self._arguments()
         bound = inspect.signature(self.function).bind(*args, **kwargs)
         bound.apply_defaults()
         return dict(bound.arguments)
 
     def trace(self, choose: Callable[[dict[str, Any]], Array]) -> Trace:
         """Run the function with ``choose(site)`` as the value of each latent site."""
-        args, kwargs = self._arguments()
+        args, kwargs, captured = self._arguments()
         chosen = handlers.substitute(
-            handlers.seed(self.function, 0), substitute_fn=lambda s: choose(s) if is_latent(s) else None
+            handlers.seed(rebind(self.function, captured), 0),
+            substitute_fn=lambda s: choose(s) if is_latent(s) else None,
         )
         with unchecked(), handlers.block():
             return handlers.trace(chosen).get_trace(*args, **kwargs)

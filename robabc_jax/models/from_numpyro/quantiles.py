@@ -52,7 +52,7 @@ def _count(mean: Array, chance: Array | float, log_zero: Array, noise: Array) ->
     def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, count, mass, left = carry
         for step in range(_TERMS_AT_ONCE):
-            mass *= (mean - chance * (k + step)) * odds * (1 / (k + step + 1))
+            mass *= jnp.maximum(mean - chance * (k + step), 0) * odds * (1 / (k + step + 1))
             count, left = count + (left > 0), left - mass
         # Rounding can leave the masses a hair short of 1: stop where they no longer add anything.
         spent = (k + _TERMS_AT_ONCE > mean) & (mass < jnp.finfo(mass.dtype).eps / 16)

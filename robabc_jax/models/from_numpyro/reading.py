@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import biject_to
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import describe
 from robabc_jax.core.trees import is_traced, on_host
+from robabc_jax.models.from_numpyro.captured import capture, ordered
 from robabc_jax.models.from_numpyro.dependence import dependence
 from robabc_jax.models.from_numpyro.families import Family, unwrap
 from robabc_jax.models.from_numpyro.program import Constant, Latent, Observed, Program, is_latent
@@ -22,6 +23,7 @@ from robabc_jax.models.from_numpyro.program import Constant, Latent, Observed, P
 MOST_PARAMETERS = 60
 # Deterministic sites are reported up to this many numbers: an estimate holds their covariance matrix.
 _MOST_DERIVED = 200
+_TRACED = "the values of the data are needed to read a NumPyro model: call this outside jit and vmap"
 _OWN_MODEL = "write the simulator and the estimating function yourself with robabc_jax.Model"
 
 
@@ -37,10 +39,9 @@ class Reading(NamedTuple):
 
 def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
     """Arrays stay arguments of compiled code, unless the function needs their values in Python."""
-    leaves, structure = jax.tree.flatten((args, kwargs))
-    if is_traced((leaves, jax.device_put(0.0))):
-        raise InputError("a NumPyro model cannot be read under jit or vmap: call this outside them")
-    leaves = [as_array(leaf) for leaf in leaves]
+    if is_traced(jax.device_put(0.0)):
+        raise InputError(_TRACED)
+    leaves, structure = inputs_of(function, args, kwargs)
 
     def attempt(kinds: str) -> Reading:
         # A model's data must be finite, but a function may use NaN to mark what is missing.
@@ -57,11 +58,16 @@ def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, 
     return attempt("")
 
 
-def as_array(leaf: Any) -> Any:
-    is_series = type(leaf).__name__ == "Series"
-    if is_series or isinstance(leaf, np.ndarray | jax.Array):
-        return np.array(on_host(np.asarray(leaf), np.float64))
-    return leaf
+def inputs_of(function: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], Any]:
+    """The leaves and the structure of all that the function is given or captures, arrays as our copies."""
+    leaves, structure = jax.tree.flatten((ordered(tuple(args)), ordered(dict(kwargs)), capture(function)))
+    if is_traced(leaves):
+        raise InputError(_TRACED)
+    arrays = np.ndarray | jax.Array
+    plain = [isinstance(x, arrays) and isinstance(x.dtype, np.dtype) for x in leaves]
+    return [
+        np.array(on_host(x, np.float64)) if ok else x for x, ok in zip(leaves, plain, strict=True)
+    ], structure
 
 
 def _origin(site: dict[str, Any]) -> Array:
@@ -149,7 +155,7 @@ def _check_size(program: Program) -> None:
         raise InputError(f"too few rows: {program.count} observations for {program.size} parameters")
 
 
-def _uses(program: Program) -> dict[str, Any]:
+def _uses(program: Program) -> tuple[dict[str, Any], int]:
     """What each part of the model is computed from: latent sites first, then the arrays."""
     names = [site.name for site in program.latent]
 
@@ -230,8 +236,8 @@ def _is_improper(prior: Any) -> bool:
 def _read(program: Program) -> Reading:
     program, deterministic = _sites(program)
     _check_size(program)
-    uses = _uses(program)
-    program = dataclasses.replace(program, observed=tuple(_checked_observed(program, uses)))
+    uses, stamp = _uses(program)
+    program = dataclasses.replace(program, observed=tuple(_checked_observed(program, uses)), stamp=stamp)
     *found, priors = _values(program)
     values, masks, allowed = on_host(found)
     count = len(program.latent)
