@@ -17,6 +17,11 @@ _UNROLLED = 3
 _ELIMINATED = 24
 
 
+def column_sums(a: Array) -> Array:
+    """Σ over the rows of ``(rows, lanes)``. On a CPU a product is several times faster than a reduction."""
+    return (jnp.ones((1, len(a)), a.dtype) @ a)[0]
+
+
 def transpose(a: Array) -> Array:
     """Transpose matrices shaped ``(blocks, m, k, lanes)``."""
     return jnp.swapaxes(a, 1, 2)

@@ -42,7 +42,7 @@ class Whitening(NamedTuple):
 
     variances: Array
     blocks: Array  # N, with V^(-1/2)Q = QNᵀ
-    instruments: Array  # V^(-1/2)X, with the leverage weights on X
+    instruments: Array  # XᵀV^(-1/2), with the leverage weights on X; stored as it is multiplied
 
     def apply(self, grouping: Grouping, rest: Array, coefficients: Array) -> Array:
         """V^(-1/2)(rest + Qt)."""
@@ -66,7 +66,7 @@ def factorise(variances: Array, data: LinearData) -> Factorisation:
     instruments = fixed = whitening.apply(grouping, *grouping.split(data.fixed))
     if data.leverage is not None:
         instruments = whitening.apply(grouping, *grouping.split(data.fixed * data.leverage[:, None]))
-    return Factorisation(whitening._replace(instruments=instruments), fixed, root)
+    return Factorisation(whitening._replace(instruments=instruments.T), fixed, root)
 
 
 def _with_residual(forms: list[Array], total: Array, variances: Array) -> Array:
@@ -79,12 +79,12 @@ def _with_residual(forms: list[Array], total: Array, variances: Array) -> Array:
 def scale_scores(clipped: Array, whitening: Whitening, grouping: Grouping) -> Array:
     """ψᵀV^(-1/2)VⱼV^(-1/2)ψ for every variance parameter, ``(c, lanes)``."""
     forms = grouping.quadratic_forms(transform(whitening.blocks, grouping.project(clipped)))
-    return _with_residual(forms, (clipped * clipped).sum(0), whitening.variances)
+    return _with_residual(forms, linalg.column_sums(clipped * clipped), whitening.variances)
 
 
 def scores(residuals: Array, whitening: Whitening, data: LinearData) -> Array:
     """Both sets of equations, without the correction, at whitened residuals ``(n, lanes)``."""
-    location = whitening.instruments.T @ huber(residuals, data.c1)
+    location = whitening.instruments @ huber(residuals, data.c1)
     return jnp.concatenate([location, scale_scores(huber(residuals, data.c2), whitening, data.grouping)])
 
 
@@ -120,9 +120,9 @@ def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
     whitening = factorise(theta["variances"], data).whitening
 
     def row(residual: Array, instruments: Array) -> Array:
-        return scores(residual[None], whitening._replace(instruments=instruments[None]), data)[:, 0]
+        return scores(residual[None], whitening._replace(instruments=instruments[:, None]), data)[:, 0]
 
-    terms = jax.vmap(row)(_residuals(theta, y, whitening, data), whitening.instruments)
+    terms = jax.vmap(row)(_residuals(theta, y, whitening, data), whitening.instruments.T)
     terms -= correction(theta, data) / data.counts[-1]
     return terms if data.present is None else terms * data.present[:, None]
 

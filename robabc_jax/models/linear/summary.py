@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.core.linalg import column_sums
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.psi import huber
 from robabc_jax.core.summary import Summary
@@ -26,6 +27,7 @@ class LinearSummary(Summary):
     coefficients: Array  # β̃
     whitening: Whitening
     fixed: Array  # V^(-1/2)X at θ̃
+    across: Array  # its transpose, which XLA would otherwise take in every product
     products: Array | None  # (p, p, n)
     whitening_slopes: Whitening  # along each variance parameter, on a leading axis
     correction_slopes: Array  # (c, d)
@@ -42,8 +44,8 @@ class LinearSummary(Summary):
         slopes, (whitening, fixed, _) = jax.jacfwd(anchored, has_aux=True)(variances)
         slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, -1, 0), slopes)
         small = fixed.size * coefficients.size <= _MOST_PRODUCTS
-        products = whitening.instruments.T[:, None] * fixed.T if small else None
-        return cls(data, coefficients, whitening, fixed, products, *slopes)
+        products = whitening.instruments[:, None] * fixed.T if small else None
+        return cls(data, coefficients, whitening, fixed, fixed.T, products, *slopes)
 
     @property
     def noise_size(self) -> int:
@@ -97,13 +99,13 @@ class LinearSummary(Summary):
         )
         gradients = [pull_back(unit)[0] for unit in _units(scales)]
         if self.products is None:
-            square = jnp.tensordot(instruments, self.fixed[..., None] * location[:, None], (0, 0))
+            square = jnp.tensordot(instruments, self.fixed[..., None] * location[:, None], 1)
         else:
             square = self.products @ location
-        fixed = jnp.concatenate([square, jnp.stack([self.fixed.T @ gradient for gradient in gradients])])
+        fixed = jnp.concatenate([square, jnp.stack([self.across @ gradient for gradient in gradients])])
         columns = [
             jnp.concatenate(
-                [instruments.T @ (location * move), jnp.stack([(g * move).sum(0) for g in gradients])]
+                [instruments @ (location * move), jnp.stack([column_sums(g * move) for g in gradients])]
             )
             for move in moves
         ]
