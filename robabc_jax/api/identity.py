@@ -2,12 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro
+from numpyro.distributions import Distribution
 
 from robabc_jax import __version__
 from robabc_jax.api.hosts import exchange
@@ -23,10 +24,20 @@ ENGINE = f"robabc_jax {__version__}, jax {jax.__version__}, numpyro {numpyro.__v
 Identity = dict[str, dict[str, Any]]
 
 
+def _leaves(tree: Any) -> Iterator[Any]:
+    """NumPyro flattens a distribution in the order of a set, which differs from process to process."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
+        if isinstance(leaf, Distribution):
+            yield type(leaf).__name__
+            yield from _leaves({name: vars(leaf).get(name) for name in leaf.gather_pytree_data_fields()})
+        else:
+            yield leaf
+
+
 def digest(tree: Any) -> str:
     """Of the leaves of a pytree: arrays, numbers or text."""
     state = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in _leaves(tree):
         array = np.asarray(leaf)
         state.update(repr(array.shape).encode())
         numeric = array.dtype.kind in "biuf"

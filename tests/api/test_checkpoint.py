@@ -2,10 +2,12 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import robabc_jax as rabc
 from robabc_jax.api import checkpoint, sampling
+from robabc_jax.api.identity import digest
 from robabc_jax.results.archive import pack, unpack
 from robabc_jax.samplers.driver import Driver
 from tests.batches import ESS, assert_same_draws, samples
@@ -67,6 +69,13 @@ def test_another_run_is_refused_by_name(path, y, model_options, options, message
     with pytest.raises(rabc.InputError, match=f"differs in {message}"):
         rabc.sample(rabc.location_scale(y, **model_options), ess=ESS, checkpoint=path, **options)
     assert path.read_bytes() == before
+
+
+def test_a_prior_is_recognised_in_whatever_order_numpyro_flattens_it(monkeypatch):
+    before, fields = digest(dist.Normal(1.0, 2.0)), dist.Normal.gather_pytree_data_fields()
+    monkeypatch.setattr(dist.Normal, "gather_pytree_data_fields", classmethod(lambda _: fields[::-1]))
+    assert digest(dist.Normal(1.0, 2.0)) == before
+    assert before not in (digest(dist.Normal(2.0, 1.0)), digest(dist.Cauchy(1.0, 2.0)))
 
 
 @pytest.mark.parametrize("share", [0, 0.5, 0.99])
