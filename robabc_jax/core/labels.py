@@ -79,10 +79,9 @@ def describe(prior: Any) -> str:
         prior = prior.base_dist
     arguments = []
     for name in prior.arg_constraints:
-        value = getattr(prior, name, None)
-        known = isinstance(value, int | float) or type(value).__name__.startswith(
-            ("ndarray", "Array", "float")
-        )
-        distinct = np.unique(value) if known else ()
+        try:
+            distinct = np.unique(np.asarray(getattr(prior, name), float))
+        except (TypeError, AttributeError):  # Traced, or not a number.
+            distinct = np.empty(0)
         arguments.append(f"{distinct[0]:.6g}" if len(distinct) == 1 else "…")
     return f"{type(prior).__name__}({', '.join(arguments)})"

@@ -4,7 +4,7 @@ import ast
 import inspect
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -13,8 +13,8 @@ from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
 
-Prior = Distribution | str
-Priors = Prior | Mapping[str, Prior] | None
+Prior: TypeAlias = Distribution | str
+Priors: TypeAlias = Prior | Mapping[str, Prior] | None
 
 _WRITTEN = (
     "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma",

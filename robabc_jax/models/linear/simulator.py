@@ -62,7 +62,8 @@ def prepare(grouping: Grouping, parts: Sequence[Part], present: Array | None, no
         normals = normals * present[:, None]
     if not parts:
         return Noise(normals[0], None, (), ())
-    rests, inner, outer = [], [], []
+    rests, inner = [], []
+    outer: list[Array | None] = []
     for part, own in zip(parts, normals, strict=True):
         factor = grouping.factors[part.inner]
         inner.append(factor.project(own))
