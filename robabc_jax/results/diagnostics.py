@@ -5,6 +5,8 @@ Draws are ``x[chain, draw, ...]`` and results have the trailing shape. Draws tha
 """
 
 import math
+import os
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,8 @@ from robabc_jax.core.errors import InputError
 MIN_DRAWS = 4
 # Quantities are taken in blocks of about this many values, so that temporaries stay in the cache.
 BLOCK_VALUES = 1 << 16
+THREADED_VALUES = 1 << 18
+MOST_THREADS = 8
 
 
 def bulk_ess(x: ArrayLike) -> np.ndarray:
@@ -43,7 +47,8 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
         scores = _score_table(2 * chains * half)
         columns = np.moveaxis(x.reshape(chains, draws, count), 2, 0)
         step = max(1, BLOCK_VALUES // (chains * draws))
-        for start in range(0, count, step):
+
+        def fill(start: int) -> None:
             block = columns[start : start + step]
             split = np.empty((len(block), 2 * chains, half))
             split[:, :chains], split[:, chains:] = block[..., :half], block[..., -half:]
@@ -51,6 +56,13 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
             if usable.any():
                 where = start + np.flatnonzero(usable)
                 ess[where], rhat[where] = _diagnose_split(split[usable], scores, folded)
+
+        starts = range(0, count, step)
+        if x.size < THREADED_VALUES:
+            list(map(fill, starts))
+        else:  # NumPy's sorts and transforms run outside the interpreter's lock.
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+                list(pool.map(fill, starts))
     return ess.reshape(shape)[()], rhat.reshape(shape)[()]
 
 

@@ -23,6 +23,8 @@ _ESS_A_CHAIN = 100
 _BLOCK_NUMBERS = 2**15
 _MOST_LANES = 512
 _MOST_BLOCKS = 16
+# So many chains tell from a few draws how many are needed, which spares judging all of them twice.
+_CHAINS_TO_FORECAST = 256
 
 # (fit, draws (chain, draw, k)) -> the smallest ESS and the largest R-hat.
 Judge = Callable[[int, np.ndarray], tuple[float, float]]
@@ -118,6 +120,8 @@ class Driver:
     def start(self, target: Any) -> Progress:
         state = on_host(self.kernel.init(target, self.shape.lanes))
         goal = max(_FEWEST_DRAWS, math.ceil(1.5 * self.ess / self.shape.chains))
+        if self.shape.chains >= _CHAINS_TO_FORECAST:
+            goal = _FEWEST_DRAWS
         return Progress(stack([state] * self.shape.blocks), self.warmup.first(), goal=goal)
 
     def run(
@@ -187,7 +191,7 @@ class Driver:
         # Nor is it worth going on when, an eighth of the way to the cap, even the cap is far too little.
         fit.finished |= 8 * fit.kept >= self.most_draws and 10 * ess * self.most_draws < self.ess * fit.kept
         if not fit.finished:
-            growth = min(max(1.08 * self.ess / max(ess, 1), 1.15), 4)
+            growth = min(max(1.08 * self.ess / max(ess, 1), 1.15), 6)
             fit.goal = min(math.ceil(fit.kept * growth), self.most_draws)
 
 
