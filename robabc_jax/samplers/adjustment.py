@@ -3,6 +3,8 @@
 As in Blum and François (2010), the spread is adjusted as well as the centre.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -14,6 +16,9 @@ from robabc_jax.core.trees import full_precision, in_blocks
 ADJUSTED_ACCEPTANCE = 0.03
 # A straight line in the log spread is trusted this far: a factor of 2.
 _MOST_LOG_SPREAD = 0.7
+# Candidates for λ in ``_bend``, for values with a spread of 1. The one next to 0 leaves them as they are.
+_BENDS = np.linspace(-0.5, 0.5, 11) + 1e-6
+_MOST_LOG_SLOPE = 2.0
 
 
 @jax.jit
@@ -42,6 +47,35 @@ def adjust(parameters: Parameters, draws: np.ndarray) -> np.ndarray:
 
 def move_to_zero(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
     """Rows of ``values`` as they would be at η = 0. Rows are in the order of the chains."""
+    centre, spread = values.mean(0), np.maximum(values.std(0), np.finfo(float).tiny)
+    standard = (values - centre) / spread
+    bends = _best_bends(standard, eta)
+    return centre + spread * _straighten(_regress_out(_bend(standard, bends)[0], eta), bends)
+
+
+def _bend(values: np.ndarray, bends: Any) -> tuple[np.ndarray, np.ndarray]:
+    """(exp(λu) − 1) / λ and its log slope. It goes on straight where it would flatten, to cover all of ℝ."""
+    log_slopes = np.clip(bends * values, -_MOST_LOG_SLOPE, _MOST_LOG_SLOPE)
+    return (np.expm1(log_slopes) + np.exp(log_slopes) * (bends * values - log_slopes)) / bends, log_slopes
+
+
+def _straighten(bent: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """The inverse of ``_bend``."""
+    slopes = np.clip(1 + bends * bent, np.exp(-_MOST_LOG_SLOPE), np.exp(_MOST_LOG_SLOPE))
+    return (np.log(slopes) + (1 + bends * bent - slopes) / slopes) / bends
+
+
+def _best_bends(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """Box and Cox's choice for each column. The log of a group variance, for one, is far from linear in η."""
+    likelihoods = []
+    for bend in _BENDS:
+        bent, log_slopes = _bend(values, bend)
+        spreads = (bent - eta @ _slopes(eta, bent)).std(0)
+        likelihoods.append(log_slopes.mean(0) - np.log(np.maximum(spreads, np.finfo(float).tiny)))
+    return _BENDS[np.argmax(likelihoods, 0)]
+
+
+def _regress_out(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
     shifts = eta @ _slopes(eta, values)
     adjusted = values - shifts
     # A shift of one parameter enters the equations of the others through its square, and is itself
@@ -80,5 +114,7 @@ def _reliable_fit(features: np.ndarray, values: np.ndarray) -> np.ndarray:
     halves = zip(np.array_split(features, 2), np.array_split(values, 2), strict=True)
     first, second = (features @ _slopes(*half) for half in halves)
     fit = (first + second) / 2
-    agreement = np.mean((first - first.mean()) * second)
+    # The covariance of the two fits, less the standard deviation that it has when both are noise.
+    chance = np.var(first - second) / (2 * features.shape[1] ** 0.5)
+    agreement = np.mean((first - first.mean()) * second) - chance
     return fit * (agreement / fit.var() if agreement > 0 else 0)
