@@ -38,7 +38,8 @@ def restored(fresh: Progress, chains: Chains) -> Progress:
     """``fresh`` gives the structure of the kernel's state, which is stored as its leaves."""
     fields = dict(chains["progress"])
     fields["states"] = jax.tree.unflatten(jax.tree.structure(fresh.states), fields["states"])
-    return Progress(**fields | {"round": Round(*fields["round"])})
+    fields["round"] = Round(*fields["round"])
+    return Progress(**fields)
 
 
 class Checkpoint:
@@ -71,6 +72,11 @@ class Checkpoint:
             file.write(pack({"header": header, "chains": self._chains}))
         now, self._unwritten = time.monotonic(), False
         self._due = now + max(SECONDS_BETWEEN_WRITES, (now - started) / _WRITING_SHARE)
+
+    def discard(self) -> None:
+        if self.path is not None:
+            with suppress(OSError):
+                self.path.unlink()
 
     @contextmanager
     def saving_on_error(self) -> Iterator[None]:

@@ -101,7 +101,10 @@ def sample(
                     bar.update(run.kept - bar.n)
 
             chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, Workers(runtime.devices), after_call)
-        saved.write()
+        if run.totals[1] > 0:
+            saved.write()
+        else:
+            saved.discard()  # Chains that never moved would only stand in the way of the corrected run.
     with runtime.using(runtime.estimating):
         posterior = assemble(model, found, chosen, run, seed=seed, precision=dtype, seconds=stopwatch.seconds)
     if notes:

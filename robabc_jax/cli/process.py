@@ -37,7 +37,7 @@ def use_compilation_cache(wanted: bool) -> None:
 
     if not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.jax_compilation_cache_dir:
+    elif not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "robabc"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -127,7 +127,8 @@ class BatchFolder:
 
     def finished(self, *, verify: bool = False) -> tuple[dict[str, Outcome], list[Path]]:
         """The outcomes by label, and the files that are damaged. ``verify`` checks the draws too."""
-        outcomes, damaged = {}, []
+        outcomes: dict[str, Outcome] = {}
+        damaged = []
         for path in self._chunks(self.fits):
             try:
                 if verify:

@@ -90,7 +90,8 @@ class Workers:
         self, function: Function, shared: Any, items: Any, idle: Callable[[Any], Any] = lambda items: items
     ) -> Any:
         """NumPy results for NumPy ``items``. ``function`` is hashable; ``idle`` makes items cheap to run."""
-        count, x64, device = len(jax.tree.leaves(items)[0]), jax.config.jax_enable_x64, self.devices[0]
+        count, device = len(jax.tree.leaves(items)[0]), self.devices[0]
+        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run(piece: Any) -> Any:
             if self._mesh is None:
