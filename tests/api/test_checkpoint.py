@@ -93,6 +93,17 @@ def test_a_path_that_cannot_be_written_is_refused_before_sampling(model, tmp_pat
         rabc.sample(model, ess=ESS, checkpoint=tmp_path / "missing" / "chains")
 
 
+def test_chains_that_never_moved_leave_no_checkpoint_to_refuse_the_corrected_run(
+    model, tmp_path, monkeypatch
+):
+    record = Driver._record
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_WRITES", 0)
+    monkeypatch.setattr(Driver, "_record", lambda *args: record(*args) or args[1].totals.fill(0))
+    with pytest.raises(rabc.ConvergenceError, match="never moved"):
+        rabc.sample(model, ess=ESS, checkpoint=tmp_path / "chains")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_newer_format_is_refused(model, path):
     path.write_bytes(pack({"header": unpack(path, "header") | {"version": 2}}))
     with pytest.raises(rabc.InputError, match="format version 2"):
