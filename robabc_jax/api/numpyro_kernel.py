@@ -19,13 +19,12 @@ from robabc_jax.api.runtime import warn
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.trees import full_precision, is_traced, pytree, static, take
 from robabc_jax.models.from_numpyro.build import from_numpyro
-from robabc_jax.models.from_numpyro.options import CLIP, Configured
+from robabc_jax.models.from_numpyro.options import Configured
 from robabc_jax.models.from_numpyro.program import Constant
 from robabc_jax.models.from_numpyro.reading import inputs_of
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.loop import Advance, Block
 
-_METHODS = ("auto", "exact", "adjusted", "mcmc")
 _PILOT_ESS = 1000
 _STALE = (
     "The chains continue from a warm-up on other data, so these draws are for those data. "
@@ -64,29 +63,7 @@ class RobustABC(Configured, MCMCKernel):
         method: "auto", "exact", "adjusted" or "mcmc", as for ``sample``.
     """
 
-    def __init__(
-        self,
-        model: Callable[..., Any],
-        *,
-        clip: float = CLIP,
-        guard: bool = True,
-        estimating_function: Callable[..., Any] | None = None,
-        correction: Callable[..., Any] | None = None,
-        start: dict[str, Any] | None = None,
-        method: str = "auto",
-    ) -> None:
-        super().__init__(
-            model,
-            clip=clip,
-            guard=guard,
-            estimating_function=estimating_function,
-            correction=correction,
-            start=start,
-        )
-        if method not in _METHODS:
-            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
-        self._request = Request(method=method, ess=_PILOT_ESS)
-        self._latest: tuple[Any, Pilot] | None = None
+    _latest: tuple[Any, Pilot] | None = None
 
     @property
     def sample_field(self) -> str:
@@ -117,7 +94,8 @@ class RobustABC(Configured, MCMCKernel):
         if self._latest is None or self._latest[0] != key:
 
             def fit() -> Pilot:
-                return run_pilot(from_numpyro(self, *args, **kwargs), self._request, dtype)
+                request = Request(method=self.method, ess=_PILOT_ESS)
+                return run_pilot(from_numpyro(self, *args, **kwargs), request, dtype)
 
             # Parallel chains call this while JAX is tracing, which is a state of the thread alone.
             if is_traced(jax.device_put(0.0)):

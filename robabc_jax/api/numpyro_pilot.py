@@ -76,7 +76,7 @@ def _check_precision(target: Target, dtype: np.dtype) -> None:
         )
 
 
-def _correction(model: Model, method: Method, run: Progress, centre: np.ndarray) -> np.ndarray:
+def _correction(model: Model, method: Method, run: Progress, centre: Any) -> np.ndarray:
     """The regression adjustment as a linear map, so that it can be applied to one draw at a time."""
     draws, size = run.all_draws().astype(float), len(centre)
     if method.name != "adjusted":

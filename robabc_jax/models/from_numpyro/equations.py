@@ -24,9 +24,9 @@ class Equations:
 
     program: Program
     hidden: Hidden
-    clip: Array
-    present: Array  # rows that the user has not masked
-    used: Array  # and that the guard has not set aside
+    clip: Any
+    present: Any  # rows that the user has not masked
+    used: Any  # and that the guard has not set aside
     own: Callable[..., Array] | None = static()
     own_correction: Callable[..., Array] | None = static()
 
@@ -40,7 +40,7 @@ class Equations:
             return score.frames(self.program, position, self.clip, self.used), self.hidden.distance(position)
         trace = self.program.at(position)
         theta = {name: s["value"] for name, s in trace.items() if self._is_parameter(name, s)}
-        correction = 0.0
+        correction: Any = 0.0
         if self.own_correction is not None:
             correction = self._summed(
                 "correction", self.own_correction(theta, self.program.named_arguments())
@@ -71,7 +71,7 @@ class Equations:
         return terms.sum(0) if terms.ndim == 2 else terms
 
 
-def tamed(y: Array) -> Array:
+def tamed(y: Any) -> Array:
     """A response whose score cannot overflow. ψ has long reached its bound at this size."""
     limit = 1e30 if y.dtype == jnp.float64 else 1e9
     return jnp.clip(y, -limit, limit)

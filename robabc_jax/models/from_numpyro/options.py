@@ -6,8 +6,9 @@ from typing import Any
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.psi import check_constants
 
-# About 99 % efficiency for a normal mean alone, and over 90 % for a mean and a scale together.
+# Mild, so that clean data give nearly the usual posterior: gross errors are left to the guard.
 CLIP = 2.5
+_METHODS = ("auto", "exact", "adjusted", "mcmc")
 
 
 class Configured:
@@ -22,11 +23,14 @@ class Configured:
         estimating_function: Callable[..., Any] | None = None,
         correction: Callable[..., Any] | None = None,
         start: dict[str, Any] | None = None,
+        method: str = "auto",
     ) -> None:
         if not callable(model):
             raise InputError(f"expected a NumPyro model function, not {type(model).__name__}")
         check_constants(clip=clip)
+        if method not in _METHODS:
+            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
         if correction is not None and estimating_function is None:
             raise InputError("correction belongs to an estimating_function: the default one has its own")
         self.model, self.clip, self.guard, self.start = model, float(clip), guard, dict(start or {})
-        self.estimating_function, self.correction = estimating_function, correction
+        self.estimating_function, self.correction, self.method = estimating_function, correction, method

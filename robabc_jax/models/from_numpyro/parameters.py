@@ -1,5 +1,7 @@
 """The latent sites of a NumPyro function as ``Parameters``, and the coordinates the data cannot see."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +28,8 @@ class Hidden:
     so for it the pseudo-observation is not ``informative``: noise alone, with nothing to divide out.
     """
 
-    centre: Array
-    whitener: Array  # S⁻¹
+    centre: Any
+    whitener: Any  # S⁻¹
     indices: tuple[int, ...] = static()
     informative: bool = static()
 

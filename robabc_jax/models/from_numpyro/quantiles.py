@@ -59,7 +59,7 @@ def _count(mean: Array, chance: Array | float, log_zero: Array, noise: Array) ->
         return k + _TERMS_AT_ONCE, count, mass, jnp.where(spent, 0, left)
 
     left = jnp.where(summed, ndtr(noise) - jnp.exp(log_zero), 0)
-    first = (
+    first: tuple[Array, ...] = (
         jnp.zeros((), left.dtype),
         jnp.zeros_like(left),
         jnp.broadcast_to(jnp.exp(log_zero), left.shape),

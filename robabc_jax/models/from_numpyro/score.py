@@ -81,6 +81,17 @@ def _shrinkage(scores: Array, radius: Array) -> Array:
     return radius * lax.rsqrt(jnp.maximum((scores**2).sum(0), radius**2))
 
 
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse, in arithmetic that vectorises over many tiny matrices."""
+    columns, rows, rest = [], [], jnp.eye(len(matrix))
+    for j in range(len(matrix)):
+        scale = lax.rsqrt(matrix[j, j])
+        columns.append(jnp.where(jnp.arange(len(matrix)) >= j, matrix[:, j] * scale, 0))
+        rows.append(rest[j] * scale)
+        matrix, rest = matrix - jnp.outer(columns[j], columns[j]), rest - jnp.outer(columns[j], rows[j])
+    return jnp.stack(columns, 1), jnp.stack(rows)
+
+
 def _law(site: Observed, arguments: Arguments, clip: Array) -> Law:
     with unchecked():
         nodes, weights = nodes_and_weights(site.family, _build(site, arguments))
@@ -88,8 +99,7 @@ def _law(site: Observed, arguments: Arguments, clip: Array) -> Law:
     scores = jnp.where(weights > 0, scores, 0)
     information = (weights * scores) @ scores.T
     diagonal = jnp.diag(information)
-    root = jnp.linalg.cholesky(information + jnp.diag(jnp.where(diagonal > 0, _RIDGE * diagonal, 1)))
-    whitener = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+    root, whitener = _factor(information + jnp.diag(jnp.where(diagonal > 0, _RIDGE * diagonal, 1)))
     scores = whitener @ scores
     squares = (scores**2).sum(0)
     # A row with no information, such as 0 successes in 0 trials, has no score to clip.
