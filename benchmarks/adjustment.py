@@ -46,7 +46,8 @@ def speed(quick):
             f"| {method} | {found.bandwidth:.2f} | {found.iterations:,} | {found.summary()['ess'].min():.0f} "
             f"| {seconds[method]:.2f} | {found.seconds['compile']:.1f} |"
         )
-    print(f"\nAdjusted is {seconds['mcmc'] / seconds['adjusted']:.0f} times sooner (target: {TARGET}).")
+    target = "none, as --quick lets mcmc accept 1 %" if quick else TARGET
+    print(f"\nAdjusted is {seconds['mcmc'] / seconds['adjusted']:.0f} times sooner (target: {target}).")
 
 
 def error(quick):

@@ -91,7 +91,7 @@ def reweight(
     fixed: np.ndarray, y: np.ndarray, start: np.ndarray, loss: Loss, c: float, scale: Scale | float
 ) -> np.ndarray:
     """Reweighted least squares, which never raises the loss. The scale is held, or follows the fit."""
-    coefficients, weights, residuals = start, np.inf, y - fixed @ start
+    coefficients, weights, residuals = start, np.full(len(y), np.inf), y - fixed @ start
     current = scale.of(residuals, 1e-3) if isinstance(scale, Scale) else np.array(scale)
     for _ in range(_MOST_STEPS):
         weights, before = loss.weights(residuals / current, c), weights
