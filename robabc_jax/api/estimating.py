@@ -148,6 +148,7 @@ def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool 
     elif weights and problem.functions.weights is not None:
         facts["row_weights"] = np.asarray(_weights(problem, position))
     notes = (*labels.notes, *([_boundary_note(found)] if target.on_boundary else []))
+    notes += tuple(labels.doubts(position)) if labels.doubts else ()
     return dataclasses.replace(
         found,
         root=None if root is None else problem.parameters.report(root),

@@ -95,7 +95,7 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
         parameters=problem.parameters,
         summary=summary,
         position=position,
-        observed=root.observed,
+        observed=summary.observed(problem, position, root.observed),
         sensitivity=found.sensitivity,
         variability=found.variability,
         whitener=whitener,
@@ -120,12 +120,16 @@ def solve_from(
 def solve(problem: Problem, key_data: Any, simulations: int) -> Target:
     """Solve from the model's start, else from a rescued one. Works under ``jit`` and ``vmap``."""
 
-    def again() -> Target:
+    def again(needed: Any) -> Target:
         from robabc_jax.core.rescue import rescue  # Optax is imported only when it is needed.
 
-        return solve_from(problem, rescue(problem, key_data), key_data, simulations)
+        return solve_from(problem, rescue(problem, key_data, needed), key_data, simulations)
 
     target = solve_from(problem, problem.start, key_data, simulations)
-    if is_traced(target):
-        return lax.cond(target.converged & ~target.flat, lambda: target, again)
-    return target if target.converged and not target.flat else again()
+    if not is_traced(target):
+        return target if target.converged and not target.flat else again(np.True_)
+    if problem.functions.extensions.standardised:
+        # Its start is robust already, and under a trace every fit would pay to compile the rescue.
+        return target
+    needed = ~target.converged | target.flat
+    return lax.cond(needed, again, lambda _: target, needed)

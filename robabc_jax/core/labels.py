@@ -1,7 +1,7 @@
 """What a model is called in the user's words. Compiled code sees none of it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,10 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 
 _MOST_PREDICTED = 50_000_000
+_ADVICE = (
+    "Give `start` values nearer the data, and check the equations. The root must also lie inside the "
+    "support of the prior: widen a bounded prior that the data may lie beyond."
+)
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,9 @@ class Labels:
     # Fields of the estimate that are known beforehand: what the guard touched.
     facts: dict[str, Any] = field(compare=False, default_factory=dict)
     # Said when the equations have no root.
-    advice: str = field(
-        compare=False, default="Give `start` values nearer the data, and check the equations."
-    )
+    advice: str = field(compare=False, default=_ADVICE)
+    # Position of θ̃ -> reasons to distrust it.
+    doubts: Callable[[np.ndarray], Iterable[str]] | None = field(compare=False, default=None)
     # Position of θ̃ -> further fields of the estimate: weights and group effects.
     explain: Callable[[np.ndarray], dict[str, Any]] | None = field(compare=False, default=None)
     # (values (draws, k), θ̃ or None if classical, new data or None, generator) -> ``Simulated``.

@@ -67,6 +67,9 @@ def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
     def iterate(state: _State) -> _State:
         point = state.point - state.damping * state.step
         value, jacobian, root = evaluate(point)
+        if weighting is not None:
+            # Weighted equations have a Jacobian near −I. This keeps a root that is not unique in place.
+            jacobian -= jnp.finfo(start.dtype).eps ** 0.58 * jnp.eye(start.size, dtype=start.dtype)
         inverse = jnp.linalg.inv(jacobian)
         step = inverse @ value
         root = root._replace(flat=~jnp.all(jnp.isfinite(inverse)))

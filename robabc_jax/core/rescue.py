@@ -18,12 +18,14 @@ _SETTLED = 1e-3  # in standard errors
 
 @jax.jit
 @full_precision
-def rescue(problem: Problem, key_data: Array) -> Array:
+def rescue(problem: Problem, key_data: Array, needed: Array) -> Array:
     """Follow the scoring direction H⁻¹Ψ with Rprop.
 
     Far from the root every residual is clipped, and for a step-like ψ that is so everywhere: the
     Jacobian is zero, but H and the sign of Ψ still point the way. Rprop uses only that sign. It
     lengthens its steps while the sign holds and bisects when it flips.
+
+    Under ``vmap`` every fit comes here; one that has not ``needed`` it takes no step.
     """
     parameters = problem.parameters
     optimiser = optax.rprop(0.05, eta_minus=0.5, eta_plus=1.3, min_step_size=1e-9, max_step_size=0.5)
@@ -49,5 +51,5 @@ def rescue(problem: Problem, key_data: Array) -> Array:
         return count + 1, following, kept, moments.better_steps(found, steps), state, settled
 
     start = problem.start
-    first = jnp.array(0), start, start, moments.first_steps(start), optimiser.init(start), jnp.array(False)
+    first = jnp.array(0), start, start, moments.first_steps(start), optimiser.init(start), ~needed
     return lax.while_loop(lambda carry: (carry[0] < _ITERATIONS) & ~carry[5], iterate, first)[2]

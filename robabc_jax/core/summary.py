@@ -22,6 +22,10 @@ class Summary(ABC):
     def noise_size(self) -> int:
         """The number of standard normals behind one sample."""
 
+    def observed(self, problem: Problem, position: Array, psi: Array) -> Array:
+        """The summary of the observed data, whose Σψ(y; θ̃) is ``psi``."""
+        return psi
+
     def prepare(self, normals: Array) -> Any:
         """The work on ``(noise_size, lanes)`` normals that does not depend on θ."""
         return normals

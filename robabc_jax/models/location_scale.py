@@ -13,6 +13,8 @@ from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
+from robabc_jax.models.linear.defaults import huber_variance
+from robabc_jax.models.linear.doubts import resolution, scale_doubts
 from robabc_jax.models.linear.henderson import huber_weights
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
@@ -52,7 +54,7 @@ def location_scale(
     Args:
         y: the sample.
         prior: ``{"mu": ..., "sigma": ...}``. By default mu is Normal(median, 10 s) and sigma is
-            HalfCauchy(5 s), where s is the scaled median absolute deviation.
+            HalfCauchy(5 s), where s is the larger of the scaled MAD and Huber's scale.
         c1, c2: where ψ clips, for the location and for the scale. ``inf`` gives maximum likelihood.
     """
     check_constants(c1=c1, c2=c2)
@@ -66,7 +68,8 @@ def location_scale(
     if not distances.any():
         raise InputError(f"y is constant: every value is {centre:g}")
     scale = float(1.4826 * np.median(distances) or np.median(distances[distances > 0]))
-    weak = {"mu": dist.Normal(centre, 10 * scale), "sigma": dist.HalfCauchy(5 * scale)}
+    spread = max(scale, huber_variance(distances, c2) ** 0.5)
+    weak = {"mu": dist.Normal(centre, 10 * spread), "sigma": dist.HalfCauchy(5 * spread)}
     priors = choose_priors("prior", prior, weak)
     parameters = StandardisedParameters.of(
         np.array([centre, 0]), scale * np.eye(2), np.eye(2), dict(enumerate(priors.values())), terms=(1,)
@@ -89,6 +92,7 @@ def location_scale(
         priors={name: describe(each) for name, each in priors.items()},
         options={"c1": float(c1), "c2": float(c2)},
         advice="Too many outliers or tied values can cause that.",
+        doubts=lambda x: scale_doubts(scale * x[1], scale, resolution(y), c2),
         explain=lambda x: {"row_weights": huber_weights((standard - x[0]) / x[1], c1)},
         predict=predict,
     )

@@ -15,6 +15,8 @@ _TOLERANCE = 5e-3
 _FIXED_STEPS = 3
 _MOST_EVALUATIONS = 60
 _SMALLEST_DAMPING = 2.0**-14
+# A log prior this far below θ̃'s counts as beyond the support, whose edge free coordinates never reach.
+_NEGLIGIBLE = 20.0
 # Once no more than one lane in this many is unfinished, those go on alone.
 _STRAGGLERS = 8
 _FEWEST_LANES_TO_SPLIT = 64
@@ -107,9 +109,7 @@ def solve_lanes(target: Target, noise: Any, goal: Array) -> Roots:
         few = _newton(target, few_noise, few_goals, few, 0)
         state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
     position = state.position - state.step
-    beyond = (
-        target.parameters.log_prior(jnp.concatenate([state.position, state.position - state.step / 64], 1))
-        == -jnp.inf
-    )
-    outside = beyond[:lanes] | beyond[lanes:]
+    points = [state.position, state.position - state.step / 64, target.position[:, None]]
+    log_priors = target.parameters.log_prior(jnp.concatenate(points, 1))
+    outside = jnp.minimum(log_priors[:lanes], log_priors[lanes:-1]) <= log_priors[-1] - _NEGLIGIBLE
     return Roots(position, state.log_determinant, state.distance <= _TOLERANCE**2, outside)

@@ -1,6 +1,6 @@
 """A regression or a mixed model from a design."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber_second_moment
 from robabc_jax.models.design import Design, RandomTerm
-from robabc_jax.models.linear import defaults, equations, simulator, structure
+from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
 from robabc_jax.models.linear.guard import RoughFit, rough_fit
@@ -63,12 +63,13 @@ def linear_model(
     weights = leverage_weights(design.fixed, leverage)
     y = design.response - design.offset
     sparsity = Sparsity(effects, layout, count)
-    rough = rough_fit(y, fixed, sparsity, weights)
+    step, cells = doubts.resolution(design.response), doubts.small_cells(design.fixed)
+    rough = rough_fit(y, fixed, sparsity, weights, step)
     guard = guard and bool(effects)
 
     # Everything the engine sees is centred on the rough fit and divided by its residual scale.
     fitted, scale = fixed @ rough.coefficients, np.sqrt(rough.residual_variance)
-    unguarded = (y - fitted) / scale
+    solved, unguarded = rough.guarded if guard else y, (y - fitted) / scale
     names, kinds = _names(design)
     shift = padded(change @ rough.coefficients, len(names))
     matrix = _units(change, design.random, scale)
@@ -78,6 +79,7 @@ def linear_model(
         start[size:][list(own.parameters)] = np.einsum("jaa,a->j", own.units, variances) / scale**2
 
     noise = rough.residual_variance + sum(variances.sum() for variances in rough.variances)
+    noise = max(noise, defaults.huber_variance(solved - fitted, c2))
     coefficients = defaults.coefficient_priors(
         design.fixed, float(np.median(rough.guarded)), fitted, noise, weights
     )
@@ -98,6 +100,7 @@ def linear_model(
     arrays: dict[str, Any] = {
         "fixed": padded(fixed, rows),
         "leverage": None if weights is None else padded(weights, rows),
+        "small_cells": None if cells is None else padded(cells, rows),
         "present": None if pad is None else padded(np.ones(count), rows),
         "unguarded": padded(unguarded, rows),
         "counts": np.array([*(len(term.levels) for term in design.random), count], float),
@@ -125,6 +128,14 @@ def linear_model(
         for t in design.random
         if t.names[1:]
     }
+
+    def doubted(position: np.ndarray) -> Iterator[str]:
+        yield from doubts.scale_doubts(scale * np.sqrt(position[-1]), scale, step, c2)
+        if cells is not None and np.isfinite(c1):
+            spread = np.sqrt(position[size:][start[size:] > 0].sum())
+            residuals = (solved - fitted) / scale - fixed @ position[:size]
+            yield from doubts.undetermined(fixed, change, residuals / spread, design.fixed_names)
+
     labels = Labels(
         names=names,
         shapes=((),) * len(names),
@@ -137,6 +148,7 @@ def linear_model(
         notes=(*design.notes, *_guard_note(**touched)),
         options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
         advice=_advice(design, effects, rough, guard),
+        doubts=doubted,
         explain=partial(_explain, conditional, weights),
         facts=touched,
         predict=conditional.predict,
@@ -145,7 +157,7 @@ def linear_model(
         equations.estimating_function,
         equations.simulate,
         parameters,
-        padded((rough.guarded - fitted) / scale if guard else unguarded, rows),
+        padded((solved - fitted) / scale, rows),
         data=data,
         start=start,
         correction=equations.correction,

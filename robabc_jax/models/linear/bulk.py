@@ -32,7 +32,13 @@ class Bulk(NamedTuple):
 
     @classmethod
     def of(
-        cls, scores: np.ndarray, shares: np.ndarray, weights: np.ndarray, whole: float, trusted: float
+        cls,
+        scores: np.ndarray,
+        shares: np.ndarray,
+        weights: np.ndarray,
+        whole: float,
+        trusted: float,
+        least: float = 0.0,
     ) -> "Bulk":
         """Grow the bulk outwards until the next score is too far from those before it.
 
@@ -41,6 +47,7 @@ class Bulk(NamedTuple):
         Args:
             whole: what ``shares`` would sum to if each score had a degree of freedom of its own.
             trusted: the share of the scores that is never suspected.
+            least: a floor on the scale.
         """
         scores, informative = unweighted(scores, shares, weights), shares > 1e-9
         leak = weights * (1 - shares) / np.where(informative, shares, 1)
@@ -49,6 +56,7 @@ class Bulk(NamedTuple):
             return cls(scores, leak, 1.0, np.inf)
         first = min(len(sizes), max(3, int(np.ceil(trusted * len(sizes)))))
         scales = np.sqrt(np.cumsum(sizes**2) / np.arange(1, len(sizes) + 1))[first - 1 :]
+        scales = np.maximum(scales, least)
         limits = scales * _thresholds(len(sizes), first, round(float(shares.sum() / whole), 2))
         beyond = np.flatnonzero(sizes[first:] > limits[:-1])
         if len(beyond):

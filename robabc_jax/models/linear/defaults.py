@@ -6,11 +6,25 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
+from robabc_jax.core.psi import huber_second_moment
 from robabc_jax.models.design import RandomTerm
 from robabc_jax.models.linear.structure import orthonormalise
 
 # Prior standard deviations, in those that one observation alone would leave.
 _WIDTH = 10.0
+
+
+def huber_variance(residuals: np.ndarray, c2: float) -> float:
+    """The variance that Huber's scale equation finds. It breaks down sooner than the rough fit does, and
+    a prior that did not widen with it would no longer be weak.
+    """
+    squares = np.sort(residuals**2)
+    if np.isinf(c2):
+        return float(squares.mean())
+    # With the j smallest unclipped the equation is linear; the right j is the last whose own square is.
+    room = len(squares) * huber_second_moment(c2) - c2**2 * np.arange(len(squares))[::-1]
+    variances = np.cumsum(squares)[room > 0] / room[room > 0]
+    return float(variances[np.flatnonzero(squares[room > 0] <= c2**2 * variances)[-1]])
 
 
 def coefficient_priors(

@@ -8,6 +8,7 @@ Without random effects they are Huber's proposal 2 for regression. ``theta`` hol
 and "variances", the residual variance last.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -21,11 +22,14 @@ from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.linear import simulator
 from robabc_jax.models.linear.grouping import Grouping, transform
 
+_TIE_BREAK_REACH = 4.0
+
 
 @pytree
 class LinearData:
     fixed: Array  # (n, p) X
     leverage: Array | None  # (n,) Mallows weights
+    small_cells: Array | None  # (n,) see ``location_psi``
     present: Array | None  # (n,) 0 marks a row of padding
     unguarded: Array  # (n,) the response as it was observed
     grouping: Grouping
@@ -35,6 +39,7 @@ class LinearData:
     c2: Array
     second_moment: Array  # k(c₂)
     terms: tuple[int, ...] = static()  # random effects in each term
+    tie_break: float | None = static(default=None)
 
 
 class Whitening(NamedTuple):
@@ -82,9 +87,24 @@ def scale_scores(clipped: Array, whitening: Whitening, grouping: Grouping) -> Ar
     return _with_residual(forms, linalg.column_sums(clipped * clipped), whitening.variances)
 
 
+def location_psi(residuals: Array, data: LinearData) -> Array:
+    """ψ₁, with a tie-break for small cells.
+
+    When all the rows of a cell are clipped, its coefficient's root is an interval and the Jacobian is
+    singular. A slope too slight to move any other root picks the middle of that interval.
+    """
+    clipped = huber(residuals, data.c1)
+    if data.small_cells is None:
+        return clipped
+    # 2e-6 in float64: far above rounding error, and far below any statistical one.
+    slope = jnp.finfo(residuals.dtype).eps ** 0.36 if data.tie_break is None else data.tie_break
+    further = huber(residuals, jnp.maximum(data.c1, _TIE_BREAK_REACH)) - clipped
+    return clipped + slope * data.small_cells[:, None] * further
+
+
 def scores(residuals: Array, whitening: Whitening, data: LinearData) -> Array:
     """Both sets of equations, without the correction, at whitened residuals ``(n, lanes)``."""
-    location = whitening.instruments @ huber(residuals, data.c1)
+    location = whitening.instruments @ location_psi(residuals, data)
     return jnp.concatenate([location, scale_scores(huber(residuals, data.c2), whitening, data.grouping)])
 
 
@@ -102,13 +122,13 @@ def traces(factorisation: Factorisation, data: LinearData) -> Array:
     return jnp.concatenate([jnp.zeros(size, scales.dtype), scales])
 
 
-def _residuals(theta: Theta, y: Array, whitening: Whitening, data: LinearData) -> Array:
+def whitened_residuals(theta: Theta, y: Array, whitening: Whitening, data: LinearData) -> Array:
     return whitening.apply(data.grouping, *data.grouping.split((y - data.fixed @ theta["fixed"])[:, None]))
 
 
 def estimating_function(theta: Theta, y: Array, data: LinearData) -> Array:
     whitening = factorise(theta["variances"], data).whitening
-    return scores(_residuals(theta, y, whitening, data), whitening, data)[:, 0]
+    return scores(whitened_residuals(theta, y, whitening, data), whitening, data)[:, 0]
 
 
 def correction(theta: Theta, data: LinearData) -> Array:
@@ -119,10 +139,12 @@ def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
     """Each row's share of the corrected equations. Only for a regression, whose rows are independent."""
     whitening = factorise(theta["variances"], data).whitening
 
-    def row(residual: Array, instruments: Array) -> Array:
-        return scores(residual[None], whitening._replace(instruments=instruments[:, None]), data)[:, 0]
+    plain = replace(data, small_cells=None)
 
-    terms = jax.vmap(row)(_residuals(theta, y, whitening, data), whitening.instruments.T)
+    def row(residual: Array, instruments: Array) -> Array:
+        return scores(residual[None], whitening._replace(instruments=instruments[:, None]), plain)[:, 0]
+
+    terms = jax.vmap(row)(whitened_residuals(theta, y, whitening, data), whitening.instruments.T)
     terms -= correction(theta, data) / data.counts[-1]
     return terms if data.present is None else terms * data.present[:, None]
 

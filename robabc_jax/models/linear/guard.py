@@ -32,17 +32,19 @@ class RoughFit:
     levels: list[np.ndarray]  # for each factor, the levels pulled in
 
 
-def rough_fit(y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray | None) -> RoughFit:
-    """``fixed`` and the random effects' columns have mean square 1."""
+def rough_fit(
+    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray | None, step: float
+) -> RoughFit:
+    """``fixed`` and the random effects' columns have mean square 1; ``step`` is y's resolution."""
     for trusted in _TRUSTED:
-        fit = _iterate(y, fixed, sparsity, np.ones(len(y)) if leverage is None else leverage, trusted)
+        fit = _iterate(y, fixed, sparsity, np.ones(len(y)) if leverage is None else leverage, trusted, step)
         if fit is not None:
             return fit
     raise InputError("the model fits the response exactly, so there is no residual variance to estimate")
 
 
 def _iterate(
-    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray, trusted: float
+    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray, trusted: float, step: float
 ) -> RoughFit | None:
     """Fellner's alternation of Huber steps and variance updates. ``None`` if the residual scale collapses."""
     median = np.median(y)
@@ -52,6 +54,8 @@ def _iterate(
     smallest = 1e-11 * (sigma + abs(median))
     if not sigma > smallest:
         return None
+    # Rounding alone leaves this much error, however many residuals are tied at zero.
+    rounding = step / np.sqrt(12)
     # Every column of every factor is one variance component here, with one slot for each level.
     components = [column for slots in sparsity.slots for column in slots.T]
     floors = np.array([0.1 * np.sqrt(len(slots) / len(y)) for slots in components])
@@ -67,7 +71,7 @@ def _iterate(
         residuals = y_centred - fixed @ coefficients - sparsity.expand(values, effects)
         row_scores = standardise(residuals / sigma, shares.rows)
         effect_scores = standardise(effects, shares.effects)
-        rows = Bulk.of(row_scores, shares.rows, row_weights, len(y), trusted)
+        rows = Bulk.of(row_scores, shares.rows, row_weights, len(y), trusted, rounding / sigma)
         groups = [
             Bulk.of(
                 effect_scores[slots],
@@ -81,7 +85,7 @@ def _iterate(
 
         before = np.concatenate([[sigma], spreads, row_weights, effect_weights])
         sigma *= rows.scale
-        if not sigma > smallest:
+        if not min(sigma, np.abs(residuals).max()) > smallest:
             return None
         spreads = np.maximum(spreads * [group.scale for group in groups], floors * sigma)
         row_weights = huber_weights(row_scores / rows.scale, LOCATION_CONSTANT)

@@ -4,6 +4,8 @@ The response itself is never formed: the whitened residual is V^(-1/2)X(β − �
 and its Jacobian in β is a fixed matrix. Autodiff is needed only along the variance parameters.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +21,8 @@ from robabc_jax.models.linear.simulator import Noise
 
 # Entries of the table of row products that turns the fixed effects' Jacobian into one matrix product.
 _MOST_PRODUCTS = 2**22
+# The sampler's solves are rough, so they need a tie-break that they can see. It cancels from the weight.
+_TIE_BREAK = 0.02
 
 
 @pytree
@@ -34,7 +38,7 @@ class LinearSummary(Summary):
 
     @classmethod
     def at(cls, problem: Problem, position: Array) -> "LinearSummary":
-        data = problem.data
+        data = replace(problem.data, tie_break=_TIE_BREAK)
         coefficients, variances = problem.parameters.split(position)
 
         def anchored(variances: Array) -> tuple[tuple[Whitening, Array], equations.Factorisation]:
@@ -50,6 +54,13 @@ class LinearSummary(Summary):
     @property
     def noise_size(self) -> int:
         return self.fixed.shape[-2] * simulator.noise_rows(self.data.parts)
+
+    def observed(self, problem: Problem, position: Array, psi: Array) -> Array:
+        if self.data.small_cells is None:
+            return psi
+        theta = problem.parameters.theta(position)
+        residuals = equations.whitened_residuals(theta, problem.y, self.whitening, self.data)
+        return equations.scores(residuals, self.whitening, self.data)[:, 0]
 
     def prepare(self, normals: Array) -> Noise:
         return simulator.prepare(self.data.grouping, self.data.parts, self.data.present, normals)
@@ -93,7 +104,8 @@ class LinearSummary(Summary):
     def _columns(self, residuals: Array, moves: list[Array]) -> tuple[Array, Array]:
         """The scores' Jacobian as the residuals move along V^(-1/2)X, and along each of ``moves``."""
         data, instruments = self.data, self.whitening.instruments
-        location = (jnp.abs(residuals) <= data.c1).astype(residuals.dtype)
+        ones = jnp.ones_like(residuals)
+        _, location = jax.jvp(lambda r: equations.location_psi(r, data), (residuals,), (ones,))
         scales, pull_back = jax.vjp(
             lambda r: equations.scale_scores(huber(r, data.c2), self.whitening, data.grouping), residuals
         )
