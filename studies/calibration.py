@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,15 @@ from studies.designs import DESIGNS
 from studies.fitting import RANKS, covered, fit_all, tally
 from studies.running import generator, options, resumed, show
 
-_ESS = 200
+# Enough for a rank. The regression of the adjusted sampler needs more draws.
+_SAMPLING = {"ess": 100, "chains": 1, "simulations": 64}
+_ADJUSTED = {"method": "adjusted", "ess": 400, "chains": 1}
 _BINS = 10
 
 
-def replicate(design: str, numbers: range, **sampling: Any) -> pd.DataFrame:
+def replicate(design: str, numbers: range) -> pd.DataFrame:
     replications = {number: DESIGNS[design](generator(design, number)) for number in numbers}
-    return fit_all(replications, **{"ess": _ESS} | sampling)
+    return fit_all(replications, **(_ADJUSTED if design == "poisson" else _SAMPLING))
 
 
 def rank_counts(records: pd.DataFrame, bins: int = _BINS) -> np.ndarray:
@@ -31,14 +32,22 @@ def uniformity(records: pd.DataFrame) -> float:
     return float(stats.chisquare(rank_counts(records)).pvalue)
 
 
+def independence(records: pd.DataFrame) -> float:
+    """The p-value of Spearman's test between one parameter's ranks and its posterior medians.
+
+    A sampler that ignored the prior could still have uniform ranks, but they would drift with the data.
+    """
+    return float(stats.spearmanr(records["rank"], records["median"], nan_policy="omit").pvalue)
+
+
 def _verdicts(design: str, records: pd.DataFrame) -> list[dict[str, str]]:
     rows = []
     for name, own in records.groupby("parameter", sort=False):
-        row = {"design": design, "parameter": name}
+        row = {"design": design, "parameter": name, "no drift, p": f"{independence(own):.3f}"}
         for prefix, part in (("", own), ("boundary: ", own[own["boundary"] == 1])):
             # Pearson's test wants five ranks a bin.
             if part["rank"].count() >= 5 * _BINS:
-                row[f"{prefix}ranks, p"] = f"{uniformity(part):.3f}"
+                row[f"{prefix}uniform, p"] = f"{uniformity(part):.3f}"
             if len(part):
                 error = np.sqrt(0.95 * 0.05 / len(part))
                 row[f"{prefix}coverage, %"] = f"{100 * covered(part).mean():.1f} ± {100 * error:.1f}"

@@ -48,11 +48,12 @@ def model(y: np.ndarray, **options: Any) -> rabc.Model:
     )
 
 
-def robust(samples: Mapping[int, Sample], *, guard: bool, **sampling: Any) -> pd.DataFrame:
+def robust(samples: Mapping[int, Sample], *, guard: bool, ess: int = 100) -> pd.DataFrame:
     fits = {
         key: Replication(each.truth, partial(model, each.y, guard=guard)) for key, each in samples.items()
     }
-    return fit_all(fits, **sampling)
+    # H and J only scale the sampler, so few simulations do.
+    return fit_all(fits, ess=ess, chains=1, simulations=40)
 
 
 def classical_draws(y: np.ndarray, random: Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -12,13 +12,13 @@ from studies.running import generator, options, resumed, show
 from studies.student import student
 
 SCENARIOS = ("clean", "outlying-rows", "outlying-groups", "one-sided")
-_GROUPS, _THETA = 30, np.array([1.0, -2.0, -1.0, 1.0, 2.0, 4.0, 4.0])
+_GROUPS, _THETA = 30, np.array([1.0, -2.0, 2.0, 4.0, 4.0])
 # A tenth of the rows or groups have 10 times their standard deviation, or are moved up by 6 of them.
 _SHARE, _WIDENING, _SHIFT = 0.1, 10, 6
 _METHODS = {
     "classical": nested.classical,
     "Student-t": student,
-    "robust": partial(nested.robust, guard=True, ess=200),
+    "robust": partial(nested.robust, guard=True, ess=300),
 }
 
 

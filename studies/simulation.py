@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,10 @@ from studies.running import generator, options, resumed, show
 SIZES = {f"q{q}-g{g}": (q, g) for q in (3, 5, 7) for g in (30, 50, 70)}
 _CONTAMINATED_SHARE, _INFLATION = 0.1, 15
 _RESAMPLES = 200
-# Only medians are wanted, and H and J merely scale the sampler.
-_SAMPLING: dict[str, Any] = {"ess": 100, "chains": 1, "simulations": 40}
 _METHODS = {
     "classical": nested.classical,
-    "robust": partial(nested.robust, guard=False, **_SAMPLING),
-    "guarded": partial(nested.robust, guard=True, **_SAMPLING),
+    "robust": partial(nested.robust, guard=False),
+    "guarded": partial(nested.robust, guard=True),
 }
 _COMPARED = (("central", "robust"), ("contaminated", "robust"), ("contaminated", "guarded"))
 
