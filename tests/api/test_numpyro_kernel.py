@@ -1,0 +1,139 @@
+"""``RobustABC`` under NumPyro's own ``MCMC``."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC, Predictive
+
+import robabc_jax as rabc
+from robabc_jax.results.diagnostics import bulk_ess
+from tests import numpyro_models as models
+from tests.numpyro_models import CASES, assert_close_to, nuts, run, scalars
+from tests.support import assert_same_posterior
+
+X, Y = CASES["linear"].data(outliers=True)
+
+
+@functools.cache
+def driver_draws():
+    return scalars(rabc.sample(rabc.from_numpyro(models.linear, X, y=Y), ess=1000).draws)
+
+
+@functools.cache
+def finished(chain_method):
+    mcmc = MCMC(
+        rabc.RobustABC(models.linear),
+        num_warmup=100,
+        num_samples=1000,
+        num_chains=2,
+        chain_method=chain_method,
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.PRNGKey(0), X, y=Y)
+    return mcmc
+
+
+def assert_good_chains(draws):
+    assert_same_posterior(draws, driver_draws())
+    for values in draws.values():
+        assert values.shape == (2, 1000)
+        assert bulk_ess(values) > 1000
+        assert abs(np.corrcoef(values)[0, 1]) < 4 / np.sqrt(500)
+
+
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+def test_chains_are_independent_and_agree_with_our_own_driver(chain_method):
+    assert_good_chains(scalars(finished(chain_method).get_samples(group_by_chain=True)))
+
+
+PARALLEL = """
+import sys, jax, numpy, robabc_jax
+from numpyro.infer import MCMC
+from tests.numpyro_models import CASES, linear, run
+
+x, y = CASES["linear"].data(outliers=True)
+mcmc = MCMC(robabc_jax.RobustABC(linear), num_warmup=100, num_samples=1000, num_chains=2)
+assert mcmc.chain_method == "parallel"
+numpy.savez(sys.argv[1], **run(mcmc, x, y=y))
+"""
+
+
+def test_parallel_chains_run_on_two_devices(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", PARALLEL, tmp_path / "draws.npz"],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "guard set aside 5" in done.stderr
+    assert_good_chains(dict(np.load(tmp_path / "draws.npz")))
+
+
+def test_deterministic_sites_are_collected_and_left_out_of_the_summary(capsys):
+    mcmc = finished("sequential")
+    samples = mcmc.get_samples()
+    np.testing.assert_allclose(samples["at_one"], np.sum(np.asarray(samples["beta"]), -1), rtol=1e-5)
+    assert samples["mean"].shape == (2000, len(X))
+    mcmc.print_summary()
+    printed = capsys.readouterr().out
+    assert "beta[1]" in printed and "sigma" in printed and "at_one" not in printed
+
+
+def test_predictive_reproduces_the_clean_rows():
+    predicted = Predictive(models.linear, finished("sequential").get_samples())(jax.random.key(1), X)["y"]
+    low, high = np.quantile(np.asarray(predicted), [0.001, 0.999], axis=0)
+    inside = (low < Y) & (high > Y)
+    assert not inside[:5].any() and inside[5:].mean() > 0.97
+
+
+def test_arviz_reads_the_run():
+    arviz = pytest.importorskip("arviz")
+    data = arviz.from_numpyro(finished("sequential"), log_likelihood=True)
+    assert data.posterior["beta"].shape == (2, 1000, 2)
+    assert data.log_likelihood["y"].shape == (2, 1000, len(Y))
+    assert 0.5 < float(data.sample_stats["acceptance_rate"].mean()) <= 1
+
+
+def test_the_estimate_names_the_outliers():
+    assert finished("sequential").sampler.estimate.guarded_rows == ("1", "2", "3", "4", "5")
+    with pytest.raises(rabc.InputError, match=r"before MCMC\.run"):
+        _ = rabc.RobustABC(models.linear).estimate
+
+
+def test_counts_take_the_adjusted_sampler():
+    x, y = CASES["poisson"].data()
+    mcmc = MCMC(rabc.RobustABC(models.poisson), num_warmup=20, num_samples=700, progress_bar=False)
+    draws = run(mcmc, x, y=y)
+    assert_close_to(draws, run(nuts(models.poisson), x, y=y))
+    assert min(map(bulk_ess, draws.values())) > 250
+
+
+def test_a_reused_mcmc_follows_new_data_and_never_continues_on_old_ones_in_silence():
+    kernel = rabc.RobustABC(models.linear)
+    mcmc = MCMC(kernel, num_warmup=10, num_samples=200, progress_bar=False, jit_model_args=True)
+    first, second = run(mcmc, X, y=Y), run(mcmc, X, y=Y + 3)
+    assert np.median(second["beta[0]"]) - np.median(first["beta[0]"]) == pytest.approx(3, abs=0.03)
+    mcmc.post_warmup_state = mcmc.last_state
+    with pytest.warns(rabc.RobustABCWarning, match="warm-up on other data"):
+        run(mcmc, X, y=Y)
+        jax.effects_barrier()
+
+
+def test_data_too_fine_for_single_precision_are_refused():
+    # At 10, float32 resolves 1e-6, and the solver needs a two-hundredth of a standard error of 1e-5.
+    y = 10 + 2e-4 * CASES["linear"].data()[1]
+    with pytest.raises(rabc.InputError, match="enable_x64"):
+        rabc.RobustABC(models.linear).init(jax.random.key(0), 0, None, (X,), {"y": y})
+
+
+def test_initial_values_point_to_the_start_option():
+    with pytest.raises(rabc.InputError, match="start="):
+        rabc.RobustABC(models.linear).init(jax.random.key(0), 0, {"sigma": 1.0}, (X,), {"y": Y})
