@@ -60,6 +60,7 @@ REFUSED = {
     "support of 'y' depends": lambda y: observe(dist.Uniform(-20, 20 + mu()), y),
     "used once": lambda y: observe(dist.Normal(mu() * jnp.ones((len(y), 1))), y),
     "at index .*cannot produce": lambda y: observe(dist.Poisson(jnp.exp(mu())), y),
+    "jumps at the mode.*SoftLaplace": lambda y: observe(dist.Laplace(mu()), y),
     "no default estimating function.*estimating_function=": mixture,
 }
 

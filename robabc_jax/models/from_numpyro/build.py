@@ -93,6 +93,11 @@ def _check_scores(program: Program) -> None:
                 "an inverse CDF or whole-number values, and arguments that are arrays. Pass your own: "
                 "RobustABC(model, estimating_function=...)"
             )
+        if family.recipe.kinked:
+            raise InputError(
+                f"the score of {site.name!r} jumps at the mode, and the default estimating function must be "
+                "continuous. Use SoftLaplace, or pass your own: RobustABC(model, estimating_function=...)"
+            )
 
 
 def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:

@@ -75,6 +75,9 @@ _DRAWS: dict[type, tuple[int, Draw]] = {
 }
 
 
+_KINKED = (dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile)
+
+
 def unwrap(d: Any) -> tuple[Any, tuple[int, ...], Any]:
     """The distribution of one row, the shape of the rows, and which of them are not masked."""
     shape, mask = d.shape(), jnp.array(True)
@@ -118,6 +121,12 @@ class Recipe:
                 usable = isinstance(value, int | float) or hasattr(value, "shape")
                 found.append((name, axes if usable else None))
         return None if any(how is None for _, how in found) else cls(kind, tuple(found))
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the density has a corner, at which the score jumps."""
+        inner = any(how.kinked for _, how in self.arguments if isinstance(how, Recipe))
+        return inner or issubclass(self.kind, _KINKED)
 
     def rows(self, d: Any, shape: tuple[int, ...]) -> Iterator[Array]:
         """Each argument with one leading axis of rows."""
