@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING, Any
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
 
 if TYPE_CHECKING:
+    from robabc_jax import psi
     from robabc_jax.api.batch import batch
     from robabc_jax.api.estimating import estimate
     from robabc_jax.api.formulas import compare, fit, from_formula
+    from robabc_jax.api.numpyro_kernel import RobustABC
     from robabc_jax.api.sampling import sample
+    from robabc_jax.api.sensitivity import sensitivity
     from robabc_jax.core.model import Model
     from robabc_jax.data.datasets import dataset
     from robabc_jax.data.tables import read_table
+    from robabc_jax.models.from_numpyro.build import from_numpyro
     from robabc_jax.models.location_scale import location_scale
     from robabc_jax.results.batch import Batch
     from robabc_jax.results.comparison import Comparison
@@ -54,6 +58,7 @@ __all__ = [
     "InputError",
     "Model",
     "Posterior",
+    "RobustABC",
     "RobustABCWarning",
     "batch",
     "compare",
@@ -61,14 +66,19 @@ __all__ = [
     "estimate",
     "fit",
     "from_formula",
+    "from_numpyro",
     "load",
     "location_scale",
+    "psi",
     "read_table",
     "sample",
+    "sensitivity",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "psi":
+        return import_module(f"{__name__}.psi")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.trees import pytree, static
 
 Prior: TypeAlias = Distribution | str
 Priors: TypeAlias = Prior | Mapping[str, Prior] | None
@@ -65,32 +66,46 @@ def choose_priors(
     return chosen
 
 
-def standard_form(prior: Distribution) -> tuple[Distribution, float, float]:
+@pytree
+class StandardForm:
+    """A prior without its units. NumPyro orders a distribution's arrays differently in each process, which
+    would defeat the compilation cache, so the usual families are kept as a class and its arguments.
+    """
+
+    arguments: tuple[Any, ...]
+    family: Any = static()  # None: the one argument is the distribution
+
+    def distribution(self) -> Distribution:
+        return self.arguments[0] if self.family is None else self.family(*self.arguments, validate_args=False)
+
+
+def standard_form(prior: Any) -> tuple[StandardForm, float, float]:
     """(distribution of z, location, scale) with the parameter at location + scale · z.
 
     Taking the units out on the host keeps float32 enough for a prior near 1e6, or for a variance of 1e-40.
     """
-    family: Any = type(prior)
-    given: Any = prior
+    family = type(prior)
     if family in (dist.Normal, dist.Cauchy, dist.Laplace, dist.Logistic):
-        return family(0.0, 1.0, validate_args=False), float(given.loc), float(given.scale)
+        return StandardForm((), family), float(prior.loc), float(prior.scale)
     if family is dist.StudentT:
-        return family(float(given.df), validate_args=False), float(given.loc), float(given.scale)
+        return StandardForm((float(prior.df),), family), float(prior.loc), float(prior.scale)
     if family in (dist.HalfNormal, dist.HalfCauchy):
-        return family(1.0, validate_args=False), 0.0, float(given.scale)
+        return StandardForm((), family), 0.0, float(prior.scale)
     if family is dist.Uniform:
-        return family(0.0, 1.0, validate_args=False), float(given.low), float(given.high) - float(given.low)
+        return StandardForm((), family), float(prior.low), float(prior.high) - float(prior.low)
     if family is dist.Exponential:
-        return family(1.0, validate_args=False), 0.0, 1 / float(given.rate)
+        return StandardForm((), family), 0.0, 1 / float(prior.rate)
+    if family is dist.LogNormal:
+        return StandardForm((0.0, float(prior.scale)), family), 0.0, math.exp(float(prior.loc))
     if family in (dist.Gamma, dist.InverseGamma):
-        scale = float(given.rate) ** (-1 if family is dist.Gamma else 1)
-        return family(float(given.concentration), validate_args=False), 0.0, scale
-    return prior, 0.0, 1.0
+        scale = float(prior.rate) ** (-1 if family is dist.Gamma else 1)
+        return StandardForm((float(prior.concentration),), family), 0.0, scale
+    return StandardForm((prior,), None), 0.0, 1.0
 
 
-def group_equal(priors: Sequence[Distribution]) -> list[tuple[Distribution, tuple[int, ...]]]:
+def group_equal(priors: Sequence[StandardForm]) -> list[tuple[StandardForm, tuple[int, ...]]]:
     """The distinct distributions, each with the positions where it stands."""
-    groups: dict[Any, tuple[Distribution, list[int]]] = {}
+    groups: dict[Any, tuple[StandardForm, list[int]]] = {}
     for position, prior in enumerate(priors):
         leaves, structure = jax.tree.flatten(prior)
         key = structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)

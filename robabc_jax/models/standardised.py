@@ -12,7 +12,7 @@ from robabc_jax.core import linalg
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.trees import on_host, pytree, static
 from robabc_jax.models.linear.structure import entries
-from robabc_jax.models.priors import group_equal, standard_form
+from robabc_jax.models.priors import StandardForm, group_equal, standard_form
 
 
 def _matrices(rows: Array, size: int) -> Array:
@@ -40,7 +40,7 @@ class StandardisedParameters(Parameters):
     shift: Any
     matrix: Any
     equations: Any  # turns the engine's equations into the user's
-    priors: tuple[Distribution, ...]
+    priors: tuple[StandardForm, ...]
     prior_offsets: tuple[Any, ...]
     prior_rows: tuple[Any, ...]  # a prior's arguments are offset + rows @ position
     directions: Any  # the rows of ``matrix``, each scaled to length 1
@@ -91,8 +91,8 @@ class StandardisedParameters(Parameters):
 
     def log_prior(self, positions: Array) -> Array:
         total = jnp.zeros_like(positions[0])
-        for prior, offset, rows in zip(self.priors, self.prior_offsets, self.prior_rows, strict=True):
-            arguments = offset[:, None] + rows @ positions
+        for form, offset, rows in zip(self.priors, self.prior_offsets, self.prior_rows, strict=True):
+            prior, arguments = form.distribution(), offset[:, None] + rows @ positions
             total += jnp.where(prior.support(arguments), prior.log_prob(arguments), -jnp.inf).sum(0)
         for span, size in self._spans(self.fixed):
             if size == 1:
