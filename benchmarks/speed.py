@@ -1,0 +1,186 @@
+"""Both samplers against the peers and against the cost of their random numbers: python -m benchmarks.speed"""
+
+import argparse
+import math
+import os
+import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+import robabc_jax as rabc
+from benchmarks import peers
+from benchmarks.peers import Case, Run
+from robabc_jax.samplers.workers import cores
+
+ERGO = Case("ergoStool", "effort ~ Type", "Subject")
+# For each: the ESS asked of the exact sampler, and the seconds given to robustBLME.
+CASES = {
+    ERGO: (200_000, 45),
+    Case("synthetic_24x6", "y ~ trt * sex", "id"): (50_000, 75),
+    Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 150),
+}
+PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
+REPEATS = 3
+
+
+def seconds_a_normal():
+    """On all cores, in blocks of the size that the samplers draw."""
+    shape, rounds = (64, 512), 1000
+
+    @jax.jit
+    def draw(key):
+        def add(index, total):
+            return total + jax.random.normal(jax.random.fold_in(key, index), shape)
+
+        return jax.lax.fori_loop(0, rounds, add, jax.numpy.zeros(shape))
+
+    keys, times = list(jax.random.split(jax.random.key(0), cores())), []
+    with ThreadPoolExecutor(cores()) as pool:
+        for _ in range(1 + REPEATS):
+            started = time.perf_counter()
+            list(pool.map(lambda key: draw(key).block_until_ready(), keys))
+            times.append(time.perf_counter() - started)
+    return statistics.median(times[1:]) / (math.prod(shape) * rounds * cores())
+
+
+def ours(model, **options):
+    posterior = rabc.sample(model, **options)
+    ess = peers.smallest_ess(np.stack(list(posterior.draws.values()), -1))
+    note = f"acceptance {posterior.diagnostics['acceptance']:.3%}, h = {posterior.bandwidth:.2g}"
+    return Run(ess, posterior.seconds["sampling"], posterior.iterations, note), posterior
+
+
+def exact(case, ess):
+    """The median of a few seeds, after a first fit; and that first fit's seconds of compilation."""
+    model = rabc.from_formula(case.formula, case.path, **PRIORS)
+    compiling = rabc.sample(model, ess=ess).seconds["compile"]
+    runs = [ours(model, ess=ess, seed=seed) for seed in range(1, 1 + REPEATS)]
+    return *sorted(runs, key=lambda each: each[0].rate)[REPEATS // 2], compiling
+
+
+def show(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(row) + " |")
+    print(flush=True)
+
+
+def ratio(measure, value, *, most=None, least=None):
+    target = f"≤ {most:,}" if least is None else f"≥ {least:,}"
+    if value is None:
+        return [measure, "not run", target, ""]
+    met = value <= most if least is None else value >= least
+    return [measure, f"{value:,.0f}" if value >= 100 else f"{value:.3g}", target, "met" if met else "missed"]
+
+
+def samplers(case, scale):
+    ess, seconds = CASES[case]
+    fast, posterior, compiling = exact(case, int(ess * scale))
+    normal, rows, size = seconds_a_normal(), posterior.n_obs, len(posterior.draws)
+    paper, tuned = ours(posterior.model, method="mcmc", ess=400, acceptance=0.001 if scale == 1 else 0.02)
+    blme = peers.robustblme(case, size, tuned.bandwidth, seconds * scale)
+    runs = {
+        "exact": fast,
+        "Algorithm 1": paper,
+        "robustBLME": blme,
+        "pyABC": peers.abc_smc(case, posterior.estimate, tuned.bandwidth, 30 * scale),
+        "Student-t NUTS": peers.student_t(case, cores(), int(5000 * scale), "--warm")[0],
+    }
+    print(
+        f"### {case.data}\n\n"
+        f"Compilation {compiling:.1f} s; one normal {normal * 1e9:.2f} ns on {cores()} cores.\n"
+    )
+    show(
+        ["sampler", "ESS", "seconds", "ESS/s", "exact's ESS/s against it", "iterations/s", "note"],
+        [
+            [
+                name,
+                f"{run.ess:,.0f}",
+                f"{run.seconds:.1f}",
+                f"{run.rate:,.{0 if run.rate > 100 else 2}f}",
+                f"{fast.rate / run.rate:,.0f}",
+                f"{run.iterations / run.seconds:,.0f}" if run.iterations else "",
+                run.note,
+            ]
+            if run
+            else [name, *[""] * 5, "not installed"]
+            for name, run in runs.items()
+        ],
+    )
+    iteration = paper.seconds / paper.iterations
+    # An iteration draws the sample, the t₅ step (d + 5 normals) and the uniform (2).
+    return [
+        ratio(f"{case.data}: exact ESS/s ÷ robustBLME's", blme and fast.rate / blme.rate, least=20_000),
+        ratio(f"{case.data}: effective draw ÷ its n normals", 1 / fast.rate / (rows * normal), most=20),
+        ratio(
+            f"{case.data}: Algorithm 1 iterations/s ÷ robustBLME's",
+            blme and blme.seconds / blme.iterations / iteration,
+            least=20,
+        ),
+        ratio(
+            f"{case.data}: iteration ÷ its random numbers", iteration / ((rows + size + 7) * normal), most=2
+        ),
+    ]
+
+
+def whole_process():
+    """The NUTS script gets just the draws that reach the ESS, and the better of one chain and one a core."""
+    pilot = peers.student_t(ERGO, 1, 5000)[0]
+    draws = math.ceil(5000 * 2500 / pilot.ess)
+    command = [sys.executable, "-m", "robabc_jax", "fit", ERGO.path, ERGO.formula, "--ess", 2500]
+    command += ["--prior-fixed", PRIORS["prior_fixed"], "--prior-variance", PRIORS["prior_variance"]]
+    times = []
+    for _ in range(REPEATS):
+        with tempfile.TemporaryDirectory() as folder:
+            twice = [peers.timed(*command, env=os.environ | {"XDG_CACHE_HOME": folder})[0] for _ in range(2)]
+        times.append(
+            [*twice, *(peers.student_t(ERGO, chains, draws // chains)[1] for chains in (1, cores()))]
+        )
+    first, again, *rivals = np.median(times, axis=0)
+    print(
+        f"Whole process: first run {first:.1f} s, with the cache {again:.1f} s, NUTS {min(rivals):.1f} s.\n"
+    )
+    return [
+        ratio("`robabc fit`, first run ÷ NUTS script", first / min(rivals), most=1.5),
+        ratio("`robabc fit`, cached ÷ NUTS script", again / min(rivals), most=0.75),
+    ]
+
+
+def scaling(scale):
+    """The exact sampler in fresh processes, held to one core and to two."""
+    if not hasattr(os, "sched_setaffinity") or cores() < 2:
+        return [ratio("two cores ÷ one", None, least=1.7)]
+    rates = []
+    for count in (1, 2):
+        script = (
+            f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{count}]);"
+            f"from benchmarks.speed import *; print(exact(ERGO, {int(CASES[ERGO][0] * scale)})[0].rate)"
+        )
+        rates.append(float(peers.timed(sys.executable, "-c", script)[1]))
+    return [ratio("two cores ÷ one", rates[1] / rates[0], least=1.7)]
+
+
+def second_fit():
+    data = rabc.dataset(ERGO.data)
+    rabc.fit(ERGO.formula, data)
+    again = rabc.fit(ERGO.formula, data.assign(effort=data["effort"] ** 0.5), seed=1)
+    return [ratio("seconds of compilation in a second fit", again.seconds["compile"], most=0)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="a smoke run on ergoStool; its figures mean little"
+    )
+    quick = parser.parse_args().quick
+    scale = 0.05 if quick else 1
+    rows = [row for case in ([ERGO] if quick else CASES) for row in samplers(case, scale)]
+    show(["measure", "measured", "target", ""], rows + whole_process() + second_fit() + scaling(scale))
+
+
+if __name__ == "__main__":
+    main()
