@@ -103,8 +103,9 @@ class Request:
             raise InputError("the classical posterior needs a likelihood: give the Model a log_likelihood")
         if name == "empirical" and not has_contributions(problem):
             raise InputError(
-                'method "empirical" needs independent observations, which the rows of a mixed model are not. '
-                "If yours are, let the estimating function return one row for each, of shape (n, d)"
+                'method "empirical" needs equations that are a sum over independent observations, which '
+                "mixed and NumPyro models do not give. In your own Model, let the estimating function "
+                "return one row for each observation"
             )
         return name
 

@@ -92,7 +92,7 @@ def _source(source: Any, data: Any, options: dict[str, Any]) -> _Source:
     if unknown := [name for name in options if name not in known or name in ("formula", "y")]:
         raise InputError(f"sensitivity of a {'formula' if formula else 'sample'} has no {listing(unknown)}")
     if not formula:
-        build = partial(location_scale, **options)
+        build: Callable[[np.ndarray], Model] = partial(location_scale, **options)
         count = build(source).labels.n_obs
         return _Source(np.asarray(source, float), [str(place + 1) for place in range(count)], build)
     design, encoder = compile_formula(source, data, binomial=options.get("family") == "binomial")

@@ -27,7 +27,8 @@ from robabc_jax.samplers.kernel import (
     tiled,
 )
 
-_DEGREES_OF_FREEDOM = 3
+# Cauchy proposals: a gross error can put mass dozens of standard errors away.
+_DEGREES_OF_FREEDOM = 1
 _ROUNDS = 8
 _AIMED_ACCEPTANCE = 0.2
 _MOST_THINNING = 200

@@ -104,6 +104,12 @@ def test_the_location_scale_posterior_matches_quadrature():
             assert_quantile(posterior.draws[name], own[index + 1], shares[index], name=name)
 
 
+def test_the_chains_reach_the_far_tail_that_a_gross_error_makes():
+    posterior = rabc.sample(rabc.location_scale(rabc.dataset("chem")["y"]), method="empirical")
+    assert posterior.warnings == ()
+    assert np.quantile(posterior.draws["sigma"], 0.975) > 5 * posterior.estimate.values["sigma"]
+
+
 def test_for_binary_data_it_is_the_beta_posterior():
     model = rabc.Model(
         lambda theta, y, data: y[:, None],
