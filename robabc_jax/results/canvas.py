@@ -9,7 +9,9 @@ from robabc_jax.results.optional import require
 require("matplotlib", extra="plot")
 
 from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.axis import Axis  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.ticker import LogLocator  # noqa: E402
 
 # From Okabe and Ito's colour-blind-safe palette. Shape or dash always repeats what colour says.
 BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#777777"
@@ -36,6 +38,15 @@ def panels(
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def label_log_axis(axis: Axis) -> None:
+    """Plain numbers, and enough of them: powers of ten alone can leave a short axis with one."""
+    low, high = axis.get_view_interval()
+    if high < 200 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_tick_params(which="minor", label1On=False)
 
 
 def legend(figure: Figure) -> None:

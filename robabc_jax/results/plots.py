@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, legend, panels
+from robabc_jax.results.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, label_log_axis, legend, panels
 from robabc_jax.results.density import MIN_DISTINCT, Density
 from robabc_jax.results.draws import TESTED_KINDS, Draws
 from robabc_jax.results.labels import for_figure
@@ -79,7 +79,7 @@ def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
         panel.plot(x, y, color=colour, linestyle=dash, label=label)
     if logarithmic:
         panel.set_xscale("log")
-        panel.tick_params(which="minor", labelbottom=False)
+        label_log_axis(panel.xaxis)
     else:
         panel.locator_params(axis="x", nbins=5)
     title = parameter_label(name, 36)
@@ -129,6 +129,7 @@ def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
             _mark_zero(panel)
         elif min(ends) > 0 and max(ends) > LOG_AXIS_RATIO * min(ends):
             panel.set_xscale("log")
+            label_log_axis(panel.xaxis)
         panel.set_yticks(range(len(block)), [parameter_label(name, 50) for name in block])
         panel.set_ylim(len(block) - 0.5, -0.5)
     axes[-1].set_xlabel("median, with 50% and 95% intervals")

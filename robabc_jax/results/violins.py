@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.canvas import BLUE, GREEN, GREY, VERMILION, legend, panels
+from robabc_jax.results.canvas import BLUE, GREEN, GREY, VERMILION, label_log_axis, legend, panels
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.labels import for_figure
 from robabc_jax.results.plots import density_curve, parameter_label
@@ -57,6 +57,8 @@ def plot_violins(
         limits = [panel.get_ylim() for panel, own in zip(row, fits.values(), strict=True) if own]
         for panel in row:
             panel.set_ylim(np.min(limits), np.max(limits))
+            if logarithmic:
+                label_log_axis(panel.yaxis)
         row[0].set_ylabel(parameter_label(name, 26))
     figure.supxlabel(for_figure(label), fontsize="medium")
     legend(figure)
