@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
     @property
     def truth(self) -> dict[str, float]:
-        contrasts = [f"treatment[{letter}]" for letter in _LETTERS[1 : self.y.shape[1]]]
+        contrasts = [f"treatment[T.{letter}]" for letter in _LETTERS[1 : self.y.shape[1]]]
         return dict(
             zip(["Intercept", *contrasts, GROUP_VARIANCE, RESIDUAL_VARIANCE], self.theta, strict=True)
         )
