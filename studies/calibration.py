@@ -68,7 +68,9 @@ def _draw(results: dict[str, pd.DataFrame], path: Path) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     chosen = options(__doc__, DESIGNS, 1000, arguments)
     results = {
-        design: resumed(chosen.out / "calibration" / design, chosen.replications, partial(replicate, design))
+        design: resumed(
+            chosen.out / "calibration" / design, chosen.replications[design], partial(replicate, design)
+        )
         for design in chosen.cases
     }
     show("Fits", [{"design": design} | tally(records) for design, records in results.items()])

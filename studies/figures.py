@@ -14,9 +14,9 @@ from robabc_jax.results.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, lege
 Size = tuple[int, int]
 Measured = tuple[float, float]  # a value and its standard error
 
-_LOOKS = {
+_LOOKS: dict[str, dict[str, Any]] = {
     "classical": {"color": VERMILION, "marker": "s", "label": "classical"},
-    "Student-t": {"color": ORANGE, "marker": "^", "label": "Student-t"},
+    "Student-t": {"color": "black", "marker": "^", "label": "Student-t"},
     "robust": {"color": BLUE, "marker": "o", "label": "robust"},
     "guarded": {"color": GREEN, "marker": "D", "label": "robust, with the guard"},
 }
@@ -36,7 +36,7 @@ def _place(category: Any, categories: list[Any], method: str, methods: list[str]
 def _logarithmic(panel: Axes) -> None:
     panel.set_yscale("log")
     low, high = panel.get_ylim()
-    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 7)))
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 7)))
     panel.yaxis.set_major_formatter(FormatStrFormatter("%g"))
     panel.yaxis.set_minor_formatter(NullFormatter())
 
@@ -83,7 +83,8 @@ def bias_figure(distances: Mapping[tuple[Size, str, str], Mapping[str, np.ndarra
         points = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], method="nearest")
         panel.vlines([place] * 2, points[:2], points[:2:-1], color=look["color"], lw=[0.8, 3])
         panel.plot(place, points[2], ls="", mfc="white", ms=5, **look)
-        panel.set_yscale("log")
+    for panel in figure.axes:
+        _logarithmic(panel)
     legend(figure)
     return figure
 

@@ -76,5 +76,5 @@ def tally(records: pd.DataFrame) -> dict[str, str]:
     cells = {"fits": f"{len(fits):,}"}
     cells |= {status: f"{(fits['status'] == status).sum():,}" for status in ("failed", "unreliable")}
     for title, column in (("guard fired", "guarded"), ("on the boundary", "boundary")):
-        cells[title] = f"{100 * fits[column].mean():.1f} %" if column in fits else ""
+        cells[title] = f"{100 * fits[column].mean():.1f} %" if column in fits and fits[column].count() else ""
     return cells | {"CPU s": f"{records['seconds'].sum():.0f}"}

@@ -1,6 +1,6 @@
 """Error and coverage of the robust posterior, beside the classical one and a Student-t model under NUTS."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ SCENARIOS = ("clean", "outlying-rows", "outlying-groups", "one-sided")
 _GROUPS, _THETA = 30, np.array([1.0, -2.0, 2.0, 4.0, 4.0])
 # A tenth of the rows or groups have 10 times their standard deviation, or are moved up by 6 of them.
 _SHARE, _WIDENING, _SHIFT = 0.1, 10, 6
-_METHODS = {
+_METHODS: dict[str, Callable[..., pd.DataFrame]] = {
     "classical": nested.classical,
     "Student-t": student,
     "robust": partial(nested.robust, guard=True, ess=300),
@@ -59,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for scenario in chosen.cases:
         for method in _METHODS:
             folder = chosen.out / "rivals" / scenario / method
-            records = resumed(folder, chosen.replications, partial(replicate, scenario, method))
+            records = resumed(folder, chosen.replications[scenario], partial(replicate, scenario, method))
             fits.append({"data": scenario, "posterior": method} | tally(records))
             found[scenario, method] = scores(records)
     show("Fits", fits)

@@ -4,6 +4,7 @@ import argparse
 import time
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,13 @@ def options(
 ) -> argparse.Namespace:
     cases = list(cases)
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--replications", type=int, default=replications, help="for each case")
+    parser.add_argument(
+        "--replications",
+        type=int,
+        nargs="+",
+        default=[replications],
+        help="one count for all cases, or one for each",
+    )
     parser.add_argument("--cases", nargs="+", choices=cases, help="by default all")
     parser.add_argument("--quick", action="store_true", help=f"{_QUICK} replications of the first case")
     parser.add_argument(
@@ -29,11 +36,13 @@ def options(
         help="for figures and finished replications, which a later run reuses: empty it to start afresh",
     )
     chosen = parser.parse_args(arguments)
-    if chosen.replications < 2:
-        parser.error("--replications must be at least 2")
     chosen.cases = chosen.cases or (cases[:1] if chosen.quick else cases)
-    if chosen.quick:
-        chosen.replications = _QUICK
+    counts = [_QUICK] if chosen.quick else chosen.replications
+    if min(counts) < 2 or len(counts) not in (1, len(chosen.cases)):
+        parser.error(
+            f"--replications takes one count of at least 2, or one for each of {', '.join(chosen.cases)}"
+        )
+    chosen.replications = dict(zip(chosen.cases, cycle(counts)))
     return chosen
 
 

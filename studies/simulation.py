@@ -1,6 +1,6 @@
 """The paper's simulation study: bias and efficiency of the robust posterior median (its Figures 3 and 4)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from studies.running import generator, options, resumed, show
 SIZES = {f"q{q}-g{g}": (q, g) for q in (3, 5, 7) for g in (30, 50, 70)}
 _CONTAMINATED_SHARE, _INFLATION = 0.1, 15
 _RESAMPLES = 200
-_METHODS = {
+_METHODS: dict[str, Callable[..., pd.DataFrame]] = {
     "classical": nested.classical,
     "robust": partial(nested.robust, guard=False),
     "guarded": partial(nested.robust, guard=True),
@@ -72,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for case in chosen.cases:
         for data, method in arms:
             folder = chosen.out / "simulation" / case / f"{data}-{method}"
-            records = resumed(folder, chosen.replications, partial(replicate, case, data, method))
+            records = resumed(folder, chosen.replications[case], partial(replicate, case, data, method))
             found[SIZES[case], data, method] = distances(records)
             labels = case + " " + records["replication"].astype(str)
             pieces.append(records.assign(data=data, method=method, replication=labels))
