@@ -87,8 +87,11 @@ def _show(result: Any, args: argparse.Namespace) -> None:
     if args.json:
         for warning in result.warnings:
             print(f"robabc: warning: {plain(warning)}", file=sys.stderr)
-    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result, flush=True)
-    if getattr(args, "plot", None):
-        from robabc_jax.results.figure_files import save_figure
+    # The figure comes first, as a reader may close the pipe; and a failure to draw must not cost the text.
+    try:
+        if getattr(args, "plot", None):
+            from robabc_jax.results.figure_files import save_figure
 
-        save_figure(result.plot(), args.plot)
+            save_figure(result.plot(), args.plot)
+    finally:
+        print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result, flush=True)

@@ -1,8 +1,12 @@
 """A formula and a table as plain arrays: what the formula models are built from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+
+from robabc_jax.core.labels import Simulated, check_prediction_size
 
 
 @dataclass(frozen=True)
@@ -34,3 +38,19 @@ class Design:
     random: tuple[RandomTerm, ...]
     rows: np.ndarray  # (n,) each row's label as the user sees it
     notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels
+
+
+def predictor(
+    fitted: Design,
+    encoder: Callable[[Any], Design] | None,
+    draw: Callable[..., tuple[np.ndarray, np.ndarray]],
+) -> Callable[..., Simulated]:
+    """``Labels.predict``, from ``draw(design, values, estimate, generator) -> means, responses``."""
+
+    def predict(values: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
+        design = fitted if data is None or encoder is None else encoder(data)
+        check_prediction_size(len(values), len(design.rows))
+        means, responses = draw(design, values, estimate, generator)
+        return Simulated(design.rows, means, responses, design.response if data is None else None)
+
+    return predict

@@ -53,12 +53,9 @@ def describe(rows: Sequence[str], groups: Sequence[tuple[str, str]]) -> str:
 
 
 def outlier_notes(estimate: Estimate) -> list[str]:
-    """A sentence on the outliers, and one on what the guard did, where there is something to say."""
-    found = {
-        "Outliers, given little weight": describe(outlying_rows(estimate), outlying_groups(estimate)),
-        "Pulled in by the guard": describe(estimate.guarded_rows, estimate.guarded_groups),
-    }
-    return [f"{lead}: {names}." for lead, names in found.items() if names]
+    """A sentence on the outliers, if there are any. What the guard did is among the warnings."""
+    names = describe(outlying_rows(estimate), outlying_groups(estimate))
+    return [f"Outliers, given little weight: {names}."] if names else []
 
 
 def _outlying(estimate: Estimate, group: str | None) -> list[str]:

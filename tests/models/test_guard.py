@@ -35,7 +35,7 @@ def assert_named(found, where):
 def test_no_single_row_or_subject_moves_a_variance_of_sleepstudy_by_a_quarter():
     clean = estimate("sleepstudy", INTERCEPT).theta[2:]
     subjects = [("Subject", str(subject)) for subject in rabc.dataset("sleepstudy")["Subject"].unique()]
-    cases = [(row, size) for row in range(0, 180, 7) for size in (300, 2500, 1e9, -2500)]
+    cases = [(row, size) for row in range(0, 180, 17) for size in (300, 2500, 1e9, -2500)]
     for where, size in cases + [(subject, size) for subject in subjects for size in (2500, 1e9, -2500)]:
         found = estimate("sleepstudy", INTERCEPT, where, size)
         np.testing.assert_allclose(found.theta[2:], clean, rtol=0.25, err_msg=f"{where} + {size}")

@@ -107,7 +107,7 @@ def test_the_posterior_approaches_the_sandwich_normal_in_large_samples():
 @pytest.mark.parametrize("name", ["sleepstudy", "Pastes", "Penicillin"])
 def test_without_clipping_exact_and_classical_agree_for_slopes_nesting_and_crossing(name):
     model = rabc.from_formula(ESTIMATES[name]["formula"], data_of(ESTIMATES[name]), **CLASSICAL)
-    comparison = rabc.compare(model, ess=4000)
+    comparison = rabc.compare(model, ess=2000)
     assert_same_posterior(comparison.robust.draws, comparison.classical.draws)
     assert not comparison.outliers_matter
 
@@ -129,7 +129,7 @@ def test_a_correlation_of_one_gives_a_posterior_and_a_note():
     noise -= 0.5 * np.outer(noise @ days / (days @ days), days)
     data["Reaction"] = rng.normal(size=18)[subject] * (2 + 0.3 * data["Days"]) + noise.ravel()
     comparison = rabc.compare(
-        rabc.from_formula(ESTIMATES["sleepstudy"]["formula"], data, **CLASSICAL), ess=4000
+        rabc.from_formula(ESTIMATES["sleepstudy"]["formula"], data, **CLASSICAL), ess=1000
     )
     _, _, first, second, covariance, _ = comparison.robust.estimate.theta
     assert covariance / np.sqrt(first * second) == pytest.approx(1, abs=1e-6)

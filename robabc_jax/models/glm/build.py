@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels, Simulated, check_prediction_size, describe
+from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, check_constants
-from robabc_jax.models.design import Design
+from robabc_jax.models.design import Design, predictor
 from robabc_jax.models.glm import equations
 from robabc_jax.models.glm.counts import Counts, counts_at
 from robabc_jax.models.glm.scoring import robust_coefficients
@@ -79,7 +79,7 @@ def count_model(
         options={"family": _family(counts), "c1": float(c1), "leverage": given is not None},
         advice="Data that are nearly separated, or far more variable than the family allows, can cause that.",
         explain=explain,
-        predict=partial(_predict, design, encoder),
+        predict=predictor(design, encoder, _predict),
     )
 
     response, data = _engine_arrays(y, counts, fixed, weights, c1, (pad or int)(len(y)))
@@ -144,20 +144,11 @@ def _doubts(counts: Counts, y: np.ndarray) -> Iterator[str]:
 
 
 def _predict(
-    fitted: Design,
-    encoder: Callable[[Any], Design] | None,
-    values: np.ndarray,
-    estimate: np.ndarray | None,
-    data: Any,
-    generator: np.random.Generator,
-) -> Simulated:
-    design = fitted if data is None or encoder is None else encoder(data)
-    check_prediction_size(len(values), len(design.rows))
+    design: Design, values: np.ndarray, estimate: Any, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     counts = counts_at(design.offset + values @ design.fixed.T, design.trials)
     if design.trials is None:
         responses = generator.poisson(counts.mean)
     else:
         responses = generator.binomial(design.trials.astype(np.int64), counts.success)
-    return Simulated(
-        design.rows, counts.mean, responses.astype(float), design.response if data is None else None
-    )
+    return counts.mean, responses.astype(float)

@@ -14,10 +14,10 @@ import numpy as np
 import scipy.linalg
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels, Simulated, check_prediction_size, describe
+from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
-from robabc_jax.models.design import Design
+from robabc_jax.models.design import Design, predictor
 from robabc_jax.models.high_breakdown import equations
 from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
@@ -77,7 +77,7 @@ def mm_model(
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
         advice="Too few rows for this many coefficients, or many tied values, can cause that.",
         explain=lambda _: {"row_weights": weights * kept},
-        predict=partial(_predict, design, encoder),
+        predict=predictor(design, encoder, _predict),
     )
     rows = (pad or int)(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]
@@ -160,15 +160,8 @@ def _rival_note(coefficients: np.ndarray) -> str:
 
 
 def _predict(
-    fitted: Design,
-    encoder: Callable[[Any], Design] | None,
-    values: np.ndarray,
-    estimate: np.ndarray | None,
-    data: Any,
-    generator: np.random.Generator,
-) -> Simulated:
-    design = fitted if data is None or encoder is None else encoder(data)
-    check_prediction_size(len(values), len(design.rows))
+    design: Design, values: np.ndarray, estimate: Any, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     means = design.offset + values[:, :-1] @ design.fixed.T
     responses = generator.normal(means, np.sqrt(values[:, -1:]))
-    return Simulated(design.rows, means, responses, design.response if data is None else None)
+    return means, responses

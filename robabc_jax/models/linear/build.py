@@ -12,7 +12,7 @@ from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber_second_moment
-from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.design import Design, RandomTerm, predictor
 from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
@@ -117,7 +117,6 @@ def linear_model(
         sparsity,
         lambda x: unguarded - fixed @ x[:size],
         parameters,
-        encoder,
         scale,
         c1,
     )
@@ -151,7 +150,7 @@ def linear_model(
         doubts=doubted,
         explain=partial(_explain, conditional, weights),
         facts=touched,
-        predict=conditional.predict,
+        predict=predictor(design, encoder, conditional.predict),
     )
     return Model(
         equations.estimating_function,

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.labels import Simulated, check_prediction_size
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise, unweighted
 from robabc_jax.models.linear.structure import Effects
@@ -40,7 +39,6 @@ class Conditional:
     sparsity: Sparsity
     residuals: Callable[[np.ndarray], np.ndarray]  # position -> standardised y − Xβ
     parameters: StandardisedParameters
-    encoder: Callable[[Any], Design] | None
     scale: float
     constant: float
 
@@ -120,11 +118,9 @@ class Conditional:
         }
 
     def predict(
-        self, values: np.ndarray, estimate: np.ndarray | None, data: Any, generator: np.random.Generator
-    ) -> Simulated:
-        """Draws for ``data``, or for the fitted rows. Without ``estimate`` nothing is weighted down."""
-        design = self.design if data is None or self.encoder is None else self.encoder(data)
-        check_prediction_size(len(values), len(design.rows))
+        self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Means and responses for the rows of ``design``. Without ``estimate`` nothing is weighted down."""
         positions, count = self.parameters.positions(values), len(self.design.response)
         rows, groups = np.ones(count), [np.ones(len(own.levels)) for own in self.effects]
         if estimate is not None and self.effects:
@@ -145,4 +141,4 @@ class Conditional:
                 columns = np.concatenate([design.random[term].columns for term in own.terms], 1)
                 mean += (columns * np.where(index[:, None] < 0, unseen, seen[index])).sum(1)
         responses = means + self.scale * np.sqrt(positions[:, -1:]) * generator.standard_normal(means.shape)
-        return Simulated(design.rows, means, responses, design.response if data is None else None)
+        return means, responses
