@@ -13,6 +13,10 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.samplers.kernel import Info, Kernel, Step, log_uniform, metropolis, tiled
 from robabc_jax.samplers.roots import precondition, solve_lanes
 
+# Log weights below this mark a chain that has found no root inside the prior's support yet.
+_LOST = -1e30
+_SEARCHING_RHO = 0.95
+
 
 class State(NamedTuple):
     normals: Array  # u, and with a bandwidth ξ after it
@@ -41,8 +45,9 @@ class Exact(Kernel):
             chex.assert_shape(state.normals, (size, None))
             fresh = jax.random.normal(key, (size + 2, state.normals.shape[1]), state.normals.dtype)
 
-            # u′ = ρu + √(1 − ρ²)ξ leaves N(0, I) invariant. A chain without a root yet draws afresh.
-            rho = jnp.where(state.log_weight > -jnp.inf, tuning[0], 0)
+            # u′ = ρu + √(1 − ρ²)ξ leaves N(0, I) invariant. A lost chain mixes fresh draws and short steps.
+            searching = jnp.where((state.log_weight > -jnp.inf) & (fresh[-1] > 0), _SEARCHING_RHO, 0)
+            rho = jnp.where(state.log_weight > _LOST, tuning[0], searching)
             normals = rho * state.normals + jnp.sqrt(1 - rho**2) * fresh[:size]
             noise = summary.prepare(normals[: summary.noise_size])
 
@@ -61,12 +66,18 @@ class Exact(Kernel):
                 _, log_determinant = precondition(target, summary.anchor_slope(root.position, noise), goal)
                 log_weight += jnp.where(target.on_boundary, 0, log_determinant)
             usable = root.converged & (log_weight < jnp.inf)
-            log_weight = jnp.where(usable, log_weight, -jnp.inf)
+            inside = usable & (log_weight > _LOST)
 
-            proposal = State(normals, root.position, log_weight)
-            failed = ~usable & ~root.outside
-            return metropolis(
-                log_weight - state.log_weight, log_uniform(fresh[size:]), proposal, state, failed
+            # Any root of positive weight beats any other. Until it has one, a chain works towards θ̃.
+            away = (((root.position - target.position[:, None]) / target.errors[:, None]) ** 2).sum(0)
+            log_weight = jnp.where(
+                inside, log_weight, _LOST * (1 + jnp.where(usable & (away < 1e6), away, 1e6))
+            )
+            proposal = State(normals, jnp.where(inside, root.position, state.position), log_weight)
+            log_ratio, failed = log_weight - state.log_weight, ~usable & ~root.outside
+            state, info = metropolis(log_ratio, log_uniform(fresh[size:]), proposal, state, failed)
+            return state, info._replace(
+                probability=info.probability * inside, accepted=info.accepted & inside
             )
 
         return step

@@ -8,11 +8,13 @@ from jax import Array, lax
 
 from robabc_jax.core import linalg
 from robabc_jax.core.estimation import Target
-from robabc_jax.samplers.kernel import tiled
 
 # On |η|, so in posterior standard deviations. The Newton step from there is taken too, at no cost.
 _TOLERANCE = 5e-3
-_FIXED_STEPS = 3
+# From here one more secant step nearly always reaches the tolerance.
+_NEAR = 0.015
+_SAFE = 0.1
+_MOST_SECANT_STEPS = 9
 _MOST_EVALUATIONS = 60
 _SMALLEST_DAMPING = 2.0**-14
 # A log prior this far below θ̃'s counts as beyond the support, whose edge free coordinates never reach.
@@ -64,18 +66,57 @@ def _at(position: Array) -> _State:
     return _State(position, jnp.zeros_like(position), zeros + jnp.inf, zeros, zeros + 1)
 
 
-def _first_guess(target: Target, noise: Any, goal: Array) -> Array:
-    """A few steps with the mean Jacobian H, at one pass over the data each."""
+class _Secant(NamedTuple):
+    """Broyden's iteration, in coordinates in which the mean Jacobian is the identity."""
 
-    def iterate(_: Array, state: _State) -> _State:
-        position = state.position - state.damping * state.step
-        excess = target.summary.value(position, noise) - goal
-        trial = state._replace(
-            position=position, step=target.inverse_sensitivity @ excess, distance=_distance(target, excess)
+    point: Array
+    inverse: Array  # of the Jacobian, (d, d, lanes)
+    step: Array
+    distance: Array
+    damping: Array
+
+
+def _contract(arrays: Array, vectors: Array) -> Array:
+    """``(j, ..., lanes)`` times ``(j, lanes)``, summed over j."""
+    products = arrays * vectors.reshape(len(vectors), *[1] * (arrays.ndim - 2), -1)
+    return linalg.column_sums(products.reshape(len(vectors), -1)).reshape(arrays.shape[1:])
+
+
+def _first_guess(target: Target, noise: Any, goal: Array, spared: int) -> Array:
+    """Broyden steps from θ̃ and the mean Jacobian H. Each costs a quarter of a Newton step."""
+
+    def position(point: Array) -> Array:
+        return target.position[:, None] + target.sandwich_root @ point
+
+    def iterate(carry: tuple[Array, _Secant]) -> tuple[Array, _Secant]:
+        count, state = carry
+        move = -state.damping * state.step
+        eta = target.whitener @ (target.summary.value(position(state.point + move), noise) - goal)
+        plain = _contract(state.inverse.swapaxes(0, 1), eta)
+        predicted = plain - state.step
+        rows = _contract(state.inverse, move)
+        agreement, length = _contract(predicted, move), _contract(move, move)
+        along, distance = _contract(rows, eta), _contract(eta, eta)
+        # The update is skipped where the secant is nearly at right angles to the step, and at the start.
+        change = jnp.where(agreement > 0.05 * length, (move - predicted) / agreement, 0)
+        damping = jnp.minimum(2 * state.damping, 1)
+        inverse = state.inverse + change[:, None] * rows
+        moved = _Secant(state.point + move, inverse, plain + change * along, distance, damping)
+        going = state.distance > _NEAR**2
+        kept = state._replace(damping=jnp.where(going, state.damping / 2, state.damping))
+        return count + 1, jax.tree.map(
+            lambda a, b: jnp.where(going & (distance < state.distance), a, b), moved, kept
         )
-        return _keep_better(state, trial)
 
-    return lax.fori_loop(0, _FIXED_STEPS, iterate, _at(tiled(target.position, goal.shape[1]))).position
+    def unfinished(carry: tuple[Array, _Secant]) -> Array:
+        return (carry[0] < _MOST_SECANT_STEPS) & ((carry[1].distance > _NEAR**2).sum() > spared)
+
+    zeros = jnp.zeros_like(goal)
+    identity = jnp.eye(len(goal), dtype=goal.dtype)[..., None] + zeros
+    start = _Secant(zeros, identity, zeros, zeros[0] + jnp.inf, zeros[0] + 1)
+    found = lax.while_loop(unfinished, iterate, (jnp.array(0), start))[1]
+    # The last step is taken unseen only where it is short, so that the guess is never a bad point.
+    return position(found.point - jnp.where(found.distance < _SAFE**2, found.step, 0))
 
 
 def _newton(target: Target, noise: Any, goal: Array, state: _State, spared: int) -> _State:
@@ -102,7 +143,7 @@ def _newton(target: Target, noise: Any, goal: Array, state: _State, spared: int)
 def solve_lanes(target: Target, noise: Any, goal: Array) -> Roots:
     lanes = goal.shape[1]
     spared = lanes // _STRAGGLERS if lanes >= _FEWEST_LANES_TO_SPLIT else 0
-    state = _newton(target, noise, goal, _at(_first_guess(target, noise, goal)), spared)
+    state = _newton(target, noise, goal, _at(_first_guess(target, noise, goal, spared // 2)), spared)
     if spared:
         slow = lax.top_k(_unfinished(state).astype(goal.dtype), spared)[1]
         few_noise, few_goals, few = jax.tree.map(lambda leaf: leaf[..., slow], (noise, goal, state))

@@ -79,6 +79,18 @@ def test_without_clipping_the_exact_sampler_gives_the_ordinary_posterior(name, d
     assert posterior.diagnostics["rho"] > 0.5 or not distance
 
 
+def test_chains_find_the_support_when_nearly_every_root_lies_beyond_it():
+    data, formula = rabc.dataset("Dyestuff2"), ESTIMATES["Dyestuff2"]["formula"]
+    # Batch means this alike leave about one fresh proposal in 3,000 with a positive variance.
+    data["Yield"] -= 0.85 * (data.groupby("Batch")["Yield"].transform("mean") - data["Yield"].mean())
+    posterior = rabc.fit(formula, data, ess=400, **PAPER_PRIORS, **CLASSICAL)
+    truth = RandomInterceptPosterior(formula, data, np.zeros(1), np.full(1, 10.0), 7)
+    assert len(posterior.warnings) == 1
+    for index, draws in enumerate(posterior.draws.values()):
+        for level in LEVELS.values():
+            assert_quantile(draws, truth.quantile(index, level), level)
+
+
 def test_a_sample_of_six_has_its_ordinary_posterior_too():
     y = np.array([0.3, -1.2, 2.0, 0.8, 0.1, -0.4])
     posterior = rabc.sample(rabc.location_scale(y, prior=PAPER_EXAMPLE, c1=np.inf, c2=np.inf), ess=6000)
