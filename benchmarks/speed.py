@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -15,14 +16,15 @@ import numpy as np
 import robabc_jax as rabc
 from benchmarks import peers
 from benchmarks.peers import Case, Run
+from robabc_jax.api import sampling
 from robabc_jax.samplers.workers import cores
 
 ERGO = Case("ergoStool", "effort ~ Type", "Subject")
 # For each: the ESS asked of the exact sampler, and the seconds given to robustBLME.
 CASES = {
-    ERGO: (200_000, 45),
-    Case("synthetic_24x6", "y ~ trt * sex", "id"): (50_000, 75),
-    Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 150),
+    ERGO: (200_000, 40),
+    Case("synthetic_24x6", "y ~ trt * sex", "id"): (50_000, 60),
+    Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 100),
 }
 PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
 REPEATS = 3
@@ -49,9 +51,19 @@ def seconds_a_normal():
 
 
 def ours(model, **options):
-    posterior = rabc.sample(model, **options)
+    checking, check = [], sampling.worst_diagnostics
+
+    def timed_check(*arguments):
+        started = time.perf_counter()
+        found = check(*arguments)
+        checking.append(time.perf_counter() - started)
+        return found
+
+    with mock.patch.object(sampling, "worst_diagnostics", timed_check):
+        posterior = rabc.sample(model, **options)
     ess = peers.smallest_ess(np.stack(list(posterior.draws.values()), -1))
     note = f"acceptance {posterior.diagnostics['acceptance']:.3%}, h = {posterior.bandwidth:.2g}"
+    note += f"; {sum(checking) / posterior.seconds['sampling']:.0%} of the time checks ESS"
     return Run(ess, posterior.seconds["sampling"], posterior.iterations, note), posterior
 
 
@@ -87,8 +99,8 @@ def samplers(case, scale):
         "exact": fast,
         "Algorithm 1": paper,
         "robustBLME": blme,
-        "pyABC": peers.abc_smc(case, posterior.estimate, tuned.bandwidth, 30 * scale),
-        "Student-t NUTS": peers.student_t(case, cores(), int(5000 * scale), "--warm")[0],
+        "pyABC": peers.abc_smc(case, posterior.estimate, tuned.bandwidth, 15 * scale),
+        "Student-t NUTS": peers.student_t(case, cores(), int(3000 * scale), "--warm")[0],
     }
     print(
         f"### {case.data}\n\n"

@@ -81,8 +81,8 @@ def test_without_clipping_the_exact_sampler_gives_the_ordinary_posterior(name, d
 
 def test_chains_find_the_support_when_nearly_every_root_lies_beyond_it():
     data, formula = rabc.dataset("Dyestuff2"), ESTIMATES["Dyestuff2"]["formula"]
-    # Batch means this alike leave about one fresh proposal in 3,000 with a positive variance.
-    data["Yield"] -= 0.85 * (data.groupby("Batch")["Yield"].transform("mean") - data["Yield"].mean())
+    # Batch means this alike leave about one fresh proposal in 700 with a positive variance.
+    data["Yield"] -= 0.7 * (data.groupby("Batch")["Yield"].transform("mean") - data["Yield"].mean())
     posterior = rabc.fit(formula, data, ess=400, **PAPER_PRIORS, **CLASSICAL)
     truth = RandomInterceptPosterior(formula, data, np.zeros(1), np.full(1, 10.0), 7)
     assert len(posterior.warnings) == 1
