@@ -13,10 +13,10 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber_second_moment
 from robabc_jax.models.design import Design, RandomTerm, predictor
-from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure
+from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure, wording
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
-from robabc_jax.models.linear.guard import RoughFit, rough_fit
+from robabc_jax.models.linear.guard import rough_fit
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.identifiability import check_identifiable
 from robabc_jax.models.linear.leverage import leverage_weights
@@ -29,7 +29,6 @@ _MIXED = Extensions(
     summary=LinearSummary.at, weighting=equations.weighting, continuous=True, standardised=True
 )
 _REGRESSION = replace(_MIXED, contributions=equations.contributions)
-_NAMED_IN_A_NOTE = 20
 
 
 def linear_model(
@@ -70,7 +69,7 @@ def linear_model(
     # Everything the engine sees is centred on the rough fit and divided by its residual scale.
     fitted, scale = fixed @ rough.coefficients, np.sqrt(rough.residual_variance)
     solved, unguarded = rough.guarded if guard else y, (y - fitted) / scale
-    names, kinds = _names(design)
+    names, kinds = wording.parameter_names(design)
     shift = padded(change @ rough.coefficients, len(names))
     matrix = _units(change, design.random, scale)
     start = np.zeros(len(names))
@@ -78,15 +77,12 @@ def linear_model(
     for own, variances in zip(effects, rough.variances, strict=True):
         start[size:][list(own.parameters)] = np.einsum("jaa,a->j", own.units, variances) / scale**2
 
-    noise = rough.residual_variance + sum(variances.sum() for variances in rough.variances)
-    noise = max(noise, defaults.huber_variance(solved - fitted, c2))
-    coefficients = defaults.coefficient_priors(
-        design.fixed, float(np.median(rough.guarded)), fitted, noise, weights
-    )
+    weak_fixed, weak_variances = defaults.mixed_priors(design, rough, fitted, solved, weights, c2)
     variance_names = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
-    variances_by_name = dict(zip(variance_names, defaults.variance_priors(design.random, noise), strict=True))
-    priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, coefficients, strict=False)))
-    priors |= choose_priors("prior_variance", prior_variance, variances_by_name)
+    priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak_fixed, strict=False)))
+    priors |= choose_priors(
+        "prior_variance", prior_variance, dict(zip(variance_names, weak_variances, strict=True))
+    )
     terms = tuple(len(term.names) for term in design.random)
     parameters = StandardisedParameters.of(
         shift,
@@ -120,7 +116,7 @@ def linear_model(
         scale,
         c1,
     )
-    touched = _touched(design, effects, rough) if guard else {}
+    touched = wording.touched_by_guard(design, effects, rough) if guard else {}
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {
         f"cor({','.join(t.names)}|{t.group})": f"LKJ({prior_correlation:g})"
@@ -144,9 +140,9 @@ def linear_model(
         formula=design.formula,
         terms=design.fixed_terms,
         rows=design.rows,
-        notes=(*design.notes, *_guard_note(**touched)),
+        notes=(*design.notes, *wording.guard_note(**touched)),
         options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
-        advice=_advice(design, effects, rough, guard),
+        advice=wording.advice(design, effects, rough, guard),
         doubts=doubted,
         explain=partial(_explain, conditional, weights),
         facts=touched,
@@ -167,18 +163,6 @@ def linear_model(
     )
 
 
-def _names(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    named = [(name, "fixed") for name in design.fixed_names]
-    for term in design.random:
-        for i, j in entries(len(term.names)):
-            if i == j:
-                named.append((f"var({term.names[i]}|{term.group})", "variance"))
-            else:
-                named.append((f"cov({term.names[i]},{term.names[j]}|{term.group})", "covariance"))
-    names, kinds = zip(*named, ("var(residual)", "variance"), strict=True)
-    return names, kinds
-
-
 def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.ndarray:
     """The block-diagonal matrix that takes a position to the user's coefficients and covariances."""
     blocks = [scale * change]
@@ -192,34 +176,6 @@ def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.
     for block, low, high in zip(blocks, edges, edges[1:], strict=False):
         matrix[low:high, low:high] = block
     return matrix
-
-
-def _touched(design: Design, effects: Sequence[structure.Effects], rough: RoughFit) -> dict[str, Any]:
-    levels = zip(effects, rough.levels, strict=True)
-    return {
-        "guarded_rows": tuple(str(row) for row in design.rows[rough.rows]),
-        "guarded_groups": tuple((own.group, own.levels[i]) for own, found in levels for i in found),
-    }
-
-
-def _listed(guarded_rows: Sequence[str] = (), guarded_groups: Sequence[tuple[str, str]] = ()) -> str:
-    names = [f"{group} {level}" for group, level in guarded_groups] + [f"row {row}" for row in guarded_rows]
-    more = len(names) - _NAMED_IN_A_NOTE
-    return ", ".join(names[:_NAMED_IN_A_NOTE]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def _guard_note(**touched: Any) -> tuple[str, ...]:
-    listed = _listed(**touched)
-    return (
-        (f"The guard pulled in what looks like gross error: {listed}. Check these data.",) if listed else ()
-    )
-
-
-def _advice(design: Design, effects: Sequence[structure.Effects], rough: RoughFit, guard: bool) -> str:
-    listed = _listed(**_touched(design, effects, rough))
-    if effects and listed and not guard:
-        return f"Gross errors break these equations ({listed}): fit with the guard on."
-    return "Too many outliers or tied values, or too few rows for this model, can cause that."
 
 
 def _explain(conditional: Conditional, leverage: np.ndarray | None, position: np.ndarray) -> dict[str, Any]:

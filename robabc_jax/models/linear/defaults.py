@@ -7,7 +7,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.psi import huber_second_moment
-from robabc_jax.models.design import RandomTerm
+from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.linear.guard import RoughFit
 from robabc_jax.models.linear.structure import orthonormalise
 
 # Prior standard deviations, in those that one observation alone would leave.
@@ -49,3 +50,14 @@ def variance_priors(terms: Sequence[RandomTerm], noise: float) -> list[Distribut
     """Half-Cauchy on variances, as in the paper, scaled so that any effect could explain all ``noise``."""
     shares = [share for term in terms for share in (orthonormalise(term.columns)[1] ** 2).sum(1)]
     return [dist.HalfCauchy(float(noise * share), validate_args=False) for share in (*shares, 1.0)]
+
+
+def mixed_priors(
+    design: Design, rough: RoughFit, fitted: np.ndarray, y: np.ndarray, leverage: np.ndarray | None, c2: float
+) -> tuple[list[Distribution], list[Distribution]]:
+    """Of the coefficients and of the variances. ``y`` is the response that the equations will see."""
+    bulk = rough.residual_variance + sum(variances.sum() for variances in rough.variances)
+    noise, level = max(bulk, huber_variance(y - fitted, c2)), float(np.median(rough.guarded))
+    return coefficient_priors(design.fixed, level, fitted, noise, leverage), variance_priors(
+        design.random, noise
+    )
