@@ -22,9 +22,9 @@ from robabc_jax.samplers.workers import cores
 ERGO = Case("ergoStool", "effort ~ Type", "Subject")
 # For each: the ESS asked of the exact sampler, and the seconds given to robustBLME.
 CASES = {
-    ERGO: (200_000, 40),
-    Case("synthetic_24x6", "y ~ trt * sex", "id"): (50_000, 60),
-    Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 100),
+    ERGO: (200_000, 20),
+    Case("synthetic_24x6", "y ~ trt * sex", "id"): (50_000, 20),
+    Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 20),
 }
 PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
 REPEATS = 3
@@ -99,7 +99,7 @@ def samplers(case, scale):
         "exact": fast,
         "Algorithm 1": paper,
         "robustBLME": blme,
-        "pyABC": peers.abc_smc(case, posterior.estimate, tuned.bandwidth, 15 * scale),
+        "pyABC": peers.abc_smc(case, posterior.estimate, tuned.bandwidth, 8 * scale),
         "Student-t NUTS": peers.student_t(case, cores(), int(3000 * scale), "--warm")[0],
     }
     print(
@@ -123,10 +123,13 @@ def samplers(case, scale):
             for name, run in runs.items()
         ],
     )
+    # A short run of robustBLME can stick, which would flatter us. It makes the same Markov chain as our
+    # Algorithm 1, so it is credited with our ESS for each iteration where that is higher than its own.
+    rival = blme and max(blme.rate, blme.iterations / blme.seconds * paper.ess / paper.iterations)
     iteration = paper.seconds / paper.iterations
     # An iteration draws the sample, the t₅ step (d + 5 normals) and the uniform (2).
     return [
-        ratio(f"{case.data}: exact ESS/s ÷ robustBLME's", blme and fast.rate / blme.rate, least=20_000),
+        ratio(f"{case.data}: exact ESS/s ÷ robustBLME's", blme and fast.rate / rival, least=20_000),
         ratio(f"{case.data}: effective draw ÷ its n normals", 1 / fast.rate / (rows * normal), most=20),
         ratio(
             f"{case.data}: Algorithm 1 iterations/s ÷ robustBLME's",

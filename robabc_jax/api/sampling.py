@@ -119,10 +119,12 @@ def _values(model: Model, method: Method, draws: np.ndarray) -> np.ndarray:
 
 def worst_diagnostics(model: Model, method: Method, draws: np.ndarray) -> tuple[float, float]:
     """The smallest ESS and the largest R-hat, over the parameters as they are reported."""
-    values = _values(model, method, draws)
-    # A constrained array can have entries that are fixed, such as the diagonal of a correlation matrix.
-    varying = np.ptp(values, axis=(0, 1)) > 1e-14 * np.abs(values[0, 0])
-    ess, r_hat = diagnose(values[..., varying] if varying.sum() >= model.problem.parameters.size else values)
+    values = np.ascontiguousarray(np.moveaxis(_values(model, method, draws), -1, 0))
+    if len(values) > model.problem.parameters.size:
+        # A constrained array can have entries that are fixed, such as the diagonal of a correlation matrix.
+        varying = np.ptp(values, axis=(1, 2)) > 1e-14 * np.abs(values[:, 0, 0])
+        values = values[varying] if varying.sum() >= model.problem.parameters.size else values
+    ess, r_hat = diagnose(np.moveaxis(values, 0, -1))
     return float(ess.min()), float(r_hat.max())
 
 

@@ -16,6 +16,8 @@ from robabc_jax.core.trees import on_host, take
 
 _AXIS = "items"
 _PIECES_A_CORE = 4
+# Every core has items of its own, so splitting single operations between cores only adds hand-overs.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
 
 Function = Callable[[Any, Any], Any]
 
@@ -38,7 +40,6 @@ def _threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "robabc")
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def mapped(function: Function, platform: str, shared: Any, items: Any) -> Any:
     """``function(shared, item)`` along the leading axis of ``items``.
 
@@ -49,7 +50,6 @@ def mapped(function: Function, platform: str, shared: Any, items: Any) -> Any:
     return jax.vmap(partial(function, shared))(items)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _sharded(function: Function, mesh: Mesh, shared: Any, items: Any) -> Any:
     local = partial(mapped, function, mesh.devices.flat[0].platform)
     split = PartitionSpec(_AXIS)
@@ -57,6 +57,13 @@ def _sharded(function: Function, mesh: Mesh, shared: Any, items: Any) -> Any:
         local, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
     return lax.with_sharding_constraint(outputs(shared, items), NamedSharding(mesh, PartitionSpec()))
+
+
+@cache
+def _jitted(program: Callable[..., Any], platform: str) -> Any:
+    return jax.jit(
+        program, static_argnums=(0, 1), compiler_options=_CPU_OPTIONS if platform == "cpu" else None
+    )
 
 
 class Workers:
@@ -97,9 +104,11 @@ class Workers:
             if self._mesh is None:
                 # JAX keeps these settings for each thread.
                 with jax.enable_x64(x64), jax.default_device(device):
-                    return on_host(mapped(function, device.platform, shared, piece))
+                    return on_host(_jitted(mapped, device.platform)(function, device.platform, shared, piece))
             with across_devices:
-                outputs = _sharded(function, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS)))
+                outputs = _jitted(_sharded, device.platform)(
+                    function, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS))
+                )
                 return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), outputs)
 
         threaded = self._mesh is None and device.platform == "cpu"
