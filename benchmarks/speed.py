@@ -94,7 +94,7 @@ def samplers(case, scale):
     fast, posterior, compiling = exact(case, int(ess * scale))
     normal, rows, size = seconds_a_normal(), posterior.n_obs, len(posterior.draws)
     paper, tuned = ours(posterior.model, method="mcmc", ess=400, acceptance=0.001 if scale == 1 else 0.02)
-    blme = peers.robustblme(case, size, tuned.bandwidth, seconds * scale)
+    blme = peers.robustblme(case, posterior.model, tuned.bandwidth, seconds * scale)
     runs = {
         "exact": fast,
         "Algorithm 1": paper,
@@ -191,9 +191,12 @@ def main():
     parser.add_argument(
         "--quick", action="store_true", help="a smoke run on ergoStool; its figures mean little"
     )
-    quick = parser.parse_args().quick
+    parser.add_argument("--data", nargs="*", choices=[case.data for case in CASES], help="by default all")
+    args = parser.parse_args()
+    quick = args.quick
+    wanted = [ERGO.data] if quick else args.data
     scale = 0.05 if quick else 1
-    rows = [row for case in ([ERGO] if quick else CASES) for row in samplers(case, scale)]
+    rows = [row for case in CASES if wanted is None or case.data in wanted for row in samplers(case, scale)]
     show(["measure", "measured", "target", ""], rows + whole_process() + second_fit() + scaling(scale))
 
 

@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robabc_jax.api.estimating import fit_model
+from robabc_jax.api.runtime import Runtime
+from robabc_jax.core.psi import huber_second_moment
 from robabc_jax.data.datasets import dataset_path
 from robabc_jax.data.formula import build_design
 from robabc_jax.results.diagnostics import bulk_ess
@@ -60,26 +63,36 @@ def timed(*command, env=None):
     return time.perf_counter() - started, done.stdout
 
 
-def robustblme(case, size, bandwidth, seconds):
+def _by_group(case):
+    """The design, and its rows as ``(group, row)``."""
+    design = build_design(case.formula, case.path)
+    term = design.random[0]
+    return design, np.argsort(term.index, kind="stable").reshape(len(term.levels), -1)
+
+
+def robustblme(case, model, bandwidth, seconds):
     """``None`` unless R has the package."""
     check = ["Rscript", "-e", "library(robustBLME)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         return None
+    design, rows = _by_group(case)
+    target, found = fit_model(model, Runtime.choose(model.problem, "cpu", None), 0)
+    kernel_root = model.problem.parameters.equations @ target.kernel_root
+    units = np.append(np.ones(len(found.theta) - 2), found.theta[-2:])  # It walks on log variances.
+    inputs = {
+        "y": design.response[rows].T,
+        "x": design.fixed[rows.ravel()],
+        "k": [huber_second_moment(2.07)],
+        "start": np.append(found.theta[:-2], np.log(found.theta[-2:])),
+        "proposal": found.sandwich / np.outer(units, units),
+        "variability": kernel_root @ kernel_root.T,
+    }
     with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "draws")
-        timed(
-            "Rscript",
-            _HERE / "robustblme.R",
-            case.path,
-            case.formula,
-            case.group,
-            bandwidth,
-            seconds,
-            cores(),
-            out,
-        )
-        numbers = np.fromfile(out)
-    ess = smallest_ess(numbers[3:].reshape(cores(), -1, size))
+        for name, values in inputs.items():
+            np.savetxt(Path(folder, name), values)
+        timed("Rscript", _HERE / "robustblme.R", folder, bandwidth, seconds, cores())
+        numbers = np.fromfile(Path(folder, "draws"))
+    ess = smallest_ess(numbers[3:].reshape(cores(), -1, len(found.theta)))
     return Run(ess, numbers[0], numbers[1], f"acceptance {numbers[2]:.3%}")
 
 
@@ -106,8 +119,7 @@ def abc_smc(case, estimate, bandwidth, seconds):
     """``None`` unless pyABC is installed. It stops after the population in which ``seconds`` run out."""
     if importlib.util.find_spec("pyabc") is None:
         return None
-    design = build_design(case.formula, case.path)
-    rows = np.argsort(design.random[0].index, kind="stable").reshape(len(design.random[0].levels), -1)
+    design, rows = _by_group(case)
     with tempfile.TemporaryDirectory() as folder:
         given, out = Path(folder, "given.npz"), Path(folder, "draws.npz")
         whitener = np.linalg.inv(np.linalg.cholesky(estimate.variability))

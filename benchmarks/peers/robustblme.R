@@ -1,20 +1,25 @@
-# Times an installed robustBLME, one chain a core, and writes its draws.
-# Rscript robustblme.R DATA FORMULA GROUP BANDWIDTH SECONDS CORES OUT
+# Times an installed robustBLME's sampler, one chain a core, and writes its draws.
+# Rscript robustblme.R FOLDER BANDWIDTH SECONDS CORES
+# It is handed the estimate and its matrices, because tune.h takes many minutes over them at 490 rows.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(robustBLME))
-pdf(NULL)
 RNGkind("L'Ecuyer-CMRG")
 set.seed(1)
-table <- read.csv(arguments[1], stringsAsFactors = TRUE)
-table <- table[order(table[[arguments[3]]]), ]
-model <- as.formula(arguments[2])
-cores <- as.integer(arguments[6])
-
-# tune.h is the only way to get its estimate and matrices. Its search for h is made trivial (at these
-# values it accepts only its start), and h is then set to the one that we tuned.
-tuned <- tune.h(model, data = table, n.samp = 128, n.sim.HJ = 300, acc.rate = 1 / 128, grid.h = c(50, 100),
-                prior = list(beta.sd = 10, s2.scale = 7))
-tuned$h.opt <- sqrt(as.numeric(arguments[4]))  # Its h is a standard deviation.
+given <- function(name) unname(as.matrix(read.table(file.path(arguments[1], name))))
+cores <- as.integer(arguments[4])
+y <- given("y")  # one column a group
+size <- nrow(y)
+start <- drop(given("start"))
+within <- matrix(1, size, size)
+tuned <- list(
+  h.opt = sqrt(as.numeric(arguments[2])),  # Its h is a standard deviation.
+  y = y, Xn = given("x"), m_i = size, n_ind = ncol(y),
+  ZZt_b = kronecker(diag(ncol(y)), within), ZZt_b_ii = within, ZZt_eps = diag(length(y)), ZZt_eps_ii = diag(size),
+  cHub = 1.345, cHub2 = 2.07, K2n = drop(given("k")) * diag(length(y)),
+  param.hat = start, Psi.hat = 0 * start,
+  lch_prop_scale_mat = t(chol(given("proposal"))), lchol_J_Psi_hat = chol(solve(given("variability"))),
+  prior = list(beta.sd = 10, s2.scale = 7)
+)
 
 thin <- 250
 run <- function(steps) {
@@ -23,6 +28,6 @@ run <- function(steps) {
   list(seconds = seconds, steps = steps, chains = if (cores > 1) chains else list(chains))
 }
 pilot <- run(10000)
-main <- run(thin * ceiling(as.numeric(arguments[5]) * pilot$steps / pilot$seconds / thin))
+main <- run(thin * ceiling(as.numeric(arguments[3]) * pilot$steps / pilot$seconds / thin))
 writeBin(c(main$seconds, main$steps * cores, mean(sapply(main$chains, function(chain) chain$effi)),
-           unlist(lapply(main$chains, function(chain) as.vector(chain$abc)))), arguments[7])
+           unlist(lapply(main$chains, function(chain) as.vector(chain$abc)))), file.path(arguments[1], "draws"))
