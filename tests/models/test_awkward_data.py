@@ -53,9 +53,7 @@ def test_huber_variance_solves_the_scale_equation(c2):
 
 def test_one_point_on_a_rating_scale_is_no_gross_error():
     data = rabc.dataset("ergoStool")
-    data["effort"] = (
-        data["Subject"] % 5 + data["Type"].str[1].astype(int) + data.index.isin([0, 5, 10, 15])
-    )
+    data["effort"] = data["Subject"] % 5 + data["Type"].str[1].astype(int) + data.index.isin([0, 5, 10, 15])
     found = rabc.estimate(rabc.from_formula(ERGO, data))
     assert found.guarded_rows == ()
     assert "steps of 1" in found.warnings[0]
