@@ -9,11 +9,11 @@ from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.data.formula import compile_formula
+from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import count_model
 from robabc_jax.models.high_breakdown.build import mm_model, s_model
 from robabc_jax.models.linear.build import linear_model
-from robabc_jax.models.linear.structure import Padding
 from robabc_jax.models.priors import Priors
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior

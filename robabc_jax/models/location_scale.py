@@ -13,11 +13,10 @@ from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
-from robabc_jax.models.linear.defaults import huber_variance
-from robabc_jax.models.linear.doubts import resolution, scale_doubts
-from robabc_jax.models.linear.henderson import huber_weights
 from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.scale import huber_variance, resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.weights import huber_weights
 
 
 class _Constants(NamedTuple):

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from robabc_jax.core import linalg
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.trees import on_host, pytree, static
-from robabc_jax.models.linear.structure import entries
+from robabc_jax.models.arrays import entries
 from robabc_jax.models.priors import StandardForm, group_equal, standard_form
 
 

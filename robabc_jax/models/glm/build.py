@@ -11,16 +11,16 @@ from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, check_constants
+from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.default_priors import coefficient_priors
 from robabc_jax.models.design import Design, predictor
 from robabc_jax.models.glm import equations
 from robabc_jax.models.glm.counts import Counts, counts_at
 from robabc_jax.models.glm.scoring import robust_coefficients
-from robabc_jax.models.linear.defaults import coefficient_priors
-from robabc_jax.models.linear.henderson import huber_weights
-from robabc_jax.models.linear.leverage import leverage_weights
-from robabc_jax.models.linear.structure import Padding, orthonormalise, padded
+from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.weights import huber_weights
 
 _EXTENSIONS = Extensions(moments=equations.moments, contributions=equations.contributions, standardised=True)
 # Stands in for a residual variance: default priors then allow the linear predictor a spread of 5 or more.

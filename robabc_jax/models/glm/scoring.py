@@ -4,11 +4,11 @@ import numpy as np
 
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.psi import LOCATION_CONSTANT
+from robabc_jax.models.arrays import orthonormalise
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.counts import counts_at
 from robabc_jax.models.glm.equations import instruments, sensitivity
-from robabc_jax.models.linear.henderson import huber_weights
-from robabc_jax.models.linear.structure import orthonormalise
+from robabc_jax.models.weights import huber_weights
 
 _MOST_STEPS = 300
 _START_STEPS = 15

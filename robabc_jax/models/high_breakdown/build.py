@@ -17,12 +17,12 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
+from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.default_priors import coefficient_priors, variance_priors
 from robabc_jax.models.design import Design, predictor
 from robabc_jax.models.high_breakdown import equations
 from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
-from robabc_jax.models.linear import defaults
-from robabc_jax.models.linear.structure import Padding, orthonormalise, padded
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
 
@@ -53,11 +53,9 @@ def mm_model(
     fixed, residuals, ratio = design.fixed @ change, (y - fitted) / scale, s_scale / scale
 
     names = (*design.fixed_names, _VARIANCE)
-    weak = defaults.coefficient_priors(design.fixed[kept], float(np.median(y[kept])), fitted[kept], scale**2)
+    weak = coefficient_priors(design.fixed[kept], float(np.median(y[kept])), fitted[kept], scale**2)
     priors = choose_priors("prior_fixed", prior_fixed, dict(zip(design.fixed_names, weak, strict=True)))
-    priors |= choose_priors(
-        "prior_variance", prior_variance, {_VARIANCE: defaults.variance_priors((), scale**2)[0]}
-    )
+    priors |= choose_priors("prior_variance", prior_variance, {_VARIANCE: variance_priors((), scale**2)[0]})
     matrix = scipy.linalg.block_diag(scale * change, scale**2)
     parameters = StandardisedParameters.of(
         np.append(coefficients, 0), matrix, np.linalg.inv(matrix).T, dict(enumerate(priors.values())), (1,)

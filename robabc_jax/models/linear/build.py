@@ -12,17 +12,18 @@ from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber_second_moment
+from robabc_jax.models.arrays import Padding, entries, orthonormalise, padded
 from robabc_jax.models.design import Design, RandomTerm, predictor
+from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure, wording
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
 from robabc_jax.models.linear.guard import rough_fit
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.identifiability import check_identifiable
-from robabc_jax.models.linear.leverage import leverage_weights
-from robabc_jax.models.linear.structure import entries, padded
 from robabc_jax.models.linear.summary import LinearSummary
 from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.scale import resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
 
 _MIXED = Extensions(
@@ -42,7 +43,7 @@ def linear_model(
     prior_fixed: Priors = None,
     prior_variance: Priors = None,
     prior_correlation: float = 1.0,
-    pad: structure.Padding | None = None,
+    pad: Padding | None = None,
 ) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
     check_constants(c1=c1, c2=c2)
@@ -56,13 +57,13 @@ def linear_model(
     effects = structure.gather_effects(design.random)
     factors = tuple(own.factor(rounded) for own in effects)
     layout = structure.layout_of(factors, rounded)
-    fixed, change = structure.orthonormalise(design.fixed)
+    fixed, change = orthonormalise(design.fixed)
     for own, factor in zip(effects, factors, strict=True):
         check_identifiable(own, factor)
     weights = leverage_weights(design.fixed, leverage)
     y = design.response - design.offset
     sparsity = Sparsity(effects, layout, count)
-    step, cells = doubts.resolution(design.response), doubts.small_cells(design.fixed)
+    step, cells = resolution(design.response), doubts.small_cells(design.fixed)
     rough = rough_fit(y, fixed, sparsity, weights, step)
     guard = guard and bool(effects)
 
@@ -125,7 +126,7 @@ def linear_model(
     }
 
     def doubted(position: np.ndarray) -> Iterator[str]:
-        yield from doubts.scale_doubts(scale * np.sqrt(position[-1]), scale, step, c2)
+        yield from scale_doubts(scale * np.sqrt(position[-1]), scale, step, c2)
         if cells is not None and np.isfinite(c1):
             spread = np.sqrt(position[size:][start[size:] > 0].sum())
             residuals = (solved - fitted) / scale - fixed @ position[:size]
@@ -167,7 +168,7 @@ def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.
     """The block-diagonal matrix that takes a position to the user's coefficients and covariances."""
     blocks = [scale * change]
     for term in terms:
-        own, size = structure.orthonormalise(term.columns)[1], len(term.names)
+        own, size = orthonormalise(term.columns)[1], len(term.names)
         images = own @ structure.unit_matrices(size) @ own.T
         blocks.append(scale**2 * np.array([images[:, i, j] for i, j in entries(size)]))
     blocks.append(np.array([[scale**2]]))

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robabc_jax.models.design import Design
-from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise, unweighted
+from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise, unweighted
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.weights import huber_weights
 
 _MOST_ITERATIONS = 300
 

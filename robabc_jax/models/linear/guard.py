@@ -13,7 +13,8 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.models.linear.bulk import Bulk
-from robabc_jax.models.linear.henderson import Henderson, Sparsity, huber_weights, standardise
+from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise
+from robabc_jax.models.weights import huber_weights
 
 # What lies beyond 1.5 thresholds is held here. A group weighs far more than a row, so it is held nearer.
 _ROW_HOLD, _GROUP_HOLD = 2.0, 1.5

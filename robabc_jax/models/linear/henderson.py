@@ -86,8 +86,3 @@ def unweighted(scores: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> n
     The fit moves away from what it weights down, which exaggerates the score, most of all in small groups.
     """
     return scores * (shares + (1 - shares) * weights)
-
-
-def huber_weights(scores: np.ndarray, constant: float) -> np.ndarray:
-    """ψ(z) / z."""
-    return np.ones_like(scores) if np.isinf(constant) else constant / np.maximum(np.abs(scores), constant)

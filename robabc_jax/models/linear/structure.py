@@ -1,13 +1,13 @@
 """From a design's random terms to the arrays of ``grouping``. NumPy, once for each model."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.models.arrays import Padding, entries, orthonormalise, padded
 from robabc_jax.models.design import RandomTerm
 from robabc_jax.models.linear.grouping import Factor, Layout
 
@@ -16,14 +16,6 @@ MOST_LINKED_EFFECTS = 5_000
 # Entries of the block matrices, times the variance parameters: about 4 GB while θ̃ is sought.
 MOST_BLOCK_ENTRIES = 60_000_000
 _RANK_TOLERANCE = 1e-10
-
-# Rounds a count up, so that data sets of similar size share a compilation.
-Padding = Callable[[int], int]
-
-
-def entries(size: int) -> list[tuple[int, int]]:
-    """The free entries of a covariance matrix in the order they are reported: variances first."""
-    return [(i, i) for i in range(size)] + list(itertools.combinations(range(size), 2))
 
 
 def unit_matrices(size: int) -> np.ndarray:
@@ -34,26 +26,10 @@ def unit_matrices(size: int) -> np.ndarray:
     return matrices
 
 
-def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
-    """Zeros appended along an axis."""
-    if array.shape[axis] == size:
-        return array
-    return np.pad(array, [(0, size - have if i == axis else 0) for i, have in enumerate(array.shape)])
-
-
 def sum_by(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """Sums of ``values`` ``(n, ...)`` by ``index`` ``(n,)``."""
     columns = [np.bincount(index, column, size) for column in values.reshape(len(index), -1).T]
     return np.array(columns).T.reshape(size, *values.shape[1:])
-
-
-def orthonormalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``columns @ T`` with orthogonal columns of mean square 1, and the upper triangular T."""
-    if not columns.shape[1]:
-        return columns, np.zeros((0, 0))
-    triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
-    change = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
-    return columns @ change, change
 
 
 def gram_roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

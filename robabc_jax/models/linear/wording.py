@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from robabc_jax.models.arrays import entries
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.guard import RoughFit
-from robabc_jax.models.linear.structure import Effects, entries
+from robabc_jax.models.linear.structure import Effects
 
 _NAMED_IN_A_NOTE = 20
 

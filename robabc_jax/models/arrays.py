@@ -1,0 +1,30 @@
+"""Array tools that the builders of all formula models share. NumPy."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+# Rounds a count up, so that data sets of similar size share a compilation.
+Padding = Callable[[int], int]
+
+
+def entries(size: int) -> list[tuple[int, int]]:
+    """The free entries of a covariance matrix in the order they are reported: variances first."""
+    return [(i, i) for i in range(size)] + list(itertools.combinations(range(size), 2))
+
+
+def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    """Zeros appended along an axis."""
+    if array.shape[axis] == size:
+        return array
+    return np.pad(array, [(0, size - have if i == axis else 0) for i, have in enumerate(array.shape)])
+
+
+def orthonormalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``columns @ T`` with orthogonal columns of mean square 1, and the upper triangular T."""
+    if not columns.shape[1]:
+        return columns, np.zeros((0, 0))
+    triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
+    change = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    return columns @ change, change
