@@ -98,8 +98,8 @@ def jobs_of_formula(
 
     def build(label: Any) -> Model:
         level, name = pairs[label]
-        design, encoder = designs.compile(texts[name], parts[level], name)
-        return formulas.model_from_design(design, encoder=encoder, pad=pad, **options)
+        design = designs.compile(texts[name], parts[level], name)
+        return formulas.model_from_design(design, pad=pad, **options)
 
     def digests() -> dict[str, str]:
         return {f"the data of column {name!r}": _column_digest(table, name) for name in dict.fromkeys(used)}

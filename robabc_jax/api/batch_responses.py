@@ -10,7 +10,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.data.columns import tidy
 from robabc_jax.data.expressions import Expression, parse_expression
-from robabc_jax.data.formula import Encoder, compile_formula
+from robabc_jax.data.formula import Encoder, build_design, compile_formula
 from robabc_jax.data.responses import read_response
 from robabc_jax.data.tables import Table
 from robabc_jax.data.tokens import find, text_of, tokenize
@@ -20,7 +20,7 @@ from robabc_jax.models.design import Design
 
 
 class SharedDesign:
-    """``compile_formula`` for formulas that differ in their response alone.
+    """``build_design`` for formulas that differ in their response alone.
 
     Coding the right side costs about as much as sampling, so complete responses of one table share it.
     """
@@ -29,17 +29,17 @@ class SharedDesign:
         self._binomial = binomial
         self._last: tuple[Table, Table, Design, Encoder] | None = None
 
-    def compile(self, formula: str, table: Table, name: str | None) -> tuple[Design, Encoder]:
+    def compile(self, formula: str, table: Table, name: str | None) -> Design:
         if name is not None and "`" in name:
             raise InputError(f"A formula cannot name the column {name!r}, which holds a backtick. Rename it.")
         if name is None or self._binomial or not formula.startswith(f"{spelled(name)} ~"):
-            return compile_formula(formula, table, binomial=self._binomial)
+            return build_design(formula, table, binomial=self._binomial)
         response, last = parse_expression(tokenize(spelled(name))), self._last
         if last and last[0] is table and (values := _without_notes(response, table, last[1])) is not None:
             design, encoder = last[2:]
-            return (
-                replace(design, formula=formula, response_name=response.name, response=values),
-                replace(encoder, formula=formula, syntax=replace(encoder.syntax, response=response)),
+            encoder = replace(encoder, formula=formula, syntax=replace(encoder.syntax, response=response))
+            return replace(
+                design, formula=formula, response_name=response.name, response=values, encoder=encoder
             )
         design, encoder = compile_formula(formula, table)
         variables = *encoder.syntax.predictors(), *encoder.syntax.groups(), *encoder.syntax.offsets
@@ -47,7 +47,7 @@ class SharedDesign:
         complete = table.take(np.all([table.column(column).codes >= 0 for column in used], axis=0))
         if _without_notes(response, table, complete) is not None:
             self._last = table, complete, design, encoder
-        return design, encoder
+        return design
 
 
 def _without_notes(response: Expression, table: Table, used: Table) -> np.ndarray | None:

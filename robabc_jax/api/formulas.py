@@ -8,7 +8,7 @@ from typing import Any
 from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
-from robabc_jax.data.formula import compile_formula
+from robabc_jax.data.formula import build_design
 from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import count_model
@@ -58,10 +58,9 @@ def from_formula(
         prior_correlation: the LKJ concentration for correlated random effects; 1 is uniform.
     """
     _check_choice("family", family, FAMILIES)
-    design, encoder = compile_formula(formula, data, binomial=family == "binomial")
+    design = build_design(formula, data, binomial=family == "binomial")
     return model_from_design(
         design,
-        encoder=encoder,
         family=family,
         estimator=estimator,
         psi=psi,
@@ -78,7 +77,6 @@ def from_formula(
 def model_from_design(
     design: Design,
     *,
-    encoder: Callable[[Any], Design] | None = None,
     pad: Padding | None = None,
     family: str = "gaussian",
     estimator: str = "huber",
@@ -86,8 +84,6 @@ def model_from_design(
 ) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
     _check_choice("family", family, FAMILIES)
-    if (design.trials is not None) != (family == "binomial"):
-        raise InputError(f'the response of {design.formula} was not read for family "{family}"')
     _check_choice("estimator", estimator, tuple(_ESTIMATORS))
     build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
     if family != "gaussian":
@@ -103,7 +99,7 @@ def model_from_design(
     for name, value in given.items():
         if name not in taken and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
             raise InputError(f"{name} does not apply to {kind}")
-    return build(design, encoder=encoder, pad=pad, **{name: given[name] for name in given if name in taken})
+    return build(design, pad=pad, **{name: given[name] for name in given if name in taken})
 
 
 def _check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -13,7 +13,7 @@ from robabc_jax.api.formulas import from_formula, model_from_design
 from robabc_jax.api.methods import METHODS
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
-from robabc_jax.data.formula import compile_formula
+from robabc_jax.data.formula import build_design
 from robabc_jax.models.location_scale import location_scale
 from robabc_jax.results.labels import listing
 from robabc_jax.results.sensitivity import Sensitivity
@@ -95,11 +95,11 @@ def _source(source: Any, data: Any, options: dict[str, Any]) -> _Source:
         build: Callable[[np.ndarray], Model] = partial(location_scale, **options)
         count = build(source).labels.n_obs
         return _Source(np.asarray(source, float), [str(place + 1) for place in range(count)], build)
-    design, encoder = compile_formula(source, data, binomial=options.get("family") == "binomial")
+    design = build_design(source, data, binomial=options.get("family") == "binomial")
     return _Source(
         design.response,
         [str(label) for label in design.rows],
-        lambda y: model_from_design(replace(design, response=y), encoder=encoder, **options),
+        lambda y: model_from_design(replace(design, response=y), **options),
     )
 
 

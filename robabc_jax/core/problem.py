@@ -65,9 +65,7 @@ class Problem:
     def simulate(self, theta: Theta, noise: Array) -> Array:
         """y* = g(θ, u), from flat standard normal noise."""
         if self.functions.noise_shape is None:
-            # The bits of two normals are the key, so that samplers draw every kind of noise alike.
-            key = as_key(jax.lax.bitcast_convert_type(noise.astype(jnp.float32), jnp.uint32))
-            return self.functions.simulator(theta, key, self.data)
+            return self.functions.simulator(theta, key_of_normals(noise), self.data)
         return self.functions.simulator(theta, noise.reshape(self.noise_shape), self.data)
 
     def psi(self, theta: Theta, y: Array) -> Array:
@@ -79,6 +77,11 @@ class Problem:
         if self.functions.correction is None:
             return jnp.zeros(self.parameters.size, self.start.dtype)
         return _total(self.functions.correction(theta, self.data))
+
+
+def key_of_normals(normals: Array) -> Array:
+    """The bits of two normals as a PRNG key, so that samplers draw every kind of noise alike."""
+    return as_key(jax.lax.bitcast_convert_type(normals.astype(jnp.float32), jnp.uint32))
 
 
 def _total(terms: Array) -> Array:

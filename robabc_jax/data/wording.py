@@ -2,9 +2,10 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sized
-from itertools import islice
+from collections.abc import Iterable
 from typing import Any
+
+from robabc_jax.core.wording import abridged
 
 PLAIN_NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 
@@ -15,9 +16,7 @@ def count(number: int, noun: str) -> str:
 
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, and how many are left out."""
-    known = items if isinstance(items, Sized) else list(items)
-    shown = ", ".join(str(item) for item in islice(known, most))
-    return f"{shown} and {len(known) - most:,} more" if len(known) > most else shown
+    return abridged(items, most)
 
 
 def quoted(items: Iterable[Any], most: int = 5) -> str:

@@ -37,18 +37,15 @@ class Design:
     fixed_terms: dict[str, tuple[str, ...]]  # {"Type": ("Type[T.T2]", "Type[T.T3]", ...)}
     random: tuple[RandomTerm, ...]
     rows: np.ndarray  # (n,) each row's label as the user sees it
+    encoder: Callable[[Any], "Design"]  # gives new data the same columns
     notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels
 
 
-def predictor(
-    fitted: Design,
-    encoder: Callable[[Any], Design] | None,
-    draw: Callable[..., tuple[np.ndarray, np.ndarray]],
-) -> Callable[..., Simulated]:
+def predictor(fitted: Design, draw: Callable[..., tuple[np.ndarray, np.ndarray]]) -> Callable[..., Simulated]:
     """``Labels.predict``, from ``draw(design, values, estimate, generator) -> means, responses``."""
 
     def predict(values: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
-        design = fitted if data is None or encoder is None else encoder(data)
+        design = fitted if data is None else fitted.encoder(data)
         check_prediction_size(len(values), len(design.rows))
         means, responses = draw(design, values, estimate, generator)
         return Simulated(design.rows, means, responses, design.response if data is None else None)

@@ -13,10 +13,17 @@ from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
+from robabc_jax.core.trees import pytree
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import huber_variance, resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_weights
+
+
+@pytree
+class _MuAndSigma(StandardisedParameters):
+    def constrain(self, *pieces: Array) -> Theta:
+        return {"mu": pieces[0][0], "sigma": pieces[1][0]}
 
 
 class _Constants(NamedTuple):
@@ -26,23 +33,22 @@ class _Constants(NamedTuple):
 
 
 def _estimating_function(theta: Theta, y: Array, constants: _Constants) -> Array:
-    z = (y - theta["fixed"][0]) / theta["variances"][0]
+    z = (y - theta["mu"]) / theta["sigma"]
     # A negative scale would mirror the root, so it is made to fail instead.
-    z = jnp.where(theta["variances"][0] > 0, z, jnp.nan)
+    z = jnp.where(theta["sigma"] > 0, z, jnp.nan)
     return jnp.stack([huber(z, constants.c1), huber(z, constants.c2) ** 2 - constants.second_moment], 1)
 
 
 def _simulate(theta: Theta, noise: Array, constants: _Constants) -> Array:
-    sigma = theta["variances"][0]
-    return theta["fixed"][0] + jnp.where(sigma > 0, sigma, jnp.nan) * noise
+    return theta["mu"] + jnp.where(theta["sigma"] > 0, theta["sigma"], jnp.nan) * noise
 
 
 def _log_likelihood(theta: Theta, y: Array, constants: _Constants) -> Array:
-    return dist.Normal(theta["fixed"][0], theta["variances"][0], validate_args=False).log_prob(y).sum()
+    return dist.Normal(theta["mu"], theta["sigma"], validate_args=False).log_prob(y).sum()
 
 
 def _weighting(theta: Theta, correction: Array, constants: _Constants) -> Array:
-    return jnp.repeat(theta["variances"], 2)
+    return jnp.full(2, theta["sigma"])
 
 
 def location_scale(
@@ -70,8 +76,12 @@ def location_scale(
     spread = max(scale, huber_variance(distances, c2) ** 0.5)
     weak = {"mu": dist.Normal(centre, 10 * spread), "sigma": dist.HalfCauchy(5 * spread)}
     priors = choose_priors("prior", prior, weak)
-    parameters = StandardisedParameters.of(
-        np.array([centre, 0]), scale * np.eye(2), np.eye(2), dict(enumerate(priors.values())), terms=(1,)
+    parameters = _MuAndSigma.of(
+        np.array([centre, 0]),
+        scale * np.eye(2),
+        dict(enumerate(priors.values())),
+        terms=(1,),
+        equations=np.eye(2),
     )
     standard = (y - centre) / scale
 

@@ -1,7 +1,7 @@
 """Coefficients and covariance matrices in standardised units, with priors on the user's scale."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,7 @@ class StandardisedParameters(Parameters):
     priors: tuple[StandardForm, ...]
     prior_offsets: tuple[Any, ...]
     prior_rows: tuple[Any, ...]  # a prior's arguments are offset + rows @ position
-    directions: Any  # the rows of ``matrix``, each scaled to length 1
+    directions: Any  # the rows of ``matrix``, each divided by its largest entry
     concentration: Any
     fixed: int = static()
     terms: tuple[int, ...] = static()  # the size of each covariance matrix; the scale is a last 1
@@ -53,12 +53,16 @@ class StandardisedParameters(Parameters):
         cls,
         shift: np.ndarray,
         matrix: np.ndarray,
-        equations: np.ndarray,
         priors: Mapping[int, Distribution],
         terms: tuple[int, ...],
         concentration: float = 1.0,
-    ) -> "StandardisedParameters":
-        """``priors`` maps the position of each coefficient and variance to its prior."""
+        *,
+        equations: np.ndarray | None = None,
+    ) -> Self:
+        """``priors`` maps the position of each coefficient and variance to its prior.
+
+        By default the equations change units as a score does.
+        """
         positions = np.array(list(priors))
         forms, locations, scales = zip(*map(standard_form, priors.values()), strict=True)
         offsets = (shift[positions] - locations) / scales
@@ -67,7 +71,7 @@ class StandardisedParameters(Parameters):
         return cls(
             shift,
             matrix,
-            equations,
+            np.linalg.inv(matrix).T if equations is None else equations,
             on_host(tuple(prior for prior, _ in groups), np.float64),
             tuple(offsets[list(own)] for _, own in groups),
             tuple(rows[list(own)] for _, own in groups),

@@ -25,7 +25,7 @@ from robabc_jax.results.batch import COLUMNS, Batch, Outcome
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.labels import for_spreadsheet
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.results.storage import ESTIMATE_ARRAYS, ESTIMATE_FIELDS, POSTERIOR_FIELDS, _tuples
+from robabc_jax.results.storage import ESTIMATE_ARRAYS, ESTIMATE_FIELDS, POSTERIOR_FIELDS, with_tuples
 
 FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 1
 _OUTCOME_FIELDS = (
@@ -48,7 +48,7 @@ def pack_chunk(outcomes: Sequence[Outcome], *, draws: bool) -> bytes:
 def unpack_chunk(source: bytes | Path) -> list[Outcome]:
     return [
         Outcome(
-            **{key: _tuples(fields[key]) for key in _OUTCOME_FIELDS},
+            **{key: with_tuples(fields[key]) for key in _OUTCOME_FIELDS},
             posterior=partial(_read_posterior, source, str(number)) if fields["draws"] else None,
         )
         for number, fields in enumerate(unpack(source, "fits"))
@@ -63,7 +63,7 @@ def _posterior_record(posterior: Posterior) -> dict[str, Any]:
 
 
 def _read_posterior(source: bytes | Path, name: str) -> Posterior:
-    fields = _tuples(unpack(source, name))
+    fields = with_tuples(unpack(source, name))
     return Posterior(**fields | {"estimate": Estimate(**fields["estimate"])})
 
 

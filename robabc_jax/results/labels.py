@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from robabc_jax.core.wording import abridged
+
 # Controls, invisible formatting (bidirectional overrides), lone surrogates, line and paragraph breaks.
 UNPRINTABLE = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})
 # Persian and Indic spelling need these two invisible joiners, and they control nothing.
@@ -45,8 +47,4 @@ def for_figure(label: object, *, limit: int = 40) -> str:
 
 def listing(labels: Iterable[object], *, limit: int = 8) -> str:
     """``a, b and c``, counting what is beyond ``limit``."""
-    labels = list(labels)
-    shown = [plain(label) for label in labels[:limit]]
-    if len(labels) > limit:
-        shown.append(f"{len(labels) - limit:,} more")
-    return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
+    return abridged(labels, limit, show=plain, last=" and ")

@@ -124,18 +124,18 @@ def _read(file: Any) -> Posterior:
     header = json.loads(_read_array(extras["header"]).tobytes())
     estimate = None
     if "estimate" in header:
-        fields = {key: _tuples(header["estimate"][key]) for key in (*ESTIMATE_FIELDS, "rows")}
+        fields = {key: with_tuples(header["estimate"][key]) for key in (*ESTIMATE_FIELDS, "rows")}
         fields |= {key: _read_array(extras[key]) if key in extras else None for key in ESTIMATE_ARRAYS}
         estimate = Estimate(**fields)
     return Posterior(
         {name: _read_array(arrays[stored]) for name, stored in header["variables"].items()},
         estimate=estimate,
-        **{key: _tuples(header["posterior"][key]) for key in POSTERIOR_FIELDS},
+        **{key: with_tuples(header["posterior"][key]) for key in POSTERIOR_FIELDS},
     )
 
 
-def _tuples(value: Any) -> Any:
+def with_tuples(value: Any) -> Any:
     """JSON has only lists, where results hold tuples."""
     if isinstance(value, dict):
-        return {key: _tuples(item) for key, item in value.items()}
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+        return {key: with_tuples(item) for key, item in value.items()}
+    return tuple(map(with_tuples, value)) if isinstance(value, list) else value

@@ -96,9 +96,10 @@ def test_a_shared_design_is_the_one_that_each_response_would_get_alone():
     table, shared = as_table(data), SharedDesign(binomial=False)
     for name in ("coded", "gap", "first", "a b", "coded", "gap", "first"):
         formula = response_formulas("y ~ x", table, [name], None)[name]
-        design, encoder = shared.compile(formula, table, name)
-        np.testing.assert_equal(dataclasses.asdict(design), dataclasses.asdict(build_design(formula, table)))
-        assert encoder(table.take([0])).formula == formula
+        design = shared.compile(formula, table, name)
+        both = (dataclasses.replace(each, encoder=None) for each in (design, build_design(formula, table)))
+        np.testing.assert_equal(*map(dataclasses.asdict, both))
+        assert design.encoder(table.take([0])).formula == formula
 
 
 def test_subsets_and_responses_combine():

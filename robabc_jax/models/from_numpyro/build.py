@@ -73,7 +73,6 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
         start=start,
         noise=program.noise_size,
         log_likelihood=equations.log_likelihood,
-        weights=None if own else equations.weights,
         extensions=Extensions(
             summary=equations.summary,
             moments=None if own else equations.moments,

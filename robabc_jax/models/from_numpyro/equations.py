@@ -96,10 +96,6 @@ def weights_at(position: Any, y: Any, data: Equations) -> Array:
     return jnp.where(data.used, clipped, ~data.present)
 
 
-def weights(theta: Any, y: Array, data: Equations) -> Array:
-    return weights_at(theta.position, y, data)
-
-
 def moments(theta: Any, data: Equations) -> tuple[Array, Array]:
     sensitivity, variability = score.moments(data.program, theta.position, data.clip, data.used)
     pseudo = -jax.jacfwd(data.hidden.distance)(theta.position)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array, lax, nn
 from jax.scipy.special import log_ndtr, ndtr
 
-from robabc_jax.core.trees import as_key
+from robabc_jax.core.problem import key_of_normals
 from robabc_jax.models.from_numpyro.quantiles import binomial, log_gamma, poisson
 
 # (distribution, noise (*rows, normals)) -> values (*rows, *event)
@@ -45,7 +45,7 @@ def _by_icdf(d: Any, u: Array) -> Array:
 
 def _by_key(d: Any, u: Array) -> Array:
     """NumPyro's own sampler, keyed by the bits of two normals. It is not smooth in the parameters."""
-    key = as_key(lax.bitcast_convert_type(u.ravel()[:2].astype(jnp.float32), jnp.uint32))
+    key = key_of_normals(u.ravel()[:2])
     return lax.stop_gradient(d.expand(u.shape[:-1]).sample(key).astype(u.dtype))
 
 

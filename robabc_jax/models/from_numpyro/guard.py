@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.core.trees import on_host
+from robabc_jax.core.wording import abridged
 from robabc_jax.models.from_numpyro import score
 from robabc_jax.models.from_numpyro.options import Configured
 from robabc_jax.models.from_numpyro.program import Program
@@ -46,9 +47,8 @@ def guard(
             "(overdispersion, say), or give start values."
         )
         return Guarded(present, notes=(note,))
-    listed = ", ".join(rows[:_NAMED]) + (f" and {len(rows) - _NAMED} more" if len(rows) > _NAMED else "")
     note = (
         f"The guard set aside {len(rows)} of the {present.sum()} observations, which the fitted model could "
-        f"not have produced (counting from 1: {listed})."
+        f"not have produced (counting from 1: {abridged(rows, _NAMED)})."
     )
     return Guarded(present & ~gross, rows, (note,))

@@ -1,6 +1,6 @@
 """A Poisson or binomial regression from a design."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -34,7 +34,6 @@ _MOST_FOR_FLOAT32 = 1e11
 def count_model(
     design: Design,
     *,
-    encoder: Callable[[Any], Design] | None = None,
     c1: float = LOCATION_CONSTANT,
     leverage: Any = False,
     prior_fixed: Priors = None,
@@ -58,9 +57,7 @@ def count_model(
     fixed = design.fixed @ change
     weak = coefficient_priors(design.fixed, float(np.median(fitted)), fitted, _PRIOR_NOISE, given)
     priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak, strict=True)))
-    parameters = StandardisedParameters.of(
-        coefficients, change, np.linalg.inv(change).T, dict(enumerate(priors.values())), terms=()
-    )
+    parameters = StandardisedParameters.of(coefficients, change, dict(enumerate(priors.values())), terms=())
 
     def explain(position: np.ndarray) -> dict[str, Any]:
         residuals = counts_at(design.offset + fitted + fixed @ position, design.trials).residuals(y)
@@ -79,7 +76,7 @@ def count_model(
         options={"family": _family(counts), "c1": float(c1), "leverage": given is not None},
         advice="Data that are nearly separated, or far more variable than the family allows, can cause that.",
         explain=explain,
-        predict=predictor(design, encoder, _predict),
+        predict=predictor(design, _predict),
     )
 
     response, data = _engine_arrays(y, counts, fixed, weights, c1, (pad or int)(len(y)))

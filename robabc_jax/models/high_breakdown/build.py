@@ -6,7 +6,6 @@ rows leave the equations, and the variance is the M-scale of the others. The coe
 S- or MM-estimate: ψ's constant is rescaled to match, and the correction holds what rejected rows add.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -33,7 +32,6 @@ _VARIANCE = "var(residual)"
 def mm_model(
     design: Design,
     *,
-    encoder: Callable[[Any], Design] | None = None,
     psi: str = "bisquare",
     c1: float | None = None,
     c2: float | None = None,
@@ -58,7 +56,7 @@ def mm_model(
     priors |= choose_priors("prior_variance", prior_variance, {_VARIANCE: variance_priors((), scale**2)[0]})
     matrix = scipy.linalg.block_diag(scale * change, scale**2)
     parameters = StandardisedParameters.of(
-        np.append(coefficients, 0), matrix, np.linalg.inv(matrix).T, dict(enumerate(priors.values())), (1,)
+        np.append(coefficients, 0), matrix, dict(enumerate(priors.values())), (1,)
     )
     # An S-estimate gives a tenth of clean rows no weight, which would make outliers of them all.
     weights = loss.weights(residuals, max(c1, loss.efficient) * ratio)
@@ -75,7 +73,7 @@ def mm_model(
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
         advice="Too few rows for this many coefficients, or many tied values, can cause that.",
         explain=lambda _: {"row_weights": weights * kept},
-        predict=predictor(design, encoder, _predict),
+        predict=predictor(design, _predict),
     )
     rows = (pad or int)(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]

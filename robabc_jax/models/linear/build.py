@@ -1,11 +1,12 @@
 """A regression or a mixed model from a design."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels, describe
@@ -35,7 +36,6 @@ _REGRESSION = replace(_MIXED, contributions=equations.contributions)
 def linear_model(
     design: Design,
     *,
-    encoder: Callable[[Any], Design] | None = None,
     c1: float = LOCATION_CONSTANT,
     c2: float = SCALE_CONSTANT,
     guard: bool = True,
@@ -88,7 +88,6 @@ def linear_model(
     parameters = StandardisedParameters.of(
         shift,
         matrix,
-        np.linalg.inv(matrix).T,
         {names.index(name): prior for name, prior in priors.items()},
         (*terms, 1),
         prior_correlation,
@@ -147,7 +146,7 @@ def linear_model(
         doubts=doubted,
         explain=partial(_explain, conditional, weights),
         facts=touched,
-        predict=predictor(design, encoder, conditional.predict),
+        predict=predictor(design, conditional.predict),
     )
     return Model(
         equations.estimating_function,
@@ -171,12 +170,7 @@ def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.
         own, size = orthonormalise(term.columns)[1], len(term.names)
         images = own @ structure.unit_matrices(size) @ own.T
         blocks.append(scale**2 * np.array([images[:, i, j] for i, j in entries(size)]))
-    blocks.append(np.array([[scale**2]]))
-    edges = np.cumsum([0, *map(len, blocks)])
-    matrix = np.zeros((edges[-1],) * 2)
-    for block, low, high in zip(blocks, edges, edges[1:], strict=False):
-        matrix[low:high, low:high] = block
-    return matrix
+    return block_diag(*blocks, scale**2)
 
 
 def _explain(conditional: Conditional, leverage: np.ndarray | None, position: np.ndarray) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from robabc_jax.core.wording import abridged
 from robabc_jax.models.arrays import entries
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.guard import RoughFit
@@ -33,8 +34,7 @@ def touched_by_guard(design: Design, effects: Sequence[Effects], rough: RoughFit
 
 def _listed(guarded_rows: Sequence[str] = (), guarded_groups: Sequence[tuple[str, str]] = ()) -> str:
     names = [f"{group} {level}" for group, level in guarded_groups] + [f"row {row}" for row in guarded_rows]
-    more = len(names) - _NAMED_IN_A_NOTE
-    return ", ".join(names[:_NAMED_IN_A_NOTE]) + (f" and {more:,} more" if more > 0 else "")
+    return abridged(names, _NAMED_IN_A_NOTE)
 
 
 def guard_note(**touched: Any) -> tuple[str, ...]:
