@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
+from robabc_jax.models import count_quantiles
 from robabc_jax.models.from_numpyro import quantiles
 from robabc_jax.models.from_numpyro.families import Family
 from robabc_jax.models.from_numpyro.program import unchecked
@@ -68,10 +69,10 @@ def test_counts_match_the_inverse_cdf(dtype):
     size = np.exp(generator.uniform(-5, 9, DRAWS)).astype(dtype)
     level, trials = stats.norm.cdf(noise), np.floor(size)
     with jax.enable_x64(dtype == np.float64):
-        poisson = np.asarray(jax.jit(quantiles.poisson)(size, noise))
-        binomial = np.asarray(jax.jit(quantiles.binomial)(trials, chance, noise))
+        poisson = np.asarray(jax.jit(count_quantiles.poisson)(size, noise))
+        binomial = np.asarray(jax.jit(count_quantiles.binomial)(trials, chance, 1 - chance, noise))
     for error in (
         poisson - stats.poisson.ppf(level, size),
         binomial - stats.binom.ppf(level, trials, chance),
     ):
-        assert np.abs(error).max() <= 1 and np.mean(error != 0) < 1 / 300
+        assert np.abs(error).max() <= 1 and np.mean(error != 0) < 1 / 2000

@@ -11,7 +11,8 @@ from jax import Array, lax, nn
 from jax.scipy.special import log_ndtr, ndtr
 
 from robabc_jax.core.problem import key_of_normals
-from robabc_jax.models.from_numpyro.quantiles import binomial, log_gamma, poisson
+from robabc_jax.models.count_quantiles import binomial, poisson
+from robabc_jax.models.from_numpyro.quantiles import log_gamma
 
 # (distribution, noise (*rows, normals)) -> values (*rows, *event)
 Draw = Callable[[Any, Array], Array]
@@ -29,6 +30,10 @@ def _inside_unit(value: Array) -> Array:
 def _beta(d: Any, u: Array) -> Array:
     odds = log_gamma(d.concentration1, u[..., :2]) - log_gamma(d.concentration0, u[..., 2:4])
     return _inside_unit(nn.sigmoid(odds))
+
+
+def _binomial(trials: Array, success: Array, z: Array) -> Array:
+    return binomial(trials, success, 1 - success, z)
 
 
 def _student(d: Any, u: Array) -> Array:
@@ -62,14 +67,14 @@ _DRAWS: dict[type, tuple[int, Draw]] = {
     dist.MultivariateNormal: (0, lambda d, u: d.loc + (d.scale_tril * u[..., None, :]).sum(-1)),
     dist.Poisson: (1, lambda d, u: poisson(d.rate, u[..., 0])),
     dist.GammaPoisson: (3, lambda d, u: poisson(_gamma(d.concentration, u[..., 1:]) / d.rate, u[..., 0])),
-    dist.BetaBinomial: (5, lambda d, u: binomial(d.total_count, _beta(d, u), u[..., 4])),
+    dist.BetaBinomial: (5, lambda d, u: _binomial(d.total_count, _beta(d, u), u[..., 4])),
     **dict.fromkeys(
         (dist.BernoulliLogits, dist.BernoulliProbs),
         (1, lambda d, u: (ndtr(-u[..., 0]) < d.probs).astype(u.dtype)),
     ),
     **dict.fromkeys(
         (dist.BinomialLogits, dist.BinomialProbs),
-        (1, lambda d, u: binomial(d.total_count, d.probs, u[..., 0])),
+        (1, lambda d, u: _binomial(d.total_count, d.probs, u[..., 0])),
     ),
     **dict.fromkeys((dist.CategoricalLogits, dist.CategoricalProbs), (1, _category)),
 }

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from robabc_jax.models.glm.quantiles import count_quantile
+from robabc_jax.models.count_quantiles import binomial, poisson
 
 # Keeps the mean or the odds of a far-out row, and their squares, within float32.
 LARGEST_PREDICTOR = 40.0
@@ -66,12 +66,8 @@ class Counts(NamedTuple):
     def simulate(self, z: Array) -> Array:
         """The counts at probability Φ(z)."""
         if self.trials is None:
-            return count_quantile(z, self.rate, 0.0)
-        mirrored, rarer = self.rate > 1, jnp.minimum(self.success, self.failure)
-        count = jnp.minimum(
-            count_quantile(jnp.where(mirrored, -z, z), self.trials * rarer, rarer), self.trials
-        )
-        return jnp.where(mirrored, self.trials - count, count)
+            return poisson(self.rate, z)
+        return binomial(self.trials, self.success, self.failure, z)
 
     def _mass_and_cdf(self, count: Any) -> tuple[Any, Any]:
         xp, special = self._libraries

@@ -25,8 +25,21 @@ _EXPANSION = (
 )
 
 
-def count_quantile(z: Array, mean: Array, probability: Any) -> Array:
+def poisson(mean: Array, z: Array) -> Array:
+    return _count(z, mean, 0.0)
+
+
+def binomial(trials: Array, success: Array, failure: Array, z: Array) -> Array:
+    """Both probabilities are given, since float32 loses one that is the complement of a number near 1."""
+    mirrored, rarer = success > failure, jnp.minimum(success, failure)
+    count = jnp.minimum(_count(jnp.where(mirrored, -z, z), trials * rarer, rarer), trials)
+    return jnp.where(mirrored, trials - count, count)
+
+
+def _count(z: Array, mean: Array, probability: Any) -> Array:
     """The count at probability Φ(z), for a binomial ``probability`` of at most 1/2."""
+    # A count is a step function. Its derivative is 0, even where that of the formulas below is not finite.
+    z, mean, probability = lax.stop_gradient((z, mean, probability))
     small = mean < _LARGEST_SUMMED_MEAN
     return jnp.where(small, _by_summing(z, mean, probability), _by_expansion(z, mean, probability))
 
