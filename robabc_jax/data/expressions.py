@@ -109,6 +109,8 @@ class Evaluator:
 
     def __init__(self, column: Callable[[str], Column], states: dict[str, dict[str, Any]]) -> None:
         self._column, self._states = column, states
+        # A call learns from its first use, so a second on the same rows would take them for new ones.
+        self._calls: dict[str, Any] = {}
 
     def __call__(self, expression: Expression) -> Any:
         try:
@@ -139,10 +141,14 @@ class Evaluator:
             case ast.Compare(left=left, ops=[op], comparators=[right]):
                 return _OPERATORS[type(op)](self._defined(left), self._defined(right))
         assert isinstance(node, ast.Call)
-        name = ast.unparse(node.func)
+        if (key := ast.dump(node)) not in self._calls:
+            self._calls[key] = self._call(node, self._states.setdefault(key, {}))
+        return self._calls[key]
+
+    def _call(self, node: ast.Call, state: functions.State) -> Any:
         arguments = [self._value(argument) for argument in node.args]
         keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
-        return functions.call(name, arguments, keywords, self._states.setdefault(ast.dump(node), {}))
+        return functions.call(ast.unparse(node.func), arguments, keywords, state)
 
     def _numbers(self, node: ast.expr) -> np.ndarray:
         return numbers(self._value(node))

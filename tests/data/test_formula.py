@@ -131,6 +131,18 @@ def test_a_binomial_outcome_may_be_any_two_values(outcome):
     assert (design.response.tolist(), design.trials.tolist()) == ([1, 0, 1, 0], [1] * 4)
 
 
+@pytest.mark.parametrize("left", ['relevel(o, ref = "dead")', 'factor(o, levels = c("dead", "alive"))'])
+def test_the_order_given_to_a_binomial_outcome_decides_the_success(left):
+    design = build_design(f"{left} ~ 1", {"o": ["alive", "dead", "alive", "alive"]}, binomial=True)
+    assert design.response.tolist() == [1, 0, 1, 1]
+    assert "'alive' is a success" in design.notes[0]
+
+
+def test_a_call_that_is_written_twice_orders_its_levels_both_times(frame):
+    design = build_design("y ~ I(relevel(a, 'q') == 'p'):x + (1 | relevel(a, 'q'))", frame)
+    assert design.random[0].levels[0] == "q"
+
+
 def test_a_slash_divides_outside_the_binomial_family(frame):
     design = build_design("hits / n ~ x", frame)
     assert (design.response.tolist(), design.trials) == ((frame.hits / 5).tolist(), None)
