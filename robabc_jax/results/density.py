@@ -63,10 +63,18 @@ class Density:
             self.log_density[end] = max(flat, self.log_density[end].max())
 
     def log_at(self, x: np.ndarray | float) -> np.ndarray:
-        """The log density at ``x``. It reaches just past the draws, to a boundary such as variance 0."""
-        inside = np.interp(x, self.values, self.log_density)
-        outside_by = np.abs(x - np.clip(x, self.values[0], self.values[-1]))
-        return np.where(outside_by * np.exp(inside) * self.size > EDGE_DRAWS, -np.inf, inside)
+        """The log density at ``x``. It reaches just past the draws, to a boundary such as variance 0.
+
+        There it follows the parabola from the mode through the last draw. Held level, it would rank a value
+        far outside the draws with the last of them.
+        """
+        nearest, mode = np.clip(x, self.values[0], self.values[-1]), np.argmax(self.log_density)
+        inside, outside_by = np.interp(x, self.values, self.log_density), np.abs(x - nearest)
+        vanished = outside_by * np.exp(inside) * self.size > EDGE_DRAWS
+        reach = np.abs(nearest - self.values[mode])
+        further = np.where(vanished, 0, outside_by) / np.where(reach > 0, reach, np.inf)
+        fall = (self.log_density[mode] - inside) * further * (2 + further)
+        return np.where(vanished, -np.inf, inside - fall)
 
 
 @lru_cache

@@ -47,6 +47,13 @@ def test_a_mode_on_the_boundary_is_supported_and_a_value_beyond_it_is_not(rng):
     assert draws.fbst("x", -0.1) == 0
 
 
+@pytest.mark.parametrize(("law", "value"), [(stats.norm(6), 0), (stats.norm(-6), 0), (stats.gamma(20), 65)])
+def test_a_value_far_outside_few_draws_gets_none_of_them(law, value, rng):
+    # The truth is under 1e-8, so not one of all these draws should be less dense.
+    found = [draws_of(law.rvs(600, random_state=rng)).fbst("x", value) for _ in range(50)]
+    assert max(found) == 0
+
+
 def test_a_value_between_two_modes_gets_little_evidence(rng):
     assert draws_of(rng.normal(size=SIZE) + rng.choice([-4, 4], SIZE)).fbst("x") < 0.05
 
