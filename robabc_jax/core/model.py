@@ -68,7 +68,7 @@ class Model:
             parameters = prior
         else:
             parameters = named = NamedParameters.of(prior)
-            start = _start(named, start or {}, traced=is_traced((y, data, start, named)))
+            start = _start(named, start, traced=is_traced((y, data, start, named)))
             labels = labels or _labels(prior, y)
         if labels is None:
             raise InputError("a model with its own Parameters needs labels")
@@ -125,13 +125,31 @@ def numeric(name: str, tree: Any) -> Any:
     return tree
 
 
-def _start(parameters: NamedParameters, values: Mapping[str, Any], traced: bool) -> Any:
+def start_values(start: Any) -> dict[str, Any]:
+    """The user's ``start`` as numbers by name."""
+    if start is None or (isinstance(start, list | tuple) and not start):
+        return {}
+    if not isinstance(start, Mapping):
+        raise InputError(
+            f'start must be a dict by parameter name, such as {{"mu": 0.0}}, not {type(start).__name__}'
+        )
+    for name, value in start.items():
+        try:
+            if not is_traced(value):
+                np.asarray(value, float)
+        except (TypeError, ValueError):
+            raise InputError(f"the start of {name!r} must be numeric, not {value!r}") from None
+    return dict(start)
+
+
+def _start(parameters: NamedParameters, start: Any, traced: bool) -> Any:
+    values = start_values(start)
     if traced:
         return parameters.position_of(values)
     with jax.enable_x64(jax.default_backend() != "tpu"):
         position = on_host(parameters.position_of(values), np.float64)
     if not is_traced(position) and not np.isfinite(position).all():
-        raise InputError(f"start must be finite and inside the support of the prior, not {dict(values)}")
+        raise InputError(f"start must be finite and inside the support of the prior, not {values}")
     return position
 
 

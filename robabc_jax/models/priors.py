@@ -3,6 +3,7 @@
 import ast
 import inspect
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import describe
 from robabc_jax.core.trees import pytree, static
 
 Prior: TypeAlias = Distribution | str
@@ -58,12 +60,22 @@ def choose_priors(
     unknown = [name for name in by_name if name not in defaults]
     if unknown:
         raise InputError(f"{option} names {unknown}, but its parameters are {list(defaults)}")
-    chosen = dict(defaults)
-    for name, prior in by_name.items():
-        chosen[name] = prior = parse_prior(prior) if isinstance(prior, str) else prior
-        if not isinstance(prior, Distribution) or prior.shape() != () or prior.support.is_discrete:
-            raise InputError(f"{option} for {name} must be a continuous NumPyro distribution of one number")
-    return chosen
+    return dict(defaults) | {name: usable_prior(f"{option} for {name}", by_name[name]) for name in by_name}
+
+
+def usable_prior(what: str, given: Prior) -> Distribution:
+    """The distribution, once it is known to suit one parameter."""
+    prior = parse_prior(given) if isinstance(given, str) else given
+    if not isinstance(prior, Distribution) or prior.shape() != () or prior.support.is_discrete:
+        raise InputError(f"{what} must be a continuous NumPyro distribution of one number")
+    try:
+        _, location, scale = standard_form(prior)
+    except ArithmeticError:
+        location, scale = 0.0, math.inf
+    if not (math.isfinite(location) and sys.float_info.min <= scale < math.inf):
+        hint = ": its first argument is the log of the median" if type(prior) is dist.LogNormal else ""
+        raise InputError(f"{what}, {describe(prior)}, has a location or scale that no float can hold{hint}")
+    return prior
 
 
 @pytree

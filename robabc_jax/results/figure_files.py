@@ -1,5 +1,6 @@
 """Figures as files."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ def check_figure_path(path: str) -> str:
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in _FORMATS:
         raise InputError(f"Cannot draw {path!r}: its name must end in .png, .pdf or .svg.")
-    if not Path(path).parent.is_dir():
+    if not Path(os.path.expanduser(path)).parent.is_dir():
         raise InputError(f"Cannot draw {path!r}: its folder does not exist.")
     return kind
 

@@ -153,6 +153,8 @@ def test_the_correction_is_not_evaluated_while_sampling():
         ({"prior": {"k": dist.Poisson(2.0)}}, "'k' is discrete"),
         ({"start": {"sigma": -1.0}}, "inside the support"),
         ({"start": {"sd": 1.0}}, r"start names \['sd'\]"),
+        ({"start": np.array([3.0, 1.0])}, "start must be a dict by parameter name"),
+        ({"start": {"mu": "three"}}, "start of 'mu' must be numeric"),
         ({"noise": "uniform"}, "noise must be"),
     ],
 )

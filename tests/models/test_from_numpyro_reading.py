@@ -77,6 +77,7 @@ def test_what_cannot_work_is_refused_with_the_reason_and_a_way_out(message):
         ({"clip": 0}, "clip must be positive"),
         ({"method": "classical"}, "method must be"),
         ({"correction": len}, "belongs to an estimating_function"),
+        ({"start": np.ones(3)}, "start must be a dict"),
         ({"start": {"slope": 1}}, "start names"),
         ({"start": {"sigma": -1}}, "outside the support"),
         ({"estimating_function": lambda theta, y, data: y[:2]}, r"must be \(3,\)"),

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robabc_jax.models.priors import parse_prior, standard_form
+from robabc_jax.core.errors import InputError
+from robabc_jax.models.priors import choose_priors, parse_prior, standard_form
 
 
 @pytest.mark.parametrize(
@@ -27,3 +28,18 @@ def test_a_written_prior_keeps_its_density_when_its_units_are_taken_out(text, tr
     values = np.array([0.5, 2.0, 7.0])
     density = form.distribution().log_prob((values - location) / scale) - np.log(scale)
     np.testing.assert_allclose(density, truth.logpdf(values), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "LogNormal(1000, 1)",
+        "LogNormal(-1000, 1)",
+        "Gamma(2, 1e-320)",
+        "Exponential(1e-320)",
+        "Uniform(-1e308, 1e308)",
+    ],
+)
+def test_a_prior_beyond_the_range_of_floats_is_refused(text):
+    with pytest.raises(InputError, match=r"prior_variance for v, .* no float can hold"):
+        choose_priors("prior_variance", text, {"v": None})

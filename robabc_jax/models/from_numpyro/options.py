@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.model import start_values
 from robabc_jax.core.psi import check_constants
 
 # Mild, so that clean data give nearly the usual posterior: gross errors are left to the guard.
@@ -32,5 +33,5 @@ class Configured:
             raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
         if correction is not None and estimating_function is None:
             raise InputError("correction belongs to an estimating_function: the default one has its own")
-        self.model, self.clip, self.guard, self.start = model, float(clip), guard, dict(start or {})
+        self.model, self.clip, self.guard, self.start = model, float(clip), guard, start_values(start)
         self.estimating_function, self.correction, self.method = estimating_function, correction, method
