@@ -17,8 +17,10 @@ from robabc_jax.api.batch_chunk import FAILURES, Fitter, footprint
 from robabc_jax.api.batch_jobs import Jobs, jobs_of_formula, jobs_of_models
 from robabc_jax.api.batch_resume import Earlier, earlier_chains, earlier_fits, holds
 from robabc_jax.api.checkpoint import Checkpoint
+from robabc_jax.api.formulas import from_formula
 from robabc_jax.api.identity import check_hosts_agree, digest, identify
 from robabc_jax.api.methods import Request
+from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.runtime import check_precision, check_whole, find_devices, progress_bar, warn
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
@@ -133,7 +135,7 @@ def batch(
                 outcomes[outcome.label] = outcome if draws else replace(outcome, posterior=None)
             for outcome in finished:
                 if reduce is not None and outcome.posterior is not None:
-                    reduced[outcome.label] = reduce(outcome.posterior())
+                    reduced[outcome.label] = reduce(_with_model(outcome.posterior(), jobs, outcome.label))
 
         def write_summary() -> None:
             if folder is not None:
@@ -170,6 +172,7 @@ def batch(
 
 def _jobs(fits: Any, data: Any, by: Any, responses: Any, options: dict[str, Any]) -> Jobs:
     if isinstance(fits, str):
+        check_names("batch", options, options_of(batch, from_formula))
         return jobs_of_formula(fits, data, by, responses, options)
     if not isinstance(fits, Mapping):
         raise InputError(f"batch takes a formula or a mapping of labels to models, not {type(fits).__name__}")
@@ -177,6 +180,14 @@ def _jobs(fits: Any, data: Any, by: Any, responses: Any, options: dict[str, Any]
     if unused := [name for name, value in given.items() if value is not None]:
         raise InputError(f"{', '.join(unused)} cannot be used with a mapping of models, only with a formula")
     return jobs_of_models(fits)
+
+
+def _with_model(posterior: Posterior, jobs: Jobs, label: str) -> Posterior:
+    """A posterior that came from a folder or from another host has left its model behind."""
+    if posterior.model is None:
+        with suppress(*FAILURES):  # An earlier release may have fitted what this one refuses.
+            return replace(posterior, model=jobs.build(jobs.keys[label]))
+    return posterior
 
 
 def _chunk_size(jobs: Jobs, pending: list[str], request: Request, devices: list[Any], memory: float) -> int:

@@ -10,12 +10,12 @@ from robabc_jax.api import formulas
 from robabc_jax.api.batch_responses import SharedDesign, response_formulas
 from robabc_jax.api.estimating import check_model
 from robabc_jax.api.identity import digest
+from robabc_jax.api.options import check_priors, choose_builder
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.data.columns import tidy
-from robabc_jax.data.syntax import parse_formula
+from robabc_jax.data.syntax import parse_formula, term_name
 from robabc_jax.data.tables import Table, as_table
-from robabc_jax.data.wording import listing
 from robabc_jax.results.batch import label_text
 
 # Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.
@@ -73,15 +73,15 @@ def jobs_of_formula(
     defaults = {
         name: each.default for name, each in inspect.signature(formulas.from_formula).parameters.items()
     }
-    if unknown := sorted(set(options) - set(defaults)):
-        raise InputError(f"batch has no option {listing(unknown)}")
-    table = as_table(data)
+    table, split_by = as_table(data), None if by is None else tidy(by)
     parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
     texts: dict[Any, str] = (
         {None: formula} if responses is None else response_formulas(formula, table, responses, by)
     )
-    # A mistake in the formula is the user's one error, not a failure of every fit.
-    first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns)
+    # A mistake in the formula or the options is the user's one error, not a failure of every fit.
+    first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns, split_by)
+    choose_builder([term_name(term.group) for term in first.random], **options)
+    check_priors(options)
     used = [*first.mentioned, *(name for name in (by, *texts) if name is not None)]
     for name in first.mentioned:
         table.column(name)

@@ -1,27 +1,19 @@
 """``from_formula``, and the calls that start from a formula or set two posteriors side by side."""
 
-import inspect
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
+from robabc_jax.api.estimating import check_model
+from robabc_jax.api.methods import Request
+from robabc_jax.api.options import FAMILIES, check_choice, check_names, choose_builder, options_of
 from robabc_jax.api.sampling import sample
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import ArgumentError, InputError
 from robabc_jax.core.model import Model
 from robabc_jax.data.formula import build_design
 from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
-from robabc_jax.models.glm.build import count_model
-from robabc_jax.models.high_breakdown.build import mm_model, s_model
-from robabc_jax.models.linear.build import linear_model
 from robabc_jax.models.priors import Priors
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
-
-FAMILIES = ("gaussian", "poisson", "binomial")
-_ESTIMATORS: dict[str, Callable[..., Model]] = {"huber": linear_model, "mm": mm_model, "s": s_model}
-# Values that ask nothing of a model that lacks the option.
-_IDLE = {"guard": (True, False), "leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
 
 
 def from_formula(
@@ -57,7 +49,7 @@ def from_formula(
             and follow the data's robust scale.
         prior_correlation: the LKJ concentration for correlated random effects; 1 is uniform.
     """
-    _check_choice("family", family, FAMILIES)
+    check_choice("family", family, FAMILIES)
     design = build_design(formula, data, binomial=family == "binomial")
     return model_from_design(
         design,
@@ -74,50 +66,30 @@ def from_formula(
     )
 
 
-def model_from_design(
-    design: Design,
-    *,
-    pad: Padding | None = None,
-    family: str = "gaussian",
-    estimator: str = "huber",
-    **options: Any,
-) -> Model:
+def model_from_design(design: Design, *, pad: Padding | None = None, **options: Any) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
-    _check_choice("family", family, FAMILIES)
-    _check_choice("estimator", estimator, tuple(_ESTIMATORS))
-    build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
-    if family != "gaussian":
-        if build is not linear_model:
-            raise InputError(f'{kind} does not combine with family "{family}"')
-        build, kind = count_model, f'family "{family}"'
-    if design.random and build is not linear_model:
-        raise InputError(
-            f"{kind} does not combine with random effects: write {design.random[0].group} as a fixed effect"
-        )
-    taken = inspect.signature(build).parameters
-    given = {name: value for name, value in options.items() if value is not None}
-    for name, value in given.items():
-        if name not in taken and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
-            raise InputError(f"{name} does not apply to {kind}")
-    return build(design, pad=pad, **{name: given[name] for name in given if name in taken})
-
-
-def _check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
+    build, taken = choose_builder([term.group for term in design.random], **options)
+    return build(design, pad=pad, **taken)
 
 
 def fit(formula: str, data: Any, **options: Any) -> Posterior:
     """``from_formula``, then ``sample``. It takes the keyword options of both."""
-    sampling = {name: options.pop(name) for name in inspect.signature(sample).parameters if name in options}
+    check_names("fit", options, options_of(from_formula, sample))
+    sampling = {name: options.pop(name) for name in options_of(sample) if name in options}
     return sample(from_formula(formula, data, **options), **sampling)
 
 
-def compare(model: Model, **options: Any) -> Comparison:
+def compare(model: Model, *unexpected: Never, **options: Any) -> Comparison:
     """The robust posterior beside the classical one under the same priors, with a verdict.
 
     The options are those of ``sample``; ``method``, ``bandwidth`` and ``acceptance`` are for the robust side.
     """
+    if unexpected or isinstance(model, str):
+        raise ArgumentError(
+            "compare takes one Model, then options by name: compare(from_formula(formula, data))"
+        )
+    check_model(model)
+    check_names("compare", options, options_of(sample))
     if options.get("method") == "classical":
         raise InputError('compare already runs method "classical": give the method of the robust side')
     shared = {
@@ -125,5 +97,7 @@ def compare(model: Model, **options: Any) -> Comparison:
     }
     if shared.get("checkpoint") is not None:
         shared["checkpoint"] = f"{shared['checkpoint']}.classical"
-    classical = sample(model, method="classical", **shared)
-    return Comparison(sample(model, **options), classical)
+    # Nothing is sampled until both sides are known to be possible: the robust one checks the rest itself.
+    Request(method="classical").resolve(model.problem, smooth=True)
+    robust = sample(model, **options)
+    return Comparison(robust, sample(model, method="classical", **shared))

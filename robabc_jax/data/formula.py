@@ -191,7 +191,7 @@ def _without_rows(value: Predictor) -> Predictor:
 
 def _parse_for(formula: str, table: Table) -> Syntax:
     try:
-        syntax = parse_formula(formula, table.columns)
+        syntax = parse_formula(formula, table.columns, table._split_by)
         for name in syntax.mentioned:
             table.column(name)
     except InputError as error:

@@ -45,8 +45,8 @@ def term_name(term: Term) -> str:
     return ":".join(variable.name for variable in term) or "Intercept"
 
 
-def parse_formula(formula: str, columns: Sequence[str]) -> Syntax:
-    """``columns`` are what a ``.`` on the right stands for."""
+def parse_formula(formula: str, columns: Sequence[str], split_by: str | None = None) -> Syntax:
+    """A ``.`` on the right stands for the ``columns``, but for the response and the constant ``split_by``."""
     tokens = [_with_pi(token, columns) for token in tokenize(tidy(formula))]
     tildes = find(tokens, "~")
     if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
@@ -70,7 +70,8 @@ def parse_formula(formula: str, columns: Sequence[str]) -> Syntax:
         else:
             fixed += [*sign, *piece]
     if any(token.is_symbol(".") for token in fixed):
-        others = " + ".join(spelled(name) for name in columns if name not in response.columns) or "1"
+        taken = (*response.columns, split_by)
+        others = " + ".join(spelled(name) for name in columns if name not in taken) or "1"
         if random or offsets:
             raise InputError(
                 f"Beside random terms or offsets, write out the columns instead of '.': {others}."

@@ -29,6 +29,7 @@ class Table:
     def __init__(self, grid: Grid, style: numerals.NumberStyle, missing: frozenset[str]) -> None:
         self._source = _Source(grid, style, missing)
         self._index: np.ndarray | None = None
+        self._split_by: str | None = None
         self.columns: tuple[str, ...] = tuple(self._source.positions)
         self.rows: np.ndarray = grid.rows
         self.row_word: str = grid.row_word
@@ -68,7 +69,7 @@ class Table:
         pieces = np.split(order, np.searchsorted(factor.codes[order], np.arange(len(factor.levels))))[1:]
         parts = {level: self.take(piece) for level, piece in zip(factor.levels, pieces, strict=True)}
         for part in parts.values():
-            part.notes = (*self.notes, *notes)
+            part.notes, part._split_by = (*self.notes, *notes), column.name
         return parts
 
     def to_pandas(self) -> pd.DataFrame:

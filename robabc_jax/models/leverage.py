@@ -1,5 +1,6 @@
 """Mallows weights: less say for rows whose covariates lie far from the rest."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from robabc_jax.core.errors import InputError
 
 _CONCENTRATED = 0.75
 _STEPS = 20
+_EXPECTED = "leverage must be True, False, or one weight in (0, 1] for each"
 
 
 def leverage_weights(fixed: np.ndarray, choice: Any) -> np.ndarray | None:
@@ -17,12 +19,18 @@ def leverage_weights(fixed: np.ndarray, choice: Any) -> np.ndarray | None:
         return None
     if choice is True:
         return _from_distances(fixed)
-    weights = np.asarray(choice, float)
-    if weights.shape != (len(fixed),) or not ((weights > 0) & (weights <= 1)).all():
-        raise InputError(
-            f"leverage must be True, False, or one weight in (0, 1] for each of the {len(fixed)} rows used"
-        )
+    weights = given_weights(choice)
+    if len(weights) != len(fixed):
+        raise InputError(f"{_EXPECTED} of the {len(fixed)} rows used")
     return weights
+
+
+def given_weights(choice: Any) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        weights = np.asarray(choice, float)
+        if weights.ndim == 1 and ((weights > 0) & (weights <= 1)).all():
+            return weights
+    raise InputError(f"{_EXPECTED} row")
 
 
 def _from_distances(fixed: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_IN_A_BATCH = "A batch computes them only with weights=True (--weights)."
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Estimate(Displayed):
@@ -77,7 +79,7 @@ class Estimate(Displayed):
 
         if group is None and len(self.group_effects) == 1:
             (group,) = self.group_effects
-        effects = _of_group(self.group_effects, group, "random effects")
+        effects = self._of_group(self.group_effects, group, "random effects")
         return pd.DataFrame.from_dict(effects, orient="index").rename_axis(group)
 
     def to_dict(self) -> dict[str, Any]:
@@ -150,16 +152,28 @@ class Estimate(Displayed):
         self._require_single()
         return {"estimate": np.asarray(self.theta, dtype=float), "se": np.asarray(self.se, dtype=float)}
 
+    def _of_group(self, by_group: Mapping[str, Any], group: str | None, what: str) -> Any:
+        if not by_group and self.row_weights is None:
+            raise InputError(f"This estimate has no {what}. {_IN_A_BATCH}")
+        if not by_group:
+            raise InputError(f"This model has no {what}.")
+        if group is None or group not in by_group:
+            raise InputError(f"Name a group with {what}: the model has {listing(by_group)}, not {group!r}.")
+        return by_group[group]
+
     def _weights(self, group: str | None) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
         """Labels, weights and the guard's marks, for the rows or for the levels of ``group``."""
         self._require_single()
         labels: Sequence[Any]
         if group is not None:
-            levels = _of_group(self.group_weights, group, "group weights")
+            levels = self._of_group(self.group_weights, group, "group weights")
             labels, weights = list(levels), np.array(list(levels.values()), dtype=float)
             touched = {str(level) for name, level in self.guarded_groups if name == group}
         elif self.row_weights is None:
-            raise InputError("This model has no robustness weights for its rows.")
+            raise InputError(
+                f"This estimate has no robustness weights for its rows. {_IN_A_BATCH} "
+                "A Model of your own needs a weights function."
+            )
         else:
             weights = np.asarray(self.row_weights, dtype=float)
             labels = range(1, len(weights) + 1) if self.rows is None or not len(self.rows) else self.rows
@@ -171,11 +185,3 @@ class Estimate(Displayed):
 def group_objects(groups: Sequence[tuple[str, str]]) -> list[dict[str, str]]:
     """(group, level) pairs as JSON objects."""
     return [{"group": group, "level": level} for group, level in groups]
-
-
-def _of_group(by_group: Mapping[str, Any], group: str | None, what: str) -> Any:
-    if not by_group:
-        raise InputError(f"This model has no {what}.")
-    if group is None or group not in by_group:
-        raise InputError(f"Name a group with {what}: the model has {listing(by_group)}, not {group!r}.")
-    return by_group[group]

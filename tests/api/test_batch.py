@@ -128,6 +128,22 @@ def test_labels_are_text_in_a_terminal_and_in_html():
         (LINE, {"data": lines(), "by": "grup"}, "no column 'grup'"),
         ("y ~ z", {"data": lines(), "by": "group"}, "no column 'z'"),
         (LINE, {"data": lines(), "by": "group", "sead": 1}, "no option sead"),
+        *(
+            (LINE, {"data": lines(), "by": "group"} | options, message)
+            for options, message in [
+                ({"family": "poison"}, "family must be"),
+                ({"estimator": "m"}, "estimator must be"),
+                ({"psi": "hampel"}, "psi does not apply"),
+                ({"estimator": "mm", "psi": "tukey"}, "psi must be"),
+                ({"c1": -1}, "c1 must be positive"),
+                ({"c2": "2"}, "c2 must be a number"),
+                ({"leverage": "yes"}, "leverage must be"),
+                ({"prior_correlation": 0}, "LKJ"),
+                ({"prior_fixed": {"x": "Norml(0, 1)"}}, "cannot read the prior"),
+                ({"missing": "NA"}, "read_table"),
+            ]
+        ),
+        ("y ~ (1 | x)", {"data": lines(), "by": "group", "family": "poisson"}, "does not combine"),
         (LINE, {"data": lines(), "responses": "z*"}, "No column matches"),
         ("y ~ .", {"data": lines(), "responses": "y"}, "write out the predictors"),
     ],

@@ -96,7 +96,7 @@ def test_another_model_under_a_finished_label_is_refused(tmp_path):
 
 
 def test_a_mistake_that_fails_every_fit_can_be_corrected_in_the_same_folder(finished, tmp_path):
-    assert set(run(tmp_path, prior_fixed="Nromal(0, 1)").statuses.values()) == {"failed"}
+    assert set(run(tmp_path, prior_fixed={"z": "Normal(0, 1)"}).statuses.values()) == {"failed"}
     run(tmp_path)
     assert summary(tmp_path) == summary(finished)
 
@@ -199,3 +199,19 @@ def test_a_folder_of_version_1_opens():
     np.testing.assert_allclose(stored.summary()["median"], written["median"])
     assert np.median(stored["a"].draws["x"]) == pytest.approx(written["median"][1])
     assert stored["a"].estimate.values["x"] == pytest.approx(written["estimate"][1])
+
+
+def test_reduce_has_the_model_whether_a_fit_is_in_memory_stored_or_resumed(tmp_path):
+    def predicted(out):
+        return run(out, lines("ab"), reduce=lambda posterior: posterior.predict(draws=20)).reduced["b"]
+
+    expected = predicted(None)
+    for _ in range(2):
+        pd.testing.assert_frame_equal(predicted(tmp_path), expected)
+
+
+def test_a_fit_without_weights_says_how_to_get_them(finished):
+    estimate = Batch.load(finished)["a"].estimate
+    for ask in (estimate.weights, estimate.random_effects, estimate.plot):
+        with pytest.raises(rabc.InputError, match=r"weights=True \(--weights\)"):
+            ask()

@@ -107,3 +107,9 @@ def test_subsets_and_responses_combine():
     assert list(jobs.keys) == ["a / y", "a / z", "b / y", "b / z"]
     assert jobs.build(("b", "z")).labels.formula == "z ~ x"
     assert jobs.build(("b", "z")).labels.n_obs == 18
+
+
+@pytest.mark.parametrize("formula", ["y ~ .", "y ~ . - group"])
+def test_a_dot_leaves_out_the_column_that_splits_the_batch(formula):
+    jobs = jobs_of_formula(formula, lines("ab"), "group", None, {})
+    assert jobs.build("a").labels.names == ("Intercept", "x", "var(residual)")

@@ -10,7 +10,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
-from robabc_jax.core.psi import LOCATION_CONSTANT, check_constants
+from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors
 from robabc_jax.models.design import Design, predictor
@@ -40,7 +40,6 @@ def count_model(
     pad: Padding | None = None,
 ) -> Model:
     """Binomial with the logit link if the design has trials, and otherwise Poisson with the log link."""
-    check_constants(c1=c1)
     _check_counts(design)
     y, names = design.response, design.fixed_names
     given = leverage_weights(design.fixed, leverage)

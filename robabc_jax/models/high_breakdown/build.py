@@ -27,12 +27,13 @@ from robabc_jax.models.standardised import StandardisedParameters
 
 _EXTENSIONS = Extensions(contributions=equations.contributions, continuous=True, standardised=True)
 _VARIANCE = "var(residual)"
+_USUAL_PSI = "bisquare"
 
 
 def mm_model(
     design: Design,
     *,
-    psi: str = "bisquare",
+    psi: str = _USUAL_PSI,
     c1: float | None = None,
     c2: float | None = None,
     prior_fixed: Priors = None,
@@ -41,7 +42,7 @@ def mm_model(
     estimator: str = "mm",
 ) -> Model:
     """The options are those of ``from_formula``."""
-    loss, c1, c2 = _choose(psi, c1, c2, estimator)
+    loss, c1, c2 = choose_loss(estimator, psi, c1, c2)
     count, size = design.fixed.shape
     y, m_scale = design.response - design.offset, Scale(loss, c2, loss.mean_rho(c2), size)
     coefficients, s_scale, rivals = _fit(design, y, m_scale, c1)
@@ -103,7 +104,10 @@ def mm_model(
 s_model = partial(mm_model, estimator="s")
 
 
-def _choose(psi: str, c1: float | None, c2: float | None, estimator: str) -> tuple[Loss, float, float]:
+def choose_loss(
+    estimator: str, psi: str = _USUAL_PSI, c1: float | None = None, c2: float | None = None
+) -> tuple[Loss, float, float]:
+    """The loss, with its constants for the coefficients and for the scale."""
     if psi not in LOSSES:
         raise InputError(f"psi must be one of {', '.join(LOSSES)}, not {psi!r}")
     loss = LOSSES[psi]

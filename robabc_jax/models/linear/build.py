@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
-from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber_second_moment
+from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
 from robabc_jax.models.arrays import Padding, entries, orthonormalise, padded
 from robabc_jax.models.design import Design, RandomTerm, predictor
 from robabc_jax.models.leverage import leverage_weights
@@ -46,11 +45,6 @@ def linear_model(
     pad: Padding | None = None,
 ) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
-    check_constants(c1=c1, c2=c2)
-    if not 0 < prior_correlation < np.inf:
-        raise InputError(
-            f"prior_correlation is an LKJ concentration and must be positive, not {prior_correlation}"
-        )
     rounded = pad or int
     count, size = design.fixed.shape
     rows = rounded(count)
