@@ -17,7 +17,7 @@ from robabc_jax.results.labels import plain
 _DEMO = "effort ~ Type + (1 | Subject)"
 _ABOUT_DEMO = """\
 Nine people rated the effort of rising from four types of stool (Wretenberg, Arborelius and Lindberg 1993).
-For your own data: robabc fit DATA.csv "{formula}"
+For your own data: robabc fit DATA.csv "y ~ x + (1 | group)"
 """
 
 
@@ -25,7 +25,7 @@ def demo(args: argparse.Namespace) -> None:
     from robabc_jax.data.datasets import dataset_path
 
     if not args.json:
-        print(_ABOUT_DEMO.format(formula=_DEMO), flush=True)
+        print(_ABOUT_DEMO, flush=True)
     _show(rabc.fit(_DEMO, dataset_path("ergoStool"), **run_options(args)), args)
 
 

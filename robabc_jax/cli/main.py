@@ -44,7 +44,9 @@ def build_parser() -> argparse.ArgumentParser:
         if name == "demo":
             continue
         command.add_argument(
-            "data", metavar="DATA", help="CSV, TSV, Excel or Parquet file; - is standard input"
+            "data",
+            metavar="DATA",
+            help="CSV, TSV, Excel or Parquet file, or a bundled one like ergoStool.csv; - is standard input",
         )
         command.add_argument("formula", metavar="FORMULA", help='in lme4\'s notation: "y ~ x + (1 | group)"')
         if name == "batch":

@@ -10,7 +10,12 @@ _COMPUTING: dict[str, dict[str, Any]] = {
 }
 _SAMPLING: dict[str, dict[str, Any]] = {
     "method": {"metavar": "M", "help": "auto (default), exact, mcmc, adjusted, classical or empirical"},
-    "ess": {"metavar": "N", "type": int, "help": "sample until every parameter has this bulk ESS"},
+    "ess": {
+        "metavar": "N",
+        "type": int,
+        "help": "sample until every parameter has this bulk ESS (default: 4000 for the exact sampler on up "
+        "to 5,000 rows; otherwise, and in a batch, 1000)",
+    },
     "bandwidth": {"metavar": "H", "type": float, "help": "variance of Algorithm 1's kernel"},
     "acceptance": {"metavar": "R", "type": float, "help": "tune H to this rate (mcmc's default: 0.001)"},
     "chains": {"metavar": "N", "type": int, "help": "number of chains (default: by the ESS)"},

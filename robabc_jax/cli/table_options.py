@@ -1,6 +1,8 @@
 """The options that say how to read the data file. Nothing heavy is imported until a file is read."""
 
 import argparse
+import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -30,7 +32,12 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
 
 
 def table_from(args: argparse.Namespace) -> "Table":
-    """Read ``args.data`` as the options say."""
+    """Read ``args.data`` as the options say. A bundled data set stands in for a file that is not there."""
+    from robabc_jax.data.datasets import bundled_file
     from robabc_jax.data.tables import read_table
 
-    return read_table(args.data, **{name: getattr(args, name) for name in _OPTIONS})
+    source = args.data
+    if not os.path.lexists(source) and (bundled := bundled_file(source)):
+        print(f"robabc: there is no file {source} here, so the bundled data set is used", file=sys.stderr)
+        source = bundled
+    return read_table(source, **{name: getattr(args, name) for name in _OPTIONS})

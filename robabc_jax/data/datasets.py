@@ -21,6 +21,11 @@ def dataset_path(name: str) -> Path:
     return paths[key]
 
 
+def bundled_file(name: str) -> Path | None:
+    """The bundled file that has exactly this name, such as ``"ergoStool.csv"``."""
+    return next((path for path in _FOLDER.glob("*.csv") if path.name == name), None)
+
+
 def dataset(name: str) -> "pd.DataFrame":
     """A bundled data set, such as ``"ergoStool"`` or ``"sleepstudy"``, as a new pandas frame."""
     import pandas as pd

@@ -48,6 +48,25 @@ def test_estimate_gives_reml_when_nothing_is_clipped(capsys):
     assert values == pytest.approx(ESTIMATES["ergoStool"]["reml"], rel=1e-5)
 
 
+def test_a_bundled_data_set_stands_in_only_for_a_file_that_is_not_there(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["estimate", "ergoStool.csv", ERGO, "--json"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["n_obs"] == 36
+    assert "the bundled data set is used" in printed.err
+    with pytest.raises(rabc.InputError, match="no file"):
+        rabc.from_formula(ERGO, "ergoStool.csv")
+    (tmp_path / "ergoStool.csv").write_text("mine,too\n1,2\n")
+    assert main(["estimate", "ergoStool.csv", ERGO]) == 2
+    assert "mine, too" in capsys.readouterr().err
+
+
+def test_a_figure_goes_to_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert main(["estimate", FILE, ERGO, "--plot=~/a.svg"]) == 0
+    assert (tmp_path / "a.svg").is_file()
+
+
 def test_fit_reports_the_run_and_saves_it(capsys, tmp_path):
     out, plot = tmp_path / "fit.nc", tmp_path / "fit.png"
     options = [
@@ -91,6 +110,8 @@ def test_compare_reads_standard_input_and_names_the_line_of_the_outlier(capsys, 
     ("arguments", "message"),
     [
         (["fit", "nowhere.csv", ERGO], "nowhere.csv"),
+        (["fit", "./ergoStool.csv", ERGO], "no file './ergoStool.csv'"),
+        (["fit", "ergostool", ERGO], "no file 'ergostool'"),
         (["fit", FILE, "efort ~ Type"], "effort"),
         (["fit", FILE, ERGO, "--prior-variance", "HalfCauchy(-7)"], "impossible scale"),
         (["fit", FILE, ERGO, "--plot", "figure.bmp"], ".png"),
