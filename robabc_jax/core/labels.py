@@ -31,6 +31,8 @@ class Labels:
     formula: str | None = field(compare=False, default=None)
     terms: dict[str, tuple[str, ...]] = field(compare=False, default_factory=dict)
     rows: Any = field(compare=False, default=None)
+    # Entries of y that only fill the place of a masked observation.
+    masked: Any = field(compare=False, default=None)
     notes: tuple[str, ...] = field(compare=False, default=())
     options: dict[str, Any] = field(compare=False, default_factory=dict)
     # Fields of the estimate that are known beforehand: what the guard touched.
@@ -66,7 +68,8 @@ class Simulated:
     rows: np.ndarray
     means: np.ndarray | None
     responses: np.ndarray
-    observed: np.ndarray | None  # the fitted response, when no new data were given
+    observed: np.ndarray | None  # the fitted response, when no new data were given; NaN where masked
+    notes: tuple[str, ...] = ()  # on the new data
 
 
 def check_prediction_size(draws: int, rows: int) -> None:

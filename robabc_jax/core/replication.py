@@ -32,4 +32,7 @@ def replicate(model: Model, values: np.ndarray, data: Any, generator: np.random.
             len(values), -1
         )
     rows = np.arange(problem.y.size) if model.labels.rows is None else model.labels.rows
-    return Simulated(rows, None, responses, np.ravel(problem.y))
+    observed, masked = np.ravel(problem.y), model.labels.masked
+    return Simulated(
+        rows, None, responses, observed if masked is None else np.where(masked, np.nan, observed)
+    )

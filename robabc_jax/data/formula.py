@@ -17,8 +17,10 @@ from robabc_jax.data.identifiability import check_design
 from robabc_jax.data.syntax import RandomSyntax, Syntax, parse_formula, term_name
 from robabc_jax.data.tables import Table, as_table
 from robabc_jax.data.variables import Predictor, Variables
-from robabc_jax.data.wording import count, listing, places, quoted, spelled
+from robabc_jax.data.wording import closest, count, listing, places, quoted, spelled
 from robabc_jax.models.design import Design, RandomTerm
+
+_FROM_POPULATION = "the effect is that of a new group from the population."
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,12 @@ class Encoder:
         table = as_table(new_data)
         if not len(table):
             raise InputError("The new data have no rows.")
+        variables = Variables(table, self.states)
         for name in _columns_of([*self.examples, *self.syntax.offsets]):
             column = table.column(name)
+            variables.notes += column.notes
             if (missing := column.codes < 0).any():
                 raise InputError(f"The new data have no value of {name!r} in {column.where(missing)}.")
-        variables = Variables(table, self.states)
         values = {variable: self._as_in_fit(variable, variables) for variable in self.examples}
         indices = [self._group_index(random, variables) for random in self.random]
         trials = self._trials(variables) if self.binomial else None
@@ -82,7 +85,13 @@ class Encoder:
     def _group_index(self, random: _Random, variables: Variables) -> np.ndarray:
         table, group = variables.table, random.syntax.group
         index = np.full(len(table), -1)
-        if not set(_columns_of(group)) <= set(table.columns):
+        if absent := [name for name in _columns_of(group) if name not in table.columns]:
+            # Leaving the column out is the way to ask for the population, so only a likely slip is noted.
+            unused = (name for name in table.columns if name not in self.syntax.mentioned)
+            if near := closest(absent[0], unused):
+                variables.notes.append(
+                    f"The new data have {near!r} but no column {absent[0]!r}, so {_FROM_POPULATION}"
+                )
             return index
         labelled = np.all([table.column(name).codes >= 0 for name in _columns_of(group)], axis=0)
         if labelled.any():
@@ -90,7 +99,8 @@ class Encoder:
             index[labelled] = random.grouping.index([present.factor(variable) for variable in group])
         if (unseen := labelled & (index < 0)).any():
             variables.notes.append(
-                f"The fit did not see the {term_name(group)!r} of {variables.where(unseen)}."
+                f"The fit did not see the {term_name(group)!r} of {variables.where(unseen)}, "
+                f"so {_FROM_POPULATION}"
             )
         return index
 
@@ -99,7 +109,10 @@ class Encoder:
         if trials is not None:
             if set(trials.columns) <= set(variables.table.columns):
                 return responses.read_trials(trials, variables)
-            variables.notes.append(f"The new data do not give {trials.name!r}, so each row is one trial.")
+            variables.notes.append(
+                f"The new data do not give {trials.name!r}, so each row is one trial "
+                "and its mean a probability."
+            )
         return np.ones(len(variables.table))
 
     def _design(

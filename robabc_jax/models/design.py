@@ -48,6 +48,8 @@ def predictor(fitted: Design, draw: Callable[..., tuple[np.ndarray, np.ndarray]]
         design = fitted if data is None else fitted.encoder(data)
         check_prediction_size(len(values), len(design.rows))
         means, responses = draw(design, values, estimate, generator)
-        return Simulated(design.rows, means, responses, design.response if data is None else None)
+        if data is None:
+            return Simulated(design.rows, means, responses, design.response)
+        return Simulated(design.rows, means, responses, None, design.notes)
 
     return predict

@@ -102,10 +102,12 @@ class Comparison(Displayed):
         }
         return strict_json(whole) | {key: side.to_dict() for key, side in self._sides.items()}
 
-    def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
+    def plot(
+        self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None, model: Any = None
+    ) -> Figure:
         """Robust over classical ``"marginals"``, a ``"forest"`` of both, or any other robust plot."""
         if kind not in ("marginals", "forest"):
-            return self.robust.plot(kind, parameters=parameters)
+            return self.robust.plot(kind, parameters=parameters, model=model)
         from robabc_jax.results.plots import plot_draws
 
         names = self._names if parameters is None else self.robust._select(parameters)

@@ -8,12 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from warnings import warn
 
-from robabc_jax.core.errors import InputError
+import numpy as np
+
+from robabc_jax.core.errors import InputError, RobustABCWarning
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.outliers import outlier_notes
-from robabc_jax.results.prediction import intervals, simulate
+from robabc_jax.results.prediction import doubts, intervals, simulate
 from robabc_jax.results.report import Report, data_facts, strict_json
 
 if TYPE_CHECKING:
@@ -71,14 +74,20 @@ class Posterior(Draws):
             whole |= self.estimate._findings()
         return strict_json(whole) | super().to_dict()
 
-    def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
-        """A figure: ``"marginals"``, ``"forest"``, ``"trace"``, ``"weights"`` or ``"predictive"``."""
+    def plot(
+        self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None, model: Any = None
+    ) -> Figure:
+        """A figure: ``"marginals"``, ``"forest"``, ``"trace"``, ``"weights"`` or ``"predictive"``.
+
+        For the last, a loaded posterior needs its ``model`` again.
+        """
         if kind == "predictive":
             from robabc_jax.results.data_plots import plot_predictive_check
 
-            found: Any = simulate(self, self.model, None, 200, 0)
+            found: Any = simulate(self, self.model if model is None else model, None, 200, 0)
+            seen = ~np.isnan(found.observed)
             label = self.formula.split("~")[0].strip() if self.formula else "response"
-            return plot_predictive_check(found.observed, found.responses, label=label)
+            return plot_predictive_check(found.observed[seen], found.responses[:, seen], label=label)
         if kind != "weights":
             return super().plot(kind, parameters=parameters)
         if self.estimate is None:
@@ -92,9 +101,12 @@ class Posterior(Draws):
 
         ``mean``, ``mean_lower`` and ``mean_upper`` are for the expected response, ``lower`` and ``upper`` for
         a new observation. A group that the fit saw has its robustly predicted effect; any other is drawn
-        from the population. A loaded posterior needs its ``model`` again.
+        from the population, with a warning if it was named. A loaded posterior needs its ``model`` again.
         """
-        return intervals(simulate(self, model or self.model, data, draws, seed), prob)
+        simulated = simulate(self, self.model if model is None else model, data, draws, seed)
+        for doubt in doubts(simulated):
+            warn(doubt, RobustABCWarning, stacklevel=2)
+        return intervals(simulated, prob)
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.results.labels import listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from robabc_jax.core.labels import Simulated
+    from robabc_jax.core.labels import Labels, Simulated
     from robabc_jax.results.posterior import Posterior
 
 
@@ -19,14 +22,10 @@ def simulate(posterior: Posterior, model: Any, data: Any, draws: int, seed: int)
     """Responses and their means for up to ``draws`` posterior draws, taken evenly from all chains."""
     if model is None:
         raise InputError("A saved posterior does not hold its model: build it again and pass model=.")
-    names = model.labels.names
-    if missing := [name for name in names if name not in posterior.draws]:
-        raise InputError(f"This is not the posterior's model: there are no draws of {missing}.")
+    _check_model(posterior, model)
     if not (isinstance(draws, int | np.integer) and draws > 0):
         raise InputError(f"draws must be a positive whole number, not {draws!r}.")
-    count = int(np.prod(posterior.draws[names[0]].shape[:2]))
-    values = np.concatenate([posterior.draws[name].reshape(count, -1) for name in names], 1)
-    chosen = values[np.linspace(0, count - 1, min(draws, count)).astype(int)]
+    chosen = _evenly(posterior, model.labels, draws)
     estimate = posterior.estimate.theta if posterior.estimate and posterior.method != "classical" else None
     predict = model.labels.predict
     if predict is None:
@@ -34,6 +33,58 @@ def simulate(posterior: Posterior, model: Any, data: Any, draws: int, seed: int)
 
         return replicate(model, chosen, data, np.random.default_rng(seed))
     return predict(chosen, estimate, data, np.random.default_rng(seed))
+
+
+def _check_model(posterior: Posterior, model: Any) -> None:
+    if not hasattr(model, "labels"):
+        raise InputError(f"model must be a Model, not {type(model).__name__}: build it as for the fit.")
+    if difference := next(_differences(posterior, model.labels), None):
+        raise InputError(f"This is not the posterior's model: {difference}.")
+
+
+def _differences(posterior: Posterior, labels: Labels) -> Iterator[str]:
+    """A model without a formula predicts new rows by being built on them, so its size is free."""
+    sites = zip(labels.names, labels.shapes, labels.kinds, strict=True)
+    wanted = {name: shape for name, shape, kind in sites if kind != "derived"}
+    drawn = {
+        name: x.shape[2:] for name, x in posterior.draws.items() if posterior.kinds.get(name) != "derived"
+    }
+    if missing := [name for name in wanted if name not in drawn]:
+        yield f"there are no draws of {listing(missing)}"
+    if extra := [name for name in drawn if name not in wanted]:
+        yield f"it has no parameter {listing(extra)}"
+    for name, shape in wanted.items():
+        if drawn.get(name, shape) != shape:
+            yield f"its {name} has the shape {shape}, not {drawn[name]}"
+    if posterior.formula is None:
+        return
+    if (labels.formula or "").replace(" ", "") != posterior.formula.replace(" ", ""):
+        yield f"its formula is {labels.formula!r}, not {posterior.formula!r}"
+    families = [options.get("family", "gaussian") for options in (labels.options, posterior.settings)]
+    if families[0] != families[1]:
+        yield f"its family is {families[0]}, not {families[1]}"
+    if posterior.n_obs not in (None, labels.n_obs):
+        yield f"it has {labels.n_obs:,} observations, not {posterior.n_obs:,}. New rows are given as data"
+
+
+def _evenly(posterior: Posterior, labels: Labels, draws: int) -> np.ndarray:
+    """``(draws, components)``. A simulator recomputes derived quantities, whose size follows the rows."""
+    count = math.prod(posterior._shape)
+    chosen = np.linspace(0, count - 1, min(draws, count)).astype(int)
+    columns = [
+        np.zeros((len(chosen), math.prod(shape)))
+        if kind == "derived"
+        else posterior.draws[name].reshape(count, -1)[chosen]
+        for name, shape, kind in zip(labels.names, labels.shapes, labels.kinds, strict=True)
+    ]
+    return np.concatenate(columns, 1)
+
+
+def doubts(simulated: Simulated) -> Iterator[str]:
+    yield from simulated.notes
+    if (undefined := np.isnan(simulated.responses).any(0)).any():
+        rows = listing(np.asarray(simulated.rows)[undefined])
+        yield f"Some predictions are NaN (rows: {rows}). Look for missing covariates in those rows."
 
 
 def intervals(simulated: Simulated, prob: float) -> pd.DataFrame:

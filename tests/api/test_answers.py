@@ -85,4 +85,26 @@ def test_a_loaded_posterior_predicts_once_it_is_given_its_model(tmp_path):
     pd.testing.assert_frame_equal(
         loaded.predict(model=posterior.model, draws=50), posterior.predict(draws=50)
     )
-    assert len(posterior.plot("predictive").axes) >= 1
+    assert len(posterior.plot("predictive").axes) == len(
+        loaded.plot("predictive", model=posterior.model).axes
+    )
+    loaded.predict(model=rabc.from_formula(ERGO.replace(" ", ""), DATA), draws=2)
+    for model, cause in [
+        (rabc.from_formula("effort ~ Type", DATA), r"no parameter var\(Intercept"),
+        (rabc.from_formula(ERGO.replace("effort", "log(effort)"), DATA), "its formula is"),
+        (rabc.from_formula(ERGO, DATA[4:]), "32 observations, not 36"),
+        (DATA, "must be a Model"),
+    ]:
+        with pytest.raises(rabc.InputError, match=cause):
+            loaded.predict(model=model)
+
+
+@pytest.mark.filterwarnings("error::robabc_jax.core.errors.RobustABCWarning")
+def test_a_prediction_warns_of_a_misspelt_group_but_not_of_one_left_out():
+    posterior = rabc.fit(ERGO, DATA)
+    with pytest.warns(rabc.RobustABCWarning, match="did not see the 'Subject' of row 1"):
+        posterior.predict({"Type": "T1", "Subject": [1, 99]}, draws=2)
+    with pytest.warns(rabc.RobustABCWarning, match="have 'subject' but no column 'Subject'"):
+        posterior.predict({"Type": "T1", "subject": [1]}, draws=2)
+    posterior.predict({"Type": ["T1"]}, draws=2)
+    posterior.predict(draws=2)

@@ -1,5 +1,7 @@
 """Unchanged NumPyro models against NumPyro's own NUTS, on synthetic data."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,3 +156,14 @@ def test_the_user_s_estimating_function_takes_the_place_of_the_score():
     assert posterior.method == "exact"
     slope = posterior.draws["beta"][..., 1]
     assert abs(np.median(slope) - expected[1]) < 0.2 * slope.std()
+
+
+def test_a_model_built_on_new_rows_predicts_them():
+    x, y = CASES["linear"].data()
+    posterior = robust(models.linear, x, y)
+    # As if fitted to 7 rows: the size of a deterministic site need not be that of the model's.
+    smaller = dataclasses.replace(
+        posterior, draws=posterior.draws | {"mean": posterior.draws["mean"][..., :7]}
+    )
+    predicted, beta = smaller.predict(), posterior.draws["beta"].mean((0, 1))
+    assert np.abs(predicted["mean"] - beta[0] - beta[1] * x).max() < 4.5 * 0.55 / np.sqrt(1000)

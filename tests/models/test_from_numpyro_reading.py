@@ -120,11 +120,26 @@ def test_masks_several_sites_and_arguments_that_python_must_see():
     group, y, counts = np.arange(len(Y)) % 2, Y.copy(), stats.poisson.rvs(4, size=30, random_state=0)
     y[:10] = np.nan
     unclipped = rabc.RobustABC(function, clip=np.inf, guard=False)
-    found = rabc.estimate(rabc.from_numpyro(unclipped, group, y, counts, clip=10.0, fn="y"))
+    model = rabc.from_numpyro(unclipped, group, y, counts, clip=10.0, fn="y")
+    found = rabc.estimate(model)
     expected = [np.nanmean(y[0::2]), np.nanmean(y[1::2]), counts.mean()]
     np.testing.assert_allclose(found.theta, expected, rtol=1e-5)
     np.testing.assert_allclose(found.se, np.sqrt([1 / 45, 1 / 45, counts.mean() / 30]), rtol=1e-3)
     assert found.n_obs == 120
+    posterior = rabc.Posterior({"level": np.zeros((1, 4, 2)), "rate": np.ones((1, 4))}, model=model)
+    drawn = posterior.plot("predictive").axes[0].lines[-1].get_xdata()
+    np.testing.assert_array_equal(drawn, np.sort([*y[10:], *counts]))
+    assert len(posterior.predict()) == 130
+
+
+def test_a_row_with_no_trials_changes_nothing():
+    def function(trials, y):
+        observe(dist.Binomial(trials, logits=mu()), y)
+
+    unclipped = rabc.RobustABC(function, clip=np.inf, guard=False)
+    found = rabc.estimate(rabc.from_numpyro(unclipped, np.array([5, 0, 7, 8]), np.array([1, 0, 2, 2])))
+    assert found.theta[0] == pytest.approx(np.log(5 / 15), rel=1e-6)
+    assert found.se[0] == pytest.approx(np.sqrt(1 / 5 + 1 / 15), rel=1e-4)
 
 
 def test_data_that_the_function_captures_are_read_afresh_and_in_either_precision():

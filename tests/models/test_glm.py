@@ -181,3 +181,10 @@ def test_what_cannot_be_fitted_is_refused_by_name(formula, y, options, words):
 def test_data_separated_but_for_an_outlier_have_no_robust_estimate():
     with pytest.raises(rabc.ConvergenceError, match="nearly separated"):
         rabc.from_formula("y ~ x", {"x": X, "y": np.append(X[:-1] > 0, False)}, family="binomial")
+
+
+def test_a_prediction_without_trials_is_a_probability_and_says_so():
+    model = rabc.from_formula("y / n ~ x", poisson_data() | {"n": 40}, family="binomial")
+    posterior = rabc.Posterior({"Intercept": np.ones((1, 4)), "x": np.ones((1, 4))}, model=model)
+    with pytest.warns(rabc.RobustABCWarning, match="do not give 'n', so each row is one trial"):
+        assert posterior.predict({"x": [1]})["mean"].item() == pytest.approx(special.expit(2))

@@ -1,5 +1,6 @@
 """``from_numpyro``: read the prior and the simulator from a NumPyro function, and bound its score."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -103,6 +104,7 @@ def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:
     program = reading.program
     shapes = {site.name: site.shape for site in program.latent} | reading.derived
     kinds = dict.fromkeys(reading.positive, "scale") | dict.fromkeys(reading.derived, "derived")
+    entries = [math.prod(site.event) for site in program.observed]
 
     def explain(position: np.ndarray) -> dict[str, Any]:
         return {"row_weights": np.asarray(equations.weights_at(position, reading.y, data))}
@@ -113,6 +115,7 @@ def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:
         kinds=tuple(kinds.get(name, "parameter") for name in shapes),
         n_obs=int(reading.present.sum()),
         priors=reading.priors,
+        masked=~np.repeat(reading.present, np.repeat(entries, [site.count for site in program.observed])),
         notes=guarded.notes,
         options={} if data.own else {"clip": float(data.clip)},
         facts={"guarded_rows": guarded.rows},

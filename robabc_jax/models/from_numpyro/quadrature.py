@@ -36,7 +36,8 @@ def _counts(d: Any) -> tuple[Array, Array]:
     mean, sd = d.mean, jnp.sqrt(d.variance)
     low = jnp.floor(jnp.maximum(mean - 6 * sd - 8, 0))
     most = getattr(d, "total_count", jnp.inf)
-    high = jnp.minimum(mean + 6 * sd + 8 * d.variance / mean, most)
+    dispersion = d.variance / jnp.where(mean > 0, mean, 1)  # A row with no trials has a mean of 0.
+    high = jnp.minimum(mean + 6 * sd + 8 * dispersion, most)
     steps = jnp.arange(_COUNTS, dtype=mean.dtype)
     stretch = jnp.maximum(high - low - steps[-1], 0) / steps[-1] ** 3
     nodes = low + steps + stretch * steps**3
