@@ -81,6 +81,7 @@ def sensitivity(
         formula=original.labels.formula,
         n_obs=len(response),
         notes=original.labels.notes,
+        _row_word=original.labels.facts.get("_row_word", "row"),
     )
 
 

@@ -136,6 +136,7 @@ class Encoder:
             fixed_terms=dict(self.fixed.terms),
             random=tuple(term for part, index in random for term in part.terms(values, index)),
             rows=table.rows,
+            row_word=table.row_word,
             encoder=self,
             notes=tuple(dict.fromkeys([*table.notes, *variables.notes])),
         )

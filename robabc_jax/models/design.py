@@ -37,8 +37,14 @@ class Design:
     fixed_terms: dict[str, tuple[str, ...]]  # {"Type": ("Type[T.T2]", "Type[T.T3]", ...)}
     random: tuple[RandomTerm, ...]
     rows: np.ndarray  # (n,) each row's label as the user sees it
+    row_word: str  # "line" where those labels are the lines of a file
     encoder: Callable[[Any], "Design"]  # gives new data the same columns
     notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For ``Labels.facts``."""
+        return {"_row_word": self.row_word}
 
 
 def predictor(fitted: Design, draw: Callable[..., tuple[np.ndarray, np.ndarray]]) -> Callable[..., Simulated]:

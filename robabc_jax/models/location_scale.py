@@ -17,7 +17,7 @@ from robabc_jax.core.trees import pytree
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import huber_variance, resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import huber_weights
+from robabc_jax.models.weights import huber_rows
 
 
 @pytree
@@ -102,7 +102,7 @@ def location_scale(
         options={"c1": float(c1), "c2": float(c2)},
         advice="Too many outliers or tied values can cause that.",
         doubts=lambda x: scale_doubts(scale * x[1], scale, resolution(y), c2),
-        explain=lambda x: {"row_weights": huber_weights((standard - x[0]) / x[1], c1)},
+        explain=lambda x: huber_rows((standard - x[0]) / x[1], c1),
         predict=predict,
     )
     return Model(

@@ -25,7 +25,14 @@ from robabc_jax.results.batch import COLUMNS, Batch, Outcome
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.labels import for_spreadsheet
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.results.storage import ESTIMATE_ARRAYS, ESTIMATE_FIELDS, POSTERIOR_FIELDS, with_tuples
+from robabc_jax.results.storage import (
+    ESTIMATE_ARRAYS,
+    ESTIMATE_FIELDS,
+    POSTERIOR_FIELDS,
+    optional_arguments,
+    optional_fields,
+    with_tuples,
+)
 
 FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 1
 _OUTCOME_FIELDS = (
@@ -59,12 +66,16 @@ def _posterior_record(posterior: Posterior) -> dict[str, Any]:
     estimate: Any = posterior.estimate
     fields = {key: getattr(estimate, key) for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS)}
     fields["rows"] = None if estimate.rows is None else np.asarray(estimate.rows).astype(str).tolist()
-    return {key: getattr(posterior, key) for key in ("draws", *POSTERIOR_FIELDS)} | {"estimate": fields}
+    return {key: getattr(posterior, key) for key in ("draws", *POSTERIOR_FIELDS)} | {
+        "estimate": fields | optional_fields(estimate)
+    }
 
 
 def _read_posterior(source: bytes | Path, name: str) -> Posterior:
     fields = with_tuples(unpack(source, name))
-    return Posterior(**fields | {"estimate": Estimate(**fields["estimate"])})
+    stored = fields["estimate"]
+    required = {key: stored[key] for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS, "rows")}
+    return Posterior(**fields | {"estimate": Estimate(**required, **optional_arguments(stored))})
 
 
 def chunk_name(labels: Iterable[str]) -> str:

@@ -59,7 +59,7 @@ class Comparison(Displayed):
     @property
     def verdict(self) -> str:
         """The conclusion, in plain words."""
-        outliers = describe(self.rows, self.groups)
+        outliers = "" if self.robust.estimate is None else describe(self.robust.estimate)
         if self.outliers_matter:
             difference = f"differs from the robust one for {listing(self._differing, limit=5)}"
             if outliers:

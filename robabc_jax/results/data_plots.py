@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.canvas import BLUE, GREY, VERMILION, legend, panels
 from robabc_jax.results.labels import for_figure
-from robabc_jax.results.outliers import is_outlier, weight_limit, worst_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,11 +47,11 @@ def _row_numbers(labels: Sequence[object]) -> np.ndarray | None:
 
 
 def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
-    labels, weights, guarded = estimate._weights(group)
+    labels, weights, limit, guarded, outlier = found = estimate._weights(group)
     count = len(weights)
     numbers = _row_numbers(labels) if group is None else None
     x = np.arange(1, count + 1) if numbers is None else numbers
-    outlier, many, width = is_outlier(weights, guarded), count > MANY_POINTS, np.ptp(x) + 1
+    many, width = count > MANY_POINTS, np.ptp(x) + 1
     for label, chosen, marker, colour, size in (
         ("ordinary", ~outlier, "o", BLUE, 1 if many else 4),
         ("outlier", outlier & ~guarded, "D", VERMILION, 5),
@@ -62,10 +61,12 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
             panel.plot(
                 x[chosen], weights[chosen], marker, color=colour, ms=size, label=label, rasterized=many
             )
-    panel.axhline(weight_limit(count), color=GREY, linestyle=":", linewidth=1, label="outlier limit")
+    # With ordinary rows under it, as under leverage weights, the line would divide nothing.
+    if limit < 1 and outlier[weights < limit].all():
+        panel.axhline(limit, color=GREY, linestyle=":", linewidth=1, label="outlier limit")
 
     placed: list[tuple[float, float]] = []
-    named = worst_first(weights, guarded)[:MAX_LABELS]
+    named = found.worst_first()[:MAX_LABELS]
     for position in named[np.argsort(weights[named])]:
         across, height = (x[position] - x[0]) / width, weights[position]
         side = 1 if across < 0.8 else -1
@@ -87,7 +88,7 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
         )
     panel.set(ylabel="weight", ylim=(-0.05, max(1, weights.max(initial=0)) * 1.05))
     panel.locator_params(axis="x", integer=True)
-    rows = "row, in the order of the data" if numbers is None else "row"
+    rows = "row, in the order of the data" if numbers is None else estimate._row_word
     panel.set_xlabel(rows if group is None else for_figure(group))
     if group is not None and count <= MAX_TICKS:
         ticks = [for_figure(label, limit=16) for label in labels]

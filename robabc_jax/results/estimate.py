@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.labels import listing
-from robabc_jax.results.outliers import is_outlier, outlier_notes, outlying_groups, outlying_rows
+from robabc_jax.results.outliers import Weights, outlier_notes, outlying_groups, outlying_rows
 from robabc_jax.results.report import Displayed, Report, data_facts, number, strict_json
 
 if TYPE_CHECKING:
@@ -46,6 +46,13 @@ class Estimate(Displayed):
     n_obs: int | None = None
     formula: str | None = None
     warnings: tuple[str, ...] = ()
+    # The weights that the model's own ψ gives at the limit for an outlier.
+    _row_limit: float | None = None
+    _group_limits: dict[str, float] = field(default_factory=dict)
+    # Rows under that limit whose response is plausible: weighted for leverage, or of a skewed distribution.
+    _excused: tuple[int, ...] = ()
+    _guarded_positions: tuple[int, ...] = ()
+    _row_word: str = "row"
 
     @property
     def se(self) -> Any:
@@ -69,9 +76,9 @@ class Estimate(Displayed):
         """The columns ``weight``, ``guarded`` and ``outlier``, for each row or each level of ``group``."""
         import pandas as pd
 
-        labels, weights, guarded = self._weights(group)
-        columns = {"weight": weights, "guarded": guarded, "outlier": is_outlier(weights, guarded)}
-        return pd.DataFrame(columns, index=pd.Index(labels, name=group or "row").astype(str))
+        found = self._weights(group)
+        columns = {"weight": found.values, "guarded": found.guarded, "outlier": found.outlier}
+        return pd.DataFrame(columns, index=pd.Index(found.labels, name=group or "row").astype(str))
 
     def random_effects(self, group: str | None = None) -> pd.DataFrame:
         """Robust predictions of the random effects, one row a level. A sole group need not be named."""
@@ -161,25 +168,27 @@ class Estimate(Displayed):
             raise InputError(f"Name a group with {what}: the model has {listing(by_group)}, not {group!r}.")
         return by_group[group]
 
-    def _weights(self, group: str | None) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
-        """Labels, weights and the guard's marks, for the rows or for the levels of ``group``."""
+    def _weights(self, group: str | None) -> Weights:
         self._require_single()
-        labels: Sequence[Any]
         if group is not None:
             levels = self._of_group(self.group_weights, group, "group weights")
-            labels, weights = list(levels), np.array(list(levels.values()), dtype=float)
-            touched = {str(level) for name, level in self.guarded_groups if name == group}
-        elif self.row_weights is None:
+            guarded = _positions(levels, [level for name, level in self.guarded_groups if name == group])
+            values = np.array(list(levels.values()), dtype=float)
+            return Weights.of(list(levels), values, self._group_limits.get(group), guarded)
+        if self.row_weights is None:
             raise InputError(
                 f"This estimate has no robustness weights for its rows. {_IN_A_BATCH} "
                 "A Model of your own needs a weights function."
             )
-        else:
-            weights = np.asarray(self.row_weights, dtype=float)
-            labels = range(1, len(weights) + 1) if self.rows is None or not len(self.rows) else self.rows
-            touched = set(map(str, self.guarded_rows))
-        guarded = [str(label) in touched for label in labels] if touched else np.zeros(len(weights))
-        return labels, weights, np.asarray(guarded, dtype=bool)
+        values = np.asarray(self.row_weights, dtype=float)
+        labels = range(1, len(values) + 1) if self.rows is None or not len(self.rows) else self.rows
+        guarded = self._guarded_positions or _positions(labels, self.guarded_rows)
+        return Weights.of(labels, values, self._row_limit, guarded, self._excused)
+
+
+def _positions(labels: Iterable[Any], chosen: Iterable[Any]) -> tuple[int, ...]:
+    wanted = set(map(str, chosen))
+    return tuple(i for i, label in enumerate(labels) if str(label) in wanted) if wanted else ()
 
 
 def group_objects(groups: Sequence[tuple[str, str]]) -> list[dict[str, str]]:

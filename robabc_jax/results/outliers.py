@@ -3,35 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from robabc_jax.core.outlying import score_limit
 from robabc_jax.results.labels import listing
 
 if TYPE_CHECKING:
     from robabc_jax.results.estimate import Estimate
 
-# Huber's weight is c / |residual|, so the usual c turns a limit on residuals into one on weights.
+# For weights that come without a limit: a user's own, or those of a file that does not hold one.
 USUAL_HUBER_CONSTANT = 1.345
-# The chance that clean Gaussian data have some row (or some level of a group) named.
-FALSE_NAMING = 0.1
 
 
-def weight_limit(count: int) -> float:
-    """The weight under which one of ``count`` is an outlier. A fifth of clean rows are under 1."""
-    return USUAL_HUBER_CONSTANT / max(2.5, -NormalDist().inv_cdf(FALSE_NAMING / (2 * max(count, 1))))
+class Weights(NamedTuple):
+    """Of the rows, or of the levels of one group."""
 
+    labels: Sequence[Any]
+    values: np.ndarray
+    limit: float  # no weight above it makes an outlier. A fifth of clean rows are under 1.
+    guarded: np.ndarray
+    outlier: np.ndarray
 
-def is_outlier(weights: np.ndarray, guarded: np.ndarray) -> np.ndarray:
-    return guarded | (weights < weight_limit(len(weights)))
+    @classmethod
+    def of(
+        cls,
+        labels: Sequence[Any],
+        values: np.ndarray,
+        limit: float | None,
+        guarded: Sequence[int],
+        excused: Sequence[int] = (),
+    ) -> Weights:
+        """``guarded`` and ``excused`` are positions, since labels may repeat."""
+        limit = USUAL_HUBER_CONSTANT / score_limit(len(values)) if limit is None else limit
+        moved, spared = (np.isin(np.arange(len(values)), positions) for positions in (guarded, excused))
+        return cls(labels, values, limit, moved, moved | ((values < limit) & ~spared))
 
-
-def worst_first(weights: np.ndarray, guarded: np.ndarray) -> np.ndarray:
-    """Positions of the outliers: what the guard moved, then the rest, each by rising weight."""
-    found = np.flatnonzero(is_outlier(weights, guarded))
-    return found[np.lexsort((weights[found], ~guarded[found]))]
+    def worst_first(self) -> np.ndarray:
+        """Positions of the outliers: what the guard moved, then the rest, each by rising weight."""
+        found = np.flatnonzero(self.outlier)
+        return found[np.lexsort((self.values[found], ~self.guarded[found]))]
 
 
 def outlying_rows(estimate: Estimate) -> tuple[str, ...]:
@@ -44,20 +56,21 @@ def outlying_groups(estimate: Estimate) -> tuple[tuple[str, str], ...]:
     return tuple(dict.fromkeys([*found, *estimate.guarded_groups]))
 
 
-def describe(rows: Sequence[str], groups: Sequence[tuple[str, str]]) -> str:
+def describe(estimate: Estimate) -> str:
     """``rows 3 and 7; Subject 308``, or nothing."""
-    levels: dict[str, list[str]] = {"row" if len(rows) == 1 else "rows": list(rows)}
-    for group, level in groups:
+    rows = outlying_rows(estimate)
+    levels: dict[str, list[str]] = {estimate._row_word + "s" * (len(rows) != 1): list(rows)}
+    for group, level in outlying_groups(estimate):
         levels.setdefault(listing([group]), []).append(level)
     return "; ".join(f"{name} {listing(labels)}" for name, labels in levels.items() if labels)
 
 
 def outlier_notes(estimate: Estimate) -> list[str]:
     """A sentence on the outliers, if there are any. What the guard did is among the warnings."""
-    names = describe(outlying_rows(estimate), outlying_groups(estimate))
+    names = describe(estimate)
     return [f"Outliers, given little weight: {names}."] if names else []
 
 
 def _outlying(estimate: Estimate, group: str | None) -> list[str]:
-    labels, weights, guarded = estimate._weights(group)
-    return [str(labels[position]) for position in worst_first(weights, guarded)]
+    weights = estimate._weights(group)
+    return [str(weights.labels[position]) for position in weights.worst_first()]

@@ -32,6 +32,7 @@ class Sensitivity(Displayed):
     formula: str | None = None
     n_obs: int | None = None
     notes: tuple[str, ...] = ()
+    _row_word: str = "row"
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -70,7 +71,9 @@ class Sensitivity(Displayed):
         if first is None:
             raise InputError("Every fit failed, so there is nothing to draw: summary() has the reasons.")
         doubtful = {key for fits in self._fits.values() for key in fits.reasons}
-        return plot_violins(usable, first._select(parameters), doubtful, f"shift of row {self.row}")
+        return plot_violins(
+            usable, first._select(parameters), doubtful, f"shift of {self._row_word} {self.row}"
+        )
 
     def _report(self) -> Report:
         rows = []
@@ -81,7 +84,7 @@ class Sensitivity(Displayed):
         return Report(
             title="Sensitivity to one observation",
             facts=data_facts(self.formula, self.n_obs)
-            | {"Moved": f"row {self.row} ({self.value:g}), {moves}"},
+            | {"Moved": f"{self._row_word} {self.row} ({self.value:g}), {moves}"},
             header=["parameter", "posterior", "median", "sd", "largest move", "largest widening"],
             rows=rows,
             notes=[

@@ -7,6 +7,7 @@ UTF-8 bytes of a JSON object with every other field. Nothing is pickled, and arr
 import io
 import json
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ ESTIMATE_FIELDS = (
     *("names", "kinds", "group_weights", "group_effects", "guarded_rows", "guarded_groups", "n_obs"),
     *("formula", "warnings"),
 )
+# Private to ``Estimate``, where each begins with "_". A file need not have them.
+_OPTIONAL_FIELDS = ("row_limit", "group_limits", "excused", "guarded_positions", "row_word")
 ESTIMATE_ARRAYS = (
     *("theta", "sensitivity", "variability", "sandwich", "converged", "on_boundary", "root"),
     "row_weights",
@@ -92,7 +95,9 @@ def _write(file: Any, posterior: Posterior) -> None:
         "posterior": {key: getattr(posterior, key) for key in POSTERIOR_FIELDS},
     }
     if (estimate := posterior.estimate) is not None:
-        header["estimate"] = {key: getattr(estimate, key) for key in ESTIMATE_FIELDS}
+        header["estimate"] = {key: getattr(estimate, key) for key in ESTIMATE_FIELDS} | optional_fields(
+            estimate
+        )
         header["estimate"]["rows"] = None if estimate.rows is None else list(map(str, estimate.rows))
         for key in ESTIMATE_ARRAYS:
             if (values := getattr(estimate, key)) is not None:
@@ -126,12 +131,21 @@ def _read(file: Any) -> Posterior:
     if "estimate" in header:
         fields = {key: with_tuples(header["estimate"][key]) for key in (*ESTIMATE_FIELDS, "rows")}
         fields |= {key: _read_array(extras[key]) if key in extras else None for key in ESTIMATE_ARRAYS}
-        estimate = Estimate(**fields)
+        estimate = Estimate(**fields, **optional_arguments(header["estimate"]))
     return Posterior(
         {name: _read_array(arrays[stored]) for name, stored in header["variables"].items()},
         estimate=estimate,
         **{key: with_tuples(header["posterior"][key]) for key in POSTERIOR_FIELDS},
     )
+
+
+def optional_fields(estimate: Estimate) -> dict[str, Any]:
+    return {key: getattr(estimate, f"_{key}") for key in _OPTIONAL_FIELDS}
+
+
+def optional_arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of ``optional_fields`` that a file has, as ``Estimate`` takes them."""
+    return {f"_{key}": with_tuples(stored[key]) for key in _OPTIONAL_FIELDS if key in stored}
 
 
 def with_tuples(value: Any) -> Any:

@@ -199,6 +199,7 @@ def test_a_folder_of_version_1_opens():
     np.testing.assert_allclose(stored.summary()["median"], written["median"])
     assert np.median(stored["a"].draws["x"]) == pytest.approx(written["median"][1])
     assert stored["a"].estimate.values["x"] == pytest.approx(written["estimate"][1])
+    assert stored["a"].to_dict()["outlying_rows"] == []
 
 
 def test_reduce_has_the_model_whether_a_fit_is_in_memory_stored_or_resumed(tmp_path):

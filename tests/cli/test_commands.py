@@ -103,7 +103,8 @@ def test_compare_reads_standard_input_and_names_the_line_of_the_outlier(capsys, 
     printed = capsys.readouterr()
     assert json.loads(printed.out)["outliers_matter"]
     assert json.loads(printed.out)["rows"][0] == "7"
-    assert "row 7" in printed.err
+    assert "line 7" in printed.err
+    assert "Look at line 7" in json.loads(printed.out)["verdict"]
 
 
 @pytest.mark.parametrize(

@@ -167,3 +167,13 @@ def test_a_model_built_on_new_rows_predicts_them():
     )
     predicted, beta = smaller.predict(), posterior.draws["beta"].mean((0, 1))
     assert np.abs(predicted["mean"] - beta[0] - beta[1] * x).max() < 4.5 * 0.55 / np.sqrt(1000)
+
+
+@pytest.mark.parametrize("clip", [1.0, 2.5])
+def test_outliers_are_judged_by_the_model_s_tails_whatever_the_clip(clip):
+    x, _ = CASES["linear"].data()
+    noise = np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(len(x)) + 0.5) / len(x)))
+    # Of 100 normal rows, one lies beyond 3.3 in a tenth of all samples.
+    noise[np.argsort(noise)[-2:]] = 2.9, 4.2
+    model = rabc.from_numpyro(rabc.RobustABC(models.linear, clip=clip, guard=False), x, y=1 + 2 * x + noise)
+    assert np.flatnonzero(rabc.estimate(model).weights()["outlier"]).tolist() == [np.argmax(noise)]

@@ -10,6 +10,8 @@ import pytest
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.atomic import atomic_write
+from robabc_jax.results.batch import Outcome
+from robabc_jax.results.batch_folder import pack_chunk, unpack_chunk
 from robabc_jax.results.storage import FORMAT_VERSION, VERSION_ATTRIBUTE, load
 
 AWKWARD = [
@@ -52,6 +54,18 @@ def test_everything_but_the_model_round_trips(make_posterior, path):
     assert_same(load(path), dataclasses.replace(posterior, model=None))
 
 
+def test_the_judgement_of_outliers_round_trips(make_posterior, make_estimate, path):
+    private = {"_row_limit": 0.9, "_group_limits": {"Subject": 0.95}, "_excused": (10,), "_row_word": "line"}
+    posterior = make_posterior(estimate=make_estimate(_guarded_positions=(20,), **private))
+    posterior.save(path)
+    (outcome,) = unpack_chunk(
+        pack_chunk([Outcome(label="a", status="ok", engine="", posterior=lambda: posterior)], draws=True)
+    )
+    for loaded in (load(path), outcome.posterior()):
+        assert_same(loaded.estimate, posterior.estimate)
+        assert "lines r20 and r4; Subject Zoë and Cy" in str(loaded)
+
+
 def test_absent_parts_stay_absent(make_posterior, make_estimate, path):
     for estimate in (None, make_estimate(root=None, row_weights=None, rows=None)):
         posterior = make_posterior(estimate=estimate, formula=None, bandwidth=None)
@@ -80,6 +94,9 @@ def test_a_version_1_file_still_loads():
     assert posterior.terms["Type"] == ("Type[T.T2]", "Type[T.T3]")
     assert posterior.estimate.values["var(Subject)"] == 1.9
     assert posterior.estimate.guarded_groups == (("Subject", "Zoë"),)
+    weights = posterior.estimate.weights()
+    assert weights.index[weights["outlier"]].tolist() == ["r10", "r20"]
+    assert weights.index[weights["guarded"]].tolist() == ["r20"]
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])

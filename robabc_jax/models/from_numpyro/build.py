@@ -10,8 +10,10 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model
+from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Extensions
-from robabc_jax.models.from_numpyro import equations
+from robabc_jax.core.trees import on_host
+from robabc_jax.models.from_numpyro import equations, score
 from robabc_jax.models.from_numpyro.equations import Equations, tamed
 from robabc_jax.models.from_numpyro.guard import Guarded, guard
 from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
@@ -20,6 +22,7 @@ from robabc_jax.models.from_numpyro.parameters import Hidden, SiteParameters
 from robabc_jax.models.from_numpyro.program import Program
 from robabc_jax.models.from_numpyro.reading import Reading, read
 from robabc_jax.models.from_numpyro.start import Fitter, robust_start
+from robabc_jax.models.weights import huber_limit, judged_rows
 
 _ADVICE = (
     "The estimate uses no prior, so the data alone must give each parameter of the observed distribution a "
@@ -104,16 +107,20 @@ def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:
     program = reading.program
     shapes = {site.name: site.shape for site in program.latent} | reading.derived
     kinds = dict.fromkeys(reading.positive, "scale") | dict.fromkeys(reading.derived, "derived")
+    count = int(reading.present.sum())
     entries = [math.prod(site.event) for site in program.observed]
 
     def explain(position: np.ndarray) -> dict[str, Any]:
-        return {"row_weights": np.asarray(equations.weights_at(position, reading.y, data))}
+        found = on_host(score.judge(program, position, data.clip, tamed(reading.y)))
+        weights = np.where(data.used, found.weight, ~data.present)
+        # The size of a score takes in both tails.
+        return judged_rows(weights, huber_limit(count, data.clip), found.rarity < 2 * tail_limit(count))
 
     return Labels(
         names=tuple(shapes),
         shapes=tuple(shapes.values()),
         kinds=tuple(kinds.get(name, "parameter") for name in shapes),
-        n_obs=int(reading.present.sum()),
+        n_obs=count,
         priors=reading.priors,
         masked=~np.repeat(reading.present, np.repeat(entries, [site.count for site in program.observed])),
         notes=guarded.notes,

@@ -91,11 +91,6 @@ def log_likelihood(theta: Any, y: Array, data: Equations) -> Array:
     return jnp.where(data.present, densities, 0).sum() + data.hidden.log_likelihood(theta.position)
 
 
-def weights_at(position: Any, y: Any, data: Equations) -> Array:
-    clipped = score.judge(data.program, position, data.clip, tamed(y))[0]
-    return jnp.where(data.used, clipped, ~data.present)
-
-
 def moments(theta: Any, data: Equations) -> tuple[Array, Array]:
     sensitivity, variability = score.moments(data.program, theta.position, data.clip, data.used)
     pseudo = -jax.jacfwd(data.hidden.distance)(theta.position)

@@ -34,7 +34,7 @@ def guard(
 ) -> Guarded:
     if not options.guard or options.estimating_function is not None:
         return Guarded(present)
-    sizes = on_host(score.judge(program, position, np.float64(options.clip), y))[1]
+    sizes = on_host(score.judge(program, position, np.float64(options.clip), y)).size
     threshold = _THRESHOLD * (1 + _WIDENING * program.size / max(present.sum() - program.size, 1))
     gross = present & (sizes > threshold)
     rows = tuple(map(str, np.flatnonzero(gross) + 1))

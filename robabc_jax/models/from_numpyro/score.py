@@ -23,6 +23,8 @@ _RIDGE = 1e-6
 _ROWS_AT_ONCE = 1024
 # Stands in for an infinite constant, whose derivative would be NaN.
 _NO_CLIP = 1e15
+# Scores this close are those of one count, told apart only by rounding.
+_TIE = 1e-4
 
 Arguments = tuple[Array, ...]
 
@@ -92,11 +94,16 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
     return jnp.stack(columns, 1), jnp.stack(rows)
 
 
-def _law(site: Observed, arguments: Arguments, clip: Array) -> Law:
+def _quadrature(site: Observed, arguments: Arguments) -> tuple[Array, Array]:
+    """One row's weights, and the score at each node."""
     with unchecked():
         nodes, weights = nodes_and_weights(site.family, _build(site, arguments))
     scores = jax.vmap(lambda y: _score(site, arguments, y), out_axes=1)(nodes)
-    scores = jnp.where(weights > 0, scores, 0)
+    return weights, jnp.where(weights > 0, scores, 0)
+
+
+def _law(site: Observed, arguments: Arguments, clip: Array) -> Law:
+    weights, scores = _quadrature(site, arguments)
     information = (weights * scores) @ scores.T
     diagonal = jnp.diag(information)
     root, whitener = _factor(information + jnp.diag(jnp.where(diagonal > 0, _RIDGE * diagonal, 1)))
@@ -203,18 +210,35 @@ def moments(program: Program, position: Array, clip: Array, used: Array) -> tupl
     return summed(lambda law: law.slope), summed(lambda law: law.variance)
 
 
+class Judgement(NamedTuple):
+    """For each observation."""
+
+    weight: Array
+    size: Array  # of its score, relative to the model's own tails
+    rarity: Array  # the probability of a larger score, with half of that of an equal one
+
+
+def _rarity(site: Observed, arguments: Arguments, whitener: Array, size: Array) -> Array:
+    weights, scores = _quadrature(site, arguments)
+    sizes = jnp.linalg.norm(whitener @ scores, axis=0)
+    return weights @ (0.5 * (sizes > size * (1 - _TIE)) + 0.5 * (sizes > size * (1 + _TIE)))
+
+
 @jax.jit
-def judge(program: Program, position: Array, clip: Array, y: Array) -> tuple[Array, Array]:
-    """For each observation, its weight and the size of its score relative to the model's own tails."""
+def judge(program: Program, position: Array, clip: Array, y: Array) -> Judgement:
     parts = iter(_parts(program, position, clip, jnp.ones(program.count)))
-    weights, sizes = [], []
+    found = []
     for site, values in zip(program.observed, program.split(y), strict=True):
         if site.varying:
-            frame, law = next(parts)
-            scores = _standardised(site, frame, values)
-            weights.append(_shrinkage(scores, frame.radius))
-            sizes.append(jnp.linalg.norm(scores, axis=0) / law.tail)
+            found.append(_judge_site(site, next(parts), values))
         else:
-            weights.append(jnp.ones(site.count))
-            sizes.append(jnp.zeros(site.count))
-    return jnp.concatenate(weights), jnp.concatenate(sizes)
+            found.append(Judgement(jnp.ones(site.count), jnp.zeros(site.count), jnp.ones(site.count)))
+    return Judgement(*map(jnp.concatenate, zip(*found, strict=True)))
+
+
+def _judge_site(site: Observed, parts: _Parts, y: Array) -> Judgement:
+    frame, law = parts
+    scores = _standardised(site, frame, y)
+    sizes = jnp.linalg.norm(scores, axis=0)
+    rarity = _map_rows(lambda row: _rarity(site, *row), (frame.arguments, law.whitener, sizes), site.count)
+    return Judgement(_shrinkage(scores, frame.radius), sizes / law.tail, rarity)

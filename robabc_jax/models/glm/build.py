@@ -9,6 +9,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
+from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
@@ -20,7 +21,7 @@ from robabc_jax.models.glm.scoring import robust_coefficients
 from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import huber_weights
+from robabc_jax.models.weights import huber_rows
 
 _EXTENSIONS = Extensions(moments=equations.moments, contributions=equations.contributions, standardised=True)
 # Stands in for a residual variance: default priors then allow the linear predictor a spread of 5 or more.
@@ -59,8 +60,8 @@ def count_model(
     parameters = StandardisedParameters.of(coefficients, change, dict(enumerate(priors.values())), terms=())
 
     def explain(position: np.ndarray) -> dict[str, Any]:
-        residuals = counts_at(design.offset + fitted + fixed @ position, design.trials).residuals(y)
-        return {"row_weights": weights * huber_weights(residuals, c1)}
+        found = counts_at(design.offset + fitted + fixed @ position, design.trials)
+        return huber_rows(found.residuals(y), c1, weights, rare=found.tail(y) < tail_limit(len(y)))
 
     labels = Labels(
         names=names,
@@ -75,6 +76,7 @@ def count_model(
         options={"family": _family(counts), "c1": float(c1), "leverage": given is not None},
         advice="Data that are nearly separated, or far more variable than the family allows, can cause that.",
         explain=explain,
+        facts=design.facts,
         predict=predictor(design, _predict),
     )
 
@@ -117,8 +119,8 @@ def _check_counts(design: Design) -> None:
         if bad.any():
             raise InputError(
                 f"The response {name!r} must hold counts, but it is {fault} in {bad.sum():,} of {len(y):,} "
-                f"rows (the first is row {design.rows[bad][0]}, with {y[bad][0]:g}). For a rate, model the "
-                "count and add offset(log(exposure))."
+                f"rows (the first is {design.row_word} {design.rows[bad][0]}, with {y[bad][0]:g}). "
+                "For a rate, model the count and add offset(log(exposure))."
             )
     if not y.any():
         raise InputError(f"The response {name!r} is constant: every count is 0.")

@@ -83,6 +83,11 @@ class Counts(NamedTuple):
             cdf = xp.where(rest > 0, 1 - special.betainc(k + 1, xp.maximum(rest, 1), success), 1)
         return xp.where(count == k, xp.exp(log_mass), 0), xp.where(count < 0, 0, cdf)
 
+    def tail(self, y: np.ndarray) -> np.ndarray:
+        """The probability beyond ``y`` on its own side, with half of that of ``y`` itself."""
+        mass, cdf = self._mass_and_cdf(y)
+        return np.minimum(cdf - mass / 2, 1 - cdf + mass / 2)
+
     def psi_moments(self, c: Any) -> PsiMoments:
         xp, _ = self._libraries
         unclipped, large = xp.isinf(c), self.variance > _NEARLY_NORMAL

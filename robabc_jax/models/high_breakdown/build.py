@@ -6,6 +6,7 @@ rows leave the equations, and the variance is the M-scale of the others. The coe
 S- or MM-estimate: ψ's constant is rescaled to match, and the correction holds what rejected rows add.
 """
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ import scipy.linalg
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
+from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors, variance_priors
@@ -24,6 +26,7 @@ from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.weights import judged_rows
 
 _EXTENSIONS = Extensions(contributions=equations.contributions, continuous=True, standardised=True)
 _VARIANCE = "var(residual)"
@@ -60,7 +63,12 @@ def mm_model(
         np.append(coefficients, 0), matrix, dict(enumerate(priors.values())), (1,)
     )
     # An S-estimate gives a tenth of clean rows no weight, which would make outliers of them all.
-    weights = loss.weights(residuals, max(c1, loss.efficient) * ratio)
+    constant, furthest = max(c1, loss.efficient), score_limit(count)
+    # A redescending weight may be 0 before the limit is reached, and 0 must still count as under it.
+    limit = max(loss.weights(np.array([furthest]), constant).item(), sys.float_info.epsilon)
+    judged = judged_rows(
+        loss.weights(residuals, constant * ratio) * kept, limit, np.abs(residuals) > furthest
+    )
     labels = Labels(
         names=names,
         shapes=((),) * len(names),
@@ -73,7 +81,8 @@ def mm_model(
         notes=(*design.notes, *map(_rival_note, rivals[:1])),
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
         advice="Too few rows for this many coefficients, or many tied values, can cause that.",
-        explain=lambda _: {"row_weights": weights * kept},
+        explain=lambda _: judged,
+        facts=design.facts,
         predict=predictor(design, _predict),
     )
     rows = (pad or int)(count)

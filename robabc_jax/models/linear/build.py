@@ -110,7 +110,6 @@ def linear_model(
         scale,
         c1,
     )
-    touched = wording.touched_by_guard(design, effects, rough) if guard else {}
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {
         f"cor({','.join(t.names)}|{t.group})": f"LKJ({prior_correlation:g})"
@@ -134,12 +133,12 @@ def linear_model(
         formula=design.formula,
         terms=design.fixed_terms,
         rows=design.rows,
-        notes=(*design.notes, *wording.guard_note(**touched)),
+        notes=(*design.notes, *(wording.guard_note(design, effects, rough) if guard else ())),
         options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
         advice=wording.advice(design, effects, rough, guard),
         doubts=doubted,
-        explain=partial(_explain, conditional, weights),
-        facts=touched,
+        explain=partial(conditional.explain, weights),
+        facts=design.facts | (wording.touched_by_guard(design, effects, rough) if guard else {}),
         predict=predictor(design, conditional.predict),
     )
     return Model(
@@ -165,8 +164,3 @@ def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.
         images = own @ structure.unit_matrices(size) @ own.T
         blocks.append(scale**2 * np.array([images[:, i, j] for i, j in entries(size)]))
     return block_diag(*blocks, scale**2)
-
-
-def _explain(conditional: Conditional, leverage: np.ndarray | None, position: np.ndarray) -> dict[str, Any]:
-    found = conditional.explain(position)
-    return found if leverage is None else found | {"row_weights": found["row_weights"] * leverage}

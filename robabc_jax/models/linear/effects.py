@@ -10,7 +10,7 @@ from robabc_jax.models.design import Design
 from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise, unweighted
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import huber_weights
+from robabc_jax.models.weights import huber_limit, huber_rows, huber_weights
 
 _MOST_ITERATIONS = 300
 
@@ -99,13 +99,13 @@ class Conditional:
             ],
         )
 
-    def explain(self, position: np.ndarray) -> dict[str, Any]:
+    def explain(self, leverage: np.ndarray | None, position: np.ndarray) -> dict[str, Any]:
         fit = self._weights(position)
         groups = [huber_weights(scores, self.constant) for scores in fit.group_scores]
         effects = self._in_user_units(position, fit.spherical, fit.groups)
         found = list(zip(self.effects, groups, effects, strict=True))
-        return {
-            "row_weights": huber_weights(fit.row_scores, self.constant),
+        return huber_rows(fit.row_scores, self.constant, leverage) | {
+            "_group_limits": {own.group: huber_limit(len(own.levels), self.constant) for own in self.effects},
             "group_weights": {
                 own.group: dict(zip(own.levels, w.tolist(), strict=True)) for own, w, _ in found
             },

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from robabc_jax.core.wording import abridged
 from robabc_jax.models.arrays import entries
 from robabc_jax.models.design import Design
@@ -28,24 +30,28 @@ def touched_by_guard(design: Design, effects: Sequence[Effects], rough: RoughFit
     levels = zip(effects, rough.levels, strict=True)
     return {
         "guarded_rows": tuple(str(row) for row in design.rows[rough.rows]),
+        "_guarded_positions": tuple(np.arange(len(design.rows))[rough.rows].tolist()),
         "guarded_groups": tuple((own.group, own.levels[i]) for own, found in levels for i in found),
     }
 
 
-def _listed(guarded_rows: Sequence[str] = (), guarded_groups: Sequence[tuple[str, str]] = ()) -> str:
-    names = [f"{group} {level}" for group, level in guarded_groups] + [f"row {row}" for row in guarded_rows]
-    return abridged(names, _NAMED_IN_A_NOTE)
+def _listed(design: Design, effects: Sequence[Effects], rough: RoughFit) -> str:
+    touched = touched_by_guard(design, effects, rough)
+    groups = [f"{group} {level}" for group, level in touched["guarded_groups"]]
+    return abridged(
+        groups + [f"{design.row_word} {row}" for row in touched["guarded_rows"]], _NAMED_IN_A_NOTE
+    )
 
 
-def guard_note(**touched: Any) -> tuple[str, ...]:
-    listed = _listed(**touched)
+def guard_note(design: Design, effects: Sequence[Effects], rough: RoughFit) -> tuple[str, ...]:
+    listed = _listed(design, effects, rough)
     return (
         (f"The guard pulled in what looks like gross error: {listed}. Check these data.",) if listed else ()
     )
 
 
 def advice(design: Design, effects: Sequence[Effects], rough: RoughFit, guard: bool) -> str:
-    listed = _listed(**touched_by_guard(design, effects, rough))
+    listed = _listed(design, effects, rough)
     if effects and listed and not guard:
         return f"Gross errors break these equations ({listed}): fit with the guard on."
     return "Too many outliers or tied values, or too few rows for this model, can cause that."
