@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -44,6 +44,7 @@ class Column:
     row_word: str
     ambiguous: str | None = None  # a cell whose value depends on an unknown decimal mark
     notes: tuple[str, ...] = ()
+    gap_words: tuple[str, ...] = ()  # such as "NA", read as missing without being asked to
 
     def take(self, index: np.ndarray) -> "Column":
         return replace(self, codes=self.codes[index], rows=self.rows[index])
@@ -79,6 +80,12 @@ class Column:
             return found
         drop = option("missing", cells[0])
         return f"{found} Correct the cells, or leave their rows out with {drop}; {as_levels}"
+
+
+def read_as_missing(columns: Iterable[Column]) -> str:
+    """A sentence to follow a note on rows that are left out, or nothing."""
+    words = dict.fromkeys(word for column in columns if (column.codes < 0).any() for word in column.gap_words)
+    return f" {quoted(words)} was read as a missing value." if words else ""
 
 
 def tidy(text: str) -> str:
@@ -161,9 +168,7 @@ def _read_text(column: Column, conventions: Conventions, *, categorical: bool) -
         if not words.any() and all(text.isdigit() for text in labels):
             return column  # digits kept as strings in a data frame are how people mark codes
         column = _noted(column, "numbers are stored as text, and were read as numbers.")
-    if words.any():
-        column = _noted(column, f"{quoted(column.distinct[words])} was read as a missing value.")
-    column = replace(_without(column, words), kind=kind)
+    column = replace(_without(column, words), kind=kind, gap_words=tuple(column.distinct[words]))
     return column if labels is column.distinct or kind == "mixed" else _relabelled(column, labels[~words])
 
 

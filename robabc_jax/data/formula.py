@@ -9,6 +9,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.data import responses
 from robabc_jax.data.coding import Coding, Values, plan_coding
+from robabc_jax.data.columns import read_as_missing
 from robabc_jax.data.expressions import Expression
 from robabc_jax.data.factors import Factor
 from robabc_jax.data.functions import Basis, State
@@ -228,10 +229,13 @@ def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Table, list[str]
     if dropped.any():
         gaps = listing([f"{gap:,} in {c.name!r}" for c in columns if (gap := int((c.codes < 0).sum()))], 10)
         if dropped.all():
-            raise InputError(f"Too few rows: every row has a missing value ({gaps}).")
+            raise InputError(
+                f"Too few rows: every row has a missing value ({gaps}).{read_as_missing(columns)}"
+            )
         where = places(table.row_word, table.rows[dropped])
         notes.append(
             f"Dropped {dropped.sum():,} of {count(len(table), 'row')} with missing values ({gaps}): {where}."
+            + read_as_missing(columns)
         )
     for column in columns:
         if column.kind == "category" or (column.kind == "text" and dropped.any()):

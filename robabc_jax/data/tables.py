@@ -11,7 +11,7 @@ import pandas as pd
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.data import frames, numerals
-from robabc_jax.data.columns import Column, Conventions, read_column, tidy
+from robabc_jax.data.columns import Column, Conventions, read_as_missing, read_column, tidy
 from robabc_jax.data.factors import factor_of, look_alikes
 from robabc_jax.data.layout import HEAD_ROWS, Grid
 from robabc_jax.data.wording import closest, count, listing, option, spelled
@@ -64,7 +64,10 @@ class Table:
         notes = [*column.notes, *look_alikes(by, factor)]
         if (unlabelled := factor.codes < 0).any():
             size = count(int(unlabelled.sum()), "row")
-            notes.append(f"Left out {size} with no value of {by!r}: {column.where(unlabelled)}.")
+            notes.append(
+                f"Left out {size} with no value of {by!r}: {column.where(unlabelled)}."
+                + read_as_missing([column])
+            )
         order = np.argsort(factor.codes, kind="stable")
         pieces = np.split(order, np.searchsorted(factor.codes[order], np.arange(len(factor.levels))))[1:]
         parts = {level: self.take(piece) for level, piece in zip(factor.levels, pieces, strict=True)}

@@ -37,6 +37,14 @@ DIAGNOSTICS = {
     "failed_solves": lambda share: f"failed solves {100 * share:.2g}%",
     "divergences": lambda count: f"divergences {count:.0f}",
 }
+# Warnings are stored as text, so those on the robust fit and not on the data are known by their openings.
+_ON_THE_ESTIMATE = (
+    "The guard ",
+    "The estimate ",
+    "The residual sd ",
+    "The response moves ",
+    "The data support two ",
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -148,6 +156,8 @@ class Posterior(Draws):
     def _report(self) -> Report:
         report = super()._report()
         outliers = [] if self.estimate is None or self.method == "classical" else outlier_notes(self.estimate)
+        if self.estimate is not None and self.method == "classical":
+            report = _with_estimate_set_apart(report)
         return replace(
             report,
             title=TITLES.get(self.method, "Robust posterior"),
@@ -179,3 +189,20 @@ class Posterior(Draws):
         if self.method == "adjusted":
             notes.append("Regression adjustment removes most of the widening; the result is approximate.")
         return notes
+
+
+def _with_estimate_set_apart(report: Report) -> Report:
+    """A classical posterior carries the robust estimate, but owes nothing to it or to the guard."""
+    note = (
+        "The robust estimate is shown only for comparison. This posterior takes every row as it was "
+        "observed, with full weight and no guard."
+    )
+    return replace(
+        report,
+        header=["robust estimate" if title == "estimate" else title for title in report.header],
+        notes=[*report.notes, note],
+        warnings=[
+            f"For the robust estimate only: {text}" if text.startswith(_ON_THE_ESTIMATE) else text
+            for text in report.warnings
+        ],
+    )

@@ -16,7 +16,9 @@ def with_x(cells):
 def test_a_gap_leaves_a_column_numeric_and_is_counted(save, gap):
     design = build_design("y ~ x", save(with_x([1.5, gap, 2, 7])))
     assert design.fixed[:, 1].tolist() == [1.5, 2, 7]
-    assert "Dropped 1 of 4 rows with missing values (1 in 'x'): line 3." in design.notes
+    (note,) = design.notes
+    assert note.startswith("Dropped 1 of 4 rows with missing values (1 in 'x'): line 3.")
+    assert note.endswith(f"{gap.strip()!r} was read as a missing value." if gap else "line 3.")
 
 
 @pytest.mark.parametrize("cell", ["<0.5", "#DIV/0!", "12 kg", "None", "1O"])

@@ -154,3 +154,13 @@ str(storage.Posterior({"x": np.sin(np.arange(400)).reshape(4, 100)}, kinds={"x":
 print(*{"scipy.stats", "matplotlib", "arviz", "h5py", "pandas", "jax"} & set(sys.modules) - before)
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
+
+
+def test_a_classical_report_sets_the_robust_estimate_and_its_guard_apart(make_posterior, make_estimate):
+    warnings = ("Dropped 1 of 37 rows.", "The guard pulled in row r20.")
+    classical = make_posterior(method="classical", estimate=make_estimate(warnings=warnings))
+    assert "robust estimate  median" in str(classical)
+    assert "Warning: Dropped 1" in str(classical)
+    assert "Warning: For the robust estimate only: The guard" in str(classical)
+    assert classical.to_dict()["warnings"] == list(warnings) and "estimate" in classical.summary()
+    assert "robust estimate" not in str(make_posterior(estimate=classical.estimate))
