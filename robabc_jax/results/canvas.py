@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator  # noqa: E402
 
 # From Okabe and Ito's colour-blind-safe palette. Shape or dash always repeats what colour says.
 BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#777777"
+_ROW_GAP = 0.35  # inches
 
 
 class NotebookFigure(Figure):
@@ -33,7 +34,8 @@ def panels(
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
-    grid = figure.add_gridspec(rows, columns, height_ratios=heights, wspace=0.06)
+    # A title must stand nearer to its own panel than to the ticks of the one above.
+    grid = figure.add_gridspec(rows, columns, height_ratios=heights, wspace=0.06, hspace=_ROW_GAP / size[1])
     axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

@@ -79,6 +79,7 @@ def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
         panel.plot(x, y, color=colour, linestyle=dash, label=label)
     if logarithmic:
         panel.set_xscale("log")
+        panel.set_xlabel("log scale")
         label_log_axis(panel.xaxis)
     else:
         panel.locator_params(axis="x", nbins=5)
@@ -129,10 +130,13 @@ def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
             _mark_zero(panel)
         elif min(ends) > 0 and max(ends) > LOG_AXIS_RATIO * min(ends):
             panel.set_xscale("log")
+            panel.set_xlabel("log scale")
             label_log_axis(panel.xaxis)
         panel.set_yticks(range(len(block)), [parameter_label(name, 50) for name in block])
         panel.set_ylim(len(block) - 0.5, -0.5)
-    axes[-1].set_xlabel("median, with 50% and 95% intervals")
+    axes[-1].set_xlabel(
+        "; ".join(filter(None, ["median, with 50% and 95% intervals", axes[-1].get_xlabel()]))
+    )
     return figure
 
 

@@ -59,7 +59,7 @@ def plot_violins(
             panel.set_ylim(np.min(limits), np.max(limits))
             if logarithmic:
                 label_log_axis(panel.yaxis)
-        row[0].set_ylabel(parameter_label(name, 26))
+        row[0].set_ylabel(parameter_label(name, 26) + ("\n(log scale)" if logarithmic else ""))
     figure.supxlabel(for_figure(label), fontsize="medium")
     legend(figure)
     return figure

@@ -26,6 +26,7 @@ def test_a_ruined_classical_posterior_stays_visible_beside_the_robust_one(poster
     figure = Comparison(posterior, ruined).plot(parameters=["Intercept", "var(residual)"])
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["robust", "classical"]
     assert figure.axes[1].get_xscale() == "log"
+    assert [panel.get_xlabel() for panel in figure.axes] == ["", "log scale"]
     for panel in figure.axes:
         robust, classical = (line.get_ydata().max() for line in panel.lines[:2])
         assert classical == pytest.approx(robust)
