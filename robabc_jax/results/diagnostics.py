@@ -55,7 +55,9 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
             usable = np.isfinite(block).all(axis=(1, 2)) & (split != split[..., :1]).any(axis=(1, 2))
             if usable.any():
                 where = start + np.flatnonzero(usable)
-                ess[where], rhat[where] = _diagnose_split(split[usable], scores, folded)
+                ess[where], rhat[where] = _diagnose_split(
+                    split if usable.all() else split[usable], scores, folded
+                )
 
         starts = range(0, count, step)
         if x.size < THREADED_VALUES:
@@ -67,26 +69,42 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _diagnose_split(split: np.ndarray, scores: np.ndarray, folded: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Both diagnostics for ``split[quantity, half chain, draw]``."""
+    """Both diagnostics for ``split[quantity, half chain, draw]``, which is overwritten."""
     flat = split.reshape(len(split), -1)
     size = flat.shape[1]
-    offsets = size * np.arange(len(split))[:, None]
-    order = np.argsort(flat, axis=1) + offsets
-    ordered = flat.take(order)
-    z = _normal_scores(ordered, order, scores).reshape(split.shape)
+    order, ordered = _sort(flat)
+    z = _normal_scores(order, ordered, scores).reshape(split.shape)
     within, pooled = _variances(z)
     ratio = pooled / within
     if folded:
-        median = (ordered[:, size // 2 - 1] + ordered[:, size // 2]) / 2
-        distance = np.abs(ordered - median[:, None])
-        # The distances are two sorted runs, which the stable sort merges in linear time.
-        merged = np.argsort(distance, axis=1, kind="stable") + offsets
-        z_folded = _normal_scores(distance.take(merged), order.take(merged), scores)
+        flat -= (ordered[:, size // 2 - 1, None] + ordered[:, size // 2, None]) / 2
+        z_folded = _normal_scores(*_sort(np.abs(flat, out=flat)), scores)
         within_folded, pooled_folded = _variances(z_folded.reshape(split.shape))
         # A quantity with two values can fold to a constant, which says nothing about spread.
         varies = within_folded > 1e-12
         ratio[varies] = np.maximum(ratio[varies], pooled_folded[varies] / within_folded[varies])
     return size / _autocorrelation_time(z, within, pooled), np.sqrt(ratio)
+
+
+def _sort(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat indices that sort each row, and the sorted rows.
+
+    ``sort`` is three times as fast as ``argsort``, so each value carries its index in its last bits.
+    """
+    bits, last = rows.view(np.int64), (1 << rows.size.bit_length()) - 1
+    keys = bits >> 63
+    keys &= np.iinfo(np.int64).max
+    keys ^= bits  # These integers are in the order of the floats, negative ones too.
+    keys &= ~last
+    keys |= np.arange(rows.size).reshape(rows.shape)
+    keys.sort()
+    keys &= last
+    ordered = rows.take(keys)
+    if (ordered[:, 1:] < ordered[:, :-1]).any():  # Some values differ in those bits alone.
+        again = np.argsort(ordered, kind="stable")
+        again += np.arange(0, rows.size, rows.shape[1])[:, None]
+        return keys.take(again), ordered.take(again)
+    return keys, ordered
 
 
 def _score_table(size: int) -> np.ndarray:
@@ -97,14 +115,17 @@ def _score_table(size: int) -> np.ndarray:
     return np.concatenate([lower, -lower[-2::-1]])
 
 
-def _normal_scores(ordered: np.ndarray, order: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Score each sorted row, ties sharing their mean rank, and undo the sort (flat indices ``order``)."""
-    opens_run = np.ones(ordered.shape, dtype=bool)
-    opens_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(opens_run)
-    lengths = np.diff(starts, append=ordered.size)
+def _normal_scores(order: np.ndarray, ordered: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Score each sorted row, ties sharing their mean rank, and undo the sort."""
+    opens_run = np.ones(ordered.size + 1, dtype=bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=opens_run[:-1].reshape(ordered.shape)[:, 1:])
+    edges = np.flatnonzero(opens_run)
+    places = edges[1:] + edges[:-1]
+    places -= 1
+    if len(ordered) > 1:
+        places %= 2 * ordered.shape[1]
     z = np.empty(ordered.size)
-    z[order.ravel()] = np.repeat(scores[2 * (starts % ordered.shape[1]) + lengths - 1], lengths)
+    z[order.ravel()] = np.repeat(scores.take(places), np.diff(edges))
     return z
 
 
@@ -117,12 +138,13 @@ def _variances(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _autocorrelation_time(z: np.ndarray, within: np.ndarray, pooled: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence estimate, from autocorrelations pooled over chains."""
+    """Geyer's initial monotone sequence estimate, from autocorrelations pooled over chains. Centres ``z``."""
     count, chains, draws = z.shape
     means = z.mean(axis=2)
-    padded = 1 << (2 * draws - 1).bit_length()
-    spectrum = np.fft.rfft(z - means[..., None], padded)
-    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=1)
+    padded = min(factor << ((2 * draws - 1) // factor).bit_length() for factor in (1, 3, 5, 9))
+    z -= means[..., None]
+    parts = np.fft.rfft(z, padded).view(float)
+    power = np.einsum("qcf,qcf->qf", parts, parts).reshape(count, -1, 2).sum(2) / chains
     last = max((draws - 3) // 2, 0)
     autocovariance = np.fft.irfft(power, padded)[:, : 2 * last + 2] / draws
     rho = 1 - (within[:, None] - autocovariance) / pooled[:, None]

@@ -28,6 +28,7 @@ CHAINS = {
     "one chain elsewhere": lambda rng: rng.normal(size=(4, 200)) + np.array([[0], [0], [0], [3]]),
     "one chain wider": lambda rng: rng.normal(size=(4, 200)) * np.array([[1], [1], [1], [5]]),
     "heavy tails": lambda rng: rng.standard_cauchy((4, 300)),
+    "alike but for the last bits": lambda rng: -1e12 + autoregressive(rng, (4, 300), 0.5),
     "counts": lambda rng: rng.poisson(2, (4, 300)),
 }
 
