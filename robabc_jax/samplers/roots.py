@@ -1,5 +1,6 @@
 """Solve summary(θ, u) = goal in every lane at once."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,8 @@ _NEGLIGIBLE = 20.0
 # Once no more than one lane in this many is unfinished, those go on alone.
 _STRAGGLERS = 8
 _FEWEST_LANES_TO_SPLIT = 64
+# Sums of so few terms are fastest written out, in one pass over the lanes.
+_WRITTEN_OUT = 16
 
 
 class Roots(NamedTuple):
@@ -70,14 +73,20 @@ class _Secant(NamedTuple):
     """Broyden's iteration, in coordinates in which the mean Jacobian is the identity."""
 
     point: Array
-    inverse: Array  # of the Jacobian, (d, d, lanes)
     step: Array
     distance: Array
     damping: Array
 
 
+# The count; the inverse Jacobian (d, d, lanes); the two vectors of its next update, which wait in the carry
+# so that XLA does not compute them again for each entry; the state.
+_Secants = tuple[Array, Array, Array, Array, _Secant]
+
+
 def _contract(arrays: Array, vectors: Array) -> Array:
     """``(j, ..., lanes)`` times ``(j, lanes)``, summed over j."""
+    if arrays.ndim > 2 and len(vectors) <= _WRITTEN_OUT:
+        return sum(map(jnp.multiply, arrays[1:], vectors[1:]), arrays[0] * vectors[0])
     products = arrays * vectors.reshape(len(vectors), *[1] * (arrays.ndim - 2), -1)
     return linalg.column_sums(products.reshape(len(vectors), -1)).reshape(arrays.shape[1:])
 
@@ -88,33 +97,32 @@ def _first_guess(target: Target, noise: Any, goal: Array, spared: int) -> Array:
     def position(point: Array) -> Array:
         return target.position[:, None] + target.sandwich_root @ point
 
-    def iterate(carry: tuple[Array, _Secant]) -> tuple[Array, _Secant]:
-        count, state = carry
+    def iterate(carry: _Secants) -> _Secants:
+        count, inverse, change, rows, state = carry
+        inverse = inverse + change[:, None] * rows
         move = -state.damping * state.step
         eta = target.whitener @ (target.summary.value(position(state.point + move), noise) - goal)
-        plain = _contract(state.inverse.swapaxes(0, 1), eta)
+        plain = _contract(inverse.swapaxes(0, 1), eta)
         predicted = plain - state.step
-        rows = _contract(state.inverse, move)
+        rows = _contract(inverse, move)
         agreement, length = _contract(predicted, move), _contract(move, move)
         along, distance = _contract(rows, eta), _contract(eta, eta)
-        # The update is skipped where the secant is nearly at right angles to the step, and at the start.
-        change = jnp.where(agreement > 0.05 * length, (move - predicted) / agreement, 0)
-        damping = jnp.minimum(2 * state.damping, 1)
-        inverse = state.inverse + change[:, None] * rows
-        moved = _Secant(state.point + move, inverse, plain + change * along, distance, damping)
         going = state.distance > _NEAR**2
+        better = going & (distance < state.distance)
+        # The update is skipped where the secant is nearly at right angles to the step, and at the start.
+        change = jnp.where(better & (agreement > 0.05 * length), (move - predicted) / agreement, 0)
+        damping = jnp.minimum(2 * state.damping, 1)
+        moved = _Secant(state.point + move, plain + change * along, distance, damping)
         kept = state._replace(damping=jnp.where(going, state.damping / 2, state.damping))
-        return count + 1, jax.tree.map(
-            lambda a, b: jnp.where(going & (distance < state.distance), a, b), moved, kept
-        )
+        return count + 1, inverse, change, rows, jax.tree.map(partial(jnp.where, better), moved, kept)
 
-    def unfinished(carry: tuple[Array, _Secant]) -> Array:
-        return (carry[0] < _MOST_SECANT_STEPS) & ((carry[1].distance > _NEAR**2).sum() > spared)
+    def unfinished(carry: _Secants) -> Array:
+        return (carry[0] < _MOST_SECANT_STEPS) & ((carry[-1].distance > _NEAR**2).sum() > spared)
 
     zeros = jnp.zeros_like(goal)
     identity = jnp.eye(len(goal), dtype=goal.dtype)[..., None] + zeros
-    start = _Secant(zeros, identity, zeros, zeros[0] + jnp.inf, zeros[0] + 1)
-    found = lax.while_loop(unfinished, iterate, (jnp.array(0), start))[1]
+    start = _Secant(zeros, zeros, zeros[0] + jnp.inf, zeros[0] + 1)
+    found = lax.while_loop(unfinished, iterate, (jnp.array(0), identity, zeros, zeros, start))[-1]
     # The last step is taken unseen only where it is short, so that the guess is never a bad point.
     return position(found.point - jnp.where(found.distance < _SAFE**2, found.step, 0))
 
