@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from robabc_jax.core.estimation import Target
+from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.kernel import Info, Kernel, Step, free_frame, log_uniform, metropolis, tiled
 
 _DEGREES_OF_FREEDOM = 5
@@ -51,7 +52,7 @@ class AbcMcmc(Kernel):
 
         def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
             chex.assert_shape(state.offset, (parameters.size, None))
-            normals = jax.random.normal(key, (edges[-1], state.offset.shape[1]), centre.dtype)
+            normals = standard_normals(key, (edges[-1], state.offset.shape[1]), centre.dtype)
             noise, direction, chi, uniform = jnp.split(normals, edges[:-1])
 
             # θ* ~ q(· | θ), a t₅ scaled by K(θ̃). It is symmetric, so q cancels from the ratio.
