@@ -11,7 +11,6 @@ from robabc_jax.api.runtime import Runtime, check_whole, warn
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
-from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import is_traced, on_host, seed_key
 from robabc_jax.results.estimate import Estimate
 
@@ -94,16 +93,15 @@ def fit_model(
     """The solved problem for the samplers, and the estimate for the user."""
     problem = on_host(model.problem, runtime.estimating)
     key_data, simulations = seed_key(seed), simulations or default_simulations(problem)
+    cpu = runtime.devices[0].platform == "cpu"
     with runtime.using(runtime.estimating):
-        target = on_host(solve(problem, key_data, simulations))
+        target = on_host(solve(problem, key_data, simulations, cpu=cpu))
         check_converged(model, target)
-        root = _root_beyond(problem, target, key_data, simulations) if target.on_boundary else target.position
+        root: Any = target.position
+        if target.on_boundary:
+            beyond = solve_from(problem, root, key_data, simulations, constrained=False, cpu=cpu)
+            root = np.asarray(beyond.position) if beyond.converged else None
         return target, describe_estimate(model, target, root)
-
-
-def _root_beyond(problem: Problem, target: Target, key_data: np.ndarray, simulations: int) -> Any:
-    beyond = solve_from(problem, target.position, key_data, simulations, constrained=False)
-    return np.asarray(beyond.position) if beyond.converged else None
 
 
 def check_converged(model: Model, target: Target) -> None:

@@ -1,6 +1,5 @@
 """From a problem to everything the samplers need: θ̃, H, J, the sandwich K and the summary η."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from robabc_jax.core import moments
+from robabc_jax.core.compiling import LIGHT, UNOPTIMISED, jitted
 from robabc_jax.core.newton import Root, find_root
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
@@ -21,6 +21,8 @@ _ROOT_TOLERANCE = {np.dtype("float64"): 1e-5, np.dtype("float32"): 5e-3}
 _JUMP_TOLERANCE = 3.0
 # Autodiff and differences see the same noise, so for a continuous summary they nearly coincide.
 _SMOOTH_TOLERANCE = 0.15
+# Rows times parameters, below which optimising the programs costs more time than it saves.
+_SMALL = 20_000
 
 
 @pytree
@@ -58,7 +60,6 @@ def default_simulations(problem: Problem, budget: int = 2**19) -> int:
     return int(max(min(8192, budget // problem.y.size), 400, 20 * problem.parameters.size))
 
 
-@partial(jax.jit, static_argnames="simulations")
 @full_precision
 def build_target(problem: Problem, root: Root, key_data: Array, simulations: int) -> Target:
     """Fix the summary at a candidate root, standardise it, and judge the candidate."""
@@ -111,21 +112,29 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
 
 
 def solve_from(
-    problem: Problem, start: Any, key_data: Any, simulations: int, *, constrained: bool = True
+    problem: Problem,
+    start: Any,
+    key_data: Any,
+    simulations: int,
+    *,
+    constrained: bool = True,
+    cpu: bool = False,
 ) -> Target:
-    """Newton's method from one start. Works under ``jit`` and ``vmap``."""
-    return build_target(problem, find_root(problem, start, np.bool_(constrained)), key_data, simulations)
+    """Newton's method from one start. Works under ``jit`` and ``vmap``, but not with ``cpu``'s options."""
+    small = cpu and problem.y.size * problem.parameters.size <= _SMALL
+    root = jitted(find_root, UNOPTIMISED if small else {})(problem, start, np.bool_(constrained))
+    return jitted(build_target, LIGHT if small else {}, (3,))(problem, root, key_data, simulations)
 
 
-def solve(problem: Problem, key_data: Any, simulations: int) -> Target:
-    """Solve from the model's start, else from a rescued one. Works under ``jit`` and ``vmap``."""
+def solve(problem: Problem, key_data: Any, simulations: int, *, cpu: bool = False) -> Target:
+    """``solve_from`` the model's start, else from a rescued one."""
 
     def again(needed: Any) -> Target:
         from robabc_jax.core.rescue import rescue  # Optax is imported only when it is needed.
 
-        return solve_from(problem, rescue(problem, key_data, needed), key_data, simulations)
+        return solve_from(problem, rescue(problem, key_data, needed), key_data, simulations, cpu=cpu)
 
-    target = solve_from(problem, problem.start, key_data, simulations)
+    target = solve_from(problem, problem.start, key_data, simulations, cpu=cpu)
     if not is_traced(target):
         return target if target.converged and not target.flat else again(np.True_)
     if problem.functions.extensions.standardised:

@@ -33,7 +33,6 @@ class _State(NamedTuple):
     root: Root
 
 
-@jax.jit
 @full_precision
 def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
     """Solve Ψ(y; θ) = 0 from ``start``.

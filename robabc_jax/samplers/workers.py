@@ -12,12 +12,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from robabc_jax.core.compiling import HOT_LOOP, jitted
 from robabc_jax.core.trees import on_host, take
 
 _AXIS = "items"
 _PIECES_A_CORE = 4
-# Every core has items of its own, so splitting single operations between cores only adds hand-overs.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
 
 Function = Callable[[Any, Any], Any]
 
@@ -59,11 +58,8 @@ def _sharded(function: Function, mesh: Mesh, shared: Any, items: Any) -> Any:
     return lax.with_sharding_constraint(outputs(shared, items), NamedSharding(mesh, PartitionSpec()))
 
 
-@cache
 def _jitted(program: Callable[..., Any], platform: str) -> Any:
-    return jax.jit(
-        program, static_argnums=(0, 1), compiler_options=_CPU_OPTIONS if platform == "cpu" else None
-    )
+    return jitted(program, HOT_LOOP if platform == "cpu" else {}, (0, 1))
 
 
 class Workers:
