@@ -16,7 +16,7 @@ from robabc_jax.api.estimating import check_converged, describe_estimate
 from robabc_jax.api.identity import ENGINE, Identity, differences, identify_model, stream_of
 from robabc_jax.api.methods import Method, Request
 from robabc_jax.api.runtime import Runtime
-from robabc_jax.api.sampling import assemble, worst_diagnostics
+from robabc_jax.api.sampling import assemble, judging
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
@@ -155,7 +155,9 @@ class Fitter:
             with self._failing(fit, outcomes):
                 fit.target = take(targets, (index, ...))
                 if not fit.target.converged or fit.target.flat:
-                    fit.target = on_host(solve(problems[index], keys[index], simulations))
+                    fit.target = on_host(
+                        solve(problems[index], keys[index], simulations, cpu=self.platform == "cpu")
+                    )
                 check_converged(fit.model, fit.target)
                 solved.append(fit)
         return solved
@@ -170,10 +172,7 @@ class Fitter:
         if fits[0].label in outcomes:
             return
         dtype = runtime.estimating if method.needs_float64 else runtime.sampling
-
-        def judge(index: int, draws: np.ndarray) -> tuple[float, float]:
-            with runtime.using(runtime.estimating):
-                return worst_diagnostics(fits[index].model, method, draws)
+        judge = judging([fit.model for fit in fits], method, runtime)
 
         def after_call() -> None:
             checkpoint.note({fit.label: (fit.identity, run) for fit, run in zip(fits, runs, strict=True)})
@@ -195,7 +194,7 @@ class Fitter:
         chains = self.chains.pop(fit.label, None)
         if chains is None or (self.identified and differences(chains["identity"], fit.identity)):
             return fresh
-        return restored(fresh, chains)
+        return restored(fresh, chains) or fresh
 
     def _outcome(self, fit: _Fit, method: Method, run: Progress, dtype: np.dtype) -> Outcome:
         root = None if fit.target.on_boundary else fit.target.position

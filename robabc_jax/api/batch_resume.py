@@ -48,7 +48,7 @@ def holds(folder: BatchFolder, identity: Identity) -> bool:
 
 
 def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[str, Chains], list[str]]:
-    """The chains under way that this host can see, the furthest of each fit, and notes on any it drops."""
+    """The chains under way that this host can see, the furthest of each fit, and notes on them."""
     found: dict[str, Chains] = {}
     wanted, notes = set(pending), []
     for path in folder.unfinished():
@@ -59,8 +59,8 @@ def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[st
             continue
         for label in wanted & set(stored):
             if engine != ENGINE:
-                notes.append(f"Unfinished chains from {engine} started again.")
-            elif label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
+                notes.append(f"Unfinished chains from {engine} went on, where they fit this version.")
+            if label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
                 found[label] = stored[label]
     return found, list(dict.fromkeys(notes))
 

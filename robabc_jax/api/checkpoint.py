@@ -9,19 +9,24 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from robabc_jax.api import hosts
 from robabc_jax.api.identity import ENGINE, Identity, differences
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.archive import DamagedError, check_format, check_sums, pack, unpack
 from robabc_jax.results.atomic import atomic_write
+from robabc_jax.samplers import exact
 from robabc_jax.samplers.driver import Progress
 from robabc_jax.samplers.kernel import Round
+from robabc_jax.samplers.workers import signature
 
-FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 1
+FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 2
 SECONDS_BETWEEN_WRITES = 2.0
 # On a slow disk, writes come less often, so that they take no more of the time than this.
 _WRITING_SHARE = 0.03
+# The digest of what the model's code computes. Its rounding depends on the engine.
+COMPUTED = "the equations or the simulator"
 
 # The stored chains of one fit: {"identity": Identity, "progress": the fields of a Progress}.
 Chains = dict[str, Any]
@@ -34,11 +39,18 @@ def read_chains(source: bytes | Path, path: Path) -> tuple[str, dict[str, Chains
     return header["engine"], unpack(source, "chains")
 
 
-def restored(fresh: Progress, chains: Chains) -> Progress:
-    """``fresh`` gives the structure of the kernel's state, which is stored as its leaves."""
+def restored(fresh: Progress, chains: Chains) -> Progress | None:
+    """``fresh`` gives the structure of the kernel's state. None if the stored leaves do not fit it."""
     fields = dict(chains["progress"])
-    fields["states"] = jax.tree.unflatten(jax.tree.structure(fresh.states), fields["states"])
-    fields["round"] = Round(*fields["round"])
+    tuning, *steps = fields["round"]
+    if isinstance(fresh.states, exact.State) and len(tuning) == 2:
+        # Version 1 has [ρ, h], and draws with no log weight.
+        tuning = np.insert(tuning, 1, 0)
+        fields["draws"] = [np.pad(piece, [(0, 0), (0, 0), (0, 1)]) for piece in fields["draws"]]
+    leaves, structure = jax.tree.flatten(fresh.states)
+    if signature([*fields["states"], tuning]) != signature([*leaves, fresh.round.tuning]):
+        return None
+    fields |= {"states": jax.tree.unflatten(structure, fields["states"]), "round": Round(tuning, *steps)}
     return Progress(**fields)
 
 
@@ -118,11 +130,19 @@ def resume(path: Path, identity: Identity, fresh: Progress) -> tuple[Progress, l
     engine, stored = read_chains(image, path)
     if "" not in stored:
         raise InputError(f"{shown} is a checkpoint of a batch, not of a single fit.")
+    before = stored[""]["identity"]
     if engine != ENGINE:
-        return fresh, [f"The chains in {shown} were from {engine}, so sampling started again."]
-    if changed := differences(stored[""]["identity"], identity):
+        before["digests"][COMPUTED] = identity["digests"][COMPUTED]
+    changed = differences(before, identity)
+    if changed and engine == ENGINE:
         raise InputError(
             f"The checkpoint {shown} is of another run, which differs in {changed}. "
             "Repeat that run to finish it, or delete the checkpoint."
         )
-    return restored(fresh, stored[""]), []
+    if changed or (run := restored(fresh, stored[""])) is None:
+        return fresh, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
+    note = (
+        f"Sampling went on from the chains in {shown}, which are from {engine}. "
+        "Whether the model's functions have changed since could not be checked."
+    )
+    return run, [] if engine == ENGINE else [note]

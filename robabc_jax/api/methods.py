@@ -17,6 +17,7 @@ from robabc_jax.samplers.driver import Driver, Progress, Shape
 from robabc_jax.samplers.empirical import Empirical, EmpiricalWarmup
 from robabc_jax.samplers.empirical_likelihood import has_contributions
 from robabc_jax.samplers.exact import Exact
+from robabc_jax.samplers.resampling import share_kept
 from robabc_jax.samplers.warmup import LOWEST_ACCEPTANCE, BandwidthWarmup, RhoWarmup, widening
 
 METHODS = ("auto", "exact", "mcmc", "adjusted", "classical", "empirical")
@@ -57,7 +58,10 @@ class Request:
                     f"not {self.acceptance}"
                 )
 
-    def resolve(self, problem: Problem, smooth: bool, *, fewest_blocks: int = 2) -> "Method":
+    def resolve(
+        self, problem: Problem, smooth: bool, *, fewest_blocks: int = 2, markov: bool = False
+    ) -> "Method":
+        """With ``markov``, the chains' own states are draws of the posterior, with no weights."""
         name = self._name(problem, smooth)
         ess = self.ess or (4000 if name == "exact" and problem.y.size <= _FEW_ROWS else 1000)
         numbers, size = max(problem.y.size, math.prod(problem.noise_shape)), problem.parameters.size
@@ -68,9 +72,8 @@ class Request:
             )
 
         if name == "exact":
-            return Method(
-                name, Driver(Exact(bool(self.bandwidth)), RhoWarmup(self.bandwidth or 0.0), shape(), ess)
-            )
+            tuner = RhoWarmup(shape().chains, self.bandwidth or 0.0, markov)
+            return Method(name, Driver(Exact(bool(self.bandwidth)), tuner, shape(), ess))
         if name == "classical":
             return Method(name, Driver(Classical(), ClassicalWarmup(), Shape(self.chains or 4, 1), ess))
         if name == "empirical":
@@ -135,7 +138,10 @@ class Method:
     def diagnostics(self, progress: Progress) -> dict[str, float]:
         found = {"acceptance": progress.acceptance}
         if self.name == "exact":
-            found |= {"rho": float(progress.round.tuning[0]), "failed_solves": progress.failures}
+            rho, weighted, _ = progress.round.tuning.tolist()
+            found |= {"rho": rho, "failed_solves": progress.failures}
+            if weighted:
+                found["acceptance"] = share_kept(progress.all_draws()[..., -1])
         if self.name == "empirical":
             found["failed_solves"] = progress.failures
         if self.name == "classical":

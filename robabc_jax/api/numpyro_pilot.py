@@ -8,7 +8,7 @@ import numpy as np
 from robabc_jax.api.estimating import fit_model
 from robabc_jax.api.methods import Method, Request
 from robabc_jax.api.runtime import Runtime
-from robabc_jax.api.sampling import assemble, worst_diagnostics
+from robabc_jax.api.sampling import assemble, judging
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     """The arrays of a tuned kernel. They ride in the state, so that compiled code serves new data too."""
 
     targets: Any  # a stack of one
-    tuning: Any  # [ρ, h] for the exact sampler, [h] for Algorithm 1
+    tuning: Any  # the kernel's
     thin: Any
     correction: Any  # (d, k + 1): from what the kernel observes, and a 1, to the position less θ̃
 
@@ -45,13 +45,9 @@ class Pilot(NamedTuple):
 def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     problem, runtime = model.problem, Runtime.choose(model.problem, None, None)
     target, found = fit_model(model, runtime, 0)
-    method = request.resolve(problem, bool(target.smooth))
+    method = request.resolve(problem, bool(target.smooth), markov=True)
     _check_precision(target, dtype)
-
-    def judge(_: int, draws: np.ndarray) -> tuple[float, float]:
-        with runtime.using(runtime.estimating):
-            return worst_diagnostics(model, method, draws)
-
+    judge = judging([model], method, runtime)
     with runtime.using(dtype):
         sampled = on_host(target, dtype)
         run, targets = method.driver.start(sampled), stack([sampled])

@@ -1,7 +1,7 @@
 """``sample``: the posterior of a model."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from robabc_jax.api import hosts
-from robabc_jax.api.checkpoint import Checkpoint, resume
+from robabc_jax.api.checkpoint import COMPUTED, Checkpoint, resume
 from robabc_jax.api.estimating import check_model, fit_model
 from robabc_jax.api.identity import check_hosts_agree, digest, identify_model
 from robabc_jax.api.methods import Method, Request
@@ -20,7 +20,7 @@ from robabc_jax.core.trees import on_host, stack
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.driver import DRAWS_CAP, R_HAT_LIMIT, Progress
+from robabc_jax.samplers.driver import DRAWS_CAP, R_HAT_LIMIT, Judge, Progress
 from robabc_jax.samplers.workers import Workers
 
 # Failed steps, as a share of accepted ones, that could move a 2.5 % quantile visibly.
@@ -51,7 +51,7 @@ def sample(
             acceptance rate is given), and otherwise "adjusted".
         ess: by default 4,000 for "exact" on up to 5,000 rows, and otherwise 1,000. Sampling stops with
             a warning at 50 kept draws for each effective draw asked for.
-        seed: with the model and these options it decides the draws.
+        seed: with the model, these options and the installed versions it decides the draws.
         bandwidth: h, the variance of the Gaussian kernel. It widens the posterior by about √(1 + h).
         acceptance: the rate to which h is tuned: by default 0.001 for "mcmc" and 0.03 for "adjusted".
         chains: by default one for each 100 to 200 effective draws, and at least 4.
@@ -76,18 +76,14 @@ def sample(
         target, found = fit_model(model, runtime, seed)
     chosen = request.resolve(model.problem, bool(target.smooth))
     dtype = runtime.estimating if chosen.needs_float64 else runtime.sampling
-
-    def judge(_: int, draws: np.ndarray) -> tuple[float, float]:
-        with runtime.using(runtime.estimating):
-            return worst_diagnostics(model, chosen, draws)
-
+    judge = judging([model], chosen, runtime)
     with stopwatch.stage("sampling"), runtime.using(dtype):
         sampled = on_host(chosen.target(model.problem, target), dtype)
         run = chosen.driver.start(sampled)
         notes: list[str] = []
         if path is not None:
             # Code cannot be compared, but what it computes can.
-            identity["digests"]["the equations or the simulator"] = digest(target.sandwich_root)
+            identity["digests"][COMPUTED] = digest(target.sandwich_root)
             run, notes = resume(path, identity, run)
         saved = Checkpoint(path if hosts.is_first() else None)
         with saved.saving_on_error(), progress_bar(progress, total=run.goal, unit="draw") as bar:
@@ -115,6 +111,16 @@ def sample(
 
 def _values(model: Model, method: Method, draws: np.ndarray) -> np.ndarray:
     return model.problem.parameters.report(method.positions(model.problem, draws))
+
+
+def judging(models: Sequence[Model], method: Method, runtime: Runtime) -> Judge:
+    """The driver's judge for fits of these models."""
+
+    def judge(index: int, draws: np.ndarray) -> tuple[float, float]:
+        with runtime.using(runtime.estimating):
+            return worst_diagnostics(models[index], method, draws)
+
+    return judge
 
 
 def worst_diagnostics(model: Model, method: Method, draws: np.ndarray) -> tuple[float, float]:
@@ -152,7 +158,7 @@ def assemble(
             "probability to the values that the data point to: compare it with the estimate."
         )
     return Posterior(
-        labels.by_name(_values(model, method, run.all_draws())),
+        labels.by_name(_values(model, method, method.driver.draws(run))),
         estimate=found,
         kinds=dict(zip(labels.names, labels.kinds, strict=True)),
         method=method.name,

@@ -124,6 +124,10 @@ class Driver:
             goal = _FEWEST_DRAWS
         return Progress(stack([state] * self.shape.blocks), self.warmup.first(), goal=goal)
 
+    def draws(self, fit: Progress) -> np.ndarray:
+        """Unweighted, ``(chain, draw, k)``."""
+        return self.kernel.finish(fit.all_draws(), fit.round.tuning)
+
     def run(
         self,
         targets: Any,
@@ -167,7 +171,7 @@ class Driver:
             for place, (index, fit, count) in enumerate(zip(active, running, wanted, strict=True)):
                 self._record(fit, count, take(done, slice(place * blocks, (place + 1) * blocks)))
                 if fit.kept == fit.goal:
-                    self._decide(fit, *judge(index, fit.all_draws()))
+                    self._decide(fit, *judge(index, self.draws(fit)))
             after_call()
 
     def _record(self, fit: Progress, count: int, done: Any) -> None:
@@ -191,7 +195,9 @@ class Driver:
         # Nor is it worth going on when, an eighth of the way to the cap, even the cap is far too little.
         fit.finished |= 8 * fit.kept >= self.most_draws and 10 * ess * self.most_draws < self.ess * fit.kept
         if not fit.finished:
-            growth = min(max(1.08 * self.ess / max(ess, 1), 1.15), 6)
+            # The margin is for the error of this ESS, and for its excess in short chains.
+            margin = 1 + min(0.1, 4 / max(ess, 1) ** 0.5 + 4 / fit.kept)
+            growth = min(max(margin * self.ess / max(ess, 1), 2 * margin - 1), 6)
             fit.goal = min(math.ceil(fit.kept * growth), self.most_draws)
 
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from robabc_jax.core.estimation import Target
+from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.kernel import Info, Kernel, Step, log_uniform, metropolis, tiled
+from robabc_jax.samplers.resampling import resample
 from robabc_jax.samplers.roots import precondition, solve_lanes
 
 # Log weights below this mark a chain that has found no root inside the prior's support yet.
@@ -26,7 +27,11 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Exact(Kernel):
-    """Samples π(θ | θ̃); with ``smoothed``, the paper's ABC posterior. The tuning is ``[ρ, h]``."""
+    """Samples π(θ | θ̃); with ``smoothed``, the paper's ABC posterior.
+
+    The tuning is ``[ρ, weighted, h]``. Where ``weighted`` is 1, ρ is 0 and there is no Markov chain: every
+    root is kept with its weight, and the draws are resampled from them all.
+    """
 
     smoothed: bool = False
 
@@ -43,18 +48,19 @@ class Exact(Kernel):
 
         def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
             chex.assert_shape(state.normals, (size, None))
-            fresh = jax.random.normal(key, (size + 2, state.normals.shape[1]), state.normals.dtype)
+            weighted = tuning[1] > 0
+            fresh = standard_normals(key, (size + 2, state.normals.shape[1]), state.normals.dtype)
 
             # u′ = ρu + √(1 − ρ²)ξ leaves N(0, I) invariant. A lost chain mixes fresh draws and short steps.
             searching = jnp.where((state.log_weight > -jnp.inf) & (fresh[-1] > 0), _SEARCHING_RHO, 0)
-            rho = jnp.where(state.log_weight > _LOST, tuning[0], searching)
+            rho = jnp.where(weighted | (state.log_weight > _LOST), tuning[0], searching)
             normals = rho * state.normals + jnp.sqrt(1 - rho**2) * fresh[:size]
             noise = summary.prepare(normals[: summary.noise_size])
 
             # Solve η(g(θ, u′)) = 0, or √h·ξ.
             goal = tiled(target.observed, normals.shape[1])
             if self.smoothed:
-                kernel_noise = jnp.sqrt(tuning[1]) * normals[summary.noise_size :]
+                kernel_noise = jnp.sqrt(tuning[2]) * normals[summary.noise_size :]
                 goal += target.kernel_root @ kernel_noise
             root = solve_lanes(target, noise, goal)
 
@@ -75,9 +81,16 @@ class Exact(Kernel):
             )
             proposal = State(normals, jnp.where(inside, root.position, state.position), log_weight)
             log_ratio, failed = log_weight - state.log_weight, ~usable & ~root.outside
+            log_ratio = jnp.where(weighted, jnp.inf, log_ratio)
             state, info = metropolis(log_ratio, log_uniform(fresh[size:]), proposal, state, failed)
             return state, info._replace(
                 probability=info.probability * inside, accepted=info.accepted & inside
             )
 
         return step
+
+    def observe(self, target: Target, state: State) -> Array:
+        return jnp.concatenate([state.position, state.log_weight[None]])
+
+    def finish(self, observed: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        return (resample(observed, observed[..., -1]) if tuning[1] else observed)[..., :-1]

@@ -39,6 +39,10 @@ class Kernel(ABC):
         """What is kept of a state, ``(k, lanes)``: the position, and after it anything else."""
         return state.position
 
+    def finish(self, observed: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        """Unweighted draws from all that was kept, both ``(chain, draw, k)``."""
+        return observed
+
 
 class Round(NamedTuple):
     """A warm-up round to run: ``draws`` times ``thin`` steps of each chain."""

@@ -11,6 +11,7 @@ from robabc_jax.samplers.kernel import Round, Warmup
 
 # Independent proposals are kept if this share is accepted; otherwise ρ is raised to reach the next.
 _GOOD_ACCEPTANCE, _AIMED_ACCEPTANCE = 0.2, 0.25
+_TRIAL_STEPS = 1024
 _RHO_ROUNDS = 14
 _SMALLEST_INNOVATION = 0.05
 _MOST_THINNING = 32
@@ -24,23 +25,34 @@ _PROPOSED_VARIANCE = 3.3
 
 @dataclass(frozen=True)
 class RhoWarmup(Warmup):
+    """Where the weights are even, every root is kept with its weight; unless a ``markov`` chain is needed."""
+
+    chains: int
     bandwidth: float = 0.0
+    markov: bool = False
+
+    def _tuning(self, rho: float, weighted: bool = False) -> np.ndarray:
+        return np.array([rho, weighted, self.bandwidth])
 
     def first(self) -> Round:
-        return Round(np.array([0.0, self.bandwidth]), 16, 1)
+        # Weighted roots need no burn-in, only enough steps to measure the acceptance rate.
+        steps = 16 if self.markov else min(max(_TRIAL_STEPS // self.chains, 4), 16)
+        return Round(self._tuning(0), steps, 1)
 
     def following(self, finished: int, last: Round, acceptance: float) -> Round:
         # The first round only carries the chains away from their start, where everything is accepted.
         if finished == 1:
             return last
         rho = float(last.tuning[0])
-        if finished == _RHO_ROUNDS or (finished == 2 and acceptance >= 2 * _GOOD_ACCEPTANCE):
+        if finished == 2 and acceptance >= 2 * _GOOD_ACCEPTANCE:
+            return Round(self._tuning(0, not self.markov), 0, 1)
+        if finished == _RHO_ROUNDS:
             return Round(last.tuning, 0, _thinning(max(acceptance, 0.05) * (1 - rho)) if acceptance else 1)
         if rho > 0 or acceptance < _GOOD_ACCEPTANCE:
             gain = 3 / math.sqrt(max(1, finished - 6))
             innovation = math.sqrt(1 - rho**2) * math.exp(gain * (acceptance - _AIMED_ACCEPTANCE))
             rho = math.sqrt(1 - min(max(innovation, _SMALLEST_INNOVATION), 1) ** 2)
-        return Round(np.array([rho, self.bandwidth]), 32, _thinning(2 * (1 - rho)) if acceptance else 1)
+        return Round(self._tuning(rho), 32, _thinning(2 * (1 - rho)) if acceptance else 1)
 
 
 def _thinning(renewal: float) -> int:

@@ -155,12 +155,12 @@ def test_chains_under_way_go_on_where_they_stopped_whatever_the_chunks(
     assert contents(tmp_path) == contents(finished)
 
 
-def test_another_version_restarts_chains_and_says_that_finished_fits_are_mixed(folder, tmp_path, monkeypatch):
+def test_another_version_goes_on_and_says_that_finished_fits_are_mixed(folder, tmp_path, monkeypatch):
     interrupt(tmp_path / "unfinished", monkeypatch)
     next((folder / "fits").iterdir()).unlink()
     for module in (batch_chunk, batch_resume, checkpoint):
         monkeypatch.setattr(module, "ENGINE", "robabc_jax 99")
-    assert "started again" in run(tmp_path / "unfinished").warnings[0]
+    assert "went on" in run(tmp_path / "unfinished").warnings[0]
     assert "different versions" in run(folder).warnings[0]
 
 

@@ -1,4 +1,3 @@
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from robabc_jax.api.identity import digest
 from robabc_jax.results.archive import pack, unpack
 from robabc_jax.samplers.driver import Driver
 from tests.batches import ESS, assert_same_draws, samples
+from tests.support import assert_same_posterior
 
 Y = np.random.default_rng(0).normal(size=20)
 
@@ -105,15 +105,41 @@ def test_chains_that_never_moved_leave_no_checkpoint_to_refuse_the_corrected_run
 
 
 def test_a_newer_format_is_refused(model, path):
-    path.write_bytes(pack({"header": unpack(path, "header") | {"version": 2}}))
-    with pytest.raises(rabc.InputError, match="format version 2"):
+    path.write_bytes(pack({"header": unpack(path, "header") | {"version": 3}}))
+    with pytest.raises(rabc.InputError, match="format version 3"):
         rabc.sample(model, ess=ESS, checkpoint=path)
 
 
-def test_chains_of_version_1_from_another_engine_are_not_mixed_in(model, tmp_path, monkeypatch):
-    path = Path(shutil.copy(Path(__file__).with_name("checkpoint_v1.zip"), tmp_path))
-    assert checkpoint.read_chains(path, path)[1][""]["progress"]["calls"] == 3
+def stored_chains(name, tmp_path, model):
+    """A stored checkpoint of the model. Digests are renewed, as they depend on the machine's rounding."""
+    stored, path = Path(__file__).with_name(name), tmp_path / name
+    rabc.sample(model, ess=ESS, checkpoint=path)
+    header, chains = unpack(stored, "header"), unpack(stored, "chains")
+    chains[""]["identity"]["digests"] |= unpack(path, "chains")[""]["identity"]["digests"]
+    chains[""]["identity"]["digests"][checkpoint.COMPUTED] = "rounded otherwise"
+    path.write_bytes(pack({"header": header, "chains": chains}))
+    return path, chains[""]["progress"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_chains_of_each_version_go_on_under_a_later_engine(version, model, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "ENGINE", "robabc_jax 99")
+    path, before = stored_chains(f"checkpoint_v{version}.zip", tmp_path, model)
     posterior = rabc.sample(model, ess=ESS, checkpoint=path)
-    assert "from robabc_jax 0.1.0" in posterior.warnings[-1]
-    assert_same_draws(posterior, rabc.sample(model, ess=ESS))
+    assert f"which are from robabc_jax 0.{version}.0" in posterior.warnings[-1]
+    after = unpack(path, "chains")[""]["progress"]
+    np.testing.assert_array_equal(after["draws"][0][:, :32, :2], before["draws"][0][..., :2])
+    assert_same_posterior(posterior.draws, rabc.sample(model, ess=ESS, seed=1).draws)
+
+
+@pytest.mark.parametrize("difference", ["seed", "layout"])
+def test_chains_of_another_engine_that_do_not_fit_are_not_mixed_in(difference, model, path, monkeypatch):
+    header, chains = unpack(path, "header"), unpack(path, "chains")
+    if difference == "layout":
+        chains[""]["progress"]["states"].pop()
+    path.write_bytes(pack({"header": header, "chains": chains}))
+    monkeypatch.setattr(checkpoint, "ENGINE", "robabc_jax 99")
+    options = {"ess": ESS, "seed": int(difference == "seed")}
+    posterior = rabc.sample(model, checkpoint=path, **options)
+    assert "started again" in posterior.warnings[-1]
+    assert_same_draws(posterior, rabc.sample(model, **options))

@@ -133,7 +133,7 @@ def test_the_correction_is_not_evaluated_while_sampling():
         with jax.enable_x64(True):
             state = kernel.init(target, 4)
             jax.eval_shape(
-                lambda t, s, k=kernel: k.build(t)(jax.random.key(0), s, jnp.ones(2)), target, state
+                lambda t, s, k=kernel: k.build(t)(jax.random.key(0), s, jnp.ones(3)), target, state
             )
     assert len(calls) == before > 0
 

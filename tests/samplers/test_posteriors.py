@@ -129,7 +129,8 @@ def test_both_samplers_agree_for_slopes_nesting_and_crossing(name):
     # Under a prior that reaches 0, Algorithm 1 spends minutes in the neck of a correlated covariance matrix.
     prior = "LogNormal(5.5, 1.5)" if name == "sleepstudy" else None
     model = rabc.from_formula(ESTIMATES[name]["formula"], data_of(ESTIMATES[name]), prior_variance=prior)
-    paper, exact = (rabc.sample(model, method=method, bandwidth=0.5, ess=500) for method in ("mcmc", "exact"))
+    paper = rabc.sample(model, method="mcmc", bandwidth=0.5, ess=500)
+    exact = rabc.sample(model, method="exact", bandwidth=0.5, ess=3000)
     assert_same_posterior(paper.draws, exact.draws)
 
 

@@ -1,0 +1,21 @@
+"""Unweighted draws from independent weighted ones."""
+
+import numpy as np
+
+
+def resample(draws: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Systematic resampling of ``(chain, draw, k)``: a draw's copies are within one of its share.
+
+    The copies stay side by side, as a Markov chain's rejections do, so the bulk ESS counts them.
+    """
+    return np.repeat(draws.reshape(log_weights.size, -1), _copies(log_weights), 0).reshape(draws.shape)
+
+
+def share_kept(log_weights: np.ndarray) -> float:
+    """The share of the draws that ``resample`` copies at least once."""
+    return float(np.mean(_copies(log_weights) > 0))
+
+
+def _copies(log_weights: np.ndarray) -> np.ndarray:
+    reach = np.cumsum(np.exp(log_weights - log_weights.max()), dtype=float)
+    return np.diff((reach * (reach.size / reach[-1]) + 0.5).astype(np.intp), prepend=0)

@@ -1,0 +1,42 @@
+"""Weighted roots against closed forms, and against the Markov chain on the same roots."""
+
+from functools import partialmethod
+
+import numpy as np
+import pytest
+
+import robabc_jax as rabc
+from robabc_jax.api.methods import Request
+from robabc_jax.results.diagnostics import bulk_ess
+from robabc_jax.samplers.resampling import resample, share_kept
+from tests.support import ERGO, PAPER_PRIORS, STANDARD_ERRORS, assert_same_posterior
+
+
+def test_each_draw_is_copied_within_one_of_its_share():
+    weights = np.random.default_rng(0).exponential(size=(4, 250))
+    log_weights = np.where(weights < 0.1, -1e36, np.log(weights) - 500)
+    weights[weights < 0.1] = 0
+    kept = resample(np.arange(1000).reshape(4, 250, 1), log_weights).ravel()
+    copies = np.bincount(kept, minlength=1000)
+    assert np.abs(copies - weights.ravel() / weights.mean()).max() < 1
+    assert (np.diff(kept) >= 0).all()
+    assert share_kept(log_weights) == len(set(kept)) / 1000
+
+
+def test_the_ess_of_resampled_draws_is_that_of_their_error():
+    rng, repeats, errors = np.random.default_rng(0), 1000, []
+    for _ in range(repeats):
+        x = rng.normal(size=(4, 500))
+        kept = resample(x[..., None], 0.7 * x)[..., 0]  # This tilts N(0, 1) to N(0.7, 1).
+        errors.append((kept.mean() - 0.7) * np.sqrt(bulk_ess(kept)))
+    assert abs(np.mean(errors)) < STANDARD_ERRORS / np.sqrt(repeats)
+    assert np.var(errors) == pytest.approx(1, abs=STANDARD_ERRORS * np.sqrt(2 / repeats))
+
+
+def test_weighted_roots_give_the_chains_posterior_from_fewer_solves(monkeypatch):
+    model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"), guard=False, **PAPER_PRIORS)
+    weighted = rabc.sample(model, ess=40_000)
+    monkeypatch.setattr(Request, "resolve", partialmethod(Request.resolve, markov=True))
+    chain = rabc.sample(model, ess=40_000, seed=1)
+    assert_same_posterior(weighted.draws, chain.draws)
+    assert weighted.iterations < chain.iterations
