@@ -71,12 +71,14 @@ def _alphabetical(level: str) -> str:
 
 
 def look_alikes(name: str, factor: Factor) -> list[str]:
-    """A note on levels that differ only in case, accents, spacing or the spelling of a number."""
+    """A note on levels that differ only in case, accents, spacing, a final stop or a number's spelling."""
     if factor.stored_as_numbers:
         return []
     alike = defaultdict(list)
     for level, value in zip(factor.levels, factor.values.tolist(), strict=True):
-        alike[value if abs(value) < 2**53 else re.sub(r"[\s_]", "", _alphabetical(level))].append(level)
+        alike[value if abs(value) < 2**53 else re.sub(r"[\s_]|[.,;]$", "", _alphabetical(level))].append(
+            level
+        )
     sets = [f"({quoted(levels)})" for levels in alike.values() if len(levels) > 1]
     if not sets:
         return []

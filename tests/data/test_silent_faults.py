@@ -101,3 +101,8 @@ def test_strings_in_a_frame_are_codes_if_whole_and_numbers_otherwise():
     data = {"y": [1, 2, 4, 3], "code": ["1", "2"] * 2, "size": ["1.5", "n/a", "2", "3"]}
     assert build_design("y ~ code", data).fixed_names[1] == "code[T.2]"
     assert build_design("y ~ size", data).fixed[:, 1].tolist() == [1.5, 2, 3]
+
+
+def test_a_level_with_a_stray_full_stop_is_noted(save):
+    design = build_design("y ~ x", save(with_x(["ctl", "ctl.", "A+", "A-"] * 2)))
+    assert "kept apart: ('ctl', 'ctl.')." in design.notes[0]
