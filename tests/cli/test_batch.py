@@ -38,7 +38,8 @@ def test_batch_writes_a_row_for_each_fit_and_parameter_and_a_reason_for_a_failur
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        (["--prior-fixed", "Nromal(0, 1)"], "Every fit failed"),
+        (["--prior-fixed", "Nromal(0, 1)"], "error: cannot read the prior"),
+        (["--family", "binomial"], "Every fit failed"),
         (["--device", "abacus"], "device must be"),
         (["--hosts", "2"], "together"),
         (["--coordinator", "127.0.0.1", "--hosts", "2", "--host-id", "0"], "HOST:PORT"),
