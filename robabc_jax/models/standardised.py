@@ -143,7 +143,12 @@ class StandardisedParameters(Parameters):
         return jnp.concatenate(pieces), log_jacobian
 
     def report(self, positions: Any) -> Any:
-        return self.shift + positions @ self.matrix.T
+        if positions.ndim == 1:
+            return self.shift + self.matrix @ positions
+        # With the draws last, NumPy's inner loops are long.
+        values = self.matrix @ positions.swapaxes(-1, -2)
+        values += self.shift[:, None]
+        return values.swapaxes(-1, -2)
 
     def positions(self, values: np.ndarray) -> np.ndarray:
         """The inverse of ``report``."""

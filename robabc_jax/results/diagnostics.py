@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.results.ranks import binned_scores, exact_scores
 
 MIN_DRAWS = 4
+# From so many draws on, ranks come from fine bins. That moves both diagnostics by under 0.1 %.
+BINNED_DRAWS = 1 << 16
 # Quantities are taken in blocks of about this many values, so that temporaries stay in the cache.
 BLOCK_VALUES = 1 << 16
 THREADED_VALUES = 1 << 18
@@ -22,7 +25,7 @@ MOST_THREADS = 8
 
 def bulk_ess(x: ArrayLike) -> np.ndarray:
     """Effective sample size of the rank-normalised split chains."""
-    return _diagnose(x, folded=False)[0]
+    return diagnose(x)[0]
 
 
 def r_hat(x: ArrayLike) -> np.ndarray:
@@ -32,10 +35,6 @@ def r_hat(x: ArrayLike) -> np.ndarray:
 
 def diagnose(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """``(bulk_ess(x), r_hat(x))``, ranking the draws once."""
-    return _diagnose(x, folded=True)
-
-
-def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
     x = np.asarray(x)
     if x.ndim < 2:
         raise InputError(f"Draws must have the shape (chain, draw, ...), not {x.shape}.")
@@ -44,7 +43,6 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
     ess, rhat = np.zeros(count), np.full(count, np.inf)
     if chains and draws >= MIN_DRAWS:
         half = draws // 2
-        scores = _score_table(2 * chains * half)
         columns = np.moveaxis(x.reshape(chains, draws, count), 2, 0)
         step = max(1, BLOCK_VALUES // (chains * draws))
 
@@ -55,9 +53,7 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
             usable = np.isfinite(block).all(axis=(1, 2)) & (split != split[..., :1]).any(axis=(1, 2))
             if usable.any():
                 where = start + np.flatnonzero(usable)
-                ess[where], rhat[where] = _diagnose_split(
-                    split if usable.all() else split[usable], scores, folded
-                )
+                ess[where], rhat[where] = _diagnose_split(split if usable.all() else split[usable])
 
         starts = range(0, count, step)
         if x.size < THREADED_VALUES:
@@ -68,65 +64,17 @@ def _diagnose(x: ArrayLike, *, folded: bool) -> tuple[np.ndarray, np.ndarray]:
     return ess.reshape(shape)[()], rhat.reshape(shape)[()]
 
 
-def _diagnose_split(split: np.ndarray, scores: np.ndarray, folded: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Both diagnostics for ``split[quantity, half chain, draw]``, which is overwritten."""
-    flat = split.reshape(len(split), -1)
-    size = flat.shape[1]
-    order, ordered = _sort(flat)
-    z = _normal_scores(order, ordered, scores).reshape(split.shape)
-    within, pooled = _variances(z)
+def _diagnose_split(split: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both diagnostics for ``split[quantity, half chain, draw]``."""
+    size = split[0].size
+    scores = binned_scores if size >= BINNED_DRAWS else exact_scores
+    z, folded = (each.reshape(split.shape) for each in scores(split.reshape(-1, size)))
+    (within, pooled), (within_folded, pooled_folded) = _variances(z), _variances(folded)
     ratio = pooled / within
-    if folded:
-        flat -= (ordered[:, size // 2 - 1, None] + ordered[:, size // 2, None]) / 2
-        z_folded = _normal_scores(*_sort(np.abs(flat, out=flat)), scores)
-        within_folded, pooled_folded = _variances(z_folded.reshape(split.shape))
-        # A quantity with two values can fold to a constant, which says nothing about spread.
-        varies = within_folded > 1e-12
-        ratio[varies] = np.maximum(ratio[varies], pooled_folded[varies] / within_folded[varies])
+    # A quantity with two values can fold to a constant, which says nothing about spread.
+    varies = within_folded > 1e-12
+    ratio[varies] = np.maximum(ratio[varies], pooled_folded[varies] / within_folded[varies])
     return size / _autocorrelation_time(z, within, pooled), np.sqrt(ratio)
-
-
-def _sort(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The flat indices that sort each row, and the sorted rows.
-
-    ``sort`` is three times as fast as ``argsort``, so each value carries its index in its last bits.
-    """
-    bits, last = rows.view(np.int64), (1 << rows.size.bit_length()) - 1
-    keys = bits >> 63
-    keys &= np.iinfo(np.int64).max
-    keys ^= bits  # These integers are in the order of the floats, negative ones too.
-    keys &= ~last
-    keys |= np.arange(rows.size).reshape(rows.shape)
-    keys.sort()
-    keys &= last
-    ordered = rows.take(keys)
-    if (ordered[:, 1:] < ordered[:, :-1]).any():  # Some values differ in those bits alone.
-        again = np.argsort(ordered, kind="stable")
-        again += np.arange(0, rows.size, rows.shape[1])[:, None]
-        return keys.take(again), ordered.take(again)
-    return keys, ordered
-
-
-def _score_table(size: int) -> np.ndarray:
-    """Blom's normal scores of the ranks 1, 1.5, 2, ..., size: all that averaging ties can give."""
-    from scipy.special import ndtri
-
-    lower = ndtri((np.arange(2, size + 2) / 2 - 0.375) / (size + 0.25))
-    return np.concatenate([lower, -lower[-2::-1]])
-
-
-def _normal_scores(order: np.ndarray, ordered: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Score each sorted row, ties sharing their mean rank, and undo the sort."""
-    opens_run = np.ones(ordered.size + 1, dtype=bool)
-    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=opens_run[:-1].reshape(ordered.shape)[:, 1:])
-    edges = np.flatnonzero(opens_run)
-    places = edges[1:] + edges[:-1]
-    places -= 1
-    if len(ordered) > 1:
-        places %= 2 * ordered.shape[1]
-    z = np.empty(ordered.size)
-    z[order.ravel()] = np.repeat(scores.take(places), np.diff(edges))
-    return z
 
 
 def _variances(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -99,7 +99,10 @@ class Progress:
         return float(self.totals[2] / max(self.totals[0], 1))
 
     def all_draws(self) -> np.ndarray:
-        self.draws = [np.concatenate(self.draws, 1)]
+        """Each quantity's draws lie side by side in memory, as whatever follows takes them in turn."""
+        chains, _, size = self.draws[0].shape
+        joined = np.empty((size, chains, self.kept), self.draws[0].dtype).transpose(1, 2, 0)
+        self.draws = [np.concatenate(self.draws, 1, out=joined)]
         return self.draws[0]
 
 
@@ -183,9 +186,8 @@ class Driver:
             fit.round = self.warmup.following(fit.rounds, fit.round, totals[1] / steps)
         else:
             fit.totals = fit.totals + totals
-            fit.draws.append(
-                done.draws[:, :count].transpose(0, 3, 1, 2).reshape(self.shape.chains, count, -1)
-            )
+            piece = done.draws[:, :count].transpose(2, 0, 3, 1).reshape(-1, self.shape.chains, count)
+            fit.draws.append(piece.transpose(1, 2, 0))
 
     def _decide(self, fit: Progress, ess: float, r_hat: float) -> None:
         fit.ess, fit.r_hat = ess, r_hat

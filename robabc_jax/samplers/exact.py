@@ -93,4 +93,5 @@ class Exact(Kernel):
         return jnp.concatenate([state.position, state.log_weight[None]])
 
     def finish(self, observed: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        return (resample(observed, observed[..., -1]) if tuning[1] else observed)[..., :-1]
+        positions, log_weights = observed[..., :-1], observed[..., -1]
+        return resample(positions, log_weights) if tuning[1] else positions

@@ -8,7 +8,8 @@ def resample(draws: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
 
     The copies stay side by side, as a Markov chain's rejections do, so the bulk ESS counts them.
     """
-    return np.repeat(draws.reshape(log_weights.size, -1), _copies(log_weights), 0).reshape(draws.shape)
+    chosen = np.repeat(np.arange(log_weights.size), _copies(log_weights)).reshape(log_weights.shape)
+    return np.moveaxis(draws, -1, 0).reshape(-1, log_weights.size).take(chosen, 1).transpose(1, 2, 0)
 
 
 def share_kept(log_weights: np.ndarray) -> float:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.diagnostics import bulk_ess, diagnose, r_hat
+from robabc_jax.results.diagnostics import BINNED_DRAWS, bulk_ess, diagnose, r_hat
 
 
 def autoregressive(rng, shape, phi):
@@ -37,6 +37,14 @@ CHAINS = {
 def test_diagnostics_match_arviz(case, rng):
     x = CHAINS[case](rng)
     np.testing.assert_allclose(diagnose(x), (float(az.ess(x)), float(az.rhat(x))), rtol=1e-8)
+
+
+@pytest.mark.parametrize("case", CHAINS)
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_diagnostics_of_many_draws_are_within_a_thousandth_of_arviz(case, unit, rng):
+    x = CHAINS[case](rng)
+    x = np.concatenate([x, *(CHAINS[case](rng) for _ in range(BINNED_DRAWS // x.size + 1))], 1)
+    np.testing.assert_allclose(diagnose(unit * x), (float(az.ess(x)), float(az.rhat(x))), rtol=1e-3)
 
 
 def test_ess_matches_the_autoregressive_closed_form(rng):
