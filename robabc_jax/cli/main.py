@@ -12,7 +12,7 @@ from robabc_jax.cli import commands
 from robabc_jax.cli.batch import add_batch_options, batch
 from robabc_jax.cli.hosts import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
-from robabc_jax.cli.process import Terminated, stopping_on_sigterm, use_compilation_cache
+from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_sigterm, use_compilation_cache
 from robabc_jax.cli.run_options import add_run_options
 from robabc_jax.cli.table_options import add_table_options
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
@@ -64,6 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@collecting_seldom()
 def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -1,5 +1,7 @@
 """Settings of the whole process, which a command may change and a library must not."""
 
+import atexit
+import gc
 import os
 import signal
 import threading
@@ -8,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _CACHE_BYTES = 500_000_000
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 class Terminated(KeyboardInterrupt):
@@ -29,6 +32,18 @@ def stopping_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """Imports and tracing make many objects that stay; looking through them costs a tenth of a short run."""
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def use_compilation_cache(wanted: bool) -> None:
