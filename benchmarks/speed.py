@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import jax
@@ -17,6 +18,7 @@ import robabc_jax as rabc
 from benchmarks import peers
 from benchmarks.peers import Case, Run
 from robabc_jax.api import sampling
+from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.workers import cores
 
 ERGO = Case("ergoStool", "effort ~ Type", "Subject")
@@ -27,27 +29,27 @@ CASES = {
     Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 20),
 }
 PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
-REPEATS = 3
+REPEATS = 5
+BLOCK, ROUNDS = (64, 512), 1000
 
 
-def seconds_a_normal():
+@partial(jax.jit, static_argnums=0)
+def add_normals(generator, key):
+    def add(index, total):
+        return total + generator(jax.random.fold_in(key, index), BLOCK, np.float32)
+
+    return jax.lax.fori_loop(0, ROUNDS, add, jax.numpy.zeros(BLOCK))
+
+
+def seconds_a_normal(generator=jax.random.normal):
     """On all cores, in blocks of the size that the samplers draw."""
-    shape, rounds = (64, 512), 1000
-
-    @jax.jit
-    def draw(key):
-        def add(index, total):
-            return total + jax.random.normal(jax.random.fold_in(key, index), shape)
-
-        return jax.lax.fori_loop(0, rounds, add, jax.numpy.zeros(shape))
-
     keys, times = list(jax.random.split(jax.random.key(0), cores())), []
     with ThreadPoolExecutor(cores()) as pool:
         for _ in range(1 + REPEATS):
             started = time.perf_counter()
-            list(pool.map(lambda key: draw(key).block_until_ready(), keys))
+            list(pool.map(lambda key: add_normals(generator, key).block_until_ready(), keys))
             times.append(time.perf_counter() - started)
-    return statistics.median(times[1:]) / (math.prod(shape) * rounds * cores())
+    return statistics.median(times[1:]) / (math.prod(BLOCK) * ROUNDS * cores())
 
 
 def ours(model, **options):
@@ -92,7 +94,8 @@ def ratio(measure, value, *, most=None, least=None):
 def samplers(case, scale):
     ess, seconds = CASES[case]
     fast, posterior, compiling = exact(case, int(ess * scale))
-    normal, rows, size = seconds_a_normal(), posterior.n_obs, len(posterior.draws)
+    normal, own = seconds_a_normal(), seconds_a_normal(standard_normals)
+    rows, size = posterior.n_obs, len(posterior.draws)
     paper, tuned = ours(posterior.model, method="mcmc", ess=400, acceptance=0.001 if scale == 1 else 0.02)
     blme = peers.robustblme(case, posterior.model, tuned.bandwidth, seconds * scale)
     runs = {
@@ -104,7 +107,8 @@ def samplers(case, scale):
     }
     print(
         f"### {case.data}\n\n"
-        f"Compilation {compiling:.1f} s; one normal {normal * 1e9:.2f} ns on {cores()} cores.\n"
+        f"Compilation {compiling:.1f} s. One normal takes {normal * 1e9:.2f} ns on {cores()} cores by "
+        f"jax.random.normal, and {own * 1e9:.2f} ns as the samplers draw it.\n"
     )
     show(
         ["sampler", "ESS", "seconds", "ESS/s", "exact's ESS/s against it", "iterations/s", "note"],
@@ -166,17 +170,17 @@ def whole_process():
 
 
 def scaling(scale):
-    """The exact sampler in fresh processes, held to one core and to two."""
+    """The exact sampler in fresh processes, held to one core and to two in turn."""
     if not hasattr(os, "sched_setaffinity") or cores() < 2:
         return [ratio("two cores ÷ one", None, least=1.7)]
     rates = []
-    for count in (1, 2):
+    for count in (1, 2) * 3:
         script = (
             f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{count}]);"
             f"from benchmarks.speed import *; print(exact(ERGO, {int(CASES[ERGO][0] * scale)})[0].rate)"
         )
         rates.append(float(peers.timed(sys.executable, "-c", script)[1]))
-    return [ratio("two cores ÷ one", rates[1] / rates[0], least=1.7)]
+    return [ratio("two cores ÷ one", np.median(np.divide(rates[1::2], rates[::2])), least=1.7)]
 
 
 def second_fit():

@@ -78,6 +78,7 @@ def robustblme(case, model, bandwidth, seconds):
     design, rows = _by_group(case)
     target, found = fit_model(model, Runtime.choose(model.problem, "cpu", None), 0)
     kernel_root = model.problem.parameters.equations @ target.kernel_root
+    kernel_root[-2:] /= 2  # Its equations for the variances are half of ours.
     units = np.append(np.ones(len(found.theta) - 2), found.theta[-2:])  # It walks on log variances.
     inputs = {
         "y": design.response[rows].T,
