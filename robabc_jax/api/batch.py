@@ -21,7 +21,7 @@ from robabc_jax.api.formulas import from_formula
 from robabc_jax.api.identity import check_hosts_agree, digest, identify
 from robabc_jax.api.methods import Request
 from robabc_jax.api.options import check_names, options_of
-from robabc_jax.api.runtime import check_precision, check_whole, find_devices, progress_bar, warn
+from robabc_jax.api.runtime import check_precision, check_seed, check_whole, find_devices, progress_bar, warn
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.results.batch import Batch, Outcome
@@ -78,7 +78,7 @@ def batch(
         memory: gigabytes for the fits under way. It sets the size of the chunks, and changes no result.
     """
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
-    check_whole(0, seed=seed)
+    check_seed(seed)
     check_whole(1, simulations=simulations)
     if not (isinstance(memory, int | float) and 0 < memory < math.inf):
         raise InputError(f"memory is a positive number of gigabytes, not {memory!r}")

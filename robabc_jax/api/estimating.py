@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from robabc_jax.api.runtime import Runtime, check_whole, warn
+from robabc_jax.api.runtime import Runtime, check_seed, check_whole, warn
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
-from robabc_jax.core.trees import is_traced, on_host, seed_key
+from robabc_jax.core.trees import is_traced, on_host, seed_key, tracing
 from robabc_jax.results.estimate import Estimate
 
 _ARRAYS = (
@@ -23,6 +23,7 @@ _ARRAYS = (
     "on_boundary",
     "root",
     "row_weights",
+    "_excused",
 )
 
 
@@ -69,9 +70,9 @@ def estimate(
         device: "cpu", "gpu" or "tpu"; by default the best that JAX finds.
     """
     check_model(model)
-    check_whole(0, seed=seed)
+    check_seed(seed)
     check_whole(2 * model.problem.parameters.size + 2, simulations=simulations)
-    if is_traced((model, jax.device_put(0.0))):
+    if tracing() or is_traced(model):
         problem = jax.tree.map(jnp.asarray, model.problem)
         target = solve(problem, seed_key(seed), simulations or default_simulations(problem))
         return _arrays(model, target, jnp)

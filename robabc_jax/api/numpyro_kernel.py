@@ -17,7 +17,7 @@ from robabc_jax.api.methods import Request
 from robabc_jax.api.numpyro_pilot import Pilot, Settings, run_pilot
 from robabc_jax.api.runtime import warn
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.trees import full_precision, is_traced, pytree, static, take
+from robabc_jax.core.trees import full_precision, pytree, static, take, tracing
 from robabc_jax.models.from_numpyro.build import from_numpyro
 from robabc_jax.models.from_numpyro.options import Configured
 from robabc_jax.models.from_numpyro.program import Constant
@@ -98,7 +98,7 @@ class RobustABC(Configured, MCMCKernel):
                 return run_pilot(from_numpyro(self, *args, **kwargs), request, dtype)
 
             # Parallel chains call this while JAX is tracing, which is a state of the thread alone.
-            if is_traced(jax.device_put(0.0)):
+            if tracing():
                 with ThreadPoolExecutor(1) as thread:
                     self._latest = key, thread.submit(fit).result()
             else:

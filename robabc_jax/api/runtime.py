@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import InputError, RobustABCWarning
+from robabc_jax.core.errors import ArgumentError, InputError, RobustABCWarning
 from robabc_jax.core.problem import Problem
 
 _EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
@@ -66,6 +66,12 @@ def check_whole(least: int, **numbers: Any) -> None:
     for name, number in numbers.items():
         if number is not None and not (isinstance(number, int | np.integer) and number >= least):
             raise InputError(f"{name} must be a whole number of at least {least}, not {number!r}")
+
+
+def check_seed(seed: Any) -> None:
+    if seed is None:
+        raise ArgumentError("seed must be a whole number, not None: for fresh draws, pass a random one")
+    check_whole(0, seed=seed)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from robabc_jax.api.checkpoint import COMPUTED, Checkpoint, resume
 from robabc_jax.api.estimating import check_model, fit_model
 from robabc_jax.api.identity import check_hosts_agree, digest, identify_model
 from robabc_jax.api.methods import Method, Request
-from robabc_jax.api.runtime import Runtime, Stopwatch, check_whole, progress_bar, warn
+from robabc_jax.api.runtime import Runtime, Stopwatch, check_seed, progress_bar, warn
 from robabc_jax.core.errors import ConvergenceError
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
@@ -63,7 +63,7 @@ def sample(
             draws of an uninterrupted run; another model or other options are refused.
     """
     check_model(model)
-    check_whole(0, seed=seed)
+    check_seed(seed)
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
     runtime, stopwatch = Runtime.choose(model.problem, device, precision), Stopwatch()
     path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
@@ -125,7 +125,7 @@ def judging(models: Sequence[Model], method: Method, runtime: Runtime) -> Judge:
 
 def worst_diagnostics(model: Model, method: Method, draws: np.ndarray) -> tuple[float, float]:
     """The smallest ESS and the largest R-hat, over the parameters as they are reported."""
-    values = np.ascontiguousarray(np.moveaxis(_values(model, method, draws), -1, 0))
+    values = np.moveaxis(_values(model, method, draws), -1, 0)
     if len(values) > model.problem.parameters.size:
         # A constrained array can have entries that are fixed, such as the diagonal of a correlation matrix.
         varying = np.ptp(values, axis=(1, 2)) > 1e-14 * np.abs(values[:, 0, 0])

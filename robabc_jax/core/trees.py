@@ -30,6 +30,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def tracing() -> bool:
+    """Whether this thread is inside ``jit`` or the like, where even constants become abstract."""
+    return is_traced(jax.device_put(0.0))
+
+
 def on_host(tree: T, dtype: Any = None) -> T:
     """The tree in NumPy arrays, floats cast to ``dtype``. Unlike ``jax.numpy`` this compiles nothing."""
 

@@ -19,8 +19,7 @@ def huber_limit(count: int, constant: float) -> float:
 
 def judged_rows(weights: np.ndarray, limit: float, extreme: np.ndarray) -> dict[str, Any]:
     """An estimate's fields on its rows. A row under the ``limit`` is an outlier only if it is ``extreme``."""
-    excused = np.flatnonzero((weights < limit) & ~extreme)
-    return {"row_weights": weights, "_row_limit": limit, "_excused": tuple(excused.tolist())}
+    return {"row_weights": weights, "_row_limit": limit, "_excused": (weights < limit) & ~extreme}
 
 
 def huber_rows(

@@ -49,8 +49,8 @@ class Estimate(Displayed):
     # The weights that the model's own ψ gives at the limit for an outlier.
     _row_limit: float | None = None
     _group_limits: dict[str, float] = field(default_factory=dict)
-    # Rows under that limit whose response is plausible: weighted for leverage, or of a skewed distribution.
-    _excused: tuple[int, ...] = ()
+    # Marks rows under that limit whose response is plausible: weighted for leverage, or of a skewed law.
+    _excused: Any = None
     _guarded_positions: tuple[int, ...] = ()
     _row_word: str = "row"
 

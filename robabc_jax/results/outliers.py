@@ -33,11 +33,12 @@ class Weights(NamedTuple):
         values: np.ndarray,
         limit: float | None,
         guarded: Sequence[int],
-        excused: Sequence[int] = (),
+        excused: np.ndarray | None = None,
     ) -> Weights:
-        """``guarded`` and ``excused`` are positions, since labels may repeat."""
+        """``guarded`` holds positions, since labels may repeat; ``excused`` is a mask."""
         limit = USUAL_HUBER_CONSTANT / score_limit(len(values)) if limit is None else limit
-        moved, spared = (np.isin(np.arange(len(values)), positions) for positions in (guarded, excused))
+        moved = np.isin(np.arange(len(values)), guarded)
+        spared = np.False_ if excused is None else np.asarray(excused, bool)
         return cls(labels, values, limit, moved, moved | ((values < limit) & ~spared))
 
     def worst_first(self) -> np.ndarray:

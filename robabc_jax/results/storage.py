@@ -32,7 +32,7 @@ ESTIMATE_FIELDS = (
     *("formula", "warnings"),
 )
 # Private to ``Estimate``, where each begins with "_". A file need not have them.
-_OPTIONAL_FIELDS = ("row_limit", "group_limits", "excused", "guarded_positions", "row_word")
+_OPTIONAL_FIELDS = ("row_limit", "group_limits", "guarded_positions", "row_word")
 ESTIMATE_ARRAYS = (
     *("theta", "sensitivity", "variability", "sandwich", "converged", "on_boundary", "root"),
     "row_weights",
@@ -140,12 +140,19 @@ def _read(file: Any) -> Posterior:
 
 
 def optional_fields(estimate: Estimate) -> dict[str, Any]:
-    return {key: getattr(estimate, f"_{key}") for key in _OPTIONAL_FIELDS}
+    fields = {key: getattr(estimate, f"_{key}") for key in _OPTIONAL_FIELDS}
+    if estimate._excused is not None:
+        fields["excused"] = [len(estimate._excused), np.flatnonzero(estimate._excused).tolist()]
+    return fields
 
 
 def optional_arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Those of ``optional_fields`` that a file has, as ``Estimate`` takes them."""
-    return {f"_{key}": with_tuples(stored[key]) for key in _OPTIONAL_FIELDS if key in stored}
+    fields = {f"_{key}": with_tuples(stored[key]) for key in _OPTIONAL_FIELDS if key in stored}
+    if "excused" in stored:
+        size, positions = stored["excused"]
+        fields["_excused"] = np.isin(np.arange(size), positions)
+    return fields
 
 
 def with_tuples(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Verdicts, weights, random effects and predictions."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,3 +109,13 @@ def test_a_prediction_warns_of_a_misspelt_group_but_not_of_one_left_out():
         posterior.predict({"Type": "T1", "subject": [1]}, draws=2)
     posterior.predict({"Type": ["T1"]}, draws=2)
     posterior.predict(draws=2)
+
+
+def test_estimates_whose_rows_are_judged_differently_still_stack():
+    x = np.append(np.linspace(-1, 1, 19), 50)
+    found = [
+        rabc.estimate(rabc.from_formula("y ~ x", {"x": own, "y": own + np.sin(np.arange(20))}, leverage=True))
+        for own in (x, x[::-1])
+    ]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+    assert stacked.row_weights.argmin(1).tolist() == [19, 0]

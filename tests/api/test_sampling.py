@@ -91,7 +91,9 @@ def test_a_prior_that_excludes_the_data_is_an_error():
         ({"prior_fixed": "Normal(0, len('ab'))"}, "cannot read the prior"),
         ({"prior_variance": {"var(x)": "HalfCauchy(1)"}}, r"names \['var\(x\)'\]"),
         ({"prior_correlation": 0}, "LKJ"),
-        ({"leverage": [1, 2]}, "each of the 36 rows"),
+        ({"leverage": [1, 0.5]}, "each of the 36 rows"),
+        ({"leverage": [2] * 36}, r"one weight in \(0, 1\]"),
+        ({"seed": None}, "seed must be a whole number"),
     ],
 )
 def test_an_impossible_option_is_refused(options, message):

@@ -55,7 +55,8 @@ def test_everything_but_the_model_round_trips(make_posterior, path):
 
 
 def test_the_judgement_of_outliers_round_trips(make_posterior, make_estimate, path):
-    private = {"_row_limit": 0.9, "_group_limits": {"Subject": 0.95}, "_excused": (10,), "_row_word": "line"}
+    private = {"_row_limit": 0.9, "_group_limits": {"Subject": 0.95}, "_row_word": "line"}
+    private["_excused"] = np.arange(36) == 10
     posterior = make_posterior(estimate=make_estimate(_guarded_positions=(20,), **private))
     posterior.save(path)
     (outcome,) = unpack_chunk(

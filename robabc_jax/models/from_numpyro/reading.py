@@ -14,7 +14,7 @@ from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import describe
-from robabc_jax.core.trees import is_traced, on_host
+from robabc_jax.core.trees import is_traced, on_host, tracing
 from robabc_jax.models.from_numpyro.captured import capture, ordered
 from robabc_jax.models.from_numpyro.dependence import dependence
 from robabc_jax.models.from_numpyro.families import Family, unwrap
@@ -39,7 +39,7 @@ class Reading(NamedTuple):
 
 def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
     """Arrays stay arguments of compiled code, unless the function needs their values in Python."""
-    if is_traced(jax.device_put(0.0)):
+    if tracing():
         raise InputError(_TRACED)
     leaves, structure = inputs_of(function, args, kwargs)
 
