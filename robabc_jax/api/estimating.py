@@ -39,6 +39,9 @@ class _Facts(dict[str, Any]):
             for key in self
         )
 
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
 
 jax.tree_util.register_pytree_node(
     Estimate,
