@@ -24,10 +24,10 @@ from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.runtime import check_precision, check_seed, check_whole, find_devices, progress_bar, warn
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
+from robabc_jax.core.threads import cores
 from robabc_jax.results.batch import Batch, Outcome
 from robabc_jax.results.batch_folder import BatchFolder, chunk_name, pack_chunk, unpack_chunk
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.workers import cores
 
 # Chunks under way at once: while one is on the devices, the host builds or summarises another.
 _UNDER_WAY = 2

@@ -5,18 +5,19 @@ Draws are ``x[chain, draw, ...]`` and results have the trailing shape. Draws tha
 """
 
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.threads import cores
 from robabc_jax.results.ranks import binned_scores, exact_scores
 
 MIN_DRAWS = 4
 # From so many draws on, ranks come from fine bins. That moves both diagnostics by under 0.1 %.
 BINNED_DRAWS = 1 << 16
+DIRECT_LAGS = 24  # tried as plain sums, for so many draws, before a Fourier transform
 # Quantities are taken in blocks of about this many values, so that temporaries stay in the cache.
 BLOCK_VALUES = 1 << 16
 THREADED_VALUES = 1 << 18
@@ -59,7 +60,7 @@ def diagnose(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         if x.size < THREADED_VALUES:
             list(map(fill, starts))
         else:  # NumPy's sorts and transforms run outside the interpreter's lock.
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+            with ThreadPoolExecutor(min(cores(), MOST_THREADS)) as pool:
                 list(pool.map(fill, starts))
     return ess.reshape(shape)[()], rhat.reshape(shape)[()]
 
@@ -85,22 +86,37 @@ def _variances(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return biased * draws / (draws - 1), biased + means.var(axis=1, ddof=1)
 
 
+def _autocovariance(z: np.ndarray, lags: int, floor: np.ndarray) -> np.ndarray:
+    """Of centred chains, at ``lags`` lags; or at fewer, once a pair of each has its mean below ``floor``."""
+    count, chains, draws = z.shape
+    if z[0].size >= BINNED_DRAWS:
+        found = np.empty((count, 0))
+        for lag in range(0, min(lags, DIRECT_LAGS), 2):
+            pair = [np.einsum("qcd,qcd->q", z[..., k:], z[..., : draws - k]) for k in (lag, lag + 1)]
+            found = np.column_stack([found, *np.divide(pair, chains * draws)])
+            if (found[:, 2::2] + found[:, 3::2] < 2 * floor).any(axis=1).all():
+                return found
+    padded = min(factor << ((2 * draws - 1) // factor).bit_length() for factor in (1, 3, 5, 9))
+    parts = np.fft.rfft(z, padded).view(float)
+    power = np.einsum("qcf,qcf->qf", parts, parts).reshape(count, -1, 2).sum(2) / chains
+    return np.fft.irfft(power, padded)[:, :lags] / draws
+
+
 def _autocorrelation_time(z: np.ndarray, within: np.ndarray, pooled: np.ndarray) -> np.ndarray:
     """Geyer's initial monotone sequence estimate, from autocorrelations pooled over chains. Centres ``z``."""
     count, chains, draws = z.shape
     means = z.mean(axis=2)
-    padded = min(factor << ((2 * draws - 1) // factor).bit_length() for factor in (1, 3, 5, 9))
     z -= means[..., None]
-    parts = np.fft.rfft(z, padded).view(float)
-    power = np.einsum("qcf,qcf->qf", parts, parts).reshape(count, -1, 2).sum(2) / chains
     last = max((draws - 3) // 2, 0)
-    autocovariance = np.fft.irfft(power, padded)[:, : 2 * last + 2] / draws
-    rho = 1 - (within[:, None] - autocovariance) / pooled[:, None]
+    offset = (pooled - within)[:, None]
+    rho = (_autocovariance(z, 2 * last + 2, -offset) + offset) / pooled[:, None]
     rho[:, 0] = 1
     pairs = rho[:, ::2] + rho[:, 1::2]
     ended = (pairs <= 0).any(axis=1)
     stop = np.where(ended, (pairs <= 0).argmax(axis=1), last)
-    total = np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=np.arange(last + 1) < stop[:, None])
+    total = np.sum(
+        np.minimum.accumulate(pairs, axis=1), axis=1, where=np.arange(pairs.shape[1]) < stop[:, None]
+    )
     next_even = rho[np.arange(count), 2 * stop]
     time = 2 * total - 1 + np.where(ended, np.maximum(next_even, 0), next_even)
     # Chains too short for the sum to end would claim more than they hold; their means still tell.

@@ -17,12 +17,14 @@ R_HAT_LIMIT = 1.01
 # Sampling stops at this many kept draws for each effective draw asked for.
 DRAWS_CAP = 50
 _FEWEST_DRAWS = 64
+_DRAWS_BETWEEN_CHECKPOINTS = 32
 # Split R-hat is about 1 + 1 / (ESS of one chain), so chains shorter than this could never pass.
 _ESS_A_CHAIN = 100
 # Numbers that one block simulates at once: they and their temporaries should stay in the L2 cache.
 _BLOCK_NUMBERS = 2**15
 _MOST_LANES = 512
 _MOST_BLOCKS = 16
+_MOST_AHEAD = 128
 # So many chains tell from a few draws how many are needed, which spares judging all of them twice.
 _CHAINS_TO_FORECAST = 256
 
@@ -60,8 +62,8 @@ class Shape:
             chains = min(max(4, _power_of_two(ess / _ESS_A_CHAIN)), _MOST_BLOCKS * room)
         blocks = min(chains, _MOST_BLOCKS, max(fewest_blocks, math.ceil(chains / room)))
         lanes = math.ceil(chains / blocks)
-        # Looking ahead wastes about ahead × acceptance / 2 of the proposals.
-        return cls(blocks, lanes, _power_of_two(min(room / lanes, 0.4 / acceptance)))
+        # Looking ahead wastes about ahead × acceptance / 2 of the proposals, and gains little beyond 128.
+        return cls(blocks, lanes, _power_of_two(min(room / lanes, 0.4 / acceptance, _MOST_AHEAD)))
 
 
 def _power_of_two(at_most: float) -> int:
@@ -152,7 +154,7 @@ class Driver:
         shared = workers.share(targets) if workers.width is None else None
         while active := [index for index, fit in enumerate(fits) if not fit.finished]:
             running = [fits[index] for index in active]
-            wanted = [fit.round.draws or min(MOST_DRAWS, fit.goal - fit.kept) for fit in running]
+            wanted = [fit.round.draws or min(self._stride(fit), fit.goal - fit.kept) for fit in running]
             items = Block(
                 fit=np.array(active, np.int32).repeat(blocks),
                 state=jax.tree.map(lambda *leaves: np.concatenate(leaves), *(fit.states for fit in running)),
@@ -176,6 +178,11 @@ class Driver:
                 if fit.kept == fit.goal:
                     self._decide(fit, *judge(index, self.draws(fit)))
             after_call()
+
+    def _stride(self, fit: Progress) -> int:
+        """Draws in one call. The cores wait for each other after each, so cheap draws come many at once."""
+        cheap = fit.round.thin == 1 and self.shape.chains >= _CHAINS_TO_FORECAST
+        return MOST_DRAWS if cheap else _DRAWS_BETWEEN_CHECKPOINTS
 
     def _record(self, fit: Progress, count: int, done: Any) -> None:
         steps = count * fit.round.thin * self.shape.chains

@@ -12,7 +12,7 @@ from robabc_jax.core.trees import as_key, full_precision, take
 from robabc_jax.samplers.kernel import Info, Kernel, Step
 
 # Draws of one chain from one call. The count and the thinning are arguments, so neither recompiles.
-MOST_DRAWS = 32
+MOST_DRAWS = 128
 
 
 class Block(NamedTuple):

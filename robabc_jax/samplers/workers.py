@@ -1,6 +1,5 @@
 """Apply one pure function to many items on every core or every device."""
 
-import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.core.compiling import HOT_LOOP, jitted
+from robabc_jax.core.threads import cores
 from robabc_jax.core.trees import on_host, take
 
 _AXIS = "items"
@@ -22,10 +22,6 @@ Function = Callable[[Any, Any], Any]
 
 # Programs that span devices deadlock if two threads start them in different orders.
 across_devices = threading.RLock()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def signature(tree: Any) -> Hashable:
