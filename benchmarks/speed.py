@@ -18,8 +18,9 @@ import robabc_jax as rabc
 from benchmarks import peers
 from benchmarks.peers import Case, Run
 from robabc_jax.api import sampling
+from robabc_jax.core.compiling import HOT_LOOP
 from robabc_jax.core.noise import standard_normals
-from robabc_jax.samplers.workers import cores
+from robabc_jax.core.threads import cores
 
 ERGO = Case("ergoStool", "effort ~ Type", "Subject")
 # For each: the ESS asked of the exact sampler, and the seconds given to robustBLME.
@@ -33,7 +34,7 @@ REPEATS = 5
 BLOCK, ROUNDS = (64, 512), 1000
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options=dict(HOT_LOOP))
 def add_normals(generator, key):
     def add(index, total):
         return total + generator(jax.random.fold_in(key, index), BLOCK, np.float32)
@@ -42,7 +43,7 @@ def add_normals(generator, key):
 
 
 def seconds_a_normal(generator=jax.random.normal):
-    """On all cores, in blocks of the size that the samplers draw."""
+    """On all cores, with the samplers' size of block and compiler options."""
     keys, times = list(jax.random.split(jax.random.key(0), cores())), []
     with ThreadPoolExecutor(cores()) as pool:
         for _ in range(1 + REPEATS):
@@ -143,6 +144,7 @@ def samplers(case, scale):
         ratio(
             f"{case.data}: iteration ÷ its random numbers", iteration / ((rows + size + 7) * normal), most=2
         ),
+        scaling(case, scale),
     ]
 
 
@@ -169,18 +171,19 @@ def whole_process():
     ]
 
 
-def scaling(scale):
+def scaling(case, scale):
     """The exact sampler in fresh processes, held to one core and to two in turn."""
+    measure = f"{case.data}: exact ESS/s, two cores ÷ one"
     if not hasattr(os, "sched_setaffinity") or cores() < 2:
-        return [ratio("two cores ÷ one", None, least=1.7)]
+        return ratio(measure, None, least=1.7)
     rates = []
     for count in (1, 2) * 3:
         script = (
             f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{count}]);"
-            f"from benchmarks.speed import *; print(exact(ERGO, {int(CASES[ERGO][0] * scale)})[0].rate)"
+            f"from benchmarks.speed import *; print(exact({case!r}, {int(CASES[case][0] * scale)})[0].rate)"
         )
         rates.append(float(peers.timed(sys.executable, "-c", script)[1]))
-    return [ratio("two cores ÷ one", np.median(np.divide(rates[1::2], rates[::2])), least=1.7)]
+    return ratio(measure, np.median(np.divide(rates[1::2], rates[::2])), least=1.7)
 
 
 def second_fit():
@@ -201,7 +204,7 @@ def main():
     wanted = [ERGO.data] if quick else args.data
     scale = 0.05 if quick else 1
     rows = [row for case in CASES if wanted is None or case.data in wanted for row in samplers(case, scale)]
-    show(["measure", "measured", "target", ""], rows + whole_process() + second_fit() + scaling(scale))
+    show(["measure", "measured", "target", ""], rows + whole_process() + second_fit())
 
 
 if __name__ == "__main__":

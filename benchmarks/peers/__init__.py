@@ -14,10 +14,10 @@ import numpy as np
 from robabc_jax.api.estimating import fit_model
 from robabc_jax.api.runtime import Runtime
 from robabc_jax.core.psi import huber_second_moment
+from robabc_jax.core.threads import cores
 from robabc_jax.data.datasets import dataset_path
 from robabc_jax.data.formula import build_design
 from robabc_jax.results.diagnostics import bulk_ess
-from robabc_jax.samplers.workers import cores
 
 _HERE = Path(__file__).parent
 
