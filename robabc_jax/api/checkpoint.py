@@ -133,16 +133,17 @@ def resume(path: Path, identity: Identity, fresh: Progress) -> tuple[Progress, l
     before = stored[""]["identity"]
     if engine != ENGINE:
         before["digests"][COMPUTED] = identity["digests"][COMPUTED]
-    changed = differences(before, identity)
-    if changed and engine == ENGINE:
+    if changed := differences(before, identity):
         raise InputError(
             f"The checkpoint {shown} is of another run, which differs in {changed}. "
             "Repeat that run to finish it, or delete the checkpoint."
         )
-    if changed or (run := restored(fresh, stored[""])) is None:
+    if (run := restored(fresh, stored[""])) is None:
         return fresh, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
-    note = (
-        f"Sampling went on from the chains in {shown}, which are from {engine}. "
+    if (origin := before.get("origin", {"engine": engine}))["engine"] == engine == ENGINE:
+        return run, []
+    identity["origin"] = origin  # The next write keeps it, so that the warning stays with the draws.
+    return run, [
+        f"Sampling went on from the chains in {shown}, which are from {origin['engine']}. "
         "Whether the model's functions have changed since could not be checked."
-    )
-    return run, [] if engine == ENGINE else [note]
+    ]

@@ -32,7 +32,7 @@ class RhoWarmup(Warmup):
     markov: bool = False
 
     def _tuning(self, rho: float, weighted: bool = False) -> np.ndarray:
-        return np.array([rho, weighted, self.bandwidth])
+        return np.array([rho, weighted, self.bandwidth], float)
 
     def first(self) -> Round:
         # Weighted roots need no burn-in, only enough steps to measure the acceptance rate.
@@ -100,7 +100,7 @@ class BandwidthWarmup(Warmup):
 
     def first(self) -> Round:
         bandwidth = self.bandwidth or bandwidth_for(self.acceptance, self.size)
-        return Round(np.array([bandwidth]), 8, self._thin(self.acceptance))
+        return Round(np.array([bandwidth], float), 8, self._thin(self.acceptance))
 
     def following(self, finished: int, last: Round, acceptance: float) -> Round:
         draws = 0 if finished == _BANDWIDTH_ROUNDS else 12

@@ -7,6 +7,7 @@ import pytest
 import robabc_jax as rabc
 from robabc_jax.api import checkpoint, sampling
 from robabc_jax.api.identity import digest
+from robabc_jax.api.methods import Request
 from robabc_jax.results.archive import pack, unpack
 from robabc_jax.samplers.driver import Driver
 from tests.batches import ESS, assert_same_draws, samples
@@ -127,19 +128,30 @@ def test_stored_chains_of_each_version_go_on_under_a_later_engine(version, model
     path, before = stored_chains(f"checkpoint_v{version}.zip", tmp_path, model)
     posterior = rabc.sample(model, ess=ESS, checkpoint=path)
     assert f"which are from robabc_jax 0.{version}.0" in posterior.warnings[-1]
+    assert rabc.sample(model, ess=ESS, checkpoint=path).warnings == posterior.warnings
     after = unpack(path, "chains")[""]["progress"]
     np.testing.assert_array_equal(after["draws"][0][:, :32, :2], before["draws"][0][..., :2])
     assert_same_posterior(posterior.draws, rabc.sample(model, ess=ESS, seed=1).draws)
 
 
-@pytest.mark.parametrize("difference", ["seed", "layout"])
-def test_chains_of_another_engine_that_do_not_fit_are_not_mixed_in(difference, model, path, monkeypatch):
-    header, chains = unpack(path, "header"), unpack(path, "chains")
-    if difference == "layout":
-        chains[""]["progress"]["states"].pop()
-    path.write_bytes(pack({"header": header, "chains": chains}))
+def test_another_run_is_refused_under_another_engine_too(model, path, monkeypatch):
+    before = path.read_bytes()
     monkeypatch.setattr(checkpoint, "ENGINE", "robabc_jax 99")
-    options = {"ess": ESS, "seed": int(difference == "seed")}
-    posterior = rabc.sample(model, checkpoint=path, **options)
+    with pytest.raises(rabc.InputError, match="differs in seed"):
+        rabc.sample(model, ess=ESS, seed=1, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_chains_that_do_not_fit_the_kernel_are_not_mixed_in(model, path):
+    header, chains = unpack(path, "header"), unpack(path, "chains")
+    chains[""]["progress"]["states"].pop()
+    path.write_bytes(pack({"header": header, "chains": chains}))
+    posterior = rabc.sample(model, ess=ESS, checkpoint=path)
     assert "started again" in posterior.warnings[-1]
-    assert_same_draws(posterior, rabc.sample(model, **options))
+    assert_same_draws(posterior, rabc.sample(model, ess=ESS))
+
+
+@pytest.mark.parametrize("method", ["exact", "mcmc"])
+def test_a_whole_bandwidth_is_tuned_as_a_float_so_that_its_chains_resume(model, method):
+    driver = Request(method=method, bandwidth=1).resolve(model.problem, smooth=True).driver
+    assert driver.warmup.first().tuning.dtype == float
