@@ -157,6 +157,7 @@ def assemble(
             "The chains never moved: no proposal had positive weight. Most often the prior gives no "
             "probability to the values that the data point to: compare it with the estimate."
         )
+    diagnostics = method.diagnostics(run)
     return Posterior(
         labels.by_name(_values(model, method, method.driver.draws(run))),
         estimate=found,
@@ -172,13 +173,13 @@ def assemble(
         terms=labels.terms,
         settings=labels.options
         | {"ess": method.driver.ess, "thin": run.round.thin, "precision": precision.name},
-        diagnostics=method.diagnostics(run),
-        warnings=tuple(_doubts(method, run)),
+        diagnostics=diagnostics,
+        warnings=tuple(_doubts(method, run, diagnostics["acceptance"])),
         model=model,
     )
 
 
-def _doubts(method: Method, run: Progress) -> Iterator[str]:
+def _doubts(method: Method, run: Progress, acceptance: float) -> Iterator[str]:
     if run.ess < method.driver.ess or run.r_hat > R_HAT_LIMIT:
         yield (
             f"The chains have not converged: within the cap of {DRAWS_CAP} draws for each effective draw "
@@ -186,14 +187,14 @@ def _doubts(method: Method, run: Progress) -> Iterator[str]:
             f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much narrower "
             "than they are, can cause that."
         )
-    if method.name == "exact" and run.failures > _NEGLIGIBLE_FAILURES * run.acceptance:
+    if method.name == "exact" and run.failures > _NEGLIGIBLE_FAILURES * acceptance:
         yield (
             f"The solver gave up on {run.failures:.2%} of the proposals, so the tails of the posterior "
             'may be too light. Compare with method "mcmc", or try precision "float64".'
         )
     elif method.name == "classical" and run.failures > _NEGLIGIBLE_FAILURES:
         yield f"NUTS diverged in {run.failures:.2%} of its steps, so the classical posterior may be biased."
-    elif method.name == "empirical" and run.failures > _NEGLIGIBLE_FAILURES * run.acceptance:
+    elif method.name == "empirical" and run.failures > _NEGLIGIBLE_FAILURES * acceptance:
         yield f"The empirical likelihood of {run.failures:.2%} of the proposals could not be computed."
     elif method.name in ("mcmc", "adjusted") and run.failures > _NEGLIGIBLE_FAILURES:
         yield f"{run.failures:.2%} of the simulations gave a summary that was not finite, and were rejected."

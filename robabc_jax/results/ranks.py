@@ -28,10 +28,21 @@ def binned_scores(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own /= max(own.max(), -own.min())
         bins = (own.astype(np.float32).view(np.uint32) >> 16).astype(np.intp)
         above, below = np.bincount(bins, minlength=2 * _MAGNITUDES).reshape(2, -1)
-        scores = _of_counts(np.concatenate([below[::-1], above]))
+        counts = np.concatenate([below[::-1], above])
+        if _too_coarse(counts[counts > 0]):
+            own[:], own_folded[:] = (each[0] for each in exact_scores(row[None]))
+            continue
+        scores = _of_counts(counts)
         np.concatenate([scores[_MAGNITUDES:], scores[_MAGNITUDES - 1 :: -1]]).take(bins, out=own, mode="clip")
         np.tile(_of_counts(above + below), 2).take(bins, out=own_folded, mode="clip")
     return plain, folded
+
+
+def _too_coarse(counts: np.ndarray) -> bool:
+    """Whether a bin holds much of the whole or of its tail, as where values crowd against a bound."""
+    size, reach = counts.sum(), np.cumsum(counts)
+    tail = np.minimum(reach, size - reach + counts)
+    return bool((counts > np.clip(tail / 2, size / 2000, size / 200)).any())
 
 
 def _blom(ranks: np.ndarray, size: int) -> np.ndarray:

@@ -102,6 +102,8 @@ class Progress:
 
     def all_draws(self) -> np.ndarray:
         """Each quantity's draws lie side by side in memory, as whatever follows takes them in turn."""
+        if len(self.draws) == 1 and self.draws[0].transpose(2, 0, 1).flags.c_contiguous:
+            return self.draws[0]
         chains, _, size = self.draws[0].shape
         joined = np.empty((size, chains, self.kept), self.draws[0].dtype).transpose(1, 2, 0)
         self.draws = [np.concatenate(self.draws, 1, out=joined)]
@@ -197,6 +199,7 @@ class Driver:
             fit.draws.append(piece.transpose(1, 2, 0))
 
     def _decide(self, fit: Progress, ess: float, r_hat: float) -> None:
+        ess = min(ess, self.kernel.most_ess(fit.all_draws(), fit.round.tuning))
         fit.ess, fit.r_hat = ess, r_hat
         fit.finished = (ess >= self.ess and r_hat <= R_HAT_LIMIT) or fit.kept >= self.most_draws
         # Chains that have never moved will not start to.

@@ -11,7 +11,7 @@ from jax import Array
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.kernel import Info, Kernel, Step, log_uniform, metropolis, tiled
-from robabc_jax.samplers.resampling import resample
+from robabc_jax.samplers.resampling import resample, weighted_ess
 from robabc_jax.samplers.roots import precondition, solve_lanes
 
 # Log weights below this mark a chain that has found no root inside the prior's support yet.
@@ -95,3 +95,6 @@ class Exact(Kernel):
     def finish(self, observed: np.ndarray, tuning: np.ndarray) -> np.ndarray:
         positions, log_weights = observed[..., :-1], observed[..., -1]
         return resample(positions, log_weights) if tuning[1] else positions
+
+    def most_ess(self, observed: np.ndarray, tuning: np.ndarray) -> float:
+        return weighted_ess(observed[..., -1]) if tuning[1] else np.inf

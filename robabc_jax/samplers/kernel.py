@@ -43,6 +43,10 @@ class Kernel(ABC):
         """Unweighted draws from all that was kept, both ``(chain, draw, k)``."""
         return observed
 
+    def most_ess(self, observed: np.ndarray, tuning: np.ndarray) -> float:
+        """A bound on the ESS that the unweighted draws cannot show."""
+        return np.inf
+
 
 class Round(NamedTuple):
     """A warm-up round to run: ``draws`` times ``thin`` steps of each chain."""

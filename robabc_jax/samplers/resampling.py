@@ -17,6 +17,12 @@ def share_kept(log_weights: np.ndarray) -> float:
     return float(np.mean(_copies(log_weights) > 0))
 
 
+def weighted_ess(log_weights: np.ndarray) -> float:
+    """Kish's. It sees a draw whose copies fill whole chains, which autocorrelations within them miss."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum(dtype=float) ** 2 / (weights**2).sum(dtype=float))
+
+
 def _copies(log_weights: np.ndarray) -> np.ndarray:
     reach = np.cumsum(np.exp(log_weights - log_weights.max()), dtype=float)
     return np.diff((reach * (reach.size / reach[-1]) + 0.5).astype(np.intp), prepend=0)

@@ -19,6 +19,11 @@ def sticky(rng, shape, acceptance):
     return np.take_along_axis(rng.normal(size=shape), last_move, axis=1)
 
 
+def stuck_at_the_smallest(x):
+    x[0, :40] = x.min() / 2
+    return x
+
+
 CHAINS = {
     "independent": lambda rng: rng.normal(size=(4, 500)),
     "odd length": lambda rng: autoregressive(rng, (3, 301), 0.9),
@@ -29,6 +34,7 @@ CHAINS = {
     "one chain wider": lambda rng: rng.normal(size=(4, 200)) * np.array([[1], [1], [1], [5]]),
     "heavy tails": lambda rng: rng.standard_cauchy((4, 300)),
     "alike but for the last bits": lambda rng: -1e12 + autoregressive(rng, (4, 300), 0.5),
+    "stuck against a bound": lambda rng: stuck_at_the_smallest(rng.chisquare(1, (8, 500))),
     "counts": lambda rng: rng.poisson(2, (4, 300)),
 }
 

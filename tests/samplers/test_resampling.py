@@ -7,8 +7,12 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.api.methods import Request
-from robabc_jax.results.diagnostics import bulk_ess
+from robabc_jax.results.diagnostics import bulk_ess, diagnose
+from robabc_jax.samplers.driver import Driver, Progress, Shape
+from robabc_jax.samplers.exact import Exact
+from robabc_jax.samplers.kernel import Round
 from robabc_jax.samplers.resampling import resample, share_kept
+from robabc_jax.samplers.warmup import RhoWarmup
 from tests.support import ERGO, PAPER_PRIORS, STANDARD_ERRORS, assert_same_posterior
 
 
@@ -31,6 +35,19 @@ def test_the_ess_of_resampled_draws_is_that_of_their_error():
         errors.append((kept.mean() - 0.7) * np.sqrt(bulk_ess(kept)))
     assert abs(np.mean(errors)) < STANDARD_ERRORS / np.sqrt(repeats)
     assert np.var(errors) == pytest.approx(1, abs=STANDARD_ERRORS * np.sqrt(2 / repeats))
+
+
+def test_one_giant_weight_among_many_chains_is_not_taken_for_convergence():
+    observed = np.random.default_rng(0).normal(size=(2048, 400, 2))
+    observed[..., 1] = 0
+    observed[5, 5] = 1, np.log(3000)
+    driver = Driver(Exact(), RhoWarmup(2048), Shape(4, 512), 200_000)
+    fit = Progress(None, Round(np.array([0.0, 1.0, 0.0]), 0, 1), draws=[observed], totals=np.ones(3))
+    ess, r_hat = diagnose(driver.draws(fit)[..., 0])
+    assert ess > driver.ess and r_hat < 1.01
+    driver._decide(fit, ess, r_hat)
+    others = 2048 * 400 - 1
+    assert not fit.finished and fit.ess == pytest.approx((others + 3000) ** 2 / (others + 3000**2))
 
 
 def test_weighted_roots_give_the_chains_posterior_from_fewer_solves(monkeypatch):
