@@ -3,7 +3,6 @@
 import argparse
 import math
 import os
-import statistics
 import sys
 import tempfile
 import time
@@ -43,14 +42,14 @@ def add_normals(generator, key):
 
 
 def seconds_a_normal(generator=jax.random.normal):
-    """On all cores, with the samplers' size of block and compiler options."""
+    """The best time on all cores, with the samplers' size of block and compiler options."""
     keys, times = list(jax.random.split(jax.random.key(0), cores())), []
     with ThreadPoolExecutor(cores()) as pool:
-        for _ in range(1 + REPEATS):
+        for _ in range(4 * REPEATS):
             started = time.perf_counter()
             list(pool.map(lambda key: add_normals(generator, key).block_until_ready(), keys))
             times.append(time.perf_counter() - started)
-    return statistics.median(times[1:]) / (math.prod(BLOCK) * ROUNDS * cores())
+    return min(times) / (math.prod(BLOCK) * ROUNDS * cores())
 
 
 def ours(model, **options):
