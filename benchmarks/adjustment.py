@@ -40,11 +40,16 @@ def speed(quick):
     seconds = {}
     for method in ("adjusted", "mcmc"):
         rate = 0.01 if quick and method == "mcmc" else None
-        found = rabc.sample(model, method=method, ess=ess, acceptance=rate, progress=False)
+        # One chain that sticks in a tail can double a run, so this is the median of some seeds.
+        runs = [
+            rabc.sample(model, method=method, ess=ess, acceptance=rate, seed=seed, progress=False)
+            for seed in range(1 if quick else 5)
+        ]
+        found = sorted(runs, key=lambda each: each.seconds["sampling"])[len(runs) // 2]
         seconds[method] = found.seconds["sampling"]
         print(
             f"| {method} | {found.bandwidth:.2f} | {found.iterations:,} | {found.summary()['ess'].min():.0f} "
-            f"| {seconds[method]:.2f} | {found.seconds['compile']:.1f} |"
+            f"| {seconds[method]:.2f} | {runs[0].seconds['compile']:.1f} |"
         )
     target = "none, as --quick lets mcmc accept 1 %" if quick else TARGET
     print(f"\nAdjusted is {seconds['mcmc'] / seconds['adjusted']:.0f} times sooner (target: {target}).")

@@ -16,7 +16,7 @@ from robabc_jax.results.ranks import binned_scores, exact_scores
 
 MIN_DRAWS = 4
 # From so many draws on, ranks come from fine bins.
-BINNED_DRAWS = 1 << 16
+BINNED_DRAWS = 50_000
 DIRECT_LAGS = 24  # tried as plain sums, for so many draws, before a Fourier transform
 # Quantities are taken in blocks of about this many values, so that temporaries stay in the cache.
 BLOCK_VALUES = 1 << 16
