@@ -89,9 +89,12 @@ def progress_bar(wanted: bool | None, **options: Any) -> Iterator[Any]:
 
 
 def warn(messages: Iterable[str]) -> None:
-    """From a public function, on behalf of its caller."""
+    """On behalf of the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robabc_jax."):
+        frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, RobustABCWarning, stacklevel=3)
+        warnings.warn(message, RobustABCWarning, stacklevel=level)
 
 
 class Stopwatch:
