@@ -140,10 +140,10 @@ def resume(path: Path, identity: Identity, fresh: Progress) -> tuple[Progress, l
         )
     if (run := restored(fresh, stored[""])) is None:
         return fresh, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
-    if (origin := before.get("origin", {"engine": engine}))["engine"] == engine == ENGINE:
+    if (origin := before.get("origin", engine)) == engine == ENGINE:
         return run, []
     identity["origin"] = origin  # The next write keeps it, so that the warning stays with the draws.
     return run, [
-        f"Sampling went on from the chains in {shown}, which are from {origin['engine']}. "
+        f"Sampling went on from the chains in {shown}, which are from {origin}. "
         "Whether the model's functions have changed since could not be checked."
     ]

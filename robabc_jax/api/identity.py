@@ -20,8 +20,9 @@ from robabc_jax.results.report import strict_json
 # Kernels' states and JAX's random streams may change with any of these.
 ENGINE = f"robabc_jax {__version__}, jax {jax.__version__}, numpyro {numpyro.__version__}"
 
-# {"settings": {name: JSON value}, "digests": {description: digest}}
-Identity = dict[str, dict[str, Any]]
+# {"settings": {name: JSON value}, "digests": {description: digest}}, and in a checkpoint that went on
+# under another engine, "origin": the first one.
+Identity = dict[str, Any]
 
 
 def _leaves(tree: Any) -> Iterator[Any]:
