@@ -21,8 +21,8 @@ from robabc_jax.api.formulas import from_formula
 from robabc_jax.api.identity import check_hosts_agree, digest, identify
 from robabc_jax.api.methods import Request
 from robabc_jax.api.options import check_names, options_of
-from robabc_jax.api.runtime import check_precision, check_seed, check_whole, find_devices, progress_bar, warn
-from robabc_jax.core.errors import InputError
+from robabc_jax.api.runtime import check_precision, check_seed, check_whole, find_devices, progress_bar
+from robabc_jax.core.errors import InputError, warn
 from robabc_jax.core.model import Model
 from robabc_jax.core.threads import cores
 from robabc_jax.results.batch import Batch, Outcome

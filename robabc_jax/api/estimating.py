@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from robabc_jax.api.runtime import Runtime, check_seed, check_whole, warn
-from robabc_jax.core.errors import ConvergenceError, InputError
+from robabc_jax.api.runtime import Runtime, check_seed, check_whole
+from robabc_jax.core.errors import ConvergenceError, InputError, warn
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import is_traced, on_host, seed_key, tracing

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from robabc_jax.api.runtime import check_whole
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_choice
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.abc_mcmc import AbcMcmc
@@ -37,8 +37,7 @@ class Request:
     chains: int | None = None
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        check_choice("method", self.method, METHODS)
         check_whole(1, ess=self.ess, chains=self.chains)
         if self.bandwidth is not None and self.acceptance is not None:
             raise InputError("give bandwidth or acceptance, not both: acceptance is what tunes the bandwidth")

@@ -15,8 +15,7 @@ from numpyro.util import is_prng_key
 
 from robabc_jax.api.methods import Request
 from robabc_jax.api.numpyro_pilot import Pilot, Settings, run_pilot
-from robabc_jax.api.runtime import warn
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, warn
 from robabc_jax.core.trees import full_precision, pytree, static, take, tracing
 from robabc_jax.models.from_numpyro.build import from_numpyro
 from robabc_jax.models.from_numpyro.options import Configured

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import ArgumentError, InputError
+from robabc_jax.core.errors import ArgumentError, InputError, check_choice
 from robabc_jax.core.model import Model
 from robabc_jax.core.psi import check_constants
 from robabc_jax.data.tables import read_table
@@ -42,11 +42,6 @@ def check_names(caller: str, given: Iterable[str], valid: Sequence[str]) -> None
     raise ArgumentError(
         f"{caller} has no option {listing(unknown)}.{hint} Its options are {', '.join(valid)}."
     )
-
-
-def check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def choose_builder(

@@ -2,8 +2,7 @@
 
 import sys
 import time
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import ArgumentError, InputError, RobustABCWarning
+from robabc_jax.core.errors import ArgumentError, InputError
 from robabc_jax.core.problem import Problem
 
 _EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
@@ -86,15 +85,6 @@ def progress_bar(wanted: bool | None, **options: Any) -> Iterator[Any]:
 
     with tqdm(leave=False, miniters=0, **options) as bar:
         yield bar
-
-
-def warn(messages: Iterable[str]) -> None:
-    """On behalf of the nearest caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robabc_jax."):
-        frame, level = frame.f_back, level + 1
-    for message in messages:
-        warnings.warn(message, RobustABCWarning, stacklevel=level)
 
 
 class Stopwatch:

@@ -13,8 +13,8 @@ from robabc_jax.api.checkpoint import COMPUTED, Checkpoint, resume
 from robabc_jax.api.estimating import check_model, fit_model
 from robabc_jax.api.identity import check_hosts_agree, digest, identify_model
 from robabc_jax.api.methods import Method, Request
-from robabc_jax.api.runtime import Runtime, Stopwatch, check_seed, progress_bar, warn
-from robabc_jax.core.errors import ConvergenceError
+from robabc_jax.api.runtime import Runtime, Stopwatch, check_seed, progress_bar
+from robabc_jax.core.errors import ConvergenceError, warn
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
 from robabc_jax.results.diagnostics import diagnose

@@ -1,4 +1,9 @@
-"""What the package raises. This module imports nothing, so the command line can use it at once."""
+"""What the package raises. This module imports nothing heavy, so the command line can use it at once."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -15,3 +20,17 @@ class ConvergenceError(RuntimeError):
 
 class RobustABCWarning(UserWarning):
     """A result needs attention: the same text is in its ``warnings``."""
+
+
+def check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def warn(messages: Iterable[str]) -> None:
+    """On behalf of the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robabc_jax."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, RobustABCWarning, stacklevel=level)

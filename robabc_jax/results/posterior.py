@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
-from warnings import warn
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, RobustABCWarning
+from robabc_jax.core.errors import InputError, warn
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.outliers import outlier_notes
@@ -112,8 +111,7 @@ class Posterior(Draws):
         from the population, with a warning if it was named. A loaded posterior needs its ``model`` again.
         """
         simulated = simulate(self, self.model if model is None else model, data, draws, seed)
-        for doubt in doubts(simulated):
-            warn(doubt, RobustABCWarning, stacklevel=2)
+        warn(doubts(simulated))
         return intervals(simulated, prob)
 
     def to_arviz(self) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_choice
 from robabc_jax.core.model import start_values
 from robabc_jax.core.psi import check_constants
 
@@ -29,8 +29,7 @@ class Configured:
         if not callable(model):
             raise InputError(f"expected a NumPyro model function, not {type(model).__name__}")
         check_constants(clip=clip)
-        if method not in _METHODS:
-            raise InputError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+        check_choice("method", method, _METHODS)
         if correction is not None and estimating_function is None:
             raise InputError("correction belongs to an estimating_function: the default one has its own")
         self.model, self.clip, self.guard, self.start = model, float(clip), guard, start_values(start)

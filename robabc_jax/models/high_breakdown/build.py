@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_choice
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.outlying import score_limit
@@ -117,8 +117,7 @@ def choose_loss(
     estimator: str, psi: str = _USUAL_PSI, c1: float | None = None, c2: float | None = None
 ) -> tuple[Loss, float, float]:
     """The loss, with its constants for the coefficients and for the scale."""
-    if psi not in LOSSES:
-        raise InputError(f"psi must be one of {', '.join(LOSSES)}, not {psi!r}")
+    check_choice("psi", psi, tuple(LOSSES))
     loss = LOSSES[psi]
     c2 = loss.resistant if c2 is None else float(c2)
     if not 0.99 * loss.resistant <= c2 < np.inf:
