@@ -9,6 +9,7 @@ from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import ArgumentError, InputError
 from robabc_jax.core.model import Model
 from robabc_jax.data.formula import build_design
+from robabc_jax.data.identifiability import check_residual_variance
 from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
 from robabc_jax.models.priors import Priors
@@ -69,6 +70,8 @@ def from_formula(
 def model_from_design(design: Design, *, pad: Padding | None = None, **options: Any) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
     build, taken = choose_builder([term.group for term in design.random], **options)
+    if options.get("family", "gaussian") == "gaussian":
+        check_residual_variance(design)
     return build(design, pad=pad, **taken)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.data.wording import count, listing
-from robabc_jax.models.design import RandomTerm
+from robabc_jax.models.design import Design, RandomTerm
 
 # A column is collinear if earlier ones leave less than this of its spread (R's lm uses the same figure) ...
 _OF_SPREAD = 1e-7
@@ -18,11 +18,8 @@ _BLOCK_ROWS = 8192
 
 def check_design(fixed: np.ndarray, names: Sequence[str], random: Sequence[RandomTerm]) -> None:
     rows, width = fixed.shape
-    if rows <= width:
-        raise InputError(
-            f"Too few rows: {count(rows, 'usable row')} for {count(width, 'fixed effect')}. "
-            f"The model needs at least {width + 1}."
-        )
+    if rows < width + bool(random):
+        raise InputError(_too_few_rows(rows, width))
     triangle, units = _full_rank_triangle(fixed, names, "The fixed effects")
     for term in random:
         _check_sizes(term, rows)
@@ -31,6 +28,20 @@ def check_design(fixed: np.ndarray, names: Sequence[str], random: Sequence[Rando
         _check_slopes_vary(term)
         if len(term.levels) <= width:
             _check_not_fixed(term, fixed, triangle * units)
+
+
+def check_residual_variance(design: Design) -> None:
+    """A Gaussian model needs a row to spare. Counts do not: their variance follows from their mean."""
+    rows, width = design.fixed.shape
+    if rows <= width:
+        raise InputError(" ".join([_too_few_rows(rows, width), *design.notes]))
+
+
+def _too_few_rows(rows: int, width: int) -> str:
+    return (
+        f"Too few rows: {count(rows, 'usable row')} for {count(width, 'fixed effect')}. "
+        "A model needs a row for each, and a Gaussian one needs one more for its residual variance."
+    )
 
 
 def _full_rank_triangle(matrix: np.ndarray, names: Sequence[str], what: str) -> tuple[np.ndarray, np.ndarray]:

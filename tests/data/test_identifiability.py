@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from robabc_jax.api.formulas import from_formula
 from robabc_jax.core.errors import InputError
 from robabc_jax.data.formula import build_design
 
@@ -11,7 +12,8 @@ from robabc_jax.data.formula import build_design
         ("n ~ x", "'n' is constant"),
         ("y ~ n", "n is constant"),
         ("y ~ factor(n)", "only one level"),
-        ("y ~ factor(x)", "Too few rows: 24 usable rows for 24"),
+        ("y ~ factor(x) + z", "Too few rows: 24 usable rows for 25"),
+        ("y ~ factor(x) + (1 | g)", "Too few rows: 24 usable rows for 24"),
         ("y ~ site + factor(g)", "collinear"),
         ("y ~ site * I(g > 9)", "zero in every row"),
         ("y ~ (1 | n)", "'n' has only one level"),
@@ -46,7 +48,16 @@ def test_an_extreme_or_barely_varying_response_is_kept(frame):
 
 def test_a_refusal_mentions_the_rows_that_were_dropped():
     with pytest.raises(InputError, match=r"Too few rows.*Dropped 2 of 4"):
-        build_design("y ~ x", {"y": [1, 2, 3, 4], "x": [1, None, None, 2]})
+        from_formula("y ~ x", {"y": [1, 2, 3, 4], "x": [1, None, None, 2]})
+
+
+def test_only_a_residual_variance_needs_more_rows_than_coefficients():
+    data = {"arm": ["c", "t"], "events": [310, 455], "n": [20_000, 24_000]}
+    assert from_formula("events / n ~ arm", data, family="binomial").labels.n_obs == 2
+    assert from_formula("events ~ arm + offset(log(n))", data, family="poisson").labels.n_obs == 2
+    for estimator in ("huber", "mm"):
+        with pytest.raises(InputError, match="Too few rows: 2 usable rows for 2"):
+            from_formula("events ~ arm", data, estimator=estimator)
 
 
 def test_size_is_refused_from_the_plan_and_groups_take_no_columns():
