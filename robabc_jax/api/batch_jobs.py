@@ -9,7 +9,7 @@ from typing import Any
 from robabc_jax.api import formulas
 from robabc_jax.api.batch_responses import SharedDesign, response_formulas
 from robabc_jax.api.estimating import check_model
-from robabc_jax.api.identity import digest
+from robabc_jax.api.identity import column_digests, digest
 from robabc_jax.api.options import check_priors, choose_builder
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
@@ -102,18 +102,10 @@ def jobs_of_formula(
         return formulas.model_from_design(design, pad=pad, **options)
 
     def digests() -> dict[str, str]:
-        return {f"the data of column {name!r}": _column_digest(table, name) for name in dict.fromkeys(used)}
+        return column_digests(table, used)
 
     settings = {name: _described(options.get(name, default)) for name, default in list(defaults.items())[2:]}
     return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests)
-
-
-def _column_digest(table: Table, name: str) -> str:
-    try:
-        column = table.column(name)
-    except InputError:
-        return "unreadable"  # Its fit fails, and says why.
-    return digest((column.codes, column.distinct, column.values))
 
 
 def _described(option: Any) -> Any:

@@ -1,15 +1,18 @@
 """``from_formula``, and the calls that start from a formula or set two posteriors side by side."""
 
+from dataclasses import replace
 from typing import Any, Never
 
 from robabc_jax.api.estimating import check_model
+from robabc_jax.api.identity import given_to_formula
 from robabc_jax.api.methods import Request
 from robabc_jax.api.options import FAMILIES, check_choice, check_names, choose_builder, options_of
 from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import ArgumentError, InputError
 from robabc_jax.core.model import Model
-from robabc_jax.data.formula import build_design
+from robabc_jax.data.formula import compile_formula
 from robabc_jax.data.identifiability import check_residual_variance
+from robabc_jax.data.tables import as_table
 from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
 from robabc_jax.models.priors import Priors
@@ -51,8 +54,10 @@ def from_formula(
         prior_correlation: the LKJ concentration for correlated random effects; 1 is uniform.
     """
     check_choice("family", family, FAMILIES)
-    design = build_design(formula, data, binomial=family == "binomial")
-    return model_from_design(
+    # Data are read only for a formula that is text: swapped arguments have their own error.
+    table = as_table(data) if isinstance(formula, str) else data
+    design, encoder = compile_formula(formula, table, binomial=family == "binomial")
+    model = model_from_design(
         design,
         family=family,
         estimator=estimator,
@@ -65,6 +70,10 @@ def from_formula(
         prior_variance=prior_variance,
         prior_correlation=prior_correlation,
     )
+    priors = prior_fixed, prior_variance, prior_correlation
+    given = given_to_formula(table, encoder.syntax.mentioned, priors, leverage)
+    model.labels = replace(model.labels, given=given)
+    return model
 
 
 def model_from_design(design: Design, *, pad: Padding | None = None, **options: Any) -> Model:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,10 @@ from numpyro.distributions import Distribution
 from robabc_jax import __version__
 from robabc_jax.api.hosts import exchange
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.labels import Given
 from robabc_jax.core.model import Model
+from robabc_jax.data.tables import Table
+from robabc_jax.models.priors import parse_prior
 from robabc_jax.results.labels import listing
 from robabc_jax.results.report import strict_json
 
@@ -44,6 +47,32 @@ def digest(tree: Any) -> str:
         numeric = array.dtype.kind in "biuf"
         state.update(array.astype("<f8").tobytes() if numeric else ascii(array.tolist()).encode())
     return state.hexdigest()[:24]
+
+
+def column_digests(table: Table, names: Iterable[str]) -> dict[str, str]:
+    """Of the cells as they were read, before any formula computes with them."""
+
+    def of(name: str) -> str:
+        try:
+            column = table.column(name)
+        except InputError:
+            return "unreadable"  # Its fit fails, and says why.
+        return digest((column.codes, column.distinct, column.values))
+
+    return {f"the data of column {name!r}": of(name) for name in dict.fromkeys(names)}
+
+
+def given_to_formula(table: Table, names: Iterable[str], priors: Iterable[Any], leverage: Any) -> Given:
+    """The columns are digested at once, so that the model does not keep the table alive."""
+
+    def read(prior: Any) -> Any:
+        if isinstance(prior, Mapping):
+            return [(name, read(prior[name])) for name in sorted(prior)]
+        return parse_prior(prior) if isinstance(prior, str) else "default" if prior is None else prior
+
+    weights = np.array(leverage if np.ndim(leverage) else (), float)
+    options = {"the priors": list(map(read, priors)), "the leverage weights": weights}
+    return Given(column_digests(table, names) | options)
 
 
 def stream_of(seed: int, label: str) -> tuple[int, ...]:

@@ -17,6 +17,18 @@ _ADVICE = (
 
 
 @dataclass(frozen=True)
+class Given:
+    """What the user built a model from. Unlike the model's arrays, it is the same on every machine."""
+
+    # Pytrees by description, such as "the data". They are compared exactly.
+    inputs: dict[str, Any]
+    # Numbers that the user's code computes, by description. They are compared with a tolerance.
+    probe: Callable[[], dict[str, Any]] = dict
+    # Whether θ̃ follows from the user's code alone, so that another θ̃ means other code.
+    decides_estimate: bool = False
+
+
+@dataclass(frozen=True)
 class Labels:
     """Names and facts for the results.
 
@@ -35,6 +47,8 @@ class Labels:
     masked: Any = field(compare=False, default=None)
     notes: tuple[str, ...] = field(compare=False, default=())
     options: dict[str, Any] = field(compare=False, default_factory=dict)
+    # None for a ``Model`` of the user's own, whose arrays are what was given.
+    given: Given | None = field(compare=False, default=None)
     # Fields of the estimate that are known beforehand: what the guard touched.
     facts: dict[str, Any] = field(compare=False, default_factory=dict)
     # Said when the equations have no root.

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels, Simulated, check_prediction_size, describe
+from robabc_jax.core.labels import Given, Labels, Simulated, check_prediction_size, describe
 from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions
@@ -93,6 +93,7 @@ def location_scale(
         responses = mu + sigma * generator.standard_normal((len(values), y.size))
         return Simulated(np.arange(y.size), np.broadcast_to(mu, responses.shape), responses, y)
 
+    chosen = [(name, each) for name, each in priors.items() if each is not weak[name]]
     labels = Labels(
         names=("mu", "sigma"),
         shapes=((), ()),
@@ -100,6 +101,7 @@ def location_scale(
         n_obs=y.size,
         priors={name: describe(each) for name, each in priors.items()},
         options={"c1": float(c1), "c2": float(c2)},
+        given=Given({"the data": y, "the priors": chosen}),
         advice="Too many outliers or tied values can cause that.",
         doubts=lambda x: scale_doubts(scale * x[1], scale, resolution(y), c2),
         explain=lambda x: huber_rows((standard - x[0]) / x[1], c1),
