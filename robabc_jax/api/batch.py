@@ -22,6 +22,7 @@ from robabc_jax.api.identity import check_hosts_agree, digest, identify
 from robabc_jax.api.methods import Request
 from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.runtime import check_precision, check_seed, check_whole, find_devices, progress_bar
+from robabc_jax.api.stopping import saving_on_stop
 from robabc_jax.core.errors import InputError, warn
 from robabc_jax.core.model import Model
 from robabc_jax.core.threads import cores
@@ -98,7 +99,7 @@ def batch(
         jobs.digests() if recognised and jobs.digests else {},
     )
     labels = {"the labels": digest(list(jobs.keys))}
-    check_hosts_agree(identify(identity["settings"], identity["digests"] | labels), derived=False)
+    check_hosts_agree(identify(identity["settings"], identity["digests"] | labels))
 
     folder, earlier = None if out is None else BatchFolder(out), Earlier()
     with ExitStack() as stack:
@@ -138,7 +139,7 @@ def batch(
                     reduced[outcome.label] = reduce(_with_model(outcome.posterior(), jobs, outcome.label))
 
         def write_summary() -> None:
-            if folder is not None:
+            if folder is not None and hosts.is_first() and outcomes:
                 folder.write_summary(outcomes[label] for label in jobs.keys if label in outcomes)
                 if len(outcomes) == len(jobs.keys):
                     folder.tidy()
@@ -148,17 +149,12 @@ def batch(
             progress_bar(progress, total=len(jobs.keys), initial=len(outcomes), unit="fit")
         )
         chunks = [pending[low : low + size] for low in range(0, len(pending), size)]
-        try:
-            with closing(_finished(chunks, fitter, folder, visible, draws or reduce is not None)) as results:
-                for finished in results:
-                    take_in(finished)
-                    if bar is not None:
-                        bar.update(len(finished))
-        except BaseException:
-            if hosts.is_first() and outcomes:
-                with suppress(InputError):  # The first error is the one to report.
-                    write_summary()
-            raise
+        results = _finished(chunks, fitter, folder, visible, draws or reduce is not None)
+        with saving_on_stop(write_summary), closing(results):
+            for finished in results:
+                take_in(finished)
+                if bar is not None:
+                    bar.update(len(finished))
         hosts.on_first(write_summary)
 
     result = Batch(

@@ -4,19 +4,21 @@ import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-from robabc_jax.api.checkpoint import Chains, Checkpoint, restored
+from robabc_jax.api.checkpoint import Chains, Checkpoint
+from robabc_jax.api.continuing import OtherCodeError, Sampling
 from robabc_jax.api.estimating import check_converged, describe_estimate
-from robabc_jax.api.identity import ENGINE, Identity, differences, identify_model, stream_of
+from robabc_jax.api.identity import ENGINE, Identity, identify_model, model_differences, stream_of
 from robabc_jax.api.methods import Method, Request
 from robabc_jax.api.runtime import Runtime
 from robabc_jax.api.sampling import assemble, judging
+from robabc_jax.api.stopping import saving_on_stop
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
@@ -100,7 +102,7 @@ class Fitter:
 
     def __call__(self, labels: Sequence[str], checkpoint: Checkpoint) -> list[Outcome]:
         outcomes: dict[str, Outcome] = {}
-        with checkpoint.saving_on_error():
+        with saving_on_stop(checkpoint.write):
             for held in self._within_memory(labels, outcomes):
                 for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
                     runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
@@ -110,10 +112,13 @@ class Fitter:
                             self._sample(fits, runtime, checkpoint, outcomes)
         return [outcomes[label] for label in labels]
 
-    @contextmanager
-    def _failing(self, fit: str | _Fit, outcomes: dict[str, Outcome]) -> Iterator[None]:
+    def _check_stop(self) -> None:
         if self.stop.is_set():
             raise Stopped
+
+    @contextmanager
+    def _failing(self, fit: str | _Fit, outcomes: dict[str, Outcome]) -> Iterator[None]:
+        self._check_stop()
         try:
             yield
         except FAILURES as error:
@@ -174,27 +179,33 @@ class Fitter:
         dtype = runtime.estimating if method.needs_float64 else runtime.sampling
         judge = judging([fit.model for fit in fits], method, runtime)
 
+        workers = self._workers_for(problem)
+
         def after_call() -> None:
-            checkpoint.note({fit.label: (fit.identity, run) for fit, run in zip(fits, runs, strict=True)})
-            if self.stop.is_set():
-                raise Stopped
+            each = zip(fits, ready, runs, strict=True)
+            checkpoint.note({fit.label: (fit.identity, own.frame, run) for fit, own, run in each})
+            self._check_stop()
 
         with runtime.using(dtype):
             targets = [on_host(method.target(fit.model.problem, fit.target), dtype) for fit in fits]
-            runs = [
-                self._begin(fit, method.driver.start(own)) for fit, own in zip(fits, targets, strict=True)
+            ready = [
+                Sampling(fit.model, fit.target, method.driver, own, fit.stream, workers)
+                for fit, own in zip(fits, targets, strict=True)
             ]
-            streams = [fit.stream for fit in fits]
-            method.driver.run(stack(targets), streams, runs, judge, self._workers_for(problem), after_call)
+            runs = [self._begin(fit, own) for fit, own in zip(fits, ready, strict=True)]
+            method.driver.run(stack(targets), [fit.stream for fit in fits], runs, judge, workers, after_call)
         for fit, run in zip(fits, runs, strict=True):
             with self._failing(fit, outcomes):
                 outcomes[fit.label] = self._outcome(fit, method, run, dtype)
 
-    def _begin(self, fit: _Fit, fresh: Progress) -> Progress:
-        chains = self.chains.pop(fit.label, None)
-        if chains is None or (self.identified and differences(chains["identity"], fit.identity)):
-            return fresh
-        return restored(fresh, chains) or fresh
+    def _begin(self, fit: _Fit, ready: Sampling) -> Progress:
+        chains, run = self.chains.pop(fit.label, None), None
+        if chains and not (
+            self.identified and model_differences(chains["identity"], fit.identity, fit.model)
+        ):
+            with suppress(OtherCodeError):
+                run = ready.take_up(chains, self._check_stop)
+        return run or ready.driver.start(ready.target)
 
     def _outcome(self, fit: _Fit, method: Method, run: Progress, dtype: np.dtype) -> Outcome:
         root = None if fit.target.on_boundary else fit.target.position

@@ -7,7 +7,14 @@ from dataclasses import dataclass, field
 from robabc_jax.api.batch_chunk import FAILURES
 from robabc_jax.api.batch_jobs import Jobs
 from robabc_jax.api.checkpoint import Chains, read_chains
-from robabc_jax.api.identity import ENGINE, Identity, differences, identify_model
+from robabc_jax.api.identity import (
+    ENGINE,
+    Identity,
+    differences,
+    identify_model,
+    is_comparable,
+    model_differences,
+)
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.archive import DamagedError
 from robabc_jax.results.batch import Outcome
@@ -28,22 +35,21 @@ def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier
     if manifest is None or not worked:
         folder.begin(identity, list(jobs.keys))
         return Earlier()
-    if changed := _other_labels(manifest["labels"], jobs.keys) or differences(
-        manifest["identity"], identity, derived=False
-    ):
+    if changed := _other_labels(manifest["labels"], jobs.keys) or differences(manifest["identity"], identity):
         raise _refusal(folder, changed)
     notes = [f"fits/{path.name} was truncated or damaged, so its fits were repeated." for path in damaged]
     if jobs.digests is None:
         notes += _check_models(folder, jobs, outcomes.values())
     for path in damaged:
         path.unlink()
+    folder.upgrade(manifest)
     return Earlier(outcomes, notes)
 
 
 def holds(folder: BatchFolder, identity: Identity) -> bool:
     with suppress(InputError):
         manifest = folder.manifest()
-        return manifest is not None and not differences(manifest["identity"], identity, derived=False)
+        return manifest is not None and not differences(manifest["identity"], identity)
     return False
 
 
@@ -53,12 +59,12 @@ def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[st
     wanted, notes = set(pending), []
     for path in folder.unfinished():
         try:
-            engine, stored = read_chains(path, path)
+            stored = read_chains(path, path)
         except DamagedError:
             notes.append(f"running/{path.name} was truncated or damaged, so its chains started again.")
             continue
         for label in wanted & set(stored):
-            if engine != ENGINE:
+            if (engine := stored[label]["engine"]) != ENGINE:
                 notes.append(f"Unfinished chains from {engine} went on, where they fit this version.")
             if label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
                 found[label] = stored[label]
@@ -82,17 +88,19 @@ def _check_models(folder: BatchFolder, jobs: Jobs, outcomes: Iterable[Outcome]) 
     """Models given as such have no table behind them, so each finished one is built again and compared."""
     notes = []
     for outcome in outcomes:
-        if outcome.engine != ENGINE:
-            notes = ["Fits from another version were kept by their labels: their models cannot be compared."]
-            continue
         try:
-            identity = identify_model(jobs.build(jobs.keys[outcome.label]), {})
+            model = jobs.build(jobs.keys[outcome.label])
         except FAILURES:
-            identity = {}
-        if identity and outcome.identity:
-            changed = differences(outcome.identity, identity)
+            model = None
+        if model is not None and outcome.identity:
+            changed = model_differences(outcome.identity, identify_model(model, {}), model)
+            compared = is_comparable(outcome.identity, model)
         else:
-            changed = "the validity" if identity or outcome.identity else ""
+            # Another version may accept other data.
+            other = model is not None or bool(outcome.identity)
+            changed, compared = "the validity" if other and outcome.engine == ENGINE else "", not other
         if changed:
             raise _refusal(folder, f"{changed} of the fit {outcome.label!r}")
+        if not compared:
+            notes = ["Fits from another version were kept by their labels: their data cannot be compared."]
     return notes

@@ -2,9 +2,10 @@
 
 import dataclasses
 import os
+import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from robabc_jax.api import hosts
-from robabc_jax.api.identity import ENGINE, Identity, differences
+from robabc_jax.api.identity import ENGINE, Identity
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.archive import DamagedError, check_format, check_sums, pack, unpack
 from robabc_jax.results.atomic import atomic_write
@@ -21,22 +22,21 @@ from robabc_jax.samplers.driver import Progress
 from robabc_jax.samplers.kernel import Round
 from robabc_jax.samplers.workers import signature
 
-FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 2
+FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 3
 SECONDS_BETWEEN_WRITES = 2.0
 # On a slow disk, writes come less often, so that they take no more of the time than this.
 _WRITING_SHARE = 0.03
-# The digest of what the model's code computes. Its rounding depends on the engine.
-COMPUTED = "the equations or the simulator"
 
-# The stored chains of one fit: {"identity": Identity, "progress": the fields of a Progress}.
+# The stored chains of one fit: {"identity": Identity, "frame": θ̃ and its standard errors (from version 3),
+# "progress": the fields of a Progress}. Reading adds "engine", from the header.
 Chains = dict[str, Any]
 
 
-def read_chains(source: bytes | Path, path: Path) -> tuple[str, dict[str, Chains]]:
-    """The engine that wrote a checkpoint, and its chains by label."""
+def read_chains(source: bytes | Path, path: Path) -> dict[str, Chains]:
+    """The chains of a checkpoint, by label."""
     header = unpack(source, "header")
     check_format(header, FORMAT, FORMAT_VERSION, path)
-    return header["engine"], unpack(source, "chains")
+    return {label: each | {"engine": header["engine"]} for label, each in unpack(source, "chains").items()}
 
 
 def restored(fresh: Progress, chains: Chains) -> Progress | None:
@@ -60,44 +60,38 @@ class Checkpoint:
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self._chains: dict[str, Chains] = {}
-        self._due, self._unwritten = time.monotonic() + SECONDS_BETWEEN_WRITES, False
+        self._written, self._writing = self._chains, threading.Lock()
+        self._due = time.monotonic() + SECONDS_BETWEEN_WRITES
 
-    def note(self, fits: Mapping[str, tuple[Identity, Progress]]) -> None:
+    def note(self, fits: Mapping[str, tuple[Identity, np.ndarray, Progress]]) -> None:
         """Call between steps of the driver: an interrupt within one leaves a ``Progress`` half changed."""
         if self.path is None:
             return
         noted = {}
-        for label, (identity, run) in fits.items():
+        for label, (identity, frame, run) in fits.items():
             fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
             fields |= {"states": jax.tree.leaves(run.states), "draws": list(run.draws)}
-            noted[label] = {"identity": identity, "progress": fields}
-        self._chains, self._unwritten = self._chains | noted, True
+            noted[label] = {"identity": identity, "frame": frame, "progress": fields}
+        self._chains = self._chains | noted
         if time.monotonic() >= self._due:
             self.write()
 
     def write(self) -> None:
-        if self.path is None or not self._unwritten:
-            return
-        started = time.monotonic()
-        header = {"format": FORMAT, "version": FORMAT_VERSION, "engine": ENGINE}
-        with atomic_write(self.path) as file:
-            file.write(pack({"header": header, "chains": self._chains}))
-        now, self._unwritten = time.monotonic(), False
-        self._due = now + max(SECONDS_BETWEEN_WRITES, (now - started) / _WRITING_SHARE)
+        """Any thread may call this, at any time."""
+        with self._writing:
+            chains, started = self._chains, time.monotonic()
+            if self.path is None or chains is self._written:
+                return
+            header = {"format": FORMAT, "version": FORMAT_VERSION, "engine": ENGINE}
+            with atomic_write(self.path) as file:
+                file.write(pack({"header": header, "chains": chains}))
+            now, self._written = time.monotonic(), chains
+            self._due = now + max(SECONDS_BETWEEN_WRITES, (now - started) / _WRITING_SHARE)
 
     def discard(self) -> None:
         if self.path is not None:
             with suppress(OSError):
                 self.path.unlink()
-
-    @contextmanager
-    def saving_on_error(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            with suppress(InputError):  # The first error is the one to report.
-                self.write()
-            raise
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -110,9 +104,8 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise Trial
 
 
-def resume(path: Path, identity: Identity, fresh: Progress) -> tuple[Progress, list[str]]:
-    """The chains of a single fit from its checkpoint, if there is one, and what the user should be told."""
-    shown = repr(os.fspath(path))
+def read_single(path: Path) -> Chains | None:
+    """On every host, the chains of a single fit from the first host's checkpoint, if there is one."""
 
     def read() -> bytes | None:
         check_writable(path)
@@ -126,24 +119,7 @@ def resume(path: Path, identity: Identity, fresh: Progress) -> tuple[Progress, l
         return path.read_bytes()
 
     if not (image := hosts.on_first(read)):
-        return fresh, []
-    engine, stored = read_chains(image, path)
-    if "" not in stored:
-        raise InputError(f"{shown} is a checkpoint of a batch, not of a single fit.")
-    before = stored[""]["identity"]
-    if engine != ENGINE:
-        before["digests"][COMPUTED] = identity["digests"][COMPUTED]
-    if changed := differences(before, identity):
-        raise InputError(
-            f"The checkpoint {shown} is of another run, which differs in {changed}. "
-            "Repeat that run to finish it, or delete the checkpoint."
-        )
-    if (run := restored(fresh, stored[""])) is None:
-        return fresh, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
-    if (origin := before.get("origin", engine)) == engine == ENGINE:
-        return run, []
-    identity["origin"] = origin  # The next write keeps it, so that the warning stays with the draws.
-    return run, [
-        f"Sampling went on from the chains in {shown}, which are from {origin}. "
-        "Whether the model's functions have changed since could not be checked."
-    ]
+        return None
+    if "" not in (stored := read_chains(image, path)):
+        raise InputError(f"{os.fspath(path)!r} is a checkpoint of a batch, not of a single fit.")
+    return stored[""]

@@ -1,13 +1,19 @@
 """What the hosts of a ``jax.distributed`` run tell each other. With one host, each call is a plain one."""
 
+import hashlib
 import json
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.trees import on_host
+from robabc_jax.results.archive import pack, unpack
 from robabc_jax.samplers.workers import across_devices
+
+T = TypeVar("T")
 
 
 def is_first() -> bool:
@@ -46,3 +52,16 @@ def on_each(action: Callable[[], bytes | None]) -> list[bytes]:
 def on_first(action: Callable[[], bytes | None]) -> bytes:
     """Run ``action`` on the first host, and give every host its result or its refusal."""
     return on_each(action if is_first() else lambda: None)[0]
+
+
+def as_on_first(tree: T) -> T:
+    """A pytree of arrays with the first host's numbers. They are sent only if the hosts' differ."""
+    if jax.process_count() == 1:
+        return tree
+    leaves, structure = jax.tree.flatten(on_host(tree))
+    image = pack({"leaves": leaves})
+    if len(set(exchange(hashlib.sha256(image).digest()))) == 1:
+        return tree
+    if len(set(exchange(repr([(leaf.shape, leaf.dtype.str) for leaf in leaves]).encode()))) > 1:
+        raise InputError("The hosts built models of different shapes. Install the same versions on each.")
+    return jax.tree.unflatten(structure, unpack(on_first(lambda: image), "leaves"))

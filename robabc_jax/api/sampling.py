@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from robabc_jax.api import hosts
-from robabc_jax.api.checkpoint import COMPUTED, Checkpoint, resume
+from robabc_jax.api.checkpoint import Checkpoint
+from robabc_jax.api.continuing import Sampling, resume
 from robabc_jax.api.estimating import check_model, fit_model
-from robabc_jax.api.identity import check_hosts_agree, digest, identify_model
+from robabc_jax.api.identity import check_hosts_agree, identify_model
 from robabc_jax.api.methods import Method, Request
 from robabc_jax.api.runtime import Runtime, Stopwatch, check_seed, progress_bar
+from robabc_jax.api.stopping import saving_on_stop
 from robabc_jax.core.errors import ConvergenceError, warn
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
@@ -74,32 +76,35 @@ def sample(
         check_hosts_agree(identity)
     with stopwatch.stage("estimate"):
         target, found = fit_model(model, runtime, seed)
+    # Hosts that round differently must still sample one target, and stop together.
+    problem, target = hosts.as_on_first((model.problem, target))
     chosen = request.resolve(model.problem, bool(target.smooth))
     dtype = runtime.estimating if chosen.needs_float64 else runtime.sampling
-    judge = judging([model], chosen, runtime)
+    own_judge = judging([model], chosen, runtime)
+
+    def judge(index: int, draws: np.ndarray) -> tuple[float, float]:
+        ess, r_hat = hosts.as_on_first(own_judge(index, draws))
+        return float(ess), float(r_hat)
+
     with stopwatch.stage("sampling"), runtime.using(dtype):
-        sampled = on_host(chosen.target(model.problem, target), dtype)
-        run = chosen.driver.start(sampled)
-        notes: list[str] = []
-        if path is not None:
-            # Code cannot be compared, but what it computes can.
-            identity["digests"][COMPUTED] = digest(target.sandwich_root)
-            run, notes = resume(path, identity, run)
+        sampled = on_host(chosen.target(problem, target), dtype)
+        fit = Sampling(model, target, chosen.driver, sampled, (seed,), Workers(runtime.devices))
+        stored, notes = (None, []) if path is None else resume(path, identity, fit)
+        run = stored or chosen.driver.start(sampled)
         saved = Checkpoint(path if hosts.is_first() else None)
-        with saved.saving_on_error(), progress_bar(progress, total=run.goal, unit="draw") as bar:
+        with saving_on_stop(saved.write), progress_bar(progress, total=run.goal, unit="draw") as bar:
 
             def after_call() -> None:
-                saved.note({"": (identity, run)})
+                saved.note({"": (identity, fit.frame, run)})
                 if bar is not None:
                     bar.total = run.goal
                     stage = "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{chosen.driver.ess}"
                     bar.set_description(stage, False)
                     bar.update(run.kept - bar.n)
 
-            chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, Workers(runtime.devices), after_call)
-        if run.totals[1] > 0:
+            chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, fit.workers, after_call)
             saved.write()
-        else:
+        if run.totals[1] == 0:
             saved.discard()  # Chains that never moved would only stand in the way of the corrected run.
     with runtime.using(runtime.estimating):
         posterior = assemble(model, found, chosen, run, seed=seed, precision=dtype, seconds=stopwatch.seconds)

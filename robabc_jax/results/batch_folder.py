@@ -34,7 +34,7 @@ from robabc_jax.results.storage import (
     with_tuples,
 )
 
-FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 1
+FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 2
 _OUTCOME_FIELDS = (
     *("label", "status", "engine", "reason", "warnings", "n_obs", "parameters", "statistics"),
     "identity",
@@ -125,6 +125,14 @@ class BatchFolder:
     def begin(self, identity: Mapping[str, Any], labels: Sequence[str]) -> None:
         """Start from nothing."""
         _remove([*self._chunks(self.fits), *self._chunks(self.running), self._summary])
+        self._write_manifest(identity, labels)
+
+    def upgrade(self, manifest: Mapping[str, Any]) -> None:
+        """Before fits of this version join those of an earlier one."""
+        if manifest["version"] < FORMAT_VERSION:
+            self._write_manifest(manifest["identity"], manifest["labels"])
+
+    def _write_manifest(self, identity: Mapping[str, Any], labels: Sequence[str]) -> None:
         manifest = {"format": FORMAT, "version": FORMAT_VERSION, "identity": identity, "labels": labels}
         with atomic_write(self._manifest) as file:
             file.write(json.dumps(manifest, indent=1).encode())

@@ -10,7 +10,9 @@ import pandas as pd
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.api import batch_chunk, batch_resume, checkpoint
+from robabc_jax.api import batch_chunk, batch_resume, checkpoint, continuing
+from robabc_jax.core.psi import huber_second_moment
+from robabc_jax.models import location_scale
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.batch_folder import BatchFolder
 from robabc_jax.samplers.driver import Driver
@@ -158,7 +160,7 @@ def test_chains_under_way_go_on_where_they_stopped_whatever_the_chunks(
 def test_another_version_goes_on_and_says_that_finished_fits_are_mixed(folder, tmp_path, monkeypatch):
     interrupt(tmp_path / "unfinished", monkeypatch)
     next((folder / "fits").iterdir()).unlink()
-    for module in (batch_chunk, batch_resume, checkpoint):
+    for module in (batch_chunk, batch_resume, checkpoint, continuing):
         monkeypatch.setattr(module, "ENGINE", "robabc_jax 99")
     assert "went on" in run(tmp_path / "unfinished").warnings[0]
     assert "different versions" in run(folder).warnings[0]
@@ -187,8 +189,8 @@ def test_a_folder_that_is_in_use_foreign_or_newer_is_refused(folder, tmp_path):
         run(tmp_path / "summary.csv")
     assert summary(tmp_path) == "mine"
     manifest = json.loads((folder / "batch.json").read_text())
-    (folder / "batch.json").write_text(json.dumps(manifest | {"version": 2}))
-    with pytest.raises(rabc.InputError, match="format version 2"):
+    (folder / "batch.json").write_text(json.dumps(manifest | {"version": 99}))
+    with pytest.raises(rabc.InputError, match="format version 99"):
         Batch.load(folder)
 
 
@@ -200,6 +202,21 @@ def test_a_folder_of_version_1_opens():
     assert np.median(stored["a"].draws["x"]) == pytest.approx(written["median"][1])
     assert stored["a"].estimate.values["x"] == pytest.approx(written["estimate"][1])
     assert stored["a"].to_dict()["outlying_rows"] == []
+
+
+@pytest.mark.parametrize("name", ["batch_v1_models", "batch_v2"])
+def test_a_stored_folder_of_models_goes_on_though_their_arrays_have_changed(name, tmp_path, monkeypatch):
+    folder = Path(shutil.copytree(Path(__file__).with_name(name), tmp_path / name))
+    kept, lost = sorted((folder / "fits").iterdir())
+    lost.unlink()
+    before = kept.read_bytes()
+    monkeypatch.setattr(location_scale, "huber_second_moment", lambda c: huber_second_moment(c) + 1e-15)
+    for _ in range(2):
+        assert rabc.batch(samples(2), ess=ESS, out=folder, draws=False).statuses == {"s0": "ok", "s1": "ok"}
+    assert kept.read_bytes() == before and BatchFolder(folder).manifest()["version"] == 2
+    others = {label: rabc.location_scale(np.arange(20.0), c1=2.0) for label in ("s0", "s1")}
+    with pytest.raises(rabc.InputError, match="c1"):
+        rabc.batch(others, ess=ESS, out=folder, draws=False)
 
 
 def test_reduce_has_the_model_whether_a_fit_is_in_memory_stored_or_resumed(tmp_path):

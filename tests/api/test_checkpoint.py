@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.api import checkpoint, sampling
+from robabc_jax.api import checkpoint, continuing, sampling
 from robabc_jax.api.identity import digest
 from robabc_jax.api.methods import Request
 from robabc_jax.results.archive import pack, unpack
@@ -25,6 +26,12 @@ def model():
 def path(model, tmp_path):
     rabc.sample(model, ess=ESS, checkpoint=tmp_path / "chains")
     return tmp_path / "chains"
+
+
+@pytest.fixture
+def later_engine(monkeypatch):
+    for module in (checkpoint, continuing):
+        monkeypatch.setattr(module, "ENGINE", "robabc_jax 99")
 
 
 @pytest.mark.parametrize("method", ["exact", "adjusted", "classical"])
@@ -61,6 +68,7 @@ def test_a_finished_run_is_not_sampled_again(model, path, monkeypatch):
         (Y, {}, {"seed": 3}, r"seed \(0 then, 3 now\)"),
         (Y, {}, {"method": "adjusted"}, "method"),
         (Y, {"c1": 2.0}, {}, "c1"),
+        (Y, {"prior": {"mu": "Normal(0, 10)"}}, {}, "the priors"),
         (Y + 1, {}, {}, "the data"),
         (np.append(Y[:-1], 0), {}, {}, "the data"),
     ],
@@ -106,37 +114,25 @@ def test_chains_that_never_moved_leave_no_checkpoint_to_refuse_the_corrected_run
 
 
 def test_a_newer_format_is_refused(model, path):
-    path.write_bytes(pack({"header": unpack(path, "header") | {"version": 3}}))
-    with pytest.raises(rabc.InputError, match="format version 3"):
+    path.write_bytes(pack({"header": unpack(path, "header") | {"version": 99}}))
+    with pytest.raises(rabc.InputError, match="format version 99"):
         rabc.sample(model, ess=ESS, checkpoint=path)
 
 
-def stored_chains(name, tmp_path, model):
-    """A stored checkpoint of the model. Digests are renewed, as they depend on the machine's rounding."""
-    stored, path = Path(__file__).with_name(name), tmp_path / name
-    rabc.sample(model, ess=ESS, checkpoint=path)
-    header, chains = unpack(stored, "header"), unpack(stored, "chains")
-    chains[""]["identity"]["digests"] |= unpack(path, "chains")[""]["identity"]["digests"]
-    chains[""]["identity"]["digests"][checkpoint.COMPUTED] = "rounded otherwise"
-    path.write_bytes(pack({"header": header, "chains": chains}))
-    return path, chains[""]["progress"]
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_stored_chains_of_each_version_go_on_under_a_later_engine(version, model, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "ENGINE", "robabc_jax 99")
-    path, before = stored_chains(f"checkpoint_v{version}.zip", tmp_path, model)
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_stored_chains_of_each_version_go_on_under_a_later_engine(version, model, tmp_path, later_engine):
+    path = Path(shutil.copy(Path(__file__).with_name(f"checkpoint_v{version}.zip"), tmp_path))
+    engine, before = unpack(path, "header")["engine"], unpack(path, "chains")[""]["progress"]
     posterior = rabc.sample(model, ess=ESS, checkpoint=path)
-    assert f"which are from robabc_jax 0.{version}.0" in posterior.warnings[-1]
+    assert f"which are from {engine}" in posterior.warnings[-1]
     assert rabc.sample(model, ess=ESS, checkpoint=path).warnings == posterior.warnings
     after = unpack(path, "chains")[""]["progress"]
-    np.testing.assert_array_equal(after["draws"][0][:, :32, :2], before["draws"][0][..., :2])
+    np.testing.assert_array_equal(after["draws"][0][:, :32, :2], before["draws"][0][:, :32, :2])
     assert_same_posterior(posterior.draws, rabc.sample(model, ess=ESS, seed=1).draws)
 
 
-def test_another_run_is_refused_under_another_engine_too(model, path, monkeypatch):
+def test_another_run_is_refused_under_another_engine_too(model, path, later_engine):
     before = path.read_bytes()
-    monkeypatch.setattr(checkpoint, "ENGINE", "robabc_jax 99")
     with pytest.raises(rabc.InputError, match="differs in seed"):
         rabc.sample(model, ess=ESS, seed=1, checkpoint=path)
     assert path.read_bytes() == before

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels
+from robabc_jax.core.labels import Given, Labels
 from robabc_jax.core.model import Model
 from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Extensions
@@ -20,7 +21,7 @@ from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
 from robabc_jax.models.from_numpyro.options import Configured
 from robabc_jax.models.from_numpyro.parameters import Hidden, SiteParameters
 from robabc_jax.models.from_numpyro.program import Program
-from robabc_jax.models.from_numpyro.reading import Reading, read
+from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
 from robabc_jax.models.from_numpyro.start import Fitter, robust_start
 from robabc_jax.models.weights import huber_limit, judged_rows
 
@@ -83,7 +84,7 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
             continuous=smooth and not own,
         ),
         data=data,
-        labels=_labels(reading, guarded, data),
+        labels=_labels(reading, guarded, data, _given(options, args, kwargs, reading, hidden)),
     )
 
 
@@ -103,7 +104,35 @@ def _check_scores(program: Program) -> None:
             )
 
 
-def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:
+def _given(options: Configured, args: Any, kwargs: dict[str, Any], reading: Reading, hidden: Hidden) -> Given:
+    leaves = inputs_of(options.model, args, kwargs)[0]
+    start = [(name, np.array(options.start[name], float)) for name in sorted(options.start)]
+
+    def probe() -> dict[str, Any]:
+        with jax.enable_x64(True):
+            prior, likelihood = on_host(_densities(reading.program, reading.y, reading.present))
+        return {"the priors": prior, "the data or the likelihood": likelihood}
+
+    inputs = {
+        "the data": [
+            leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic | int | float | str)
+        ],
+        "the guard": options.guard,
+        "the start": start,
+    }
+    # Hidden coordinates are placed by a run of NUTS, which rounding sends along another path.
+    return Given(inputs, probe, decides_estimate=not hidden.indices)
+
+
+@jax.jit
+def _densities(program: Program, y: Any, present: Any) -> tuple[Any, Any]:
+    """The log prior, and a sum that any row's likelihood can move, at a point with no special values."""
+    position = jnp.cos(jnp.arange(1, program.size + 1)) / 2
+    sizes = jnp.log1p(jnp.abs(program.log_densities(position, tamed(y))))
+    return program.log_prior(position), jnp.where(present & jnp.isfinite(sizes), sizes, 0).sum()
+
+
+def _labels(reading: Reading, guarded: Guarded, data: Equations, given: Given) -> Labels:
     program = reading.program
     shapes = {site.name: site.shape for site in program.latent} | reading.derived
     kinds = dict.fromkeys(reading.positive, "scale") | dict.fromkeys(reading.derived, "derived")
@@ -126,6 +155,7 @@ def _labels(reading: Reading, guarded: Guarded, data: Equations) -> Labels:
         notes=guarded.notes,
         options={} if data.own else {"clip": float(data.clip)},
         facts={"guarded_rows": guarded.rows},
+        given=given,
         advice=_ADVICE,
         explain=None if data.own else explain,
     )
