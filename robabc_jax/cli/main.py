@@ -4,21 +4,28 @@ import argparse
 import io
 import os
 import sys
+import time
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
 
 from robabc_jax import __version__
 from robabc_jax.cli import commands
 from robabc_jax.cli.batch import add_batch_options, batch
+from robabc_jax.cli.cache import cache_folder, compilation_cache, remove_damaged
 from robabc_jax.cli.hosts import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
-from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_sigterm, use_compilation_cache
+from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_sigterm
 from robabc_jax.cli.run_options import add_run_options
+from robabc_jax.cli.supervisor import can_supervise, listen, supervise
 from robabc_jax.cli.table_options import add_table_options
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
+from robabc_jax.results.atomic import remove_temporaries
 from robabc_jax.results.labels import plain
 
 _UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE, _TERMINATED = 2, 130, 141, 143
+_FILE_TIME_STEP = 2  # seconds, on the coarsest file systems
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -70,11 +77,38 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(arguments)
+    if arguments is not None or not can_supervise():
+        return _run(args, supervised=False)  # The process is the caller's.
+    started = time.time()
+    if (ended := supervise()) is None:
+        return _run(args, supervised=True)
+    for name in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
+        for path in (name, f"{name}.checkpoint"):
+            target = Path(os.path.realpath(os.path.expanduser(path)))
+            for folder in (target.parent, target, target / "fits", target / "running"):
+                remove_temporaries(folder, ended.pid)
+    if not args.no_cache and (cache := cache_folder()):
+        remove_damaged(cache, since=started - _FILE_TIME_STEP)
+    if ended.status in (_INTERRUPTED, _TERMINATED):
+        _say_interrupted(args)
+    return ended.status
+
+
+def _say_interrupted(args: argparse.Namespace) -> None:
+    advice = "; the same command resumes" if getattr(args, "out", None) else ""
+    over_the_progress_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+    print(f"{over_the_progress_bar}robabc: interrupted{advice}", file=sys.stderr, flush=True)
+
+
+def _run(args: argparse.Namespace, *, supervised: bool) -> int:
     joined = False
     try:
-        use_compilation_cache(not args.no_cache)
-        joined = join_hosts(args)
-        with warnings.catch_warnings(), stopping_on_sigterm():
+        with compilation_cache(not args.no_cache), warnings.catch_warnings(), ExitStack() as stack:
+            joined = join_hosts(args)  # It takes over SIGTERM.
+            if supervised:
+                listen()
+            else:
+                stack.enter_context(stopping_on_sigterm())
             # Each result carries its warnings, and they are printed with it.
             warnings.simplefilter("ignore", RobustABCWarning)
             return args.run(args) or 0
@@ -82,8 +116,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"robabc: error: {plain(error)}", file=sys.stderr)
         return _UNUSABLE_INPUT
     except KeyboardInterrupt as signal:
-        advice = "; the same command resumes" if getattr(args, "out", None) else ""
-        print(f"robabc: interrupted{advice}", file=sys.stderr, flush=True)
+        _say_interrupted(args)
         status = _TERMINATED if isinstance(signal, Terminated) else _INTERRUPTED
         if joined:
             os._exit(status)  # An orderly exit would wait for hosts that are still at work.

@@ -20,7 +20,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """
     # Following a link replaces the file that it names, as an ordinary write would.
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    temporary = target.parent / f".robabc-{uuid.uuid4().hex}.tmp"
+    temporary = target.parent / f".robabc-{os.getpid()}-{uuid.uuid4().hex}.tmp"
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
@@ -37,6 +37,13 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):
             temporary.unlink()
     _sync_directory(target.parent)
+
+
+def remove_temporaries(folder: Path, pid: int | None = None) -> None:
+    """What a killed process left in a folder; without a ``pid``, what any did."""
+    with contextlib.suppress(OSError):
+        for path in folder.glob(".robabc-*.tmp" if pid is None else f".robabc-{pid}-*.tmp"):
+            path.unlink(missing_ok=True)
 
 
 def _sync_directory(directory: Path) -> None:

@@ -20,7 +20,7 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.results.archive import DamagedError, check_format, check_sums, pack, unpack
-from robabc_jax.results.atomic import atomic_write
+from robabc_jax.results.atomic import atomic_write, remove_temporaries
 from robabc_jax.results.batch import COLUMNS, Batch, Outcome
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.labels import for_spreadsheet
@@ -109,7 +109,7 @@ class BatchFolder:
             except (ImportError, OSError):
                 pass  # Windows and some network file systems have no such lock.
             for folder in (self.path, self.fits, self.running):
-                _remove(folder.glob(".robabc-*.tmp"))
+                remove_temporaries(folder)
             yield
 
     def manifest(self) -> dict[str, Any] | None:
