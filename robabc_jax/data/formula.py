@@ -8,15 +8,17 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.data import responses
-from robabc_jax.data.coding import Coding, Values, plan_coding
+from robabc_jax.data.coding import Values
 from robabc_jax.data.columns import read_as_missing
+from robabc_jax.data.estimable import Estimable, estimable_columns
 from robabc_jax.data.expressions import Expression
 from robabc_jax.data.factors import Factor
 from robabc_jax.data.functions import Basis, State
 from robabc_jax.data.groups import Grouping, group_rows
 from robabc_jax.data.identifiability import check_design
-from robabc_jax.data.syntax import RandomSyntax, Syntax, parse_formula, term_name
+from robabc_jax.data.syntax import RandomSyntax, Syntax, parse_formula
 from robabc_jax.data.tables import Table, as_table
+from robabc_jax.data.terms import Term, term_name
 from robabc_jax.data.variables import Predictor, Variables
 from robabc_jax.data.wording import closest, count, listing, places, quoted, spelled
 from robabc_jax.models.design import Design, RandomTerm
@@ -27,11 +29,11 @@ _FROM_POPULATION = "the effect is that of a new group from the population."
 @dataclass(frozen=True)
 class _Random:
     syntax: RandomSyntax
-    coding: Coding
+    effects: Estimable
     grouping: Grouping
 
     def terms(self, values: Values, index: np.ndarray) -> Iterator[RandomTerm]:
-        columns, names = self.coding.matrix(values, len(index)), self.coding.names
+        columns, names = self.effects.coding.matrix(values, len(index)), self.effects.coding.names
         parts = [slice(None)] if self.syntax.correlated else [slice(j, j + 1) for j in range(len(names))]
         for part in parts:
             yield RandomTerm(
@@ -48,7 +50,7 @@ class Encoder:
     binomial: bool
     states: dict[str, State]
     examples: dict[Expression, Predictor]  # each predictor's type and levels, without rows
-    fixed: Coding
+    fixed: Estimable
     random: tuple[_Random, ...]
 
     def __call__(self, new_data: Any) -> Design:
@@ -63,6 +65,8 @@ class Encoder:
             if (missing := column.codes < 0).any():
                 raise InputError(f"The new data have no value of {name!r} in {column.where(missing)}.")
         values = {variable: self._as_in_fit(variable, variables) for variable in self.examples}
+        for columns in (self.fixed, *(random.effects for random in self.random)):
+            columns.check_new_rows(values, len(table), variables.where)
         indices = [self._group_index(random, variables) for random in self.random]
         trials = self._trials(variables) if self.binomial else None
         return self._design(variables, values, indices, np.full(len(table), np.nan), trials)
@@ -132,14 +136,14 @@ class Encoder:
             response=response,
             trials=trials,
             offset=sum(map(variables.numbers, self.syntax.offsets), np.zeros(len(table))),
-            fixed=self.fixed.matrix(values, len(table)),
-            fixed_names=self.fixed.names,
-            fixed_terms=dict(self.fixed.terms),
+            fixed=self.fixed.coding.matrix(values, len(table)),
+            fixed_names=self.fixed.coding.names,
+            fixed_terms=self.fixed.coding.terms,
             random=tuple(term for part, index in random for term in part.terms(values, index)),
             rows=table.rows,
             row_word=table.row_word,
             encoder=self,
-            notes=tuple(dict.fromkeys([*table.notes, *variables.notes])),
+            notes=_notes(variables),
         )
 
 
@@ -175,23 +179,32 @@ def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple
             raise InputError(
                 f"{variable.name!r} has only one level ({value.levels[0]!r}) in the usable rows."
             )
-    fixed = plan_coding(syntax.fixed, values, len(table), "The fixed effects")
     labels = {variable: variables.factor(variable) for variable in syntax.groups()}
-    random, indices = [], []
-    for term in syntax.random:
-        grouping, index = group_rows([labels[variable] for variable in term.group])
-        random.append(_Random(term, plan_coding(term.terms, values, len(table), term.text), grouping))
-        indices.append(index)
-
     examples = {variable: _without_rows(value) for variable, value in values.items()}
-    encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random))
-    design = encoder._design(variables, values, indices, response, trials)
+
+    def columns(terms: Sequence[Term], what: str) -> Estimable:
+        found, notes = estimable_columns(terms, values, len(table), what)
+        variables.notes += notes
+        return found
+
     try:
-        check_design(design.fixed, design.fixed_names, design.random)
+        fixed = columns(syntax.fixed, "The fixed effects")
+        random, indices = [], []
+        for term in syntax.random:
+            grouping, index = group_rows([labels[variable] for variable in term.group])
+            random.append(_Random(term, columns(term.terms, f"The random effects {term.text}"), grouping))
+            indices.append(index)
+        encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random))
+        design = encoder._design(variables, values, indices, response, trials)
+        check_design(design.fixed, design.random)
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
-        raise InputError(" ".join([str(error), *design.notes])) from None
+        raise InputError(" ".join([str(error), *_notes(variables)])) from None
     return design, encoder
+
+
+def _notes(variables: Variables) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*variables.table.notes, *variables.notes]))
 
 
 def _columns_of(variables: Iterable[Expression]) -> list[str]:

@@ -40,6 +40,18 @@ def defined(value: Any) -> np.ndarray:
     return values
 
 
+def is_categorical(value: Any) -> bool:
+    if isinstance(value, Column):
+        return value.kind in ("text", "category", "logical")
+    return isinstance(value, Factor) or (isinstance(value, np.ndarray) and value.dtype.kind in "bU")
+
+
+def is_logical(value: Any) -> bool:
+    if isinstance(value, Column):
+        return value.kind == "logical"
+    return getattr(value, "dtype", None) == np.bool_
+
+
 def as_factor(value: Any) -> Factor:
     if isinstance(value, Factor):
         return value
@@ -97,7 +109,11 @@ def _factor(x: Any, levels: list[Any] | None = None, *, state: State) -> Factor:
 
 def _relevel(x: Any, ref: Any, *, state: State) -> Factor:
     factor = as_factor(x)
-    first = _position(factor, ref) if _first_use(state) else 0
+    first = 0
+    if _first_use(state):
+        # In R a number counts the levels. R refuses it for a numeric column, and beyond the last level.
+        counts = type(ref) in (int, float) and ref in range(1, len(factor.levels) + 1)
+        first = int(ref) - 1 if counts and is_categorical(x) else _position(factor, ref)
     return factor.reordered([first, *(i for i in range(len(factor.levels)) if i != first)])
 
 

@@ -1,32 +1,28 @@
 """Refusing designs whose parameters the data cannot tell apart."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.data.wording import count, listing
+from robabc_jax.data.rank import dependences, scaled_triangle, too_few_rows
+from robabc_jax.data.wording import listing
 from robabc_jax.models.design import Design, RandomTerm
 
-# A column is collinear if earlier ones leave less than this of its spread (R's lm uses the same figure) ...
-_OF_SPREAD = 1e-7
-# ... or no more than the rounding error of the sum that reproduces it.
-_OF_SIZE = 1e-13
-_BLOCK_ROWS = 8192
 
-
-def check_design(fixed: np.ndarray, names: Sequence[str], random: Sequence[RandomTerm]) -> None:
+def check_design(fixed: np.ndarray, random: Sequence[RandomTerm]) -> None:
+    """``fixed`` has full rank."""
     rows, width = fixed.shape
-    if rows < width + bool(random):
-        raise InputError(_too_few_rows(rows, width))
-    triangle, units = _full_rank_triangle(fixed, names, "The fixed effects")
+    if random and rows <= width:
+        raise InputError(too_few_rows(rows, width))
     for term in random:
         _check_sizes(term, rows)
     for position, term in enumerate(random):
         _check_distinct([other for other in random[: position + 1] if _same_groups(other, term)])
         _check_slopes_vary(term)
-        if len(term.levels) <= width:
+    if small := [term for term in random if len(term.levels) <= width]:
+        triangle, units = scaled_triangle(fixed)
+        for term in small:
             _check_not_fixed(term, fixed, triangle * units)
 
 
@@ -34,42 +30,7 @@ def check_residual_variance(design: Design) -> None:
     """A Gaussian model needs a row to spare. Counts do not: their variance follows from their mean."""
     rows, width = design.fixed.shape
     if rows <= width:
-        raise InputError(" ".join([_too_few_rows(rows, width), *design.notes]))
-
-
-def _too_few_rows(rows: int, width: int) -> str:
-    return (
-        f"Too few rows: {count(rows, 'usable row')} for {count(width, 'fixed effect')}. "
-        "A model needs a row for each, and a Gaussian one needs one more for its residual variance."
-    )
-
-
-def _full_rank_triangle(matrix: np.ndarray, names: Sequence[str], what: str) -> tuple[np.ndarray, np.ndarray]:
-    """R of the QR factorisation of ``matrix / units``, made in blocks so that no copy of it is needed."""
-    units = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
-    if not units.all():
-        empty = [name for name, unit in zip(names, units, strict=True) if not unit]
-        raise InputError(
-            f"{what} cannot be estimated: {listing(empty)} is zero in every row, "
-            "as happens when a combination of levels never occurs. Drop the term or merge levels."
-        )
-    triangle: Any = np.zeros((len(names), len(names)))
-    for start in range(0, len(matrix), _BLOCK_ROWS):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[start : start + _BLOCK_ROWS] / units]), mode="r")
-    sizes = np.linalg.norm(triangle, axis=0)
-    for j in range(1, len(names)):
-        spread = np.std(matrix[:, j] / units[j]) * np.sqrt(len(matrix))
-        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
-        if abs(triangle[j, j]) <= max(_OF_SPREAD * spread, _OF_SIZE * shares.sum()):
-            noise = max(10 * _OF_SPREAD * spread, 10 * _OF_SIZE * shares.sum())
-            others = [name for name, share in zip(names, shares, strict=False) if share > noise]
-            cause = (
-                "is constant"
-                if others == ["Intercept"]
-                else f"is a linear combination of {listing(others, 8)}"
-            )
-            raise InputError(f"{what} are collinear: {names[j]} {cause}. Drop one of these terms.")
-    return triangle, units
+        raise InputError(" ".join([too_few_rows(rows, width), *design.notes]))
 
 
 def _written(term: RandomTerm) -> str:
@@ -122,10 +83,10 @@ def _check_distinct(terms: Sequence[RandomTerm]) -> None:
                 f"duplicate {listing(shared)}{same}. "
                 "Keep it in one of them; (0 + x | g) is a slope without an intercept."
             )
-    names = [name for term in terms for name in term.names]
-    _full_rank_triangle(
-        np.hstack([term.columns for term in terms]), names, f"The random effects of {last.group!r}"
-    )
+    if len(terms) > 1:
+        names = [name for term in terms for name in term.names]
+        for found in dependences(np.hstack([term.columns for term in terms])):
+            raise InputError(found.refusal(names, f"The random effects of {last.group!r}"))
 
 
 def _check_slopes_vary(term: RandomTerm) -> None:

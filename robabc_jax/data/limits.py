@@ -7,6 +7,8 @@ MAX_ROWS = 5_000_000
 MAX_TABLE_CELLS = 100_000_000
 MAX_COLUMNS = 200
 MAX_DESIGN_CELLS = 50_000_000
+MAX_TERMS = 2_000  # before any are subtracted
+MAX_CROSSED_FACTORS = 8
 
 
 def check_bytes(size: int, source: str) -> None:
@@ -29,6 +31,19 @@ def check_table(rows: int, columns: int) -> None:
             f"The file has more than the limit of {MAX_TABLE_CELLS:,} cells. "
             "Save only the columns that the model uses."
         )
+
+
+def check_terms(terms: int) -> None:
+    if terms > MAX_TERMS:
+        raise InputError(
+            f"The formula expands to more than {MAX_TERMS:,} terms; the limit is {MAX_COLUMNS} columns. "
+            "Cross fewer variables, or lower the power."
+        )
+
+
+def check_crossing(factors: int, term: str) -> None:
+    if factors > MAX_CROSSED_FACTORS:
+        raise InputError(f"The term {term} crosses {factors} factors; the limit is {MAX_CROSSED_FACTORS}.")
 
 
 def check_design(rows: int, columns: int, what: str, advice: str = "") -> None:

@@ -5,9 +5,9 @@ import ast
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.data.columns import Column
 from robabc_jax.data.expressions import Expression
-from robabc_jax.data.variables import Variables, is_categorical
+from robabc_jax.data.functions import is_categorical, is_logical
+from robabc_jax.data.variables import Variables
 from robabc_jax.data.wording import quoted
 
 
@@ -72,10 +72,7 @@ def _is_cbind(tree: ast.expr) -> bool:
 
 def _outcomes(response: Expression, variables: Variables) -> np.ndarray:
     value = variables.evaluate(response)
-    logical = (
-        value.kind == "logical" if isinstance(value, Column) else getattr(value, "dtype", None) == np.bool_
-    )
-    if logical or not is_categorical(value):
+    if is_logical(value) or not is_categorical(value):
         return variables.numbers(response)
     factor = variables.factor(response)
     if len(factor.levels) != 2:

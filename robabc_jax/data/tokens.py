@@ -84,3 +84,14 @@ def find(tokens: Tokens, *symbols: str) -> list[int]:
 
 def closing(tokens: Tokens, opening: int) -> int:
     return opening + next(position for position, token in outermost(tokens[opening:]) if token.is_symbol(")"))
+
+
+def inside(tokens: Tokens, opening: int) -> Tokens | None:
+    """What a parenthesis at ``opening`` encloses, provided that it closes at the very end."""
+    if (
+        len(tokens) > opening
+        and tokens[opening].is_symbol("(")
+        and closing(tokens, opening) == len(tokens) - 1
+    ):
+        return tokens[opening + 1 : -1]
+    return None

@@ -38,6 +38,12 @@ def test_least_squares_on_the_design_gives_lme4s_coefficients(name, formula, coe
         ("0 + b:site", "b[u]:site[north] b[v]:site[north] b[u]:site[south] b[v]:site[south]"),
         ("(x + z + b)^2 - x:z", "Intercept x z b[T.v] x:b[T.v] z:b[T.v]"),
         ("x - 1", "x"),
+        ("x %in% b", "Intercept x:b[u] x:b[v]"),
+        ("b + x %in% b", "Intercept b[T.v] b[u]:x b[v]:x"),
+        ("(x + b)^1000000000", "Intercept x b[T.v] x:b[T.v]"),
+        ("(1 | g) - x:z + x", "Intercept x"),
+        ("relevel(g,2)", "Intercept relevel(g,2)[T.1] relevel(g,2)[T.9] relevel(g,2)[T.10]"),
+        ("0 + relevel(C(g),9)", " ".join(f"relevel(C(g),9)[{level}]" for level in (9, 1, 2, 10))),
         ("(1 | g) - 1 + b", "b[u] b[v]"),
         ("factor(g)", "Intercept factor(g)[T.2] factor(g)[T.9] factor(g)[T.10]"),
         ("relevel(a,'r')", "Intercept relevel(a,'r')[T.p] relevel(a,'r')[T.q]"),
@@ -173,6 +179,12 @@ def test_impossible_binomial_counts_are_refused(frame, left, message):
         ("y ~ body wt", "as `body wt`"),
         ("y ~ 'x'", "backticks"),
         ("y ~ x^2", r"I\(x\^2\)"),
+        ("y ~ (x + z)^0", "whole number"),
+        ("y ~ 1 * x", "silently drop"),
+        ("y ~ x z", "missing before 'z'"),
+        ("y ~ " + "(" * 400 + "x" + ")" * 400, "too many parentheses"),
+        (f"y ~ ({' + '.join(f'I(x^{i})' for i in range(30))})^30", "more than 2,000 terms"),
+        ("y ~ " + ":".join(f"I(x > {i / 99})" for i in range(30)), "crosses 30 factors"),
         ("y ~ 2 * x", r"inside I\("),
         ("y ~ d$x", "name alone"),
         ("y ~ ns(x, 3)", r"bs\(x"),
@@ -196,6 +208,7 @@ def test_impossible_binomial_counts_are_refused(frame, left, message):
         ("y ~ I((x).real)", "Cannot read|more than a formula"),
         ("y ~ I(x[0])", "more than a formula"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_a_formula_that_cannot_be_used_is_refused_with_advice(frame, formula, message):
     with pytest.raises(InputError, match=message):
