@@ -19,6 +19,14 @@ from robabc_jax.data.wording import option, places, quoted, spelled
 Kind = Literal["number", "logical", "text", "category", "mixed", "date"]
 
 _DECORATED = re.compile(r"[<>≤≥~$€£¥]=?\s*[-+]?[\d.,]*\d|[-+]?[\d.,]*\d\s*[%€$£]")
+# A level among numbers, such as K or 4+. These other words stand where a number was not obtained.
+_LEVEL_WORD = re.compile(r"[^\W\d_].*|\d+\+")
+_NO_NUMBER = re.compile(
+    r"none|nil|nd|nr|nk|nt|nc|dk|dnf|dns|tb[acd]|[bu]?l?lo[dq]|b[dq]l|blq|tntc|trace|unk|void|blank|empty|absent"
+    r"|x+|nat|na|(miss|unknown|refus|declin|skip|err|fail|invalid|pending|lost|undef|undet|below|above).*"
+    r"|not.+|no(data|answer|response|value|result|reading|record).*|dontknow"
+)
+_MOST_NUMBERED_LEVELS = 20
 _TRUTH = {"false": 0.0, "true": 1.0}
 
 
@@ -45,6 +53,9 @@ class Column:
     ambiguous: str | None = None  # a cell whose value depends on an unknown decimal mark
     notes: tuple[str, ...] = ()
     gap_words: tuple[str, ...] = ()  # such as "NA", read as missing without being asked to
+    order_note: str | None = (
+        None  # the source lost the order of the levels, which matters unless they are groups
+    )
 
     def take(self, index: np.ndarray) -> "Column":
         return replace(self, codes=self.codes[index], rows=self.rows[index])
@@ -76,7 +87,7 @@ class Column:
             return f"{found} Convert dates and durations to numbers, such as days; {as_levels}"
         if numerals.is_number(cells[0]):
             return f"{found} Use one decimal mark throughout, and name it with {option('decimal', 'MARK')}."
-        if self.kind != "mixed":
+        if self.kind != "mixed" and (self.kind != "text" or np.isnan(self.values).all()):
             return found
         drop = option("missing", cells[0])
         return f"{found} Correct the cells, or leave their rows out with {drop}; {as_levels}"
@@ -169,6 +180,8 @@ def _read_text(column: Column, conventions: Conventions, *, categorical: bool) -
             return column  # digits kept as strings in a data frame are how people mark codes
         column = _noted(column, "numbers are stored as text, and were read as numbers.")
     column = replace(_without(column, words), kind=kind, gap_words=tuple(column.distinct[words]))
+    if kind == "mixed" and _words_are_levels(column):
+        return replace(column, kind="text")
     return column if labels is column.distinct or kind == "mixed" else _relabelled(column, labels[~words])
 
 
@@ -233,6 +246,18 @@ def _kind(column: Column, numeric: np.ndarray, words: np.ndarray) -> Kind:
     if numeric.sum() > other.sum() or sizes[numeric].sum() >= sizes[other].sum():
         return "mixed"
     return "mixed" if all(_DECORATED.fullmatch(text) for text in column.distinct[other]) else "text"
+
+
+def _words_are_levels(column: Column) -> bool:
+    """Whether the words among numbers repeat as the numbers do, like the K of school grades K, 1, 2, 3."""
+    sizes = np.bincount(column.codes[column.codes >= 0], minlength=len(column.distinct))
+    numeric = ~np.isnan(column.values)
+    if not 0 < numeric.sum() <= _MOST_NUMBERED_LEVELS or (usual := np.median(sizes[numeric])) < 2:
+        return False
+    return sizes[~numeric].min() >= max(2, usual / 4) and all(
+        _LEVEL_WORD.fullmatch(word) and not _NO_NUMBER.fullmatch(re.sub(r"[\W_]", "", word.lower()))
+        for word in column.distinct[~numeric]
+    )
 
 
 def _note_kept_words(column: Column, words: np.ndarray) -> Column:

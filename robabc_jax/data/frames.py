@@ -1,7 +1,6 @@
-"""Sources whose columns already have types: pandas, Polars, dicts of arrays and Parquet."""
+"""Sources whose columns already have types: pandas, Polars and dicts of arrays."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,23 +26,6 @@ def grid_of(data: Any) -> Grid:
         "The data must be a pandas or Polars frame, a dict of arrays or the path of a file, "
         f"not {type(data).__name__}.{hint}"
     )
-
-
-def read_parquet(content: bytes, source: str) -> Grid:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError:
-        raise InputError('Reading Parquet files needs pyarrow: pip install "robabc-jax[parquet]".') from None
-    try:
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-        limits.check_table(file.metadata.num_rows, file.metadata.num_columns)
-        # Integers with gaps would otherwise become floats, which merges long IDs.
-        frame = file.read().to_pandas(ignore_metadata=True, integer_object_nulls=True)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{source} is not a readable Parquet file: {error}") from error
-    frame = frame.loc[:, [not name.startswith("__index_level_") for name in frame.columns]]
-    return replace(_from_pandas(frame), rows=np.arange(1, len(frame) + 1))
 
 
 def _is_polars(data: Any) -> bool:

@@ -1,8 +1,8 @@
 """Finding the table in the rows of a text file or a sheet: titles, the header, empty and ragged rows."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from statistics import median_low
 from typing import Any
@@ -32,6 +32,7 @@ class Grid:
     notes: tuple[str, ...] = ()
     point: numerals.Point = "decimal"
     typed: bool = True
+    order_notes: Mapping[int, str] = field(default_factory=dict)  # ``Column.order_note``, by position
 
 
 def grid_from(records: Iterable[Record], *, source: str, header_row: int | None, text: bool) -> Grid:

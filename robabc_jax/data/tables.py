@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -103,10 +104,12 @@ class _Source:
         if name not in self.read:
             grid = self.grid
             conventions = Conventions(self.style, self.missing, lambda: self.mark, grid.point, grid.typed)
-            self.read[name] = read_column(name, self._cells(name), grid.rows, grid.row_word, conventions)
+            position = self._position(name)
+            column = read_column(name, grid.cells[position], grid.rows, grid.row_word, conventions)
+            self.read[name] = replace(column, order_note=grid.order_notes.get(position))
         return self.read[name]
 
-    def _cells(self, name: str) -> Any:
+    def _position(self, name: str) -> int:
         if name not in self.positions:
             near = closest(name, self.positions)
             hint = f" Did you mean {spelled(near)}?" if near else ""
@@ -118,7 +121,7 @@ class _Source:
         if others:
             where = listing([position + 1 for position in (first, *others)])
             raise InputError(f"Columns {where} are all named {name!r}. Give them different names.")
-        return self.grid.cells[first]
+        return first
 
     @cached_property
     def mark(self) -> str | None:
@@ -170,7 +173,9 @@ def read_table(
     elif sheet is not None:
         raise InputError(f"{name} is not an Excel workbook, so it has no sheet {sheet!r}.")
     elif content.startswith(b"PAR1") and b"\0" in content[:1000]:
-        grid = frames.read_parquet(content, name)
+        from robabc_jax.data.parquet import read_parquet
+
+        grid = read_parquet(content, name)
     else:
         from robabc_jax.data.delimited import read_delimited
 

@@ -11,9 +11,9 @@ from robabc_jax.data import functions, numerals
 from robabc_jax.data.columns import Column
 from robabc_jax.data.expressions import Evaluator, Expression
 from robabc_jax.data.factors import Factor, look_alikes
-from robabc_jax.data.functions import Basis, State
+from robabc_jax.data.functions import Basis, State, is_categorical
 from robabc_jax.data.tables import Table
-from robabc_jax.data.wording import places, quoted, spelled
+from robabc_jax.data.wording import option, places, quoted, spelled
 
 Predictor = Factor | Basis | np.ndarray
 
@@ -46,6 +46,8 @@ class Variables:
         factor = self._factor(variable, value)
         if isinstance(value, Column) and value.kind == "text":
             self._note_numerals(value.name, factor)
+        if isinstance(value, Column) and value.order_note:
+            self.notes.append(value.order_note)
         return factor
 
     def _numbers(self, variable: Expression, value: Any) -> np.ndarray:
@@ -73,7 +75,14 @@ class Variables:
         return factor
 
     def _note_numerals(self, name: str, factor: Factor) -> None:
-        if not np.isnan(factor.values).all() or all(level[0].isdigit() for level in factor.levels):
+        words = [level for level, value in zip(factor.levels, factor.values, strict=True) if np.isnan(value)]
+        if 0 < len(words) < len(factor.levels):
+            self.notes.append(
+                f"Column {name!r} holds {quoted(words, 3)} among numbers and is taken as categorical. "
+                f"Write factor({spelled(name)}) to confirm that, or pass {option('missing', words[0])} "
+                "if that marks a missing number."
+            )
+        elif not words or all(level[0].isdigit() for level in words):
             self.notes.append(
                 f"Column {name!r} holds text ({quoted(factor.levels, 3)}) and is taken as categorical. "
                 f"Write factor({spelled(name)}) to confirm that, or store plain numbers."
@@ -87,9 +96,3 @@ class Variables:
                     f"Column {column.name!r} holds codes such as {padded!r} and is taken as numbers. "
                     f"Write factor({spelled(column.name)}) if they are labels."
                 )
-
-
-def is_categorical(value: Any) -> bool:
-    if isinstance(value, Column):
-        return value.kind in ("text", "category", "logical")
-    return isinstance(value, Factor) or (isinstance(value, np.ndarray) and value.dtype.kind in "bU")

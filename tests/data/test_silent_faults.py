@@ -1,5 +1,6 @@
 """Faults that would give a plausible wrong answer if nothing were said."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -106,3 +107,30 @@ def test_strings_in_a_frame_are_codes_if_whole_and_numbers_otherwise():
 def test_a_level_with_a_stray_full_stop_is_noted(save):
     design = build_design("y ~ x", save(with_x(["ctl", "ctl.", "A+", "A-"] * 2)))
     assert "kept apart: ('ctl', 'ctl.')." in design.notes[0]
+
+
+@pytest.mark.parametrize("word", ["K", "control", "4+"])
+def test_a_word_that_repeats_like_the_numbers_makes_a_factor(save, word):
+    path = save(with_x([word, 1, 2, 3] * 5 + ["NA"]))
+    design = build_design("y ~ x", path)
+    assert design.fixed_names == ("Intercept", "x[T.2]", "x[T.3]", f"x[T.{word}]")
+    assert design.fixed[:, 3].tolist() == [1, 0, 0, 0] * 5
+    assert f"holds {word!r} among numbers and is taken as categorical" in design.notes[-1]
+    with pytest.raises(InputError, match=r"used as numbers.*--missing"):
+        build_design("x ~ y", path)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [1, 2, 3] * 5 + ["K"],
+        [1, 2, 3] * 50 + ["l"] * 2,
+        ["K", 1, 2, 3] * 5 + ["k"],
+        [*np.linspace(0, 1, 12), *["low"] * 4],
+        [*range(30)] * 3 + ["K"] * 3,
+        *([word, 1, 2, 3] * 5 for word in ("missing", "None", "n.d.", "Don't know", "#REF!", "<1", "1O")),
+    ],
+)
+def test_slips_and_words_for_a_gap_do_not_make_a_factor(save, cells):
+    with pytest.raises(InputError, match=r"used as numbers.*factor\(x\)"):
+        build_design("y ~ x", save(with_x(cells)))
