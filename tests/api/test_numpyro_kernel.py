@@ -2,6 +2,7 @@
 
 import functools
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -106,6 +107,17 @@ def test_the_estimate_names_the_outliers():
     assert finished("sequential").sampler.estimate.guarded_rows == ("1", "2", "3", "4", "5")
     with pytest.raises(rabc.InputError, match=r"before MCMC\.run"):
         _ = rabc.RobustABC(models.linear).estimate
+
+
+def test_a_finished_run_is_pickled_and_goes_on_without_a_new_pilot(monkeypatch):
+    original = finished("vectorized")
+    copy = pickle.loads(pickle.dumps(original))
+    np.testing.assert_array_equal(copy.get_samples()["beta"], original.get_samples()["beta"])
+    assert copy.sampler.estimate.to_dict() == original.sampler.estimate.to_dict()
+    monkeypatch.delattr("robabc_jax.api.numpyro_kernel.run_pilot")
+    assert_good_chains(run(copy, X, y=Y, seed=1))
+    copy.post_warmup_state = pickle.loads(pickle.dumps(original.last_state))
+    assert_good_chains(run(copy, X, y=Y, seed=2))
 
 
 def test_counts_take_the_adjusted_sampler():

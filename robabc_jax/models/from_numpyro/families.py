@@ -153,16 +153,20 @@ class Recipe:
 class Family:
     recipe: Recipe | None
     normals: int
-    draw: Draw
+    drawn_by: type | Draw  # a class stands for its entry of the table, whose functions do not pickle
     discrete: bool
 
     @classmethod
     def of(cls, d: Any) -> "Family":
-        discrete = bool(d.support.is_discrete)
-        normals, draw = _DRAWS.get(_known(d)) or (
-            (1, _by_icdf) if not discrete and _has_icdf(d) else (2, _by_key)
-        )
-        return cls(Recipe.of(d), normals or d.event_shape[0], draw, discrete)
+        discrete, kind = bool(d.support.is_discrete), _known(d)
+        if kind in _DRAWS:
+            return cls(Recipe.of(d), _DRAWS[kind][0] or d.event_shape[0], kind, discrete)
+        normals, draw = (1, _by_icdf) if not discrete and _has_icdf(d) else (2, _by_key)
+        return cls(Recipe.of(d), normals, draw, discrete)
+
+    @property
+    def draw(self) -> Draw:
+        return _DRAWS[self.drawn_by][1] if isinstance(self.drawn_by, type) else self.drawn_by
 
     @property
     def smooth(self) -> bool:
