@@ -136,7 +136,9 @@ def batch(
                 outcomes[outcome.label] = outcome if draws else replace(outcome, posterior=None)
             for outcome in finished:
                 if reduce is not None and outcome.posterior is not None:
-                    reduced[outcome.label] = reduce(_with_model(outcome.posterior(), jobs, outcome.label))
+                    with fitter.users_code:
+                        posterior = _with_model(outcome.posterior(), jobs, outcome.label)
+                        reduced[outcome.label] = reduce(posterior)
 
         def write_summary() -> None:
             if folder is not None and hosts.is_first() and outcomes:

@@ -4,7 +4,7 @@ import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -70,6 +70,10 @@ def footprint(model: Model, request: Request, platform: str) -> int:
     return 40 * arrays + 48 * chains * noise + 100 * ess * size + temporaries
 
 
+def _is_built_in(model: Model) -> bool:
+    return model.labels.formula is not None or model.problem.functions.extensions.standardised
+
+
 def _grouped(fits: Iterable[_Fit], key: Callable[[_Fit], Hashable]) -> Iterable[list[_Fit]]:
     groups = defaultdict(list)
     for fit in fits:
@@ -93,6 +97,8 @@ class Fitter:
     memory: float  # bytes for one chunk
     identified: bool  # whether each model is to be recognised when the batch resumes
     chains: dict[str, Chains] = field(default_factory=dict)
+    # The user's code may run NumPyro, whose state is global, so only the thread that holds this runs any.
+    users_code: threading.Lock = field(default_factory=threading.Lock)
     stop: threading.Event = field(default_factory=threading.Event)
 
     def __post_init__(self) -> None:
@@ -106,7 +112,8 @@ class Fitter:
             for held in self._within_memory(labels, outcomes):
                 for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
                     runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
-                    with runtime.using(runtime.estimating):
+                    turn = nullcontext() if _is_built_in(alike[0].model) else self.users_code
+                    with turn, runtime.using(runtime.estimating):
                         solved = self._estimate(alike, runtime, outcomes)
                         for fits in _grouped(solved, lambda fit: bool(fit.target.smooth)):
                             self._sample(fits, runtime, checkpoint, outcomes)
@@ -133,7 +140,7 @@ class Fitter:
         held: list[_Fit] = []
         size = 0
         for label in labels:
-            with self._failing(label, outcomes):
+            with self.users_code, self._failing(label, outcomes):
                 model = self.build(label)
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.seed, label), identity))

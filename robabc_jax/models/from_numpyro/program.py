@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,6 +21,9 @@ from robabc_jax.models.from_numpyro.captured import rebind
 from robabc_jax.models.from_numpyro.families import Family, unwrap
 
 Trace = dict[str, dict[str, Any]]
+
+# NumPyro has one stack of handlers and one validation flag for the whole process.
+_NUMPYRO = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -71,8 +75,11 @@ class Observed:
 
 @contextmanager
 def unchecked() -> Iterator[None]:
-    """Quadrature uses counts that are not whole, and a solver may try any value: NumPyro must allow it."""
-    with numpyro.validation_enabled(False):
+    """Quadrature uses counts that are not whole, and a solver may try any value: NumPyro must allow it.
+
+    One thread at a time is inside this block, so every run of a user's function belongs in it.
+    """
+    with _NUMPYRO, numpyro.validation_enabled(False):
         yield
 
 
