@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import pytest
 
@@ -149,19 +148,16 @@ def test_a_numpyro_model_is_recognised_by_its_arguments_and_densities():
     def identity(function=numpyro_models.linear, y=y):
         return identify_model(rabc.from_numpyro(function, x, y=y), {})
 
-    def narrower(x, y=None):
-        beta = numpyro.sample("beta", dist.Normal(0, 9).expand([2]).to_event(1))
-        sigma = numpyro.sample("sigma", dist.HalfNormal(5))
-        numpyro.deterministic("at_one", beta.sum())
-        with numpyro.plate("rows", len(x)):
-            mean = numpyro.deterministic("mean", beta[0] + beta[1] * x)
-            numpyro.sample("y", dist.Normal(mean, sigma), obs=y)
+    def heavier(x, y=None):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(dist, "HalfNormal", dist.HalfCauchy)
+            numpyro_models.linear(x, y)
 
     first = identity()
     rounded = {name: np.multiply(each, 1 + 1e-9) for name, each in first["numbers"].items()}
     assert differences(first, identity() | {"numbers": rounded}) == ""
     assert differences(first, identity(y=np.append(y[:-1], y[-1] + 1e-3))) == "the data"
-    assert differences(first, identity(narrower)) == "the priors"
+    assert differences(first, identity(heavier)) == "the priors"
 
 
 def test_a_host_that_rounds_differently_takes_the_first_hosts_numbers(monkeypatch):
