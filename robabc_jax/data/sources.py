@@ -71,8 +71,8 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, tuple[
         line = len((content[: error.start] + b".").splitlines())
         advice = f"name its encoding with {option('encoding', 'NAME')}."
         text = content.decode("cp1252", errors="replace")
-        # A file that is UTF-8 up to a damaged byte would have all its other accents garbled by a code page.
-        damaged = not content[: error.start].isascii()
+        # A file that is UTF-8 but for a damaged byte would have all its other accents garbled by a code page.
+        damaged = not content[: error.start].isascii() or _is_mostly_utf8(content)
         if "\0" not in text and (declared or damaged or "\ufffd" in text):
             problem = f"Line {line} of {name} is not valid {error.encoding}"
             raise InputError(f"{problem}. Save the file as UTF-8, or {advice}") from None
@@ -89,6 +89,12 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, tuple[
             f"name its encoding with {option('encoding', 'NAME')}."
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), notes
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Whether most of what is not ASCII is valid UTF-8, which in a code page happens only by rare chance."""
+    text = content.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", errors="ignore")) > 2 * text.count("\ufffd")
 
 
 def _unmarked_encoding(content: bytes) -> str:

@@ -111,6 +111,7 @@ def test_suspect_rows_are_noted(save, content, note):
         ('y,g\n1.5,a\n"2,5",b\n3.5,c\n', r"'2,5' \(line 3\)"),
         ("y\n1_0\n2\n3\n", "'1_0'"),
         ("y,g\n1,ü\n".encode() + b"2,\xfc\n", "Line 3 .* not valid utf-8"),
+        (b"y,g\n1,\xfc\n" + "2,ü\n3,é\n".encode(), "Line 2 .* not valid utf-8"),
         (b"y,g\n1,a\0\n", "zero byte in line 2"),
         (b"\xd0\xcf\x11\xe0....", r"\.xls"),
         (b"PK\x03\x04....", "not a readable .xlsx"),
