@@ -117,6 +117,16 @@ def _relevel(x: Any, ref: Any, *, state: State) -> Factor:
     return factor.reordered([first, *(i for i in range(len(factor.levels)) if i != first)])
 
 
+def _dummy(x: Any, level: Any, *, state: State) -> np.ndarray:
+    factor = as_factor(x)
+    if _first_use(state):
+        state["levels"] = factor.without_rows()
+    codes = factor.codes_in(state["levels"])
+    if (codes < 0).any():
+        raise ValueError(f"the fit saw only the levels {quoted(state['levels'].levels, 10)}.")
+    return (codes == _position(state["levels"], level)).astype(float)
+
+
 def _ifelse(test: Any, yes: Any, no: Any) -> np.ndarray:
     convert = _labels if isinstance(yes, str) or isinstance(no, str) else numbers
     return np.where(defined(test) != 0, convert(yes), convert(no))
@@ -187,6 +197,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ifelse": _ifelse,
     "factor": _factor,
     "relevel": _relevel,
+    "dummy": _dummy,
     "scale": _scale,
     "center": _center,
     "poly": _poly,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from robabc_jax.core.errors import InputError
 from robabc_jax.data.columns import tidy
 from robabc_jax.data.expressions import Expression, parse_expression
-from robabc_jax.data.terms import Term, expand, summands, term_name
+from robabc_jax.data.terms import Summand, Term, expand, summands, term_name
 from robabc_jax.data.tokens import Token, Tokens, find, inside, text_of, tokenize
 from robabc_jax.data.wording import spelled
 
@@ -49,7 +49,10 @@ def parse_formula(formula: str, columns: Sequence[str], split_by: str | None = N
     response, right = parse_expression(tokens[: tildes[0]]), tokens[tildes[0] + 1 :]
     fixed, offsets, random = [], [], []
     named: list[Expression] = []
-    for subtracted, piece in summands(right):
+    # lme4 needs no parentheses in y ~ 1 | g. With other effects, nlme would mean something else.
+    if len(right) > 1 and right[0].value == "1" and right[1].is_symbol("|"):
+        right = tokenize(f"({text_of(right)})")
+    for subtracted, piece in _pieces(right):
         bare = piece[1:] if piece and piece[0].is_symbol("+") else piece
         inner = inside(bare, 0)
         is_random = inner is not None and bool(find(inner, "|", "||"))
@@ -85,6 +88,18 @@ def parse_formula(formula: str, columns: Sequence[str], split_by: str | None = N
 def _with_pi(token: Token, columns: Sequence[str]) -> Token:
     is_pi = token.kind == "name" and token.value in ("pi", "np.pi") and token.value not in columns
     return Token("number", repr(math.pi), token.source) if is_pi else token
+
+
+def _pieces(tokens: Tokens) -> list[Summand]:
+    """The summands, with a sum in parentheses opened if it holds a random term, as lme4 prints ``||``."""
+    pieces = []
+    for subtracted, piece in summands(tokens):
+        inner = inside(piece, 0)
+        parts = summands(inner) if inner and not subtracted and not find(inner, "|", "||") else []
+        holds_random = any(find(inside(part, 0) or [], "|", "||") for _, part in parts)
+        opens = holds_random and not any(minus for minus, _ in parts)
+        pieces += parts if opens else [(subtracted, piece)]
+    return pieces
 
 
 def _random_terms(tokens: Tokens) -> tuple[list[RandomSyntax], Term]:

@@ -53,6 +53,13 @@ def test_a_stored_number_finds_its_label_unless_two_fit(save):
     assert encoder({"id": ["7", "01"]}).random[0].index.tolist() == [-1, 0]
 
 
+def test_a_dummy_needs_no_row_of_its_level_but_refuses_a_new_one(frame):
+    _, encoder = compile_formula("y ~ dummy(a, 'q')", frame)
+    assert encoder({"a": ["p", "r"]}).fixed[:, 1].tolist() == [0, 0]
+    with pytest.raises(InputError, match="only the levels 'p', 'q', 'r'"):
+        encoder({"a": "Q"})
+
+
 def test_new_trials_are_read_if_given(frame):
     _, encoder = compile_formula("hits / n ~ x", frame, binomial=True)
     assert encoder({"x": [0, 1], "n": [3, 8]}).trials.tolist() == [3, 8]
