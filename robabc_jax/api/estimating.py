@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from robabc_jax.api.runtime import Runtime, check_seed, check_whole
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import ConvergenceError, InputError, warn
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
@@ -162,7 +163,7 @@ def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool 
     )
 
 
-@jax.jit
+@jitted
 def _weights(problem: Any, position: Any) -> Any:
     return problem.functions.weights(problem.parameters.theta(position), problem.y, problem.data)
 

@@ -1,4 +1,4 @@
-"""XLA's options for a CPU. On small data the wait is compilation, so what runs once is compiled lightly."""
+"""The package's ``jit``, and XLA's options for a CPU. On small data, what runs once is compiled lightly."""
 
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jaxlib
+
+from robabc_jax.core.lapack import unbatched
 
 Options = Mapping[str, Any]
 
@@ -19,13 +21,18 @@ LIGHT: Options = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.st
 UNOPTIMISED: Options = {**LIGHT, "xla_backend_optimization_level": 0}
 
 
-def jitted(function: Callable[..., Any], options: Options, static: tuple[int, ...] = ()) -> Any:
-    """One ``jit`` for each function and options. With options, it cannot be called under another."""
-    return _jitted(function, tuple(options.items()), static)
+def jitted(function: Callable[..., Any], options: Options | None = None, static: tuple[int, ...] = ()) -> Any:
+    """One ``jit`` for each function and options, safe from ``lapack``'s deadlock.
+
+    With options, it cannot be called under another.
+    """
+    return _jitted(function, tuple((options or {}).items()), static)
 
 
 @cache
 def _jitted(
     function: Callable[..., Any], options: tuple[tuple[str, Any], ...], static: tuple[int, ...]
 ) -> Any:
-    return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+    # The inner ``jit`` makes the program one equation, which is all that has to be traced a second time.
+    safe = unbatched(jax.jit(function, static_argnums=static))
+    return jax.jit(safe, static_argnums=static, compiler_options=dict(options) or None)

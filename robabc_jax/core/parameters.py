@@ -17,6 +17,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.trees import in_blocks, is_traced, pytree, static
 
@@ -84,12 +85,12 @@ def _flat_theta(parameters: Parameters, position: Array) -> Array:
     return jnp.concatenate([jnp.ravel(value) for value in parameters.theta(position).values()])
 
 
-@jax.jit
+@jitted
 def _report(parameters: Parameters, positions: Array) -> Array:
     return jnp.vectorize(lambda x: _flat_theta(parameters, x), signature="(d)->(k)")(positions)
 
 
-_report_jacobian = jax.jit(jax.jacfwd(_flat_theta, argnums=1))
+_report_jacobian = jitted(jax.jacfwd(_flat_theta, argnums=1))
 
 
 @pytree

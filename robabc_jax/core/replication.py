@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Simulated, check_prediction_size
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 
 
-@jax.jit
+@jitted
 def _simulate(problem: Problem, theta: dict[str, Array], noise: Array) -> Array:
     return jax.vmap(problem.simulate)(theta, noise)
 

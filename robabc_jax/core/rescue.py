@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from robabc_jax.core import moments
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.summary import summary_at
 from robabc_jax.core.trees import as_key, full_precision
@@ -16,7 +16,7 @@ _ITERATIONS = 150
 _SETTLED = 1e-3  # in standard errors
 
 
-@jax.jit
+@jitted
 @full_precision
 def rescue(problem: Problem, key_data: Array, needed: Array) -> Array:
     """Follow the scoring direction H⁻¹Ψ with Rprop.

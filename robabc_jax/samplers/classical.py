@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer.hmc import HMCState, hmc
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.kernel import Info, Kernel, Round, Step, Warmup, free_frame
@@ -47,7 +48,7 @@ def _without_keys(state: HMCState) -> HMCState:
     return state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))
 
 
-@partial(jax.jit, static_argnames="lanes")
+@partial(jitted, static=(1,))
 def _init(target: LikelihoodTarget, lanes: int) -> HMCState:
     return jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes, -1), _without_keys(_nuts(target)[0]))
 
