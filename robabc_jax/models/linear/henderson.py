@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.models.linear.grouping import Layout
-from robabc_jax.models.linear.structure import Effects, block_products, slots_of
+from robabc_jax.models.linear.structure import Effects, slots_of, sum_by
 
 
 class Sparsity:
@@ -19,6 +19,18 @@ class Sparsity:
         located = [slots[own.index] for own, slots in zip(effects, self.slots, strict=True)]
         self.positions = np.concatenate([np.zeros((rows, 0), int), *located], 1)
         self.columns = np.concatenate([np.zeros((rows, 0)), *(own.columns for own in effects)], 1)
+
+        # The factor with most effects is *inner*: its levels meet only through the *outer* effects.
+        inner = max(range(len(effects)), key=lambda i: self.slots[i].size, default=None)
+        self.is_inner = np.array([i == inner for i, slots in enumerate(self.slots) for _ in slots.T], bool)
+        self.inner_slots = np.zeros((1, 0), int) if inner is None else self.slots[inner]
+        self.inner_index = np.zeros(rows, int) if inner is None else effects[inner].index
+        is_outer = np.zeros(self.size, bool)
+        is_outer[self.positions[:, ~self.is_inner]] = True
+        ranks = np.cumsum(is_outer.reshape(self.shape), 1).ravel() * is_outer
+        self.outer_ranks = ranks[self.positions[:, ~self.is_inner]] - 1  # (n, outer columns) within a block
+        # (blocks, width, most outer effects in a block): picks them out.
+        self.selector = 1.0 * (ranks.reshape(*self.shape, 1) == np.arange(1, ranks.max() + 1))
 
     def expand(self, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Zb, for the Z whose rows hold ``values``."""
@@ -37,6 +49,47 @@ class Shares(NamedTuple):
     effects_if_fixed_known: np.ndarray
 
 
+class _Inverse:
+    """(I + ZᵀWZ)⁻¹ = A⁻¹ + GS⁻¹Gᵀ, with A the inner levels' own matrices and S their Schur complement."""
+
+    def __init__(self, sparsity: Sparsity, values: np.ndarray, weighted: np.ndarray) -> None:
+        self.sparsity, slots, selector = sparsity, sparsity.inner_slots, sparsity.selector
+        flat = sparsity.size, selector.shape[2]
+        products = weighted[:, sparsity.is_inner, None] * values[:, None, sparsity.is_inner]
+        own = sum_by(sparsity.inner_index, products, len(slots)) + np.eye(slots.shape[1])
+        self.own = 1 / own if slots.shape[1] == 1 else np.linalg.inv(own)
+        outer = selector.ravel().copy()  # The outer columns of I + ZᵀWZ.
+        for ranks, column in zip(sparsity.outer_ranks.T, values.T[~sparsity.is_inner], strict=True):
+            cells = sparsity.positions.astype(int) * flat[1] + ranks[:, None]
+            outer += np.bincount(cells.ravel(), (weighted * column[:, None]).ravel(), outer.size)
+        self.left = selector.copy()  # G
+        self.left.reshape(flat)[slots] = -self.own @ outer.reshape(flat)[slots]
+        unused = np.eye(flat[1]) * (1 - selector.sum(1))[:, None]
+        self.right = self.left @ np.linalg.inv(self.left.mT @ outer.reshape(selector.shape) + unused)  # GS⁻¹
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        slots = self.sparsity.inner_slots
+        product = (self.right @ (self.left.mT @ vector.reshape(*self.sparsity.shape, 1))).ravel()
+        product[slots] += np.einsum("lab,lb->la", self.own, vector[slots])
+        return product
+
+    def diagonal(self) -> np.ndarray:
+        diagonal = (self.left * self.right).sum(2).ravel()
+        diagonal[self.sparsity.inner_slots] += np.einsum("laa->la", self.own)
+        return diagonal
+
+    def row_forms(self, values: np.ndarray) -> np.ndarray:
+        """zᵀ(I + ZᵀWZ)⁻¹z for each row z of Z."""
+        sparsity, slots, inner = self.sparsity, self.sparsity.inner_slots, values[:, self.sparsity.is_inner]
+        left, right = (each.reshape(sparsity.size, each.shape[2]) for each in (self.left, self.right))
+        within = self.own + right[slots] @ left[slots].mT
+        forms = np.einsum("na,nab,nb->n", inner, within[sparsity.inner_index], inner)
+        for ranks, column in zip(sparsity.outer_ranks.T, values.T[~sparsity.is_inner], strict=True):
+            # Each pair of an inner and an outer effect stands twice in the form.
+            forms += column * ((right[sparsity.positions, ranks[:, None]] * values) @ (1 + sparsity.is_inner))
+        return forms
+
+
 class Henderson:
     """Minimises Σ wᵢ(yᵢ − xᵢᵀβ − zᵢᵀb)² + |b|². The scale of b is in ``values``, that of y in ``weights``."""
 
@@ -45,17 +98,14 @@ class Henderson:
     ) -> None:
         self.sparsity, self.values, self.weights = sparsity, values, weights
         self._weighted = values * weights[:, None]
-        gram = block_products(sparsity.positions, self._weighted, values, sparsity.shape)
-        gram += np.eye(sparsity.shape[1])
-        self._inverse = 1 / gram if sparsity.shape[1] == 1 else np.linalg.inv(gram)
+        self._inverse = _Inverse(sparsity, values, self._weighted)
         self._coupling = np.array([self._effects(x) for x in fixed.T]).reshape(-1, sparsity.size).T
         self._fixed = fixed - sparsity.expand(values, self._coupling)
         schur = (self._fixed.T * weights) @ self._fixed + self._coupling.T @ self._coupling
         self._covariance = np.linalg.inv(schur)
 
     def _effects(self, y: np.ndarray) -> np.ndarray:
-        projected = self.sparsity.project(self._weighted, y).reshape(self.sparsity.shape)
-        return (self._inverse @ projected[..., None]).ravel()
+        return self._inverse.times(self.sparsity.project(self._weighted, y))
 
     def solve(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """β and b."""
@@ -63,14 +113,9 @@ class Henderson:
         return coefficients, self._effects(y) - self._coupling @ coefficients
 
     def shares(self) -> Shares:
-        positions, width = self.sparsity.positions, self.sparsity.shape[1]
-        inverse = self._inverse.reshape(-1, width)
         fitted = np.einsum("np,np->n", self._fixed @ self._covariance, self._fixed)
-        for i in range(positions.shape[1]):
-            fitted += self.values[:, i] * (
-                inverse[positions[:, i, None], positions % width] * self.values
-            ).sum(1)
-        informed = 1 - np.einsum("bii->bi", self._inverse).ravel()
+        fitted += self._inverse.row_forms(self.values)
+        informed = 1 - self._inverse.diagonal()
         absorbed = np.einsum("mp,mp->m", self._coupling @ self._covariance, self._coupling)
         return Shares(np.maximum(1 - self.weights * fitted, 0), np.maximum(informed - absorbed, 0), informed)
 

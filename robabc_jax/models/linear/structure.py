@@ -28,7 +28,7 @@ def unit_matrices(size: int) -> np.ndarray:
 
 def sum_by(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """Sums of ``values`` ``(n, ...)`` by ``index`` ``(n,)``."""
-    columns = [np.bincount(index, column, size) for column in values.reshape(len(index), -1).T]
+    columns = [np.bincount(index, column, size) for column in values.reshape(len(index), values[0].size).T]
     return np.array(columns).T.reshape(size, *values.shape[1:])
 
 
