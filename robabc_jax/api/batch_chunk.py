@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from robabc_jax.api.checkpoint import Chains, Checkpoint
-from robabc_jax.api.continuing import OtherCodeError, Sampling
+from robabc_jax.api.continuing import OtherCodeError, take_up
 from robabc_jax.api.estimating import check_converged, describe_estimate
 from robabc_jax.api.identity import ENGINE, Identity, identify_model, model_differences, stream_of
-from robabc_jax.api.methods import Method, Request
+from robabc_jax.api.methods import Request
+from robabc_jax.api.running import Sampling, run_fits
 from robabc_jax.api.runtime import Runtime
-from robabc_jax.api.sampling import assemble, judging
+from robabc_jax.api.sampling import assemble
 from robabc_jax.api.stopping import saving_on_stop
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
@@ -25,7 +26,6 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, seed_key, stack, take
 from robabc_jax.results.batch import STATISTICS, Outcome
-from robabc_jax.samplers.driver import Progress
 from robabc_jax.samplers.workers import Workers, signature
 
 # What one data set can cause. Anything else is a fault in the code, and stops the batch.
@@ -183,49 +183,45 @@ class Fitter:
                 method = self.request.resolve(problem, bool(fit.target.smooth), fewest_blocks=1)
         if fits[0].label in outcomes:
             return
-        dtype = runtime.estimating if method.needs_float64 else runtime.sampling
-        judge = judging([fit.model for fit in fits], method, runtime)
-
-        workers = self._workers_for(problem)
+        workers, ready = self._workers_for(problem), []
+        for fit in fits:
+            with self._failing(fit, outcomes):
+                own = Sampling(fit.model, fit.model.problem, fit.target, method, runtime, fit.stream, workers)
+                self._begin(fit, own)
+                ready.append((fit, own))
 
         def after_call() -> None:
-            each = zip(fits, ready, runs, strict=True)
-            checkpoint.note({fit.label: (fit.identity, own.frame, run) for fit, own, run in each})
+            checkpoint.note({fit.label: (fit.identity, own) for fit, own in ready})
             self._check_stop()
 
-        with runtime.using(dtype):
-            targets = [on_host(method.target(fit.model.problem, fit.target), dtype) for fit in fits]
-            ready = [
-                Sampling(fit.model, fit.target, method.driver, own, fit.stream, workers)
-                for fit, own in zip(fits, targets, strict=True)
-            ]
-            runs = [self._begin(fit, own) for fit, own in zip(fits, ready, strict=True)]
-            method.driver.run(stack(targets), [fit.stream for fit in fits], runs, judge, workers, after_call)
-        for fit, run in zip(fits, runs, strict=True):
+        run_fits([own for _, own in ready], after_call)
+        for fit, own in ready:
             with self._failing(fit, outcomes):
-                outcomes[fit.label] = self._outcome(fit, method, run, dtype)
+                outcomes[fit.label] = self._outcome(fit, own)
 
-    def _begin(self, fit: _Fit, ready: Sampling) -> Progress:
-        chains, run = self.chains.pop(fit.label, None), None
+    def _begin(self, fit: _Fit, ready: Sampling) -> None:
+        chains = self.chains.pop(fit.label, None)
         if chains and not (
             self.identified and model_differences(chains["identity"], fit.identity, fit.model)
         ):
             with suppress(OtherCodeError):
-                run = ready.take_up(chains, self._check_stop)
-        return run or ready.driver.start(ready.target)
+                if take_up(ready, chains, self._check_stop):
+                    return
+        ready.progress = ready.fresh()
 
-    def _outcome(self, fit: _Fit, method: Method, run: Progress, dtype: np.dtype) -> Outcome:
+    def _outcome(self, fit: _Fit, finished: Sampling) -> Outcome:
         root = None if fit.target.on_boundary else fit.target.position
         found = describe_estimate(fit.model, fit.target, root, weights=self.weights)
-        posterior = assemble(fit.model, found, method, run, seed=self.seed, precision=dtype, seconds={})
+        posterior = assemble(finished, found, seed=self.seed, seconds={})
+        notes = (*found.warnings, *finished.prior_warnings)
         rows = posterior._summary
-        doubts = [warning for warning in posterior.warnings if warning not in found.warnings]
+        doubts = [warning for warning in posterior.warnings if warning not in notes]
         return Outcome(
             **self._known(fit),
             status="unreliable" if doubts else "ok",
             engine=ENGINE,
             reason=" ".join(doubts),
-            warnings=found.warnings,
+            warnings=notes,
             parameters=tuple(posterior._kinds.items()),
             statistics=np.array([[row[key] for key in STATISTICS] for row in rows.values()]),
             posterior=lambda: posterior,

@@ -14,7 +14,9 @@ import numpy as np
 
 from robabc_jax.api import hosts
 from robabc_jax.api.identity import ENGINE, Identity
+from robabc_jax.api.running import Sampling
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.trees import ravel, unravel
 from robabc_jax.results.archive import DamagedError, check_format, check_sums, pack, unpack
 from robabc_jax.results.atomic import atomic_write
 from robabc_jax.samplers import exact
@@ -27,8 +29,8 @@ SECONDS_BETWEEN_WRITES = 2.0
 # On a slow disk, writes come less often, so that they take no more of the time than this.
 _WRITING_SHARE = 0.03
 
-# The stored chains of one fit: {"identity": Identity, "frame": θ̃ and its standard errors (from version 3),
-# "progress": the fields of a Progress}. Reading adds "engine", from the header.
+# The stored chains of one fit: {"identity": Identity, "frame": θ̃ and its standard errors, "kernel": its
+# name (both from version 3), "progress": the fields of a Progress}. Reading adds the header's "engine".
 Chains = dict[str, Any]
 
 
@@ -48,9 +50,10 @@ def restored(fresh: Progress, chains: Chains) -> Progress | None:
         tuning = np.insert(tuning, 1, 0)
         fields["draws"] = [np.pad(piece, [(0, 0), (0, 0), (0, 1)]) for piece in fields["draws"]]
     leaves, structure = jax.tree.flatten(fresh.states)
-    if signature([*fields["states"], tuning]) != signature([*leaves, fresh.round.tuning]):
+    if signature([*fields["states"], tuning]) != signature([*leaves, ravel(fresh.round.tuning)]):
         return None
-    fields |= {"states": jax.tree.unflatten(structure, fields["states"]), "round": Round(tuning, *steps)}
+    fields["states"] = jax.tree.unflatten(structure, fields["states"])
+    fields["round"] = Round(unravel(tuning, fresh.round.tuning), *steps)
     return Progress(**fields)
 
 
@@ -63,15 +66,22 @@ class Checkpoint:
         self._written, self._writing = self._chains, threading.Lock()
         self._due = time.monotonic() + SECONDS_BETWEEN_WRITES
 
-    def note(self, fits: Mapping[str, tuple[Identity, np.ndarray, Progress]]) -> None:
+    def note(self, fits: Mapping[str, tuple[Identity, Sampling]]) -> None:
         """Call between steps of the driver: an interrupt within one leaves a ``Progress`` half changed."""
         if self.path is None:
             return
         noted = {}
-        for label, (identity, frame, run) in fits.items():
+        for label, (identity, fit) in fits.items():
+            run = fit.progress
             fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
             fields |= {"states": jax.tree.leaves(run.states), "draws": list(run.draws)}
-            noted[label] = {"identity": identity, "frame": frame, "progress": fields}
+            fields["round"] = run.round._replace(tuning=ravel(run.round.tuning))
+            noted[label] = {
+                "identity": identity,
+                "frame": fit.frame,
+                "kernel": fit.method.kernel,
+                "progress": fields,
+            }
         self._chains = self._chains | noted
         if time.monotonic() >= self._due:
             self.write()

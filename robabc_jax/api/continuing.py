@@ -6,22 +6,18 @@ draw from the posterior, though the stored draws still are. So such chains burn 
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from robabc_jax.api.checkpoint import Chains, read_single, restored
 from robabc_jax.api.identity import ENGINE, Identity, is_comparable, model_differences
+from robabc_jax.api.running import Sampling
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.estimation import Target
-from robabc_jax.core.model import Model
 from robabc_jax.core.trees import stack
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.samplers.driver import Driver, Progress
-from robabc_jax.samplers.workers import Workers
+from robabc_jax.samplers.driver import Progress
 
 # Distances between two frames, in standard errors. A turned basis changes the simulations behind the
 # errors, and so exceeds the first. The root of a step-like ψ is an interval.
@@ -37,69 +33,54 @@ class OtherCodeError(Exception):
     """The same inputs gave another estimate, so the user's functions have changed."""
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """One fit, ready for its driver."""
+def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lambda: None) -> bool:
+    """Whether the stored chains fit this run. If so, ``fit`` is ready to go on from them."""
+    same_engine, distances = chains["engine"] == ENGINE, None
+    if "frame" in chains and chains["frame"].shape == fit.frame.shape:
+        distances = (np.abs(chains["frame"] - fit.frame) / fit.frame[1]).max(1)
+        given, standardised = fit.model.labels.given, fit.problem.functions.extensions.standardised
+        limit = _SAME_MODEL if fit.solved.smooth else _SAME_ROUGH_MODEL
+        if standardised and distances[0] > limit:
+            return False  # The draws are in other units.
+        # Another engine may simulate from other random numbers, which moves the errors but not θ̃.
+        moved = distances.max() if same_engine else distances[0]
+        if not standardised and (given is None or given.decides_estimate) and moved > limit:
+            raise OtherCodeError
+    first = fit.method
+    if first.fallback is not None and chains.get("kernel") == first.fallback.kernel:
+        fit.method = first.fallback
+    run = restored(fit.fresh(), chains)
+    if run is not None and not (same_engine and distances is not None and distances.max() <= _ROUNDING):
+        run = _burnt_in(fit, run, after_call)
+    if run is None:
+        fit.method = first
+        return False
+    fit.progress = run
+    return True
 
-    model: Model
-    solved: Target
-    driver: Driver
-    target: Any  # as the kernel takes it
-    stream: tuple[int, ...]
-    workers: Workers
 
-    @cached_property
-    def frame(self) -> np.ndarray:
-        """θ̃ and its standard errors, in the coordinates of the draws."""
-        return np.array([self.solved.position, self.solved.errors], float)
-
-    def take_up(self, chains: Chains, after_call: Callable[[], None] = lambda: None) -> Progress | None:
-        """The stored chains, ready to go on; None if they do not fit this run."""
-        same_engine, distances = chains["engine"] == ENGINE, None
-        if "frame" in chains and chains["frame"].shape == self.frame.shape:
-            distances = (np.abs(chains["frame"] - self.frame) / self.frame[1]).max(1)
-            given, standardised = (
-                self.model.labels.given,
-                self.model.problem.functions.extensions.standardised,
-            )
-            limit = _SAME_MODEL if self.solved.smooth else _SAME_ROUGH_MODEL
-            if standardised and distances[0] > limit:
-                return None  # The draws are in other units.
-            # Another engine may simulate from other random numbers, which moves the errors but not θ̃.
-            moved = distances.max() if same_engine else distances[0]
-            if not standardised and (given is None or given.decides_estimate) and moved > limit:
-                raise OtherCodeError
-        run = restored(self.driver.start(self.target), chains)
-        if run is None or (same_engine and distances is not None and distances.max() <= _ROUNDING):
-            return run
-        return self._burnt_in(run, after_call)
-
-    def _burnt_in(self, run: Progress, after_call: Callable[[], None]) -> Progress | None:
-        trial = replace(run, draws=[], goal=_BURN_IN, totals=np.zeros_like(run.totals), finished=False)
-        replace(self.driver, ess=1).run(
-            stack([self.target]),
-            [(*self.stream, 1)],
-            [trial],
-            lambda *_: (np.inf, 1),
-            self.workers,
-            after_call,
+def _burnt_in(fit: Sampling, run: Progress, after_call: Callable[[], None]) -> Progress | None:
+    trial = replace(run, draws=[], goal=_BURN_IN, totals=np.zeros_like(run.totals), finished=False)
+    driver = replace(fit.method.driver, ess=1, hurry=None)
+    with fit.runtime.using(fit.dtype):
+        driver.run(
+            stack([fit.target]), [(*fit.stream, 1)], [trial], lambda *_: (np.inf, 1), fit.workers, after_call
         )
-        if run.draws:
-            size = self.model.problem.parameters.size
-            stored, fresh = (self.driver.draws(each)[..., :size] for each in (run, trial))
-            if not _alike(stored, fresh[:, _UNSETTLED:]):
-                return None
-        return replace(trial, **{name: getattr(run, name) for name in _RECORD})
+    if run.draws:
+        stored, fresh = (driver.draws(each)[..., : fit.problem.parameters.size] for each in (run, trial))
+        if not _alike(stored, fresh[:, _UNSETTLED:]):
+            return None
+    return replace(trial, **{name: getattr(run, name) for name in _RECORD})
 
 
-def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[Progress | None, list[str]]:
-    """The chains of a single fit from its checkpoint, if it has any, and what the user should be told."""
+def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[str]]:
+    """Whether a single fit has taken up chains from its checkpoint, and what the user should be told."""
     if (chains := read_single(path)) is None:
-        return None, []
+        return False, []
     shown, before, engine = repr(os.fspath(path)), chains["identity"], chains["engine"]
     try:
         changed = model_differences(before, identity, fit.model)
-        run = None if changed else fit.take_up(chains)
+        taken = not changed and take_up(fit, chains)
     except OtherCodeError:
         changed = "the equations or the simulator"
     if changed:
@@ -107,12 +88,12 @@ def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[Progress | No
             f"The checkpoint {shown} is of another run, which differs in {changed}. "
             "Repeat that run to finish it, or delete the checkpoint."
         )
-    if run is None:
-        return None, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
+    if not taken:
+        return False, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
     origin = before.get("origin", engine)
     unchecked = before.get("unchecked", False) or not is_comparable(before, fit.model)
     if origin == engine == ENGINE and not unchecked:
-        return run, []
+        return True, []
     # The next write keeps these, so that the warning stays with the draws.
     identity |= {"origin": origin, "unchecked": unchecked}
     note = f"Sampling went on from the chains in {shown}, which are from {origin}."
@@ -121,7 +102,7 @@ def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[Progress | No
             " That version's record of the data and priors cannot be compared: if you have changed them "
             "since, delete the checkpoint and run again."
         )
-    return run, [note]
+    return True, [note]
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ from numpyro.util import is_prng_key
 
 from robabc_jax.api.methods import Request
 from robabc_jax.api.numpyro_pilot import Pilot, Settings, run_pilot
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError, warn
 from robabc_jax.core.trees import full_precision, pytree, static, take, tracing
 from robabc_jax.models.from_numpyro.build import from_numpyro
@@ -132,7 +133,7 @@ def _checksum(args: Any, kwargs: Any) -> Array:
     return _sum_bits([leaf for leaf in arrays if leaf.ndim and jnp.issubdtype(leaf.dtype, np.number)])
 
 
-@jax.jit
+@jitted
 def _sum_bits(arrays: list[Array]) -> Array:
     flat = jnp.concatenate([jnp.zeros(1, jnp.float32), *(a.astype(jnp.float32).ravel() for a in arrays)])
     odd = 2 * jnp.arange(flat.size, dtype=jnp.uint32) + 1
@@ -158,7 +159,7 @@ def _state(chains: _Chains, acceptance: Array, rng_key: Array) -> RobustABCState
     return RobustABCState(*(take(found, 0) if is_prng_key(rng_key) else found), chains, rng_key)
 
 
-@jax.jit
+@jitted
 def _start(chains: _Chains, rng_key: Array) -> RobustABCState:
     """Each chain takes over from one of the pilot's."""
     lanes, (rng_key, own) = 1 if is_prng_key(rng_key) else len(rng_key), _split(rng_key)
@@ -168,7 +169,7 @@ def _start(chains: _Chains, rng_key: Array) -> RobustABCState:
     return _state(_Chains(states, chains.settings, chains.checksum, chains.advance), jnp.zeros(()), rng_key)
 
 
-@jax.jit
+@jitted
 def _step(chains: _Chains, rng_key: Array) -> RobustABCState:
     settings, (rng_key, own) = chains.settings, _split(rng_key)
     block = Block(0, chains.states, jax.random.bits(own, (2,), jnp.uint32), settings.tuning, 1, settings.thin)

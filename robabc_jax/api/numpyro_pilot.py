@@ -1,5 +1,6 @@
 """The pilot run behind ``RobustABC``: it tunes the kernel, and says whether the chains can be trusted."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import numpy as np
 
 from robabc_jax.api.estimating import fit_model
 from robabc_jax.api.methods import Method, Request
+from robabc_jax.api.running import Sampling, run_fits
 from robabc_jax.api.runtime import Runtime
-from robabc_jax.api.sampling import assemble, judging
+from robabc_jax.api.sampling import assemble
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
-from robabc_jax.core.trees import on_host, stack
+from robabc_jax.core.trees import stack
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.driver import Progress
 from robabc_jax.samplers.loop import Advance
@@ -47,13 +49,13 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     target, found = fit_model(model, runtime, 0)
     method = request.resolve(problem, bool(target.smooth), markov=True)
     _check_precision(target, dtype)
-    judge = judging([model], method, runtime)
-    with runtime.using(dtype):
-        sampled = on_host(target, dtype)
-        run, targets = method.driver.start(sampled), stack([sampled])
-        method.driver.run(targets, [(0,)], [run], judge, Workers(runtime.devices[:1]))
+    fit = Sampling(
+        model, problem, target, method, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
+    )
+    fit.progress = run = fit.fresh()
+    run_fits([fit])
+    posterior, targets = assemble(fit, found, seed=0, seconds={}), stack([fit.target])
     with runtime.using(runtime.estimating):
-        posterior = assemble(model, found, method, run, seed=0, precision=dtype, seconds={})
         correction = _correction(model, method, run, target.position)
 
     draws_an_effective = run.kept * method.driver.shape.chains / max(run.ess, 1)

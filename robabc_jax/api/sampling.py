@@ -1,32 +1,28 @@
 """``sample``: the posterior of a model."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from robabc_jax.api import hosts
 from robabc_jax.api.checkpoint import Checkpoint
-from robabc_jax.api.continuing import Sampling, resume
+from robabc_jax.api.continuing import resume
 from robabc_jax.api.estimating import check_model, fit_model
 from robabc_jax.api.identity import check_hosts_agree, identify_model
 from robabc_jax.api.methods import Method, Request
+from robabc_jax.api.running import PRIOR_ADVICE, Sampling, run_fits
 from robabc_jax.api.runtime import Runtime, Stopwatch, check_seed, progress_bar
 from robabc_jax.api.stopping import saving_on_stop
-from robabc_jax.core.errors import ConvergenceError, warn
+from robabc_jax.core.conflicts import describe_conflicts
+from robabc_jax.core.errors import ConvergenceError, PriorWarning, warn
 from robabc_jax.core.model import Model
-from robabc_jax.core.trees import on_host, stack
-from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.driver import DRAWS_CAP, R_HAT_LIMIT, Judge, Progress
+from robabc_jax.samplers.driver import DRAWS_CAP, Progress
 from robabc_jax.samplers.workers import Workers
-
-# Failed steps, as a share of accepted ones, that could move a 2.5 % quantile visibly.
-_NEGLIGIBLE_FAILURES = 0.005
 
 
 def sample(
@@ -79,78 +75,47 @@ def sample(
     # Hosts that round differently must still sample one target, and stop together.
     problem, target = hosts.as_on_first((model.problem, target))
     chosen = request.resolve(model.problem, bool(target.smooth))
-    dtype = runtime.estimating if chosen.needs_float64 else runtime.sampling
-    own_judge = judging([model], chosen, runtime)
-
-    def judge(index: int, draws: np.ndarray) -> tuple[float, float]:
-        ess, r_hat = hosts.as_on_first(own_judge(index, draws))
-        return float(ess), float(r_hat)
-
-    with stopwatch.stage("sampling"), runtime.using(dtype):
-        sampled = on_host(chosen.target(problem, target), dtype)
-        fit = Sampling(model, target, chosen.driver, sampled, (seed,), Workers(runtime.devices))
-        stored, notes = (None, []) if path is None else resume(path, identity, fit)
-        run = stored or chosen.driver.start(sampled)
+    with stopwatch.stage("sampling"):
+        fit = Sampling(model, problem, target, chosen, runtime, (seed,), Workers(runtime.devices))
+        warn(fit.prior_warnings, PriorWarning)
+        resumed, notes = (False, []) if path is None else resume(path, identity, fit)
+        if not resumed:
+            fit.method = fit.method.skipping_trial(problem, target)
+            fit.progress = fit.fresh()
         saved = Checkpoint(path if hosts.is_first() else None)
-        with saving_on_stop(saved.write), progress_bar(progress, total=run.goal, unit="draw") as bar:
+        with saving_on_stop(saved.write), progress_bar(progress, total=fit.progress.goal, unit="draw") as bar:
 
             def after_call() -> None:
-                saved.note({"": (identity, fit.frame, run)})
+                saved.note({"": (identity, fit)})
                 if bar is not None:
+                    run = fit.progress
                     bar.total = run.goal
                     stage = "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{chosen.driver.ess}"
                     bar.set_description(stage, False)
                     bar.update(run.kept - bar.n)
 
-            chosen.driver.run(stack([sampled]), [(seed,)], [run], judge, fit.workers, after_call)
+            run_fits([fit], after_call, hosts.as_on_first)
             saved.write()
-        if run.totals[1] == 0:
-            saved.discard()  # Chains that never moved would only stand in the way of the corrected run.
-    with runtime.using(runtime.estimating):
-        posterior = assemble(model, found, chosen, run, seed=seed, precision=dtype, seconds=stopwatch.seconds)
+    try:
+        posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds)
+    except ConvergenceError:
+        saved.discard()  # Such chains would only stand in the way of the corrected run.
+        raise
     if notes:
         posterior = replace(posterior, warnings=(*posterior.warnings, *notes))
-    warn(posterior.warnings)
+    warn(each for each in posterior.warnings if each not in fit.prior_warnings)
     return posterior
 
 
-def _values(model: Model, method: Method, draws: np.ndarray) -> np.ndarray:
-    return model.problem.parameters.report(method.positions(model.problem, draws))
-
-
-def judging(models: Sequence[Model], method: Method, runtime: Runtime) -> Judge:
-    """The driver's judge for fits of these models."""
-
-    def judge(index: int, draws: np.ndarray) -> tuple[float, float]:
-        with runtime.using(runtime.estimating):
-            return worst_diagnostics(models[index], method, draws)
-
-    return judge
-
-
-def worst_diagnostics(model: Model, method: Method, draws: np.ndarray) -> tuple[float, float]:
-    """The smallest ESS and the largest R-hat, over the parameters as they are reported."""
-    values = np.moveaxis(_values(model, method, draws), -1, 0)
-    if len(values) > model.problem.parameters.size:
-        # A constrained array can have entries that are fixed, such as the diagonal of a correlation matrix.
-        varying = np.ptp(values, axis=(1, 2)) > 1e-14 * np.abs(values[:, 0, 0])
-        values = values[varying] if varying.sum() >= model.problem.parameters.size else values
-    ess, r_hat = diagnose(np.moveaxis(values, 0, -1))
-    return float(ess.min()), float(r_hat.max())
-
-
-def assemble(
-    model: Model,
-    found: Estimate,
-    method: Method,
-    run: Progress,
-    *,
-    seed: int,
-    precision: np.dtype,
-    seconds: dict[str, float],
-) -> Posterior:
+def assemble(fit: Sampling, found: Estimate, *, seed: int, seconds: dict[str, float]) -> Posterior:
     """The posterior of a finished run."""
+    model, method, run = fit.model, fit.method, fit.progress
     labels = model.labels
+    if fit.conflicts and not method.driver.converged(run):
+        raise ConvergenceError(
+            f"{describe_conflicts(fit.conflicts)} Method {method.name} did not converge on the posterior "
+            f"that this gives. {PRIOR_ADVICE}"
+        )
     if run.totals[1] == 0 and method.name == "empirical":
         raise ConvergenceError(
             "The empirical likelihood is zero wherever the chains looked: no weighting of the rows solves "
@@ -164,7 +129,7 @@ def assemble(
         )
     diagnostics = method.diagnostics(run)
     return Posterior(
-        labels.by_name(_values(model, method, method.driver.draws(run))),
+        labels.by_name(fit.values(method.driver.draws(run))),
         estimate=found,
         kinds=dict(zip(labels.names, labels.kinds, strict=True)),
         method=method.name,
@@ -177,29 +142,31 @@ def assemble(
         priors=labels.priors,
         terms=labels.terms,
         settings=labels.options
-        | {"ess": method.driver.ess, "thin": run.round.thin, "precision": precision.name},
+        | {"ess": method.driver.ess, "thin": run.round.thin, "precision": fit.dtype.name},
         diagnostics=diagnostics,
-        warnings=tuple(_doubts(method, run, diagnostics["acceptance"])),
+        warnings=(*fit.prior_warnings, *_doubts(method, run)),
         model=model,
     )
 
 
-def _doubts(method: Method, run: Progress, acceptance: float) -> Iterator[str]:
-    if run.ess < method.driver.ess or run.r_hat > R_HAT_LIMIT:
+def _doubts(method: Method, run: Progress) -> Iterator[str]:
+    if not method.driver.converged(run):
         yield (
             f"The chains have not converged: within the cap of {DRAWS_CAP} draws for each effective draw "
             f"asked for, the smallest ESS is {run.ess:.0f} of {method.driver.ess} and the largest R-hat is "
             f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much narrower "
             "than they are, can cause that."
         )
-    if method.name == "exact" and run.failures > _NEGLIGIBLE_FAILURES * acceptance:
+    if not method.failed_often(run):
+        return
+    if method.name == "exact":
         yield (
             f"The solver gave up on {run.failures:.2%} of the proposals, so the tails of the posterior "
             'may be too light. Compare with method "mcmc", or try precision "float64".'
         )
-    elif method.name == "classical" and run.failures > _NEGLIGIBLE_FAILURES:
+    elif method.name == "classical":
         yield f"NUTS diverged in {run.failures:.2%} of its steps, so the classical posterior may be biased."
-    elif method.name == "empirical" and run.failures > _NEGLIGIBLE_FAILURES * acceptance:
+    elif method.name == "empirical":
         yield f"The empirical likelihood of {run.failures:.2%} of the proposals could not be computed."
-    elif method.name in ("mcmc", "adjusted") and run.failures > _NEGLIGIBLE_FAILURES:
+    else:
         yield f"{run.failures:.2%} of the simulations gave a summary that was not finite, and were rejected."

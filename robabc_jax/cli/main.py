@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from robabc_jax import __version__
 from robabc_jax.cli import commands
@@ -20,7 +21,7 @@ from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_si
 from robabc_jax.cli.run_options import add_run_options
 from robabc_jax.cli.supervisor import can_supervise, listen, supervise
 from robabc_jax.cli.table_options import add_table_options
-from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
+from robabc_jax.core.errors import ConvergenceError, InputError, PriorWarning, RobustABCWarning
 from robabc_jax.results.atomic import remove_temporaries
 from robabc_jax.results.labels import plain
 
@@ -100,6 +101,13 @@ def _say_interrupted(args: argparse.Namespace) -> None:
     print(f"{over_the_progress_bar}robabc: interrupted{advice}", file=sys.stderr, flush=True)
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    if issubclass(category, PriorWarning):
+        print(f"robabc: before sampling: {plain(message)}", file=sys.stderr, flush=True)
+    else:
+        sys.stderr.write(warnings.formatwarning(message, category, *place[:2]))
+
+
 def _run(args: argparse.Namespace, *, supervised: bool) -> int:
     joined = False
     try:
@@ -111,6 +119,8 @@ def _run(args: argparse.Namespace, *, supervised: bool) -> int:
                 stack.enter_context(stopping_on_sigterm())
             # Each result carries its warnings, and they are printed with it.
             warnings.simplefilter("ignore", RobustABCWarning)
+            warnings.simplefilter("always", PriorWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
             return args.run(args) or 0
     except (InputError, ConvergenceError, ModuleNotFoundError) as error:
         print(f"robabc: error: {plain(error)}", file=sys.stderr)

@@ -18,6 +18,8 @@ HOT_LOOP: Options = {
 }
 # The older code generator takes two thirds of the time. Later versions of jaxlib abort on the option.
 LIGHT: Options = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+# For a long program that runs for a second or two: it compiles in half of the time.
+BRIEF: Options = {**HOT_LOOP, **LIGHT, "xla_backend_optimization_level": 1}
 UNOPTIMISED: Options = {**LIGHT, "xla_backend_optimization_level": 0}
 
 

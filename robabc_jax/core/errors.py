@@ -22,15 +22,19 @@ class RobustABCWarning(UserWarning):
     """A result needs attention: the same text is in its ``warnings``."""
 
 
+class PriorWarning(RobustABCWarning):
+    """A prior is far from the data. It is raised before sampling, so that nobody waits to learn it."""
+
+
 def check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(messages: Iterable[str], category: type[Warning] = RobustABCWarning) -> None:
     """On behalf of the nearest caller outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robabc_jax."):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, RobustABCWarning, stacklevel=level)
+        warnings.warn(message, category, stacklevel=level)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from robabc_jax.core import moments
-from robabc_jax.core.compiling import LIGHT, UNOPTIMISED, jitted
+from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.core.newton import Root, find_root
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
@@ -22,7 +22,7 @@ _JUMP_TOLERANCE = 3.0
 # Autodiff and differences see the same noise, so for a continuous summary they nearly coincide.
 _SMOOTH_TOLERANCE = 0.15
 # Rows times parameters, below which optimising the programs costs more time than it saves.
-_SMALL = 20_000
+_SMALL = 200_000
 
 
 @pytree
@@ -39,6 +39,7 @@ class Target:
     kernel_root: Array  # B
     kernel_whitener: Array  # B⁻¹
     inverse_sensitivity: Array
+    anchor_gain: Array  # H⁻¹ along the face of the support that θ̃ lies in: see ``_anchor_gain``
     sandwich_root: Array  # a square root of K
     on_boundary: Array
     converged: Array
@@ -58,6 +59,16 @@ class Target:
 def default_simulations(problem: Problem, budget: int = 2**19) -> int:
     """Samples for H and J. The Monte Carlo error of a standard error is about 1 / √(2 samples)."""
     return int(max(min(8192, budget // problem.y.size), 400, 20 * problem.parameters.size))
+
+
+def _anchor_gain(root: Root, sensitivity: Array) -> Array:
+    """G, such that the normal map of a sample with ∂Ψ/∂t = A has a Jacobian proportional to |G(A + H) − I|.
+
+    That Jacobian is |WAΠ′ − (I − Π′)|. Divide it by its mean, and use Sylvester's identity.
+    """
+    projection, weights = root.projection_slope, root.weights
+    mean = weights[:, None] * sensitivity @ projection + (jnp.eye(len(weights)) - projection)
+    return projection @ jnp.linalg.inv(mean) * weights
 
 
 @full_precision
@@ -103,6 +114,7 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
         kernel_root=factors[1],
         kernel_whitener=kernel_whitener,
         inverse_sensitivity=sandwich_root @ whitener,
+        anchor_gain=_anchor_gain(root, found.sensitivity),
         sandwich_root=sandwich_root,
         on_boundary=root.on_boundary,
         converged=converged,
@@ -123,7 +135,7 @@ def solve_from(
     """Newton's method from one start. Works under ``jit`` and ``vmap``, but not with ``cpu``'s options."""
     small = cpu and problem.y.size * problem.parameters.size <= _SMALL
     root = jitted(find_root, UNOPTIMISED if small else {})(problem, start, np.bool_(constrained))
-    return jitted(build_target, LIGHT if small else {}, (3,))(problem, root, key_data, simulations)
+    return jitted(build_target, BRIEF if small else {}, (3,))(problem, root, key_data, simulations)
 
 
 def solve(problem: Problem, key_data: Any, simulations: int, *, cpu: bool = False) -> Target:

@@ -96,7 +96,9 @@ def _looping(primitive: Primitive, parameters: tuple[Any, ...], shapes: tuple[An
     @_matrix_by_matrix.def_vmap
     def _(size: int, batched: list[bool], *operands: Array) -> Any:
         pairs = zip(operands, batched, strict=True)
-        results = _matrix_by_matrix(*(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs))
+        results = _matrix_by_matrix(
+            *(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs)
+        )
         return results, jax.tree.map(lambda _: True, results)
 
     (equation,) = jax.make_jaxpr(_matrix_by_matrix)(*shapes).eqns

@@ -9,12 +9,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # Written out entry by entry up to this size; the program grows with its cube.
 _UNROLLED = 3
-# Elimination across lanes beats LAPACK up to about this size.
-_ELIMINATED = 24
+# Elimination across lanes beats LAPACK up to about these sizes: general, Cholesky's, and triangular.
+_ELIMINATED, _FACTORISED, _SUBSTITUTED = 24, 10, 64
 
 
 def column_sums(a: Array) -> Array:
@@ -25,6 +26,16 @@ def column_sums(a: Array) -> Array:
 def transpose(a: Array) -> Array:
     """Transpose matrices shaped ``(blocks, m, k, lanes)``."""
     return jnp.swapaxes(a, 1, 2)
+
+
+def identity(like: Array) -> np.ndarray:
+    """The identity for matrices or vectors shaped ``(blocks, m, ..., lanes)``."""
+    return np.eye(like.shape[1], dtype=like.dtype)[..., None]
+
+
+def log_determinant(factor: Array) -> Array:
+    """log |LLᵀ| summed over the blocks, ``(lanes,)``, for ``factor`` ``(blocks, m, m, lanes)``."""
+    return 2 * column_sums(jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).mT.reshape(-1, factor.shape[3]))
 
 
 def multiply(a: Array, b: Array) -> Array:
@@ -45,6 +56,8 @@ def apply(a: Array, v: Array) -> Array:
 def cholesky(a: Array) -> Array:
     """Lower factors of ``(blocks, m, m, lanes)``; NaN where a matrix is not positive definite."""
     size = a.shape[1]
+    if _UNROLLED < size <= _FACTORISED and a.shape[3] > 1:
+        return lax.fori_loop(0, size, _cholesky_column, a)
     if size > _UNROLLED:
         return jnp.moveaxis(jnp.linalg.cholesky(jnp.moveaxis(a, 3, 0)), 0, 3)
     factor = [[jnp.zeros_like(a[:, 0, 0])] * size for _ in range(size)]
@@ -57,11 +70,28 @@ def cholesky(a: Array) -> Array:
     return jnp.stack([jnp.stack(row, 1) for row in factor], 1)
 
 
+def _cholesky_column(j: Array, a: Array) -> Array:
+    """Before column j, ``a`` holds the factor; from there on, what is left of the matrix."""
+    index = jnp.arange(a.shape[1])[:, None]
+    column = jnp.where(index >= j, a[:, :, j] * lax.rsqrt(a[:, None, j, j]), 0)[:, :, None]
+    return jnp.where(index == j, column, a - column * transpose(column))
+
+
 def solve_lower(factor: Array, b: Array, *, transposed: bool = False) -> Array:
     """L⁻¹b, or L⁻ᵀb, for ``factor`` ``(blocks, m, m, lanes)`` and ``b`` ``(blocks, m, k, lanes)``."""
     size = factor.shape[1]
+    triangle = transpose(factor) if transposed else factor
     if size > _UNROLLED:
         b = jnp.broadcast_to(b, (*b.shape[:3], factor.shape[3]))
+    if _UNROLLED < size <= _SUBSTITUTED and factor.shape[3] > 1:
+
+        def substitute(count: Array, b: Array) -> Array:
+            j = size - 1 - count if transposed else count
+            row = b[:, None, j] / triangle[:, None, None, j, j]
+            return jnp.where(jnp.arange(size)[:, None, None] == j, row, b - triangle[:, :, j, None] * row)
+
+        return lax.fori_loop(0, size, substitute, b)
+    if size > _UNROLLED:
         solved = lax.linalg.triangular_solve(
             jnp.moveaxis(factor, 3, 0),
             jnp.moveaxis(b, 3, 0),
@@ -70,7 +100,6 @@ def solve_lower(factor: Array, b: Array, *, transposed: bool = False) -> Array:
             transpose_a=transposed,
         )
         return jnp.moveaxis(solved, 0, 3)
-    triangle = transpose(factor) if transposed else factor
     rows: dict[int, Array] = {}
     for i in reversed(range(size)) if transposed else range(size):
         rest = b[:, i]
@@ -92,16 +121,16 @@ def solve_with_determinant(a: Array, b: Array) -> tuple[Array, Array]:
         return solved, jnp.log(jnp.abs(jnp.diagonal(factors[0], axis1=1, axis2=2))).sum(1)
 
     def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        system, log_determinant = carry
+        system, total = carry
         pivot = system[i, i]
         row = system[i] / pivot
         is_pivot_row = (jnp.arange(size) == i)[:, None, None]
         system = jnp.where(is_pivot_row, row, system - system[:, i, None] * row)
-        return system, log_determinant + jnp.log(jnp.abs(pivot))
+        return system, total + jnp.log(jnp.abs(pivot))
 
     start = jnp.concatenate([a, b[:, None]], 1), jnp.zeros_like(b[0])
-    system, log_determinant = lax.fori_loop(0, size, eliminate, start)
-    return system[:, -1], log_determinant
+    system, total = lax.fori_loop(0, size, eliminate, start)
+    return system[:, -1], total
 
 
 def inverse_root(a: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from robabc_jax.core.summary import Summary
+from robabc_jax.core.trees import fewest_lanes
 
 # Numbers simulated at once: enough to fill vector units, few enough to stay in cache.
 _BLOCK = 2**15
@@ -25,7 +26,7 @@ def _simulate(
     summary: Summary, position: Array, key: Array, samples: int, measure: Callable[..., Any]
 ) -> Any:
     """Apply ``measure(positions, noise)`` to blocks of samples, and stack what it returns."""
-    lanes = max(1, min(samples, _BLOCK // summary.noise_size))
+    lanes = min(samples, max(fewest_lanes(summary, summary.noise_size), _BLOCK // summary.noise_size))
     positions = jnp.broadcast_to(position[:, None], (position.size, lanes))
 
     def block(key: Array) -> Any:

@@ -22,6 +22,8 @@ class Root(NamedTuple):
     correction: Array
     residual: Array  # what is left of the equations, apart from their push against the boundary
     flat: Array  # the Jacobian is singular here
+    weights: Array  # (d,) of the equations in the normal map
+    projection_slope: Array  # (d, d) of Π; the identity inside the support
 
 
 class _State(NamedTuple):
@@ -30,6 +32,8 @@ class _State(NamedTuple):
     inverse: Array  # of the Jacobian at ``point``
     damping: Array
     evaluations: Array
+    size: Array  # of the equations at ``point``
+    relaxed: Array  # whether the second attempt is under way
     root: Root
 
 
@@ -40,54 +44,83 @@ def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
     With ``constrained``, a root beyond the support becomes the boundary point at which the equations
     push straight outwards. Both are zeros of Robinson's normal map Ψ(Πv) − (v − Πv), with Π the
     projection on the support, so one iteration finds either and never leaves the support.
+
+    Where a whole cell is clipped the Jacobian is nearly singular, and the line search can stall. Weighted
+    equations then get a second attempt, by implicit steps along dv/dt = their value, which lengthen into
+    Newton's as that value falls (pseudo-transient continuation).
     """
     parameters, weighting = problem.parameters, problem.functions.extensions.weighting
 
-    def equations(*pieces: Array) -> tuple[Array, tuple[Array, Root]]:
+    def equations(*pieces: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         projected = zip(parameters.project(*pieces), pieces, strict=True)
         inside = [jnp.where(constrained, near, piece) for near, piece in projected]
         theta = parameters.constrain(*inside)
         observed, correction = problem.psi(theta, problem.y), problem.correction(theta)
-        weights = 1.0 if weighting is None else weighting(theta, correction, problem.data)
+        weights = jnp.ones_like(start) if weighting is None else weighting(theta, correction, problem.data)
         position = jnp.concatenate(inside)
-        excess = jnp.concatenate(pieces) - position
-        value = weights * (observed - correction) - excess
-        return value, (
-            value,
-            Root(position, jnp.any(excess != 0), observed, correction, value / weights, jnp.array(False)),
-        )
+        value = weights * (observed - correction) - (jnp.concatenate(pieces) - position)
+        return (value, position), (value, position, observed, correction, weights)
 
     def evaluate(point: Array) -> tuple[Array, Array, Root]:
         pieces = parameters.split(point)
-        parts = [jax.jacfwd(equations, i, has_aux=True)(*pieces) for i in range(len(pieces))]
-        value, root = parts[0][1]
-        return value, jnp.concatenate([jacobian for jacobian, _ in parts], 1), root
+        slopes, found = zip(
+            *(jax.jacfwd(equations, i, has_aux=True)(*pieces) for i in range(len(pieces))), strict=True
+        )
+        jacobian, projection = (jnp.concatenate(columns, 1) for columns in zip(*slopes, strict=True))
+        value, position, observed, correction, weights = found[0]
+        beyond, flat = jnp.any(point != position), jnp.array(False)
+        return (
+            value,
+            jacobian,
+            Root(position, beyond, observed, correction, value / weights, flat, weights, projection),
+        )
+
+    precision, identity = jnp.finfo(start.dtype).eps, jnp.eye(start.size, dtype=start.dtype)
 
     def iterate(state: _State) -> _State:
-        point = state.point - state.damping * state.step
+        point = state.point - jnp.where(state.relaxed, 1, state.damping) * state.step
         value, jacobian, root = evaluate(point)
+        size = jnp.linalg.norm(value)
+        relaxed_damping = jnp.clip(state.damping * jnp.where(size < state.size, 1.5, 0.25), 0.05, 16)
         if weighting is not None:
-            # Weighted equations have a Jacobian near −I. This keeps a root that is not unique in place.
-            jacobian -= jnp.finfo(start.dtype).eps ** 0.58 * jnp.eye(start.size, dtype=start.dtype)
+            # Weighted equations have a Jacobian near −I. The first term holds a root that is not unique.
+            jacobian -= (precision**0.58 + state.relaxed * jnp.minimum(size, 1) / relaxed_damping) * identity
         inverse = jnp.linalg.inv(jacobian)
         step = inverse @ value
         root = root._replace(flat=~jnp.all(jnp.isfinite(inverse)))
         # Deuflhard's test compares steps, not equations, so the scale of the equations does not matter.
         closer = jnp.linalg.norm(state.inverse @ value) < jnp.linalg.norm(state.step)
-        keep = (state.evaluations == 0) | (closer & jnp.all(jnp.isfinite(step)))
-        count = state.evaluations + 1
-        moved = _State(point, step, inverse, jnp.minimum(4 * state.damping, 1), count, root)
-        halved = state._replace(damping=state.damping / 2, evaluations=count)
-        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), moved, halved)
+        keep = (state.evaluations == 0) | ((closer | state.relaxed) & jnp.all(jnp.isfinite(step)))
+        count, damping = (
+            state.evaluations + 1,
+            jnp.where(state.relaxed, relaxed_damping, jnp.minimum(4 * state.damping, 1)),
+        )
+        moved = _State(point, step, inverse, damping, count, size, state.relaxed, root)
+        halved = state._replace(
+            step=state.step / (1 + state.relaxed), damping=state.damping / 2, evaluations=count
+        )
+        state = _choose(keep, moved, halved)
+        if weighting is None:
+            return state
+        stalled = (
+            ~state.relaxed
+            & ~unfinished(state)
+            & ~(state.size < precision**0.5 * (1 + jnp.abs(state.point).max()))
+        )
+        return _choose(stalled & constrained, first._replace(relaxed=jnp.array(True)), state)
 
     def unfinished(state: _State) -> Array:
-        resolution = jnp.finfo(start.dtype).eps ** 0.8 * jnp.abs(state.point)
+        resolution = precision**0.8 * jnp.abs(state.point)
         if problem.functions.extensions.standardised:
-            resolution += jnp.finfo(start.dtype).eps ** 0.7
+            resolution += precision**0.7
         moving = jnp.any(jnp.abs(state.step) > resolution) & (state.damping >= _SMALLEST_DAMPING)
         return (state.evaluations == 0) | (moving & (state.evaluations < _MOST_EVALUATIONS))
 
-    zeros = jnp.zeros_like(start)
-    nowhere = Root(start, jnp.array(False), zeros, zeros, zeros, jnp.array(False))
-    first = _State(start, zeros, jnp.diag(zeros), jnp.ones((), start.dtype), jnp.array(0), nowhere)
+    zeros, one, no = jnp.zeros_like(start), jnp.ones((), start.dtype), jnp.array(False)
+    nowhere = Root(start, no, zeros, zeros, zeros, no, zeros, identity)
+    first = _State(start, zeros, identity, one, jnp.array(0), one * jnp.inf, no, nowhere)
     return lax.while_loop(unfinished, iterate, first).root
+
+
+def _choose(condition: Array, first: _State, second: _State) -> _State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -19,6 +19,7 @@ from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.profiles import GRID, Profile
 from robabc_jax.core.trees import in_blocks, is_traced, pytree, static
 
 Theta = dict[str, Array]
@@ -76,6 +77,26 @@ class Parameters(ABC):
         flat = in_blocks(_report, self, np.reshape(positions, (-1, self.size)))
         return flat.reshape(*positions.shape[:-1], -1)
 
+    def profiles(self, position: Any, spread: Any) -> list[Profile]:
+        """The priors about an estimate whose errors have the square root ``spread``.
+
+        By default, those of the coordinates whose prior is proper and independent of the others.
+        """
+        errors, units = np.linalg.norm(spread, axis=1), np.eye(self.size)
+        moves = GRID[:, None] * (errors * units)[:, None]
+        points = np.stack([position + moves, position + (errors * (1 - units))[:, None] + moves])
+        slices = in_blocks(_log_prior, self, points.reshape(-1, self.size)).reshape(2, self.size, -1)
+        components, found = np.abs(self.report_jacobians(position)[0]).argmax(0), []
+        for component, unit, error, own, elsewhere in zip(components, units, errors, *slices, strict=True):
+            finite = np.isfinite(own) & np.isfinite(elsewhere)
+            if not finite.any():
+                continue
+            proper = max(own[finite][[0, -1]]) < own.max() - 10
+            near = finite & (own >= min(own[finite].max() - 100, own[len(own) // 2]))
+            if proper and np.ptp(own[near] - elsewhere[near]) < 1e-3 * (1 + np.ptp(own[near])):
+                found.append(Profile(int(component), error, unit / error, GRID, own))
+        return found
+
     def report_jacobians(self, position: Any) -> tuple[Any, Any]:
         """∂``report``/∂position, and the matrix that turns the engine's equations into the user's."""
         return _report_jacobian(self, position), np.eye(self.size)
@@ -88,6 +109,11 @@ def _flat_theta(parameters: Parameters, position: Array) -> Array:
 @jitted
 def _report(parameters: Parameters, positions: Array) -> Array:
     return jnp.vectorize(lambda x: _flat_theta(parameters, x), signature="(d)->(k)")(positions)
+
+
+@jitted
+def _log_prior(parameters: Parameters, positions: Array) -> Array:
+    return parameters.log_prior(positions.T)
 
 
 _report_jacobian = jitted(jax.jacfwd(_flat_theta, argnums=1))

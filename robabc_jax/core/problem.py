@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.trees import as_key, pytree, static
 
@@ -18,6 +19,8 @@ class Extensions:
 
     Attributes:
         summary: ``(problem, position) -> Summary``, in place of the one built by ``vmap`` and autodiff.
+        marginal: ``(problem, summary) -> Marginal``, with which the exact sampler copes with boundaries
+            and firm priors.
         moments: ``(theta, data) -> (H, J)`` in closed form, H with respect to the position.
         weighting: ``(theta, correction, data) -> (d,)`` positive factors that make the equations
             nearly linear for Newton's method, and about as large as the step to the root.
@@ -29,6 +32,7 @@ class Extensions:
     """
 
     summary: Callable[["Problem", Array], Any] | None = None
+    marginal: Callable[["Problem", Any], Marginal] | None = None
     moments: Callable[[Theta, Any], tuple[Array, Array]] | None = None
     weighting: Callable[[Theta, Array, Any], Array] | None = None
     contributions: Callable[[Theta, Array, Any], Array] | None = None

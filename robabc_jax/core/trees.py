@@ -12,6 +12,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _BLOCK_ROWS = 2048
+_HEAVY, _SHARING_LANES, _MOST_SHARING = 40, 8, 2**16
 
 
 def static(**options: Any) -> Any:
@@ -56,6 +57,26 @@ def stack(trees: Sequence[T]) -> T:
 def take(tree: T, index: Any) -> T:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def fewest_lanes(arrays: Any, numbers: int) -> int:
+    """For samples of ``numbers`` values. Arrays far larger than a sample are best read for many at once."""
+    heavy = sum(np.size(leaf) for leaf in jax.tree.leaves(arrays)) > _HEAVY * numbers
+    return _SHARING_LANES if heavy and numbers <= _MOST_SHARING else 1
+
+
+def ravel(tree: Any) -> np.ndarray:
+    """Every number of a tree in one vector, on the host."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+
+
+def unravel(vector: np.ndarray, like: T) -> T:
+    """The inverse of ``ravel``."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces = np.split(vector, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    return jax.tree.unflatten(
+        structure, [a.reshape(np.shape(b)) for a, b in zip(pieces, leaves, strict=True)]
+    )
 
 
 def in_blocks(function: Callable[[Any, Any], Any], shared: Any, rows: np.ndarray) -> np.ndarray:

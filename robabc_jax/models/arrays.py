@@ -1,17 +1,11 @@
 """Array tools that the builders of all formula models share. NumPy."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 # Rounds a count up, so that data sets of similar size share a compilation.
 Padding = Callable[[int], int]
-
-
-def entries(size: int) -> list[tuple[int, int]]:
-    """The free entries of a covariance matrix in the order they are reported: variances first."""
-    return [(i, i) for i in range(size)] + list(itertools.combinations(range(size), 2))
 
 
 def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:

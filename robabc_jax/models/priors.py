@@ -8,8 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
@@ -87,8 +89,12 @@ class StandardForm:
     arguments: tuple[Any, ...]
     family: Any = static()  # None: the one argument is the distribution
 
-    def distribution(self) -> Distribution:
-        return self.arguments[0] if self.family is None else self.family(*self.arguments, validate_args=False)
+    def log_density(self, z: Array) -> Array:
+        prior = (
+            self.arguments[0] if self.family is None else self.family(*self.arguments, validate_args=False)
+        )
+        density = prior.log_prob(z)
+        return jnp.where(prior.support(z) & (density < jnp.inf), density, -jnp.inf)
 
 
 def standard_form(prior: Any) -> tuple[StandardForm, float, float]:

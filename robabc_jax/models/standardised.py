@@ -1,6 +1,6 @@
 """Coefficients and covariance matrices in standardised units, with priors on the user's scale."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,23 +9,12 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core import linalg
+from robabc_jax.core.compiling import jitted
+from robabc_jax.core.covariances import as_matrices, as_rows, entries, spans
 from robabc_jax.core.parameters import Parameters, Theta
-from robabc_jax.core.trees import on_host, pytree, static
-from robabc_jax.models.arrays import entries
+from robabc_jax.core.profiles import GRID, Profile
+from robabc_jax.core.trees import in_blocks, on_host, pytree, static
 from robabc_jax.models.priors import StandardForm, group_equal, standard_form
-
-
-def _matrices(rows: Array, size: int) -> Array:
-    """``(entries, lanes)`` as symmetric matrices ``(1, size, size, lanes)``."""
-    table = np.zeros((size, size), int)
-    for position, (i, j) in enumerate(entries(size)):
-        table[i, j] = table[j, i] = position
-    return jnp.stack([jnp.stack([rows[position] for position in row]) for row in table])[None]
-
-
-def _rows(matrices: Array) -> Array:
-    """The inverse of ``_matrices``. Off the diagonal it reads the lower triangle."""
-    return jnp.stack([matrices[0, j, i] for i, j in entries(matrices.shape[1])])
 
 
 @pytree
@@ -45,6 +34,7 @@ class StandardisedParameters(Parameters):
     prior_rows: tuple[Any, ...]  # a prior's arguments are offset + rows @ position
     directions: Any  # the rows of ``matrix``, each divided by its largest entry
     concentration: Any
+    components: tuple[tuple[int, ...], ...] = static()  # those that each of ``priors`` is for
     fixed: int = static()
     terms: tuple[int, ...] = static()  # the size of each covariance matrix; the scale is a last 1
 
@@ -77,6 +67,7 @@ class StandardisedParameters(Parameters):
             tuple(rows[list(own)] for _, own in groups),
             matrix / np.abs(matrix).max(1, keepdims=True),
             np.float64(concentration),
+            tuple(tuple(positions[list(own)].tolist()) for _, own in groups),
             len(shift) - sum(len(entries(size)) for size in terms),
             terms,
         )
@@ -85,60 +76,77 @@ class StandardisedParameters(Parameters):
     def blocks(self) -> tuple[int, ...]:
         return self.fixed, sum(len(entries(size)) for size in self.terms)
 
-    def _spans(self, low: int) -> Iterator[tuple[slice, int]]:
-        for size in self.terms:
-            yield slice(low, low + len(entries(size))), size
-            low += len(entries(size))
-
     def constrain(self, *pieces: Array) -> Theta:
         return {"fixed": pieces[0], "variances": pieces[1]}
 
     def log_prior(self, positions: Array) -> Array:
         total = jnp.zeros_like(positions[0])
         for form, offset, rows in zip(self.priors, self.prior_offsets, self.prior_rows, strict=True):
-            prior, arguments = form.distribution(), offset[:, None] + rows @ positions
-            total += jnp.where(prior.support(arguments), prior.log_prob(arguments), -jnp.inf).sum(0)
-        for span, size in self._spans(self.fixed):
+            total += form.log_density(offset[:, None] + rows @ positions).sum(0)
+        for span, size in spans(self.terms, self.fixed):
             if size == 1:
                 total = jnp.where(positions[span.start] > 0, total, -jnp.inf)
                 continue
             # LKJ on the correlations, times the Jacobian from them to the covariances.
-            diagonal = _rows(linalg.cholesky(_matrices(positions[span], size)))[:size]
+            diagonal = as_rows(linalg.cholesky(as_matrices(positions[span], size)))[:size]
             log_variances = jnp.log(self.directions[span][:size] @ positions).sum(0)
             total += (self.concentration - 1) * (2 * jnp.log(diagonal).sum(0) - log_variances)
             total -= (size - 1) / 2 * log_variances
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
+    def profiles(self, position: np.ndarray, spread: np.ndarray) -> list[Profile]:
+        found = []
+        for form, offsets, rows, components in zip(
+            self.priors, self.prior_offsets, self.prior_rows, self.components, strict=True
+        ):
+            estimates, errors = (
+                (offsets + rows @ position)[:, None],
+                np.linalg.norm(rows @ spread, axis=1, keepdims=True),
+            )
+            # The prior can be far narrower than the error, so it has a grid of its own.
+            arguments = np.sort(np.concatenate([estimates + errors * GRID, 0 * errors + GRID], 1))
+            log_priors = in_blocks(jitted(StandardForm.log_density), form, arguments.ravel()).reshape(
+                len(rows), -1
+            )
+            each = zip(components, rows / errors, (arguments - estimates) / errors, log_priors, strict=True)
+            for component, gradient, scores, log_prior in each:
+                row = self.matrix[component]
+                error = float(np.linalg.norm(row @ spread))
+                if component >= self.fixed:
+                    log_prior = np.where(row @ position + error * scores > 0, log_prior, -np.inf)
+                found.append(Profile(component, error, gradient, scores, log_prior))
+        return found
+
     def project(self, *pieces: Array) -> tuple[Array, ...]:
         fixed, variances = pieces
         projected = [
-            _rows(linalg.positive_part(_matrices(variances[span], size))[..., None])[:, 0]
-            for span, size in list(self._spans(0))[:-1]
+            as_rows(linalg.positive_part(as_matrices(variances[span], size))[..., None])[:, 0]
+            for span, size in spans(self.terms[:-1])
         ]
         return fixed, jnp.concatenate([*projected, variances[-1:]])
 
     def interior(self, position: Array, errors: Array) -> Array:
         pieces = [position[: self.fixed]]
-        for span, size in self._spans(self.fixed):
+        for span, size in spans(self.terms, self.fixed):
             margin = np.eye(size, dtype=position.dtype) * errors[span][:size] / 2
-            inside = margin + linalg.positive_part(_matrices(position[span], size) - margin)
-            pieces.append(_rows(inside[..., None])[:, 0])
+            inside = margin + linalg.positive_part(as_matrices(position[span], size) - margin)
+            pieces.append(as_rows(inside[..., None])[:, 0])
         return jnp.concatenate(pieces)
 
     def to_free(self, positions: Array) -> Array:
         pieces = [positions[: self.fixed]]
-        for span, size in self._spans(self.fixed):
-            factor = _rows(linalg.cholesky(_matrices(positions[span], size)))
+        for span, size in spans(self.terms, self.fixed):
+            factor = as_rows(linalg.cholesky(as_matrices(positions[span], size)))
             pieces += [jnp.log(factor[:size]), factor[size:]]
         return jnp.concatenate(pieces)
 
     def from_free(self, free: Array) -> tuple[Array, Array]:
         pieces, log_jacobian = [free[: self.fixed]], jnp.zeros_like(free[0])
-        for span, size in self._spans(self.fixed):
+        for span, size in spans(self.terms, self.fixed):
             logs, lower = free[span][:size], free[span][size:]
-            factor = _matrices(jnp.concatenate([jnp.exp(logs), lower]), size)
+            factor = as_matrices(jnp.concatenate([jnp.exp(logs), lower]), size)
             factor *= np.tri(size, dtype=free.dtype)[..., None]
-            pieces.append(_rows(linalg.multiply(factor, linalg.transpose(factor))))
+            pieces.append(as_rows(linalg.multiply(factor, linalg.transpose(factor))))
             log_jacobian += sum((size + 1 - i) * logs[i] for i in range(size))
         return jnp.concatenate(pieces), log_jacobian
 

@@ -83,5 +83,5 @@ class ClassicalWarmup(Warmup):
     def first(self) -> Round:
         return Round(np.zeros(1), _ROUND_LENGTH, 1)
 
-    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
         return last._replace(draws=0) if finished == _ROUNDS else last

@@ -53,13 +53,15 @@ class Shape:
         chains: int | None = None,
         acceptance: float = 1.0,
         fewest_blocks: int = 2,
+        fewest_lanes: int = 1,
     ) -> "Shape":
         """For samples of ``numbers`` values. ``chains`` is rounded up to fill the blocks."""
         room = _power_of_two(min(_MOST_LANES, _BLOCK_NUMBERS / numbers))
-        if room < 8:
-            room = 1  # A few lanes vectorise worse than one long axis of rows.
+        fewest_chains = 4
+        if room < 8:  # A few lanes vectorise worse than one long axis of rows.
+            room, fewest_chains = fewest_lanes, max(4, fewest_blocks * fewest_lanes)
         if chains is None:
-            chains = min(max(4, _power_of_two(ess / _ESS_A_CHAIN)), _MOST_BLOCKS * room)
+            chains = min(max(fewest_chains, _power_of_two(ess / _ESS_A_CHAIN)), _MOST_BLOCKS * room)
         blocks = min(chains, _MOST_BLOCKS, max(fewest_blocks, math.ceil(chains / room)))
         lanes = math.ceil(chains / blocks)
         # Looking ahead wastes about ahead × acceptance / 2 of the proposals, and gains little beyond 128.
@@ -116,6 +118,11 @@ class Driver:
     warmup: Warmup
     shape: Shape
     ess: int
+    # Give up as soon as an effective draw is seen to take more kept ones than this.
+    hurry: int | None = None
+
+    def converged(self, fit: Progress) -> bool:
+        return fit.ess >= self.ess and fit.r_hat <= R_HAT_LIMIT
 
     @property
     def most_draws(self) -> int:
@@ -126,7 +133,9 @@ class Driver:
 
     def start(self, target: Any) -> Progress:
         state = on_host(self.kernel.init(target, self.shape.lanes))
-        goal = max(_FEWEST_DRAWS, math.ceil(1.5 * self.ess / self.shape.chains))
+        # Large samples have narrow blocks, and for them a draw too many costs more than a judgement.
+        excess = 1.5 if self.shape.lanes > 8 else 1.25
+        goal = max(_FEWEST_DRAWS, math.ceil(excess * self.ess / self.shape.chains))
         if self.shape.chains >= _CHAINS_TO_FORECAST:
             goal = _FEWEST_DRAWS
         return Progress(stack([state] * self.shape.blocks), self.warmup.first(), goal=goal)
@@ -163,18 +172,20 @@ class Driver:
                 key_data=np.array(
                     [seed_key(*streams[i], fits[i].calls, block) for i in active for block in range(blocks)]
                 ),
-                tuning=np.array([fit.round.tuning for fit in running], dtype).repeat(blocks, 0),
+                tuning=on_host(stack([fit.round.tuning for fit in running for _ in range(blocks)]), dtype),
                 draws=np.array(wanted, np.int32).repeat(blocks),
                 thin=np.array([fit.round.thin for fit in running], np.int32).repeat(blocks),
             )
             if shared is None:
                 carried = take(targets, items.fit[:, None]), items._replace(fit=0 * items.fit)
-                done = workers.map(Carrying(advance), None, carried, lambda own: (own[0], _idle(own[1])))
+                done = workers.map(
+                    Carrying(advance), None, carried, lambda own: (own[0], _idle(own[1])), self.kernel.options
+                )
             else:
                 # Finished fits stay in as idle items, so that the shapes stay the same.
                 spare = _idle(take(items, np.zeros((len(fits) - len(active)) * blocks, int)))
                 filled = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, spare)
-                done = workers.map(advance, shared, filled, _idle)
+                done = workers.map(advance, shared, filled, _idle, self.kernel.options)
             for place, (index, fit, count) in enumerate(zip(active, running, wanted, strict=True)):
                 self._record(fit, count, take(done, slice(place * blocks, (place + 1) * blocks)))
                 if fit.kept == fit.goal:
@@ -190,22 +201,27 @@ class Driver:
         steps = count * fit.round.thin * self.shape.chains
         totals = np.array([steps, *done.totals.sum(0, dtype=float)])
         fit.states, fit.calls, fit.iterations = done.state, fit.calls + 1, fit.iterations + steps
+        piece = done.draws[:, :count].transpose(2, 0, 3, 1).reshape(-1, self.shape.chains, count)
         if fit.round.draws:
             fit.rounds += 1
-            fit.round = self.warmup.following(fit.rounds, fit.round, totals[1] / steps)
+            following = self.warmup.following(
+                fit.rounds, fit.round, totals[1] / steps, piece.transpose(1, 2, 0)
+            )
+            fit.round, fit.finished = following or fit.round, following is None
         else:
             fit.totals = fit.totals + totals
-            piece = done.draws[:, :count].transpose(2, 0, 3, 1).reshape(-1, self.shape.chains, count)
             fit.draws.append(piece.transpose(1, 2, 0))
 
     def _decide(self, fit: Progress, ess: float, r_hat: float) -> None:
         ess = min(ess, self.kernel.most_ess(fit.all_draws(), fit.round.tuning))
         fit.ess, fit.r_hat = ess, r_hat
-        fit.finished = (ess >= self.ess and r_hat <= R_HAT_LIMIT) or fit.kept >= self.most_draws
+        fit.finished = self.converged(fit) or fit.kept >= self.most_draws
         # Chains that have never moved will not start to.
         fit.finished |= fit.totals[1] == 0
         # Nor is it worth going on when, an eighth of the way to the cap, even the cap is far too little.
         fit.finished |= 8 * fit.kept >= self.most_draws and 10 * ess * self.most_draws < self.ess * fit.kept
+        if self.hurry is not None:
+            fit.finished |= fit.kept * self.shape.chains > self.hurry * ess
         if not fit.finished:
             # The margin is for the error of this ESS, and for its excess in short chains.
             margin = 1 + min(0.1, 4 / max(ess, 1) ** 0.5 + 4 / fit.kept)

@@ -89,7 +89,7 @@ class EmpiricalWarmup(Warmup):
     def first(self) -> Round:
         return Round(np.array([2 / math.sqrt(self.size)]), 32, self.size)
 
-    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
         scale = last.tuning * math.exp(5 * (acceptance - _AIMED_ACCEPTANCE))
         thin = min(math.ceil(self.size / (2 * acceptance**2)), _MOST_THINNING) if acceptance else 1
         if finished == _ROUNDS:

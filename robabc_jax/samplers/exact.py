@@ -11,12 +11,8 @@ from jax import Array
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.kernel import Info, Kernel, Step, log_uniform, metropolis, tiled
+from robabc_jax.samplers.proposal import LOST, lost, propose, renewed
 from robabc_jax.samplers.resampling import resample, weighted_ess
-from robabc_jax.samplers.roots import precondition, solve_lanes
-
-# Log weights below this mark a chain that has found no root inside the prior's support yet.
-_LOST = -1e30
-_SEARCHING_RHO = 0.95
 
 
 class State(NamedTuple):
@@ -40,45 +36,29 @@ class Exact(Kernel):
 
     def init(self, target: Target, lanes: int) -> State:
         dtype = target.position.dtype
-        normals, nothing = np.zeros((self._normals(target), lanes), dtype), np.full(lanes, -np.inf, dtype)
+        normals, nothing = (
+            np.zeros((self._normals(target), lanes), dtype),
+            np.full(lanes, -np.inf, dtype),
+        )
         return State(normals, tiled(target.position, lanes), nothing)  # type: ignore[arg-type]
 
     def build(self, target: Target) -> Step:
-        summary, size = target.summary, self._normals(target)
+        size = self._normals(target)
 
         def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
             chex.assert_shape(state.normals, (size, None))
             weighted = tuning[1] > 0
             fresh = standard_normals(key, (size + 2, state.normals.shape[1]), state.normals.dtype)
 
-            # u′ = ρu + √(1 − ρ²)ξ leaves N(0, I) invariant. A lost chain mixes fresh draws and short steps.
-            searching = jnp.where((state.log_weight > -jnp.inf) & (fresh[-1] > 0), _SEARCHING_RHO, 0)
-            rho = jnp.where(weighted | (state.log_weight > _LOST), tuning[0], searching)
-            normals = rho * state.normals + jnp.sqrt(1 - rho**2) * fresh[:size]
-            noise = summary.prepare(normals[: summary.noise_size])
-
-            # Solve η(g(θ, u′)) = 0, or √h·ξ.
-            goal = tiled(target.observed, normals.shape[1])
-            if self.smoothed:
-                kernel_noise = jnp.sqrt(tuning[2]) * normals[summary.noise_size :]
-                goal += target.kernel_root @ kernel_noise
-            root = solve_lanes(target, noise, goal)
-
-            # w = π(θ) |det ∂Ψ/∂t| / |det ∂η/∂θ|. The numerator's determinant turns conditioning on
-            # Ψ = 0 into conditioning on θ̃, so it belongs only where θ̃ is a root.
-            log_prior = target.parameters.log_prior(root.position)
-            log_weight = log_prior - root.log_determinant
-            if not self.smoothed:
-                _, log_determinant = precondition(target, summary.anchor_slope(root.position, noise), goal)
-                log_weight += jnp.where(target.on_boundary, 0, log_determinant)
+            normals = renewed(state.normals, fresh, state.log_weight, tuning[0], searching=~weighted)
+            _, root, log_jacobian = propose(target, normals, tuning[2] if self.smoothed else None)
+            log_weight = target.parameters.log_prior(root.position) + log_jacobian
             usable = root.converged & (log_weight < jnp.inf)
-            inside = usable & (log_weight > _LOST)
+            inside = usable & (log_weight > LOST)
 
             # Any root of positive weight beats any other. Until it has one, a chain works towards θ̃.
             away = (((root.position - target.position[:, None]) / target.errors[:, None]) ** 2).sum(0)
-            log_weight = jnp.where(
-                inside, log_weight, _LOST * (1 + jnp.where(usable & (away < 1e6), away, 1e6))
-            )
+            log_weight = jnp.where(inside, log_weight, lost(jnp.where(usable, away, jnp.inf)))
             proposal = State(normals, jnp.where(inside, root.position, state.position), log_weight)
             log_ratio, failed = log_weight - state.log_weight, ~usable & ~root.outside
             log_ratio = jnp.where(weighted, jnp.inf, log_ratio)

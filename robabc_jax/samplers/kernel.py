@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from robabc_jax.core.compiling import HOT_LOOP, Options
 from robabc_jax.core.estimation import Target
 
 
@@ -21,11 +22,14 @@ class Info(NamedTuple):
 
 
 # (key, state, tuning) -> (state, info). Every leaf of a state has its lanes last.
-Step = Callable[[Array, Any, Array], tuple[Any, Info]]
+Step = Callable[[Array, Any, Any], tuple[Any, Info]]
 
 
 class Kernel(ABC):
     """A Markov transition for many chains. Kernels are hashable: equal ones share a compilation."""
+
+    # XLA's, on a CPU.
+    options: ClassVar[Options] = HOT_LOOP
 
     @abstractmethod
     def init(self, target: Any, lanes: int) -> Any:
@@ -39,11 +43,11 @@ class Kernel(ABC):
         """What is kept of a state, ``(k, lanes)``: the position, and after it anything else."""
         return state.position
 
-    def finish(self, observed: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+    def finish(self, observed: np.ndarray, tuning: Any) -> np.ndarray:
         """Unweighted draws from all that was kept, both ``(chain, draw, k)``."""
         return observed
 
-    def most_ess(self, observed: np.ndarray, tuning: np.ndarray) -> float:
+    def most_ess(self, observed: np.ndarray, tuning: Any) -> float:
         """A bound on the ESS that the unweighted draws cannot show."""
         return np.inf
 
@@ -51,7 +55,7 @@ class Kernel(ABC):
 class Round(NamedTuple):
     """A warm-up round to run: ``draws`` times ``thin`` steps of each chain."""
 
-    tuning: np.ndarray
+    tuning: Any  # a pytree of float arrays
     draws: int
     thin: int
 
@@ -63,8 +67,11 @@ class Warmup(ABC):
     def first(self) -> Round: ...
 
     @abstractmethod
-    def following(self, finished: int, last: Round, acceptance: float) -> Round:
-        """The next round after ``finished`` ones; with no draws, the settings for sampling."""
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
+        """The next round after ``finished`` ones; with no draws, the settings for sampling.
+
+        ``draws`` is what the kernel observed in the last round, ``(chain, draw, k)``. ``None`` gives up.
+        """
 
 
 def tiled(vector: Any, lanes: int) -> Any:

@@ -36,16 +36,16 @@ def _totals(info: Info, counted: Any) -> Array:
     return jnp.where(counted, jnp.stack([info.probability, info.failed]), 0).sum(1)
 
 
-def _one_by_one(step: Step, key: Array, state: Any, tuning: Array, steps: Array) -> tuple[Any, Array]:
+def _one_by_one(step: Step, key: Array, state: Any, tuning: Any, steps: Array) -> tuple[Any, Array]:
     def iterate(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state, info = step(jax.random.fold_in(key, i), carry[0], tuning)
         return state, carry[1] + _totals(info, True)
 
-    return lax.fori_loop(0, steps, iterate, (state, jnp.zeros(2, tuning.dtype)))
+    return lax.fori_loop(0, steps, iterate, (state, jnp.zeros(2)))
 
 
 def _looking_ahead(
-    ahead: int, step: Step, key: Array, state: Any, tuning: Array, steps: Array
+    ahead: int, step: Step, key: Array, state: Any, tuning: Any, steps: Array
 ) -> tuple[Any, Array]:
     """The same chain as ``_one_by_one`` makes, for a kernel that seldom accepts.
 
@@ -64,7 +64,7 @@ def _looking_ahead(
         state = jax.tree.map(lambda new, old: jnp.where(used > 0, new[..., last], old), proposed, state)
         return i + 1, left - used, state, totals + _totals(info, (turns <= used[:, None]).ravel())
 
-    start = jnp.zeros_like(steps), jnp.full(chains, steps), state, jnp.zeros(2, tuning.dtype)
+    start = jnp.zeros_like(steps), jnp.full(chains, steps), state, jnp.zeros(2)
     return lax.while_loop(lambda carry: jnp.any(carry[1] > 0), iterate, start)[2:]
 
 
@@ -89,6 +89,4 @@ class Advance:
 
         kept = jax.eval_shape(self.kernel.observe, target, block.state)
         empty = jnp.zeros((MOST_DRAWS, *kept.shape), kept.dtype)
-        return lax.fori_loop(
-            0, block.draws, draw, Advanced(block.state, empty, jnp.zeros(2, block.tuning.dtype))
-        )
+        return lax.fori_loop(0, block.draws, draw, Advanced(block.state, empty, jnp.zeros(2)))

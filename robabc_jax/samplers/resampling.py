@@ -23,6 +23,13 @@ def weighted_ess(log_weights: np.ndarray) -> float:
     return float(weights.sum(dtype=float) ** 2 / (weights**2).sum(dtype=float))
 
 
+def heavy_tailed(log_weights: np.ndarray) -> bool:
+    """Whether the weights seem to have no variance, by Hill's estimate of their tail from the largest."""
+    count = max(min(int(3 * log_weights.size**0.5), log_weights.size // 10), 1)
+    largest = np.partition(log_weights.ravel(), -count - 1)[-count - 1 :]
+    return bool((largest[1:] - largest[0]).mean(dtype=float) > 0.5)
+
+
 def _copies(log_weights: np.ndarray) -> np.ndarray:
     reach = np.cumsum(np.exp(log_weights - log_weights.max()), dtype=float)
     return np.diff((reach * (reach.size / reach[-1]) + 0.5).astype(np.intp), prepend=0)

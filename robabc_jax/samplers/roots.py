@@ -1,5 +1,6 @@
 """Solve summary(θ, u) = goal in every lane at once."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,9 +28,15 @@ _FEWEST_LANES_TO_SPLIT = 64
 _WRITTEN_OUT = 16
 
 
+# Positions ``(d, lanes)`` -> whether a root there would be of any use.
+Wanted = Callable[[Array], Array]
+
+
 class Roots(NamedTuple):
     position: Array
+    evaluated: Array  # the last point before it, at which the determinant was taken
     log_determinant: Array  # of ∂η/∂θ, up to a constant
+    distance: Array  # |η|² there
     converged: Array
     outside: Array  # the iteration ended beyond the support, or at its edge and pointing outwards
 
@@ -42,7 +49,7 @@ class _State(NamedTuple):
     damping: Array
 
 
-def precondition(target: Target, slope: Array, value: Array) -> tuple[Array, Array]:
+def _precondition(target: Target, slope: Array, value: Array) -> tuple[Array, Array]:
     """slope⁻¹ value, and log |det H⁻¹ slope|."""
     inverse = target.inverse_sensitivity
     return linalg.solve_with_determinant(jnp.tensordot(inverse, slope, 1), inverse @ value)
@@ -127,19 +134,23 @@ def _first_guess(target: Target, noise: Any, goal: Array, spared: int) -> Array:
     return position(found.point - jnp.where(found.distance < _SAFE**2, found.step, 0))
 
 
-def _newton(target: Target, noise: Any, goal: Array, state: _State, spared: int) -> _State:
+def _newton(
+    target: Target, noise: Any, goal: Array, state: _State, spared: int, wanted: Wanted | None
+) -> _State:
     """Damped Newton steps until at most ``spared`` lanes are unfinished."""
 
     def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         count, state = carry
         position = state.position - state.damping * state.step
         value, slope = target.summary.value_and_slope(position, noise)
-        step, log_determinant = precondition(target, slope, value - goal)
+        step, log_determinant = _precondition(target, slope, value - goal)
         trial = _State(position, step, _distance(target, value - goal), log_determinant, state.damping)
         # A finished lane stays as it is, so that its root does not depend on its neighbours.
         moved = jax.tree.map(
             lambda a, b: jnp.where(_unfinished(state), a, b), _keep_better(state, trial), state
         )
+        if wanted is not None:
+            moved = moved._replace(damping=jnp.where(wanted(moved.position), moved.damping, 0))
         return count + 1, moved
 
     def going(carry: tuple[Array, _State]) -> Array:
@@ -148,17 +159,19 @@ def _newton(target: Target, noise: Any, goal: Array, state: _State, spared: int)
     return lax.while_loop(going, iterate, (jnp.array(0), state))[1]
 
 
-def solve_lanes(target: Target, noise: Any, goal: Array) -> Roots:
+def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None = None) -> Roots:
+    """A lane stops, unconverged, once Newton's steps have led it where no root is ``wanted``."""
     lanes = goal.shape[1]
     spared = lanes // _STRAGGLERS if lanes >= _FEWEST_LANES_TO_SPLIT else 0
-    state = _newton(target, noise, goal, _at(_first_guess(target, noise, goal, spared // 2)), spared)
+    state = _newton(target, noise, goal, _at(_first_guess(target, noise, goal, spared // 2)), spared, wanted)
     if spared:
         slow = lax.top_k(_unfinished(state).astype(goal.dtype), spared)[1]
         few_noise, few_goals, few = jax.tree.map(lambda leaf: leaf[..., slow], (noise, goal, state))
-        few = _newton(target, few_noise, few_goals, few, 0)
+        few = _newton(target, few_noise, few_goals, few, 0, wanted)
         state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
     position = state.position - state.step
     points = [state.position, state.position - state.step / 64, target.position[:, None]]
     log_priors = target.parameters.log_prior(jnp.concatenate(points, 1))
     outside = jnp.minimum(log_priors[:lanes], log_priors[lanes:-1]) <= log_priors[-1] - _NEGLIGIBLE
-    return Roots(position, state.log_determinant, state.distance <= _TOLERANCE**2, outside)
+    converged = state.distance <= _TOLERANCE**2
+    return Roots(position, state.position, state.log_determinant, state.distance, converged, outside)

@@ -39,7 +39,7 @@ class RhoWarmup(Warmup):
         steps = 16 if self.markov else min(max(_TRIAL_STEPS // self.chains, 4), 16)
         return Round(self._tuning(0), steps, 1)
 
-    def following(self, finished: int, last: Round, acceptance: float) -> Round:
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
         # The first round only carries the chains away from their start, where everything is accepted.
         if finished == 1:
             return last
@@ -49,10 +49,28 @@ class RhoWarmup(Warmup):
         if finished == _RHO_ROUNDS:
             return Round(last.tuning, 0, _thinning(max(acceptance, 0.05) * (1 - rho)) if acceptance else 1)
         if rho > 0 or acceptance < _GOOD_ACCEPTANCE:
-            gain = 3 / math.sqrt(max(1, finished - 6))
-            innovation = math.sqrt(1 - rho**2) * math.exp(gain * (acceptance - _AIMED_ACCEPTANCE))
-            rho = math.sqrt(1 - min(max(innovation, _SMALLEST_INNOVATION), 1) ** 2)
+            rho = adapted_rho(rho, acceptance, finished)
         return Round(self._tuning(rho), 32, _thinning(2 * (1 - rho)) if acceptance else 1)
+
+
+@dataclass(frozen=True)
+class TrialWarmup(RhoWarmup):
+    """Independent roots or nothing, for a model that has a better sampler than the Markov chain in ρ."""
+
+    def first(self) -> Round:
+        return super().first()._replace(draws=2)
+
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
+        if finished == 1:
+            return super().first()
+        return Round(self._tuning(0, True), 0, 1) if acceptance >= _GOOD_ACCEPTANCE else None
+
+
+def adapted_rho(rho: float, acceptance: float, finished: int) -> float:
+    """A step towards the ρ at which a quarter of the proposals are accepted."""
+    gain = 3 / math.sqrt(max(1, finished - 6))
+    innovation = math.sqrt(1 - rho**2) * math.exp(gain * (acceptance - _AIMED_ACCEPTANCE))
+    return math.sqrt(1 - min(max(innovation, _SMALLEST_INNOVATION), 1) ** 2)
 
 
 def _thinning(renewal: float) -> int:
@@ -102,13 +120,13 @@ class BandwidthWarmup(Warmup):
         bandwidth = self.bandwidth or bandwidth_for(self.acceptance, self.size)
         return Round(np.array([bandwidth], float), 8, self._thin(self.acceptance))
 
-    def following(self, finished: int, last: Round, acceptance: float) -> Round:
-        draws = 0 if finished == _BANDWIDTH_ROUNDS else 12
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
+        count = 0 if finished == _BANDWIDTH_ROUNDS else 12
         if self.bandwidth is not None:
-            return Round(last.tuning, draws, self._thin(acceptance))
+            return Round(last.tuning, count, self._thin(acceptance))
         # Later corrections are damped, which averages the noise of the measured rates.
         shortfall = np.clip(self.acceptance / max(acceptance, 1e-300), 0.05, 20) ** (1 / max(1, finished - 2))
         bandwidth = bandwidth_for(
             expected_acceptance(float(last.tuning[0]), self.size) * shortfall, self.size
         )
-        return Round(np.array([bandwidth]), draws, last.thin)
+        return Round(np.array([bandwidth]), count, last.thin)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from robabc_jax.core.compiling import HOT_LOOP, jitted
+from robabc_jax.core.compiling import HOT_LOOP, Options, jitted
 from robabc_jax.core.threads import cores
 from robabc_jax.core.trees import on_host, take
 
@@ -54,10 +54,6 @@ def _sharded(function: Function, mesh: Mesh, shared: Any, items: Any) -> Any:
     return lax.with_sharding_constraint(outputs(shared, items), NamedSharding(mesh, PartitionSpec()))
 
 
-def _jitted(program: Callable[..., Any], platform: str) -> Any:
-    return jitted(program, HOT_LOOP if platform == "cpu" else {}, (0, 1))
-
-
 class Workers:
     """Several devices get a shard of the items each. One CPU device gets a thread for each core, which
     needs no change to JAX's settings. An item's result does not depend on which of these happens.
@@ -86,19 +82,26 @@ class Workers:
         )
 
     def map(
-        self, function: Function, shared: Any, items: Any, idle: Callable[[Any], Any] = lambda items: items
+        self,
+        function: Function,
+        shared: Any,
+        items: Any,
+        idle: Callable[[Any], Any] = lambda items: items,
+        options: Options = HOT_LOOP,
     ) -> Any:
         """NumPy results for NumPy ``items``. ``function`` is hashable; ``idle`` makes items cheap to run."""
         count, device = len(jax.tree.leaves(items)[0]), self.devices[0]
         x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
+        compiled = partial(jitted, options=options if device.platform == "cpu" else {}, static=(0, 1))
+
         def run(piece: Any) -> Any:
             if self._mesh is None:
                 # JAX keeps these settings for each thread.
                 with jax.enable_x64(x64), jax.default_device(device):
-                    return on_host(_jitted(mapped, device.platform)(function, device.platform, shared, piece))
+                    return on_host(compiled(mapped)(function, device.platform, shared, piece))
             with across_devices:
-                outputs = _jitted(_sharded, device.platform)(
+                outputs = compiled(_sharded)(
                     function, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS))
                 )
                 return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), outputs)

@@ -9,6 +9,7 @@ import robabc_jax as rabc
 from robabc_jax.core.summary import AutodiffSummary
 from robabc_jax.core.trees import on_host
 from robabc_jax.data.formula import build_design
+from robabc_jax.models.linear.marginal import LinearMarginal
 from robabc_jax.models.linear.summary import LinearSummary
 from tests.oracles import covariance_slopes, dense_equations
 
@@ -174,3 +175,25 @@ def test_too_many_linked_effects_are_refused_before_their_matrix_is_made():
     }
     with pytest.raises(rabc.InputError, match="5,000 linked effects"):
         rabc.from_formula("y ~ 1 + (1 | a) + (1 | b)", data)
+
+
+@pytest.mark.parametrize("formula", [*STRUCTURES, "y ~ x"])
+def test_the_likelihood_in_lanes_matches_dense_matrices(formula):
+    model, design = rabc.from_formula(formula, ragged()), build_design(formula, ragged())
+    problem, parameters, position = model.problem, model.problem.parameters, somewhere(model)
+    size, normals = parameters.fixed, np.random.default_rng(1).normal(size=(*problem.noise_shape, 2))
+    other = position * np.where(np.arange(position.size) < size, 0, 1.7)
+
+    @jax.jit
+    def found(problem):
+        marginal = LinearMarginal.at(problem, LinearSummary.at(problem, problem.start)).prepared()
+        sample = marginal.of_sample(np.stack([position] * 2, 1), marginal.summary.prepare(normals))
+        y = problem.simulate(parameters.theta(position), normals[:, 0])
+        return *marginal.forms(np.stack([other, position], 1)[size:], sample), y
+
+    log_determinants, forms, y = found(problem)
+    covariance = np.tensordot(parameters.report(other)[size:], covariance_slopes(design), 1)
+    covariance /= parameters.matrix[-1, -1]
+    columns = np.column_stack([problem.data.fixed, y])
+    np.testing.assert_allclose(log_determinants[0], np.linalg.slogdet(covariance)[1])
+    np.testing.assert_allclose(forms[..., 0], columns.T @ np.linalg.solve(covariance, columns), atol=1e-7)

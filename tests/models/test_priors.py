@@ -26,7 +26,7 @@ from robabc_jax.models.priors import choose_priors, parse_prior, standard_form
 def test_a_written_prior_keeps_its_density_when_its_units_are_taken_out(text, truth):
     form, location, scale = standard_form(parse_prior(text))
     values = np.array([0.5, 2.0, 7.0])
-    density = form.distribution().log_prob((values - location) / scale) - np.log(scale)
+    density = form.log_density((values - location) / scale) - np.log(scale)
     np.testing.assert_allclose(density, truth.logpdf(values), rtol=1e-5, atol=1e-5)
 
 

@@ -75,8 +75,9 @@ def test_without_clipping_the_exact_sampler_gives_the_ordinary_posterior(name, d
     for index, (parameter, draws) in enumerate(posterior.draws.items()):
         for level in LEVELS.values():
             assert_quantile(draws, truth.quantile(index, level), level, name=parameter)
-    assert len(posterior.warnings) == (name == "Dyestuff2")
-    assert posterior.diagnostics["rho"] > 0.5 or not distance
+    assert len(posterior.warnings) == (name == "Dyestuff2" or bool(distance))
+    assert ("moves" in posterior.diagnostics) == (name == "Dyestuff2" or bool(distance))
+    assert not distance or "Type[T.T2] is 3.889, 6.0 prior sds away" in posterior.warnings[0]
 
 
 def test_chains_find_the_support_when_nearly_every_root_lies_beyond_it():

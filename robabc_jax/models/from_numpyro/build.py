@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Given, Labels
 from robabc_jax.core.model import Model
@@ -124,7 +125,7 @@ def _given(options: Configured, args: Any, kwargs: dict[str, Any], reading: Read
     return Given(inputs, probe, decides_estimate=not hidden.indices)
 
 
-@jax.jit
+@jitted
 def _densities(program: Program, y: Any, present: Any) -> tuple[Any, Any]:
     """The log prior, and a sum that any row's likelihood can move, at a point with no special values."""
     position = jnp.cos(jnp.arange(1, program.size + 1)) / 2

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.models.from_numpyro.program import Program
 
@@ -16,7 +17,7 @@ _WARMUP, _DRAWS = 300, 400
 _WIDENING = 1.1
 
 
-@jax.jit
+@jitted
 def _scores(program: Program, position: Array, noise: Array) -> Array:
     """Of simulated rows: at the fit, the observed row of a group of one has a score of 0."""
     y = program.simulate(program.at(position), noise)
@@ -59,7 +60,7 @@ def hidden_coordinates(
     return tuple(hidden)
 
 
-@jax.jit
+@jitted
 def _explore(program: Program, y: Array, used: Array, start: Array) -> Array:
     from numpyro.infer.hmc import hmc
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from robabc_jax.core.parameters import Parameters, Theta
+from robabc_jax.core.profiles import Profile
 from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.from_numpyro.program import Program
 
@@ -72,6 +73,10 @@ class SiteParameters(Parameters):
         values = Values({name: trace[name]["value"] for name in names})
         values.position = pieces[0]
         return values
+
+    def profiles(self, position: Any, spread: Any) -> list[Profile]:
+        # With hidden coordinates, an estimate depends on their arbitrary centre.
+        return [] if self.hidden.indices else super().profiles(position, spread)
 
     def log_prior(self, positions: Array) -> Array:
         def one(position: Array) -> Array:

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import describe
 from robabc_jax.core.trees import is_traced, on_host, tracing
@@ -201,7 +202,7 @@ def _checked_observed(program: Program, uses: dict[str, Any]) -> Iterator[Observ
         yield dataclasses.replace(site, varying=tuple(varying))
 
 
-@jax.jit
+@jitted
 def _values(program: Program) -> tuple[list[Array], list[Array], list[Array], list[Any]]:
     trace = program.at(jnp.zeros(program.size))
     values, masks, allowed = [], [], []

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.models.from_numpyro.program import Observed, Program, unchecked
 from robabc_jax.models.from_numpyro.quadrature import nodes_and_weights
 
@@ -224,7 +225,7 @@ def _rarity(site: Observed, arguments: Arguments, whitener: Array, size: Array) 
     return weights @ (0.5 * (sizes > size * (1 - _TIE)) + 0.5 * (sizes > size * (1 + _TIE)))
 
 
-@jax.jit
+@jitted
 def judge(program: Program, position: Array, clip: Array, y: Array) -> Judgement:
     parts = iter(_parts(program, position, clip, jnp.ones(program.count)))
     found = []

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.models.from_numpyro.program import Program
 
@@ -38,10 +39,10 @@ def _prior_draw(program: Program, key: Array) -> Array:
     return jnp.concatenate([piece.ravel() for piece in free])
 
 
-_prior_draws = jax.jit(jax.vmap(_prior_draw, (None, 0)))
+_prior_draws = jitted(jax.vmap(_prior_draw, (None, 0)))
 
 
-@jax.jit
+@jitted
 def _loss(program: Program, y: Array, used: Array, position: Array, bend: Array) -> tuple[Array, ...]:
     """Minus the log likelihood, growing only logarithmically beyond ``bend``; its gradient; its terms."""
 

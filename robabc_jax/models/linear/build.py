@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from robabc_jax.core.covariances import entries
 from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
-from robabc_jax.models.arrays import Padding, entries, orthonormalise, padded
+from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.design import Design, RandomTerm, predictor
 from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure, wording
@@ -21,14 +22,20 @@ from robabc_jax.models.linear.grouping import Grouping
 from robabc_jax.models.linear.guard import rough_fit
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.identifiability import check_identifiable
+from robabc_jax.models.linear.marginal import LinearMarginal, whole_part
 from robabc_jax.models.linear.summary import LinearSummary
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
 
 _MIXED = Extensions(
-    summary=LinearSummary.at, weighting=equations.weighting, continuous=True, standardised=True
+    summary=LinearSummary.at,
+    marginal=LinearMarginal.at,
+    weighting=equations.weighting,
+    continuous=True,
+    standardised=True,
 )
+_LARGE_CROSSED = replace(_MIXED, marginal=None)
 _REGRESSION = replace(_MIXED, contributions=equations.contributions)
 
 
@@ -98,8 +105,13 @@ def linear_model(
         "c2": float(c2),
         "second_moment": huber_second_moment(c2),
     }
+    parts = simulator.plan(factors, rounded)
     data = equations.LinearData(
-        grouping=Grouping(factors, layout), parts=simulator.plan(factors, rounded), terms=terms, **arrays
+        grouping=Grouping(factors, layout),
+        parts=parts,
+        whole=whole_part(factors, parts, rounded),
+        terms=terms,
+        **arrays,
     )
     conditional = Conditional(
         design,
@@ -151,7 +163,7 @@ def linear_model(
         correction=equations.correction,
         noise=rows * simulator.noise_rows(data.parts),
         log_likelihood=equations.log_likelihood,
-        extensions=_MIXED if effects else _REGRESSION,
+        extensions=_REGRESSION if not effects else _LARGE_CROSSED if data.whole is None else _MIXED,
         labels=labels,
     )
 

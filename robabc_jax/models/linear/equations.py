@@ -34,6 +34,7 @@ class LinearData:
     unguarded: Array  # (n,) the response as it was observed
     grouping: Grouping
     parts: tuple[simulator.Part, ...]
+    whole: simulator.Part | None  # every factor in one part, for the likelihood, where that is affordable
     counts: Array  # (terms + 1,) levels of each term, then rows
     c1: Array
     c2: Array

@@ -35,6 +35,10 @@ class Outer:
     remainder: Array  # (blocks, width, width): Oᵀ(I − QQᵀ)O
     factors: tuple[int, ...] = static()
 
+    def own(self, grouping: Grouping, variances: Array) -> Array:
+        """The variance parameters that go with ``patterns``."""
+        return jnp.stack([variances[j] for i in self.factors for j in grouping.factors[i].parameters])
+
 
 @pytree
 class Part:
@@ -56,29 +60,29 @@ def noise_rows(parts: Sequence[Part]) -> int:
     return max(1, len(parts))
 
 
+def take_apart(grouping: Grouping, part: Part, rows: Array) -> tuple[Array, Array, Array | None]:
+    """Qᵀv for the inner factor, the rest v − QQᵀv, and Oᵀ of that rest."""
+    factor = grouping.factors[part.inner]
+    inner = factor.project(rows)
+    rest = rows - factor.expand(inner)
+    if part.outer is None:
+        return inner, rest, None
+    projected = part.outer.layout.join([grouping.factors[i].project(rest) for i in part.outer.factors])
+    return inner, rest, transform(part.outer.layout.gram_root_inverse, projected, transposed=True)
+
+
 def prepare(grouping: Grouping, parts: Sequence[Part], present: Array | None, normals: Array) -> Noise:
     normals = normals.reshape(noise_rows(parts), -1, normals.shape[-1])
     if present is not None:
         normals = normals * present[:, None]
     if not parts:
         return Noise(normals[0], None, (), ())
-    rests, inner = [], []
-    outer: list[Array | None] = []
-    for part, own in zip(parts, normals, strict=True):
-        factor = grouping.factors[part.inner]
-        inner.append(factor.project(own))
-        rests.append(own - factor.expand(inner[-1]))
-        if part.outer is None:
-            outer.append(None)
-        else:
-            projected = part.outer.layout.join(
-                [grouping.factors[i].project(rests[-1]) for i in part.outer.factors]
-            )
-            outer.append(transform(part.outer.layout.gram_root_inverse, projected, transposed=True))
+    pieces = [take_apart(grouping, part, own) for part, own in zip(parts, normals, strict=True)]
+    inner, rests, outer = zip(*pieces, strict=True)
     if len(grouping.factors) == 1:
-        return Noise(rests[0], None, tuple(inner), tuple(outer))
+        return Noise(rests[0], None, inner, outer)
     rest, coefficients = grouping.split(sum(rests[1:], rests[0]) / len(parts) ** 0.5)
-    return Noise(rest, coefficients, tuple(inner), tuple(outer))
+    return Noise(rest, coefficients, inner, outer)
 
 
 def deviations(
@@ -92,45 +96,53 @@ def deviations(
     pieces: dict[int, Array] = {}
     for part, inner, outer in zip(parts, noise.inner, noise.outer, strict=True):
         factor = grouping.factors[part.inner]
-        root = linalg.cholesky(factor.covariance(variances) + share * _identity(inner))
+        root = linalg.cholesky(factor.covariance(variances) + share * linalg.identity(inner))
         pieces[part.inner] = linalg.apply(root, inner)
         if part.outer is not None and outer is not None:
-            own = jnp.stack(
-                [variances[j] for i in part.outer.factors for j in grouping.factors[i].parameters]
-            )
-            inflation = _inflate(part.outer, own, share, root, inner, outer)
-            pieces.update(zip(part.outer.factors, part.outer.layout.part(inflation), strict=True))
+            own, rest = part.outer.own(grouping, variances), outer / jnp.sqrt(share)
+            found = inflation(part.outer, own, share, root, inner[:, :, None], rest[:, :, None])
+            # The least-squares coefficient on O is replaced by one of covariance Λ⁻¹ + D.
+            added = linalg.multiply(found.factor, found.normals) - found.normals
+            change = linalg.solve_lower(found.lower, added, transposed=True)[:, :, 0]
+            change = transform(part.outer.layout.gram_root_inverse, change)
+            pieces.update(zip(part.outer.factors, part.outer.layout.part(change), strict=True))
     coefficients = grouping.layout.join([pieces[i] for i in sorted(pieces)])
     return sigma, coefficients if noise.coefficients is None else coefficients + sigma * noise.coefficients
 
 
-def _identity(vectors: Array) -> np.ndarray:
-    return np.eye(vectors.shape[1], dtype=vectors.dtype)[..., None]
+class Inflation(NamedTuple):
+    """What takes N(0, V₁), of the inner factor and the residuals, to N(0, V₁ + ODOᵀ).
 
-
-def _inflate(outer: Outer, variances: Array, share: Array, root: Array, inner: Array, rest: Array) -> Array:
-    """What takes the inner sample e ~ N(0, V₁) to N(0, V₁ + ODOᵀ).
-
-    The least-squares coefficient of e on O has precision Λ = OᵀV₁⁻¹O = LLᵀ and is independent of the
-    rest of e. Replace it by one of covariance Λ⁻¹ + D, made from the same standard normals.
+    The least-squares coefficient of a sample e on O has precision Λ = OᵀV₁⁻¹O, and is independent of the
+    rest of e. Each array is ``(blocks, width, ..., lanes)``.
     """
+
+    lower: Array  # L, with LLᵀ = Λ
+    normals: Array  # L⁻¹OᵀV₁⁻¹e: that coefficient, standardised
+    factor: Array  # Cholesky's, of I + LᵀDL
+
+
+def inflation(
+    outer: Outer, variances: Array, share: Array, root: Array, inner: Array, rest: Array
+) -> Inflation:
+    """``root`` is that of QᵀV₁Q, ``inner`` is root⁻¹Qᵀe, and ``rest`` is Oᵀ(I − QQᵀ)e / ``share``."""
     whitened = linalg.solve_lower(root, outer.coupling[..., None])
-    across = linalg.transpose(whitened)
-    blocks = outer.layout.shape[0]
-    precision = outer.remainder[..., None] / share
-    precision += jax.ops.segment_sum(linalg.multiply(across, whitened), outer.block, blocks)
-    score = rest / jnp.sqrt(share) + jax.ops.segment_sum(linalg.apply(across, inner), outer.block, blocks)
-    lower = linalg.cholesky(precision)
-    normals = linalg.solve_lower(lower, score[:, :, None])
+
+    def summed(columns: Array) -> Array:
+        if outer.layout.shape[0] == 1:  # Crossed factors: one product, and no matrix for each level.
+            return jnp.einsum("lkic,lkjc->ijc", whitened, columns)[None]
+        products = linalg.multiply(linalg.transpose(whitened), columns)
+        return jax.ops.segment_sum(products, outer.block, outer.layout.shape[0])
+
+    lower = linalg.cholesky(outer.remainder[..., None] / share + summed(whitened))
     spread = linalg.multiply(
         linalg.transpose(lower), linalg.multiply(combine(outer.patterns, variances), lower)
     )
-    inflated = linalg.multiply(linalg.cholesky(_identity(rest) + spread), normals)
-    change = linalg.solve_lower(lower, inflated - normals, transposed=True)[:, :, 0]
-    return transform(outer.layout.gram_root_inverse, change)
+    normals = linalg.solve_lower(lower, rest + summed(inner))
+    return Inflation(lower, normals, linalg.cholesky(linalg.identity(lower) + spread))
 
 
-def plan(factors: Sequence[Factor], pad: structure.Padding) -> tuple[Part, ...]:
+def plan(factors: Sequence[Factor], pad: structure.Padding, widest: int = _WIDEST_OUTER) -> tuple[Part, ...]:
     """Give the factor with most effects the closed form, and as many others as fit the dense one."""
     if not factors:
         return ()
@@ -139,7 +151,7 @@ def plan(factors: Sequence[Factor], pad: structure.Padding) -> tuple[Part, ...]:
     for candidate in others:
         trial = [factors[i] for i in (*chosen, candidate)]
         labels = structure.components([factors[inner], *trial])
-        if structure.component_sizes(trial, labels[1:]).max() <= _WIDEST_OUTER:
+        if structure.component_sizes(trial, labels[1:]).max() <= widest:
             chosen.append(candidate)
     outer = _outer(factors, inner, tuple(chosen), pad) if chosen else None
     return Part(outer, inner), *(Part(None, i) for i in others if i not in chosen)

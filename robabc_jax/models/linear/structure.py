@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from robabc_jax.core.covariances import entries
 from robabc_jax.core.errors import InputError
-from robabc_jax.models.arrays import Padding, entries, orthonormalise, padded
+from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.design import RandomTerm
 from robabc_jax.models.linear.grouping import Factor, Layout
 
@@ -150,7 +151,7 @@ def arrange(factors: Sequence[Factor], labels: Sequence[np.ndarray], pad: Paddin
     slots = tuple(piece.reshape(-1, f.basis.shape[1]) for piece, f in zip(pieces, factors, strict=True))
     positions = np.concatenate([own[f.index] for own, f in zip(slots, factors, strict=True)], 1)
     basis = np.concatenate([factor.basis for factor in factors], 1)
-    root, inverse = gram_roots(block_products(positions, basis, basis, (blocks, width)))
+    root, inverse = gram_roots(_block_gram(positions, basis, (blocks, width)))
     arrays: Any = slots, order, root, inverse, inverse @ inverse.mT
     return Layout(arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], (blocks, width))
 
@@ -168,11 +169,11 @@ def slots_of(layout: Layout) -> list[np.ndarray]:
     return [np.asarray(slots) for slots in layout.slots]
 
 
-def block_products(positions: np.ndarray, a: np.ndarray, b: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """AᵀB by blocks, for sparse A and B whose rows hold ``a`` and ``b`` at ``positions``."""
+def _block_gram(positions: np.ndarray, a: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """AᵀA by blocks, for the sparse A whose rows hold ``a`` at ``positions``."""
     blocks, width = shape
     total = np.zeros(blocks * width * width)
     for i in range(positions.shape[1]):
         cells = positions[:, i, None].astype(int) * width + positions % width
-        total += np.bincount(cells.ravel(), (a[:, i, None] * b).ravel(), total.size)
+        total += np.bincount(cells.ravel(), (a[:, i, None] * a).ravel(), total.size)
     return total.reshape(blocks, width, width)

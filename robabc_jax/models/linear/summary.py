@@ -4,17 +4,20 @@ The response itself is never formed: the whitened residual is V^(-1/2)X(β − �
 and its Jacobian in β is a fixed matrix. Autodiff is needed only along the variance parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from robabc_jax.core.linalg import column_sums
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.psi import huber
 from robabc_jax.core.summary import Summary
-from robabc_jax.core.trees import pytree
+from robabc_jax.core.trees import pytree, take
 from robabc_jax.models.linear import equations, simulator
 from robabc_jax.models.linear.equations import LinearData, Whitening
 from robabc_jax.models.linear.simulator import Noise
@@ -23,6 +26,8 @@ from robabc_jax.models.linear.simulator import Noise
 _MOST_PRODUCTS = 2**22
 # The sampler's solves are rough, so they need a tie-break that they can see. It cancels from the weight.
 _TIE_BREAK = 0.02
+# Up to this many variance parameters, each has its own copy of the code. More would take long to compile.
+_WRITTEN_OUT = 2
 
 
 @pytree
@@ -69,61 +74,66 @@ class LinearSummary(Summary):
         sigma, coefficients = simulator.deviations(self.data.grouping, self.data.parts, variances, noise)
         return whitening.apply(self.data.grouping, sigma * noise.rest, coefficients)
 
-    def _split(self, positions: Array) -> tuple[Array, Array]:
+    def split(self, positions: Array) -> tuple[Array, Array]:
         """β − β̃ and the variance parameters."""
         size = self.coefficients.size
         return positions[:size] - self.coefficients[:, None], positions[size:]
 
     def value(self, positions: Array, noise: Noise) -> Array:
-        shift, variances = self._split(positions)
+        shift, variances = self.split(positions)
         residuals = self.fixed @ shift + self._whitened_noise(variances, noise, self.whitening)
         return equations.scores(residuals, self.whitening, self.data)
 
     def value_and_slope(self, positions: Array, noise: Noise) -> tuple[Array, Array]:
-        shift, variances = self._split(positions)
+        shift, variances = self.split(positions)
         whitened, slope = jax.linearize(lambda v: self._whitened_noise(v, noise, self.whitening), variances)
         residuals = self.fixed @ shift + whitened
-        columns = self._columns(residuals, [slope(unit) for unit in _units(variances)])
+        fixed, along = self._slopes(residuals)
+        columns = fixed, jnp.stack(_each(lambda unit: along(slope(unit)), _units(variances)), 1)
         return equations.scores(residuals, self.whitening, self.data), jnp.concatenate(columns, 1)
 
     def anchor_slope(self, positions: Array, noise: Noise) -> Array:
-        shift, variances = self._split(positions)
+        shift, variances = self.split(positions)
         grouping = self.data.grouping
         sigma, coefficients = simulator.deviations(grouping, self.data.parts, variances, noise)
         rest, fixed_coefficients = grouping.split(self.data.fixed)
         deviation = sigma * noise.rest + rest @ shift, coefficients + fixed_coefficients @ shift
         residuals, slope = jax.linearize(lambda w: w.apply(grouping, *deviation), self.whitening)
         _, direct = jax.linearize(lambda w: equations.scores(residuals, w, self.data), self.whitening)
-        tangents = [Whitening(*tangent) for tangent in zip(*self.whitening_slopes, strict=True)]
-        fixed, scales = self._columns(residuals, [slope(tangent) for tangent in tangents])
-        scales += (
-            jnp.stack([direct(tangent) for tangent in tangents], 1) - self.correction_slopes.T[..., None]
-        )
-        return jnp.concatenate([-fixed, scales], 1)
+        fixed, along = self._slopes(residuals)
+        scales = _each(lambda tangent: along(slope(tangent)) + direct(tangent), self.whitening_slopes)
+        return jnp.concatenate([-fixed, jnp.stack(scales, 1) - self.correction_slopes.T[..., None]], 1)
 
-    def _columns(self, residuals: Array, moves: list[Array]) -> tuple[Array, Array]:
-        """The scores' Jacobian as the residuals move along V^(-1/2)X, and along each of ``moves``."""
+    def _slopes(self, residuals: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The scores' Jacobian as the residuals move along V^(-1/2)X, and their slope along any move."""
         data, instruments = self.data, self.whitening.instruments
         ones = jnp.ones_like(residuals)
         _, location = jax.jvp(lambda r: equations.location_psi(r, data), (residuals,), (ones,))
         scales, pull_back = jax.vjp(
             lambda r: equations.scale_scores(huber(r, data.c2), self.whitening, data.grouping), residuals
         )
-        gradients = [pull_back(unit)[0] for unit in _units(scales)]
+        gradients = _each(lambda unit: pull_back(unit)[0], _units(scales))
         if self.products is None:
             square = jnp.tensordot(instruments, self.fixed[..., None] * location[:, None], 1)
         else:
             square = self.products @ location
         fixed = jnp.concatenate([square, jnp.stack([self.across @ gradient for gradient in gradients])])
-        columns = [
-            jnp.concatenate(
-                [instruments @ (location * move), jnp.stack([column_sums(g * move) for g in gradients])]
-            )
-            for move in moves
-        ]
-        return fixed, jnp.stack(columns, 1)
+
+        def along(move: Array) -> Array:
+            of_scales = jnp.stack([column_sums(gradient * move) for gradient in gradients])
+            return jnp.concatenate([instruments @ (location * move), of_scales])
+
+        return fixed, along
 
 
-def _units(like: Array) -> list[Array]:
-    """Each coordinate direction of ``(c, lanes)``, in every lane."""
-    return [jnp.zeros_like(like).at[j].set(1) for j in range(len(like))]
+def _units(like: Array) -> Array:
+    """Each coordinate direction of ``(c, lanes)``, in every lane: ``(c, c, lanes)``."""
+    return jnp.broadcast_to(np.eye(len(like), dtype=like.dtype)[..., None], (len(like), *like.shape))
+
+
+def _each(function: Callable[[Any], Array], directions: Any) -> list[Array]:
+    """``function`` along the leading axis of ``directions``."""
+    count = len(jax.tree.leaves(directions)[0])
+    if count <= _WRITTEN_OUT:
+        return [function(take(directions, i)) for i in range(count)]
+    return list(lax.map(function, directions))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from robabc_jax.core.covariances import entries
 from robabc_jax.core.wording import abridged
-from robabc_jax.models.arrays import entries
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.guard import RoughFit
 from robabc_jax.models.linear.structure import Effects

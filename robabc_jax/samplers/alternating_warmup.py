@@ -1,0 +1,80 @@
+"""Warm-up of the alternating kernel: its proposals for θ, and how often the sample y* is renewed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from robabc_jax.samplers.alternating import Tuning
+from robabc_jax.samplers.kernel import Round, Warmup
+from robabc_jax.samplers.loop import MOST_DRAWS
+from robabc_jax.samplers.warmup import adapted_rho
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 6, 16
+_FIRST_MOVES, _FEWEST_MOVES, _MOST_MOVES = 32.0, 4, 256
+_FIRST_STEP = 0.3
+# The correlation that the moves may leave between two draws.
+_CORRELATION = 0.25
+# θ̃ is about 90 % efficient, so y* explains about a tenth of the variance of θ. That share of y* is renewed
+# between two draws.
+SAMPLE_SHARE = 0.1
+# Below this acceptance rate, short steps of the noise renew y* sooner than fresh noise does.
+_LOW_ACCEPTANCE = 0.05
+_MOST_THINNING = 32
+
+
+@dataclass(frozen=True)
+class AlternatingWarmup(Warmup):
+    size: int  # c, the entries of the covariance matrices
+    chains: int
+
+    def _draws(self, finished: int) -> int:
+        wanted = max(64, 12 * self.size) * (1 if finished < _FEWEST_ROUNDS // 2 else 3)
+        return min(max(math.ceil(wanted / self.chains), 6), MOST_DRAWS)
+
+    def first(self) -> Round:
+        roots = np.stack([_FIRST_STEP * np.eye(self.size)] * 2)
+        tuning = Tuning(0.0, _FIRST_MOVES, 0.0, np.zeros((2, self.size)), roots, np.linalg.inv(roots))
+        return Round(tuning, self._draws(0), 1)
+
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
+        tuning, polar = last.tuning, draws[..., -1 - 2 * self.size : -1].astype(float)
+        moves = float(tuning.moves) * last.thin
+        if finished <= 2:
+            polar = polar[:, polar.shape[1] // 2 :]  # The chains are still on their way.
+        else:
+            moves *= np.clip(math.log(_CORRELATION) / math.log(_slowest(polar)), 0.5, 2)
+        centres, roots = map(
+            np.array, zip(*map(_moments, np.split(polar.reshape(-1, 2 * self.size), 2, 1)), strict=True)
+        )
+
+        rho = float(tuning.rho)
+        easy = rho == 0 and acceptance >= _LOW_ACCEPTANCE and draws[..., -1].all()
+        done = finished == _MOST_ROUNDS or (easy and finished >= _FEWEST_ROUNDS)
+        renewal = max(acceptance, 1e-3) * (1 - rho)
+        if finished > 2 and not (easy or done) and acceptance and (rho > 0 or acceptance < _LOW_ACCEPTANCE):
+            rho = adapted_rho(rho, acceptance, finished)
+        thin = min(math.ceil(SAMPLE_SHARE / renewal), _MOST_THINNING) if finished > 1 else 1
+        # More moves than a random walk needs would not help: what correlation remains is due to y*.
+        most = min(self.size * (8 + self.size), _MOST_MOVES)
+        # An even number, as the two sets of coordinates take turns.
+        moves = 2 * math.ceil(np.clip(moves, _FEWEST_MOVES, most) / thin / 2)
+        tuning = Tuning(rho, float(moves), 0.5, centres, roots, np.linalg.inv(roots))
+        return Round(tuning, 0 if done else self._draws(finished), thin)
+
+
+def _moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and a Cholesky factor of the covariance that few or equal points cannot make singular."""
+    points = points[np.isfinite(points).all(1)] if np.isfinite(points).all(1).any() else np.zeros_like(points)
+    count, size = points.shape
+    centred = points - points.mean(0)
+    covariance = centred.T @ centred / count
+    diagonal = np.diag(np.diag(covariance) * size / count**1.5 + 1e-10)
+    return points.mean(0), np.linalg.cholesky(covariance + diagonal)
+
+
+def _slowest(draws: np.ndarray) -> float:
+    """The largest correlation between consecutive draws ``(chain, draw, k)``."""
+    with np.errstate(all="ignore"):
+        correlations = 1 - (np.diff(draws, axis=1) ** 2).mean((0, 1)) / (2 * draws.var((0, 1)))
+    return float(np.clip(np.nan_to_num(correlations, nan=1).max(), 0.01, 0.99))

@@ -1,0 +1,58 @@
+"""What the exact kernels propose: noise u, and the θ at which g(θ, u) reproduces θ̃."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from robabc_jax.core import linalg
+from robabc_jax.core.estimation import Target
+from robabc_jax.samplers.kernel import tiled
+from robabc_jax.samplers.roots import Roots, Wanted, solve_lanes
+
+# Log weights below this mark a chain that has found no root of positive weight yet.
+LOST = -1e30
+_FURTHEST = 1e6
+_SEARCHING_RHO = 0.95
+
+
+class Proposal(NamedTuple):
+    noise: Any
+    root: Roots
+    log_jacobian: Array  # (lanes,) the root's log weight, apart from the prior
+
+
+def lost(distance: Array) -> Array:
+    """A log weight below that of any root, and the lower the further a chain is from finding one."""
+    return LOST * (1 + jnp.where(distance < _FURTHEST, distance, _FURTHEST))
+
+
+def renewed(normals: Array, fresh: Array, log_weight: Array, rho: Array, searching: Any = True) -> Array:
+    """u′ = ρu + √(1 − ρ²)ξ, which leaves N(0, I) invariant. A lost chain mixes fresh draws and short steps.
+
+    ``fresh`` has more rows than ``normals``; the sign of its last one decides for a lost chain.
+    """
+    short = (log_weight > -jnp.inf) & (fresh[-1] > 0)
+    rho = jnp.where(searching & (log_weight <= LOST), jnp.where(short, _SEARCHING_RHO, 0), rho)
+    return rho * normals + jnp.sqrt(1 - rho**2) * fresh[: len(normals)]
+
+
+def propose(
+    target: Target, normals: Array, bandwidth: Array | None, wanted: Wanted | None = None
+) -> Proposal:
+    """Solve η(g(θ, u)) = 0, or with a bandwidth √h·ξ."""
+    summary, goal = target.summary, tiled(target.observed, normals.shape[1])
+    noise = summary.prepare(normals[: summary.noise_size])
+    if bandwidth is not None:
+        goal += target.kernel_root @ (jnp.sqrt(bandwidth) * normals[summary.noise_size :])
+    root = solve_lanes(target, noise, goal, wanted)
+    if bandwidth is not None:
+        return Proposal(noise, root, -root.log_determinant)
+    # |det ∂Ψ/∂t| turns conditioning on Ψ into conditioning on θ̃. Both determinants jump where a residual
+    # starts to be clipped, so they are taken at one point.
+    gain, slope = target.anchor_gain, summary.anchor_slope(root.evaluated, noise)
+    offset = gain @ target.sensitivity - jnp.eye(len(gain), dtype=gain.dtype)
+    _, log_determinant = linalg.solve_with_determinant(
+        jnp.tensordot(gain, slope, 1) + offset[..., None], goal
+    )
+    return Proposal(noise, root, log_determinant - root.log_determinant)

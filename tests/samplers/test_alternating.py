@@ -1,0 +1,136 @@
+"""The exact sampler where a boundary or a prior matters."""
+
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import stats
+
+import robabc_jax as rabc
+from robabc_jax.api import methods
+from robabc_jax.samplers.driver import Driver
+from tests.oracles import grid_quantile
+from tests.support import (
+    CLASSICAL,
+    ERGO,
+    LEVELS,
+    PAPER_PRIORS,
+    POSTERIORS,
+    assert_matches_reference,
+    assert_quantile,
+    assert_same_posterior,
+)
+
+CASES = Path(__file__).parents[1] / "cases"
+GAUGE = "y ~ (1|sample) + (1|op) + (1|sample:op)"
+
+
+def solves_a_draw(posterior):
+    return posterior.iterations / posterior.summary()["ess"].min()
+
+
+def firm(model):
+    """A prior for every coefficient that is half as wide as the likelihood, and three errors off."""
+    found = rabc.estimate(model)
+    each = zip(found.names, found.kinds, found.theta, found.se, strict=True)
+    return {name: dist.Normal(value + 3 * se, se / 2) for name, kind, value, se in each if kind == "fixed"}
+
+
+def test_it_matches_the_reference(monkeypatch):
+    monkeypatch.setattr(methods, "independent_roots_are_hopeless", lambda *_: True)
+    model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"), guard=False, **PAPER_PRIORS)
+    posterior = rabc.sample(model, ess=40_000, chains=32)
+    assert "moves" in posterior.diagnostics and not posterior.warnings
+    assert_matches_reference(posterior, POSTERIORS["ergoStool"])
+
+
+def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
+    data = rabc.dataset("ergoStool")
+    priors = firm(rabc.from_formula(ERGO, data))
+    model = rabc.from_formula(ERGO, data, prior_fixed={"Type[T.T2]": priors["Type[T.T2]"]})
+    alternating = rabc.sample(model, ess=20_000, chains=32)
+    assert "moves" in alternating.diagnostics and not alternating.warnings
+    everywhere = rabc.fit(ERGO, data, prior_fixed=priors)
+    assert not everywhere.warnings and solves_a_draw(everywhere) < 15
+
+    resolve = methods.Request.resolve
+    monkeypatch.setattr(methods.Request, "resolve", lambda *given: resolve(*given, markov=True))
+    roots = rabc.sample(model, ess=20_000, chains=32)
+    assert "moves" not in roots.diagnostics
+    assert_same_posterior(alternating.draws, roots.draws)
+
+
+@pytest.mark.parametrize(
+    ("prior", "law"),
+    [
+        ("Laplace(0.5, 0.1)", stats.laplace(0.5, 0.1)),
+        ("Cauchy(0.5, 0.02)", stats.cauchy(0.5, 0.02)),
+        ("Uniform(0.5, 0.9)", stats.uniform(0.5, 0.4)),
+    ],
+)
+def test_priors_that_are_not_normal_give_the_posterior_of_quadrature(prior, law, monkeypatch):
+    monkeypatch.setattr(methods, "independent_roots_are_hopeless", lambda *_: True)
+    y = stats.norm.ppf((np.arange(16) + 0.5) / 16)
+    posterior = rabc.fit("y ~ 1", {"y": y}, prior_fixed=prior, prior_variance="HalfCauchy(1)", **CLASSICAL)
+    mean, variance = np.linspace(-3, 3, 12_000)[:, None], np.geomspace(0.1, 30, 400)
+    likelihood = variance**-8 * np.exp(-16 * (y.var() + mean**2) / (2 * variance))
+    mass = likelihood * law.pdf(mean) * stats.halfcauchy.pdf(variance) * variance
+    assert "moves" in posterior.diagnostics and not posterior.warnings
+    for draws, grid, axis in zip(posterior.draws.values(), (mean[:, 0], variance), (1, 0), strict=True):
+        for level in LEVELS.values():
+            assert_quantile(draws, grid_quantile(grid, mass.sum(axis) / mass.sum(), level), level)
+
+
+def test_a_factor_of_two_levels_has_the_posterior_of_its_analysis_of_variance():
+    data = pd.read_csv(CASES / "gauge.csv")
+    data["y"] = 100 * np.log(data["y"])
+    priors = {"prior_fixed": "Normal(700, 1000)", "prior_variance": "HalfCauchy(10000)"}
+    posterior = rabc.fit(GAUGE, data, **priors, **CLASSICAL)
+
+    y = data["y"].to_numpy().reshape(2, 6, 2)
+    cells, op, sample = y.mean(2, keepdims=True), y.mean((1, 2), keepdims=True), y.mean((0, 2), keepdims=True)
+    parts = sample - y.mean(), op - y.mean(), cells - op - sample + y.mean(), y - cells, y.mean() - 700
+    grids = (
+        np.geomspace(1e3, 1e8, 50),
+        np.geomspace(1e-3, 1e8, 100),
+        np.geomspace(1e-3, 1e5, 70),
+        np.geomspace(4, 400, 50),
+    )
+    variances = a, b, c, e = np.meshgrid(*grids, indexing="ij", sparse=True)
+    inner = e + 2 * c
+    strata = inner + 4 * a, inner + 12 * b, inner, e, inner + 4 * a + 12 * b + 24e6
+    log_mass = sum(stats.halfcauchy.logpdf(each, scale=1e4) + np.log(each) for each in variances)
+    for part, freedom, stratum in zip(parts, (5, 1, 5, 12, 1), strata, strict=True):
+        log_mass -= (freedom * np.log(stratum) + ((part + 0 * y) ** 2).sum() / stratum) / 2
+    mass = np.exp(log_mass - log_mass.max())
+    for axis, (name, draws) in enumerate(list(posterior.draws.items())[1:]):
+        own = mass.sum(tuple(set(range(4)) - {axis})) / mass.sum()
+        for level in LEVELS.values():
+            assert_quantile(draws, np.exp(grid_quantile(np.log(grids[axis]), own, level)), level, name=name)
+
+
+@pytest.mark.parametrize(("file", "formula"), [("gauge", GAUGE), ("singular_block", "y ~ b + (b | site)")])
+def test_small_hard_models_take_few_solves(file, formula):
+    posterior = rabc.fit(formula, CASES / f"{file}.csv")
+    assert solves_a_draw(posterior) <= 15
+    assert posterior.warnings == posterior.estimate.warnings
+
+
+def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    data = rabc.dataset("ergoStool")
+    model = rabc.from_formula(ERGO, data, prior_fixed=firm(rabc.from_formula(ERGO, data)))
+    whole, record = rabc.sample(model), Driver._record
+
+    def interrupted(self, fit, *rest):
+        if self.hurry is None and fit.kept:
+            raise KeyboardInterrupt
+        record(self, fit, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Driver, "_record", interrupted)
+        rabc.sample(model, checkpoint=tmp_path / "chains")
+    resumed = rabc.sample(model, checkpoint=tmp_path / "chains")
+    assert (resumed.warnings, resumed.iterations) == ((), whole.iterations)
+    np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
