@@ -40,7 +40,7 @@ class Profile(NamedTuple):
             if len(held) > 500:
                 break
             ends = fine.scores[[max(held[0] - 1, 0), min(held[-1] + 1, len(fine.scores) - 1)]]
-            points = np.linspace(*ends.clip(scores[0], scores[-1]), 2000)
+            points = np.linspace(max(ends[0], scores[0]), min(ends[1], scores[-1]), 2000)
             fine = self._replace(
                 scores=points, log_prior=CubicSpline(scores, self.log_prior[finite][first])(points)
             )
