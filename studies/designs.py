@@ -12,10 +12,6 @@ from studies.fitting import Replication
 
 # The default priors follow the data, which calibration forbids. These are fixed in advance.
 _COEFFICIENT_SCALE, _SIGMA_SCALE = 10.0, 5.0
-# A variance's prior, as text and as a sampler. The half-Cauchy makes θ̃ on the boundary common.
-_Prior = tuple[str, Callable[[Generator], float]]
-_HALF_CAUCHY: _Prior = "HalfCauchy(1)", lambda random: abs(random.standard_cauchy())
-_GAMMA: _Prior = "Gamma(4, 4)", lambda random: random.gamma(4, 1 / 4)
 _POISSON_PRIORS = {"Intercept": (1.0, 0.5), "x": (0.0, 0.5), "z": (0.0, 0.5)}
 _UNEQUAL_SIZES = (1, 1, 2, 2, 2, 3, 3, 4, 5, 6, 8, 11)
 
@@ -30,6 +26,11 @@ def _location_scale(random: Generator) -> Replication:
     return Replication(truth, partial(rabc.location_scale, y, prior=prior))
 
 
+def _variance(random: Generator) -> float:
+    """From HalfCauchy(1), the family of the default priors, which makes θ̃ on the boundary common."""
+    return abs(random.standard_cauchy())
+
+
 def _columns(random: Generator, rows: int, *names: str) -> dict[str, np.ndarray]:
     return {"Intercept": np.ones(rows)} | {name: random.normal(size=rows) for name in names}
 
@@ -40,20 +41,18 @@ def _gaussian(
     random: Generator,
     *,
     slopes: bool = False,
-    prior: _Prior = _HALF_CAUCHY,
 ) -> Replication:
     """A regression on x and z in 15 rows; or, with ``groups``, on x with random effects."""
-    prior_variance, draw_variance = prior
     rows = max(map(len, groups.values()), default=15)
     columns = _columns(random, rows, *(("x",) if groups else ("x", "z")))
     truth = {name: random.normal(0, _COEFFICIENT_SCALE) for name in columns}
     y = sum(truth[name] * column for name, column in columns.items())
     for group, index in groups.items():
         first, second = random.normal(size=(2, index.max() + 1))[:, index]
-        truth[f"var(Intercept|{group})"] = intercepts = draw_variance(random)
+        truth[f"var(Intercept|{group})"] = intercepts = _variance(random)
         y += np.sqrt(intercepts) * first
         if slopes:
-            truth[f"var(x|{group})"] = variance = draw_variance(random)
+            truth[f"var(x|{group})"] = variance = _variance(random)
             correlation = random.uniform(-1, 1)  # LKJ(1) in two dimensions
             truth[f"cov(Intercept,x|{group})"] = correlation * np.sqrt(intercepts * variance)
             y += (
@@ -61,11 +60,11 @@ def _gaussian(
                 * (correlation * first + np.sqrt(1 - correlation**2) * second)
                 * columns["x"]
             )
-    truth["var(residual)"] = draw_variance(random)
+    truth["var(residual)"] = _variance(random)
     data = {"y": random.normal(y, np.sqrt(truth["var(residual)"])), **columns, **groups}
     priors: dict[str, Any] = {
         "prior_fixed": f"Normal(0, {_COEFFICIENT_SCALE})",
-        "prior_variance": prior_variance,
+        "prior_variance": "HalfCauchy(1)",
     }
     return Replication(truth, partial(rabc.from_formula, formula, data, **priors))
 
@@ -85,14 +84,16 @@ DESIGNS: dict[str, Callable[[Generator], Replication]] = {
     "regression": partial(_gaussian, "y ~ x + z", {}),
     "six-groups": partial(_gaussian, "y ~ x + (1 | g)", {"g": np.arange(6).repeat(4)}),
     "unbalanced": partial(_gaussian, "y ~ x + (1 | g)", {"g": np.arange(12).repeat(_UNEQUAL_SIZES)}),
-    "slopes": partial(
-        _gaussian, "y ~ x + (x | g)", {"g": np.arange(15).repeat(6)}, slopes=True, prior=_GAMMA
-    ),
+    "slopes": partial(_gaussian, "y ~ x + (x | g)", {"g": np.arange(15).repeat(6)}, slopes=True),
     "crossed": partial(
         _gaussian,
         "y ~ x + (1 | g) + (1 | h)",
         {"g": np.arange(8).repeat(6), "h": np.tile(np.arange(6), 8)},
-        prior=_GAMMA,
+    ),
+    "two-levels": partial(
+        _gaussian,
+        "y ~ x + (1 | g) + (1 | h) + (1 | gh)",
+        {"g": np.arange(24) // 4, "h": np.arange(24) // 2 % 2, "gh": np.arange(24) // 2},
     ),
     "poisson": _poisson,
 }

@@ -9,7 +9,7 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.api import methods
-from robabc_jax.samplers import exact
+from robabc_jax.samplers import exact, proposal
 from studies import calibration, nested, rivals, running, simulation
 from studies.fitting import Replication, covered, errors, fit_all
 from tests.support import STANDARD_ERRORS
@@ -41,12 +41,12 @@ def test_calibration_fails_without_the_jacobian_in_the_weights(monkeypatch):
     class Wrong(exact.Exact):
         """A class of its own, so that it shares no compiled program with the right sampler."""
 
-    def without_jacobian(*arguments, solve=exact.solve_lanes):
+    def without_jacobian(*arguments, solve=proposal.solve_lanes):
         root = solve(*arguments)
         return root._replace(log_determinant=0 * root.log_determinant)
 
     monkeypatch.setattr(methods, "Exact", Wrong)
-    monkeypatch.setattr(exact, "solve_lanes", without_jacobian)
+    monkeypatch.setattr(proposal, "solve_lanes", without_jacobian)
     assert smallest_p_value() < SIGNIFICANCE
 
 

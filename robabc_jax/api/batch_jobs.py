@@ -14,8 +14,9 @@ from robabc_jax.api.options import check_priors, choose_builder
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.data.columns import tidy
-from robabc_jax.data.syntax import parse_formula, term_name
+from robabc_jax.data.syntax import parse_formula
 from robabc_jax.data.tables import Table, as_table
+from robabc_jax.data.terms import term_name
 from robabc_jax.results.batch import label_text
 
 # Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from robabc_jax.core.errors import InputError
 from robabc_jax.data.columns import tidy
 from robabc_jax.data.expressions import Expression, parse_expression
-from robabc_jax.data.terms import Summand, Term, expand, summands, term_name
+from robabc_jax.data.terms import Summand, Term, expand, summands
 from robabc_jax.data.tokens import Token, Tokens, find, inside, text_of, tokenize
 from robabc_jax.data.wording import spelled
-
-__all__ = ["RandomSyntax", "Syntax", "parse_formula", "term_name"]
 
 
 @dataclass(frozen=True)
