@@ -33,6 +33,13 @@ def given_weights(choice: Any) -> np.ndarray:
     raise InputError(f"{_EXPECTED} row")
 
 
+def balanced_rows(fixed: np.ndarray) -> np.ndarray:
+    """Rows of like length, so that a gross covariate cannot ruin the conditioning of the others."""
+    sizes = np.abs(fixed)
+    typical = np.array([np.median(column[column > 0]) for column in sizes.T])
+    return fixed / (sizes / typical).max(1, keepdims=True, initial=1)
+
+
 def _from_distances(fixed: np.ndarray) -> np.ndarray:
     """min(1, χ²₀.₉₅ / d²), with d from concentration steps towards the minimum covariance determinant."""
     centred = fixed - np.median(fixed, axis=0)

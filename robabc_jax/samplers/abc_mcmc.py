@@ -11,10 +11,18 @@ from jax import Array
 
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
+from robabc_jax.core.parameters import Parameters
 from robabc_jax.samplers.kernel import Info, Kernel, Step, free_frame, log_uniform, metropolis, tiled
 
 _DEGREES_OF_FREEDOM = 5
 _WALL = 10.0
+# Scales a step in all unsimulated coordinates together, so that about half of such steps are accepted.
+_UNSIMULATED_STEP = 0.8
+
+
+def unsimulated(parameters: Parameters) -> int:
+    """How many leading coordinates the simulator ignores. ``log_prior`` holds all that is known of them."""
+    return getattr(parameters, "unsimulated", 0)
 
 
 class State(NamedTuple):
@@ -48,6 +56,7 @@ class AbcMcmc(Kernel):
     def build(self, target: Target) -> Step:
         parameters, summary = target.parameters, target.summary
         centre, spread = free_frame(target)
+        first = unsimulated(parameters)
         edges = np.cumsum([summary.noise_size, parameters.size, _DEGREES_OF_FREEDOM, 2]).tolist()
 
         def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
@@ -57,7 +66,12 @@ class AbcMcmc(Kernel):
 
             # θ* ~ q(· | θ), a t₅ scaled by K(θ̃). It is symmetric, so q cancels from the ratio.
             # A chain's first move stays at θ̃, only to simulate an honest η there.
-            offset = state.offset + spread @ direction * (jax.lax.rsqrt((chi**2).mean(0)) * state.started)
+            move = spread @ direction * (jax.lax.rsqrt((chi**2).mean(0)) * state.started)
+            if first:
+                # Mostly short, or a wider kernel would make up for the rejections; sometimes very long,
+                # since the tail may be the prior's.
+                move = move.at[:first].multiply(_UNSIMULATED_STEP / first**0.5 / jnp.abs(chi[0]))
+            offset = state.offset + move
             position, log_jacobian = parameters.from_free(centre[:, None] + offset)
             log_prior = parameters.log_prior(position) + log_jacobian
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.trees import full_precision, in_blocks
+from robabc_jax.samplers.abc_mcmc import unsimulated
 
 # The acceptance rate to which the bandwidth is tuned when draws will be adjusted.
 ADJUSTED_ACCEPTANCE = 0.03
@@ -42,7 +43,10 @@ def adjust(parameters: Parameters, draws: np.ndarray) -> np.ndarray:
     """
     positions, eta = np.split(draws.reshape(-1, draws.shape[-1]), 2, axis=1)
     free = in_blocks(_to_free, parameters, positions)
-    return in_blocks(_from_free, parameters, move_to_zero(free, eta)).reshape(*draws.shape[:-1], -1)
+    # The equations of unsimulated coordinates hold in every draw, and a regression could only blur them.
+    if (first := unsimulated(parameters)) < parameters.size:
+        free = np.hstack([free[:, :first], move_to_zero(free[:, first:], eta[:, first:])])
+    return in_blocks(_from_free, parameters, free).reshape(*draws.shape[:-1], -1)
 
 
 def move_to_zero(values: np.ndarray, eta: np.ndarray) -> np.ndarray:

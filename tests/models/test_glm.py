@@ -162,9 +162,6 @@ GROUPS = np.arange(ROWS) % 4
         ("y ~ x", np.arange(ROWS) - 1, {}, "negative in 1 of 59"),
         ("y ~ x", np.arange(ROWS) / 2, {}, "fractional"),
         ("y ~ x", np.zeros(ROWS), {}, "constant"),
-        ("y ~ g", GROUPS, {}, "separation.*15 of 59"),
-        ("y ~ x", X > 0.2, {"family": "binomial"}, "separation.*x"),
-        ("y / 3 ~ g", np.where(GROUPS == 2, 3, 1), {"family": "binomial"}, r"separation: g\[T.c\] can"),
         ("y ~ x + (1 | g)", np.arange(ROWS), {}, "random effects"),
         ("y ~ x", GROUPS, {"c2": 2.0}, "c2 does not apply"),
         ("y ~ x", GROUPS, {"prior_variance": "HalfCauchy(1)"}, "prior_variance does not apply"),
@@ -176,11 +173,6 @@ def test_what_cannot_be_fitted_is_refused_by_name(formula, y, options, words):
     data = {"x": X, "y": y, "g": np.array(list("abcd"))[GROUPS]}
     with pytest.raises(rabc.InputError, match=words):
         rabc.from_formula(formula, data, **{"family": "poisson"} | options)
-
-
-def test_data_separated_but_for_an_outlier_have_no_robust_estimate():
-    with pytest.raises(rabc.ConvergenceError, match="nearly separated"):
-        rabc.from_formula("y ~ x", {"x": X, "y": np.append(X[:-1] > 0, False)}, family="binomial")
 
 
 def test_a_prediction_without_trials_is_a_probability_and_says_so():

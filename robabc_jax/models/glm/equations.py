@@ -3,23 +3,38 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, nn
 
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.psi import huber
 from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, Counts
 
 
+class Penalty(NamedTuple):
+    """The gradient of a normal log density, added to equations that have no finite root."""
+
+    pull: Any
+    precision: Any
+
+    def at(self, position: Any) -> Any:
+        return self.pull - self.precision @ position
+
+
 class CountData(NamedTuple):
     fixed: Any  # (n, p), standardised
     rate: Any  # at position 0. Multiplying it loses less of float32 than adding to its logarithm would.
     trials: Any
-    weights: Any  # for leverage; 0 in a padded row
+    weights: Any  # for leverage; 0 in a padded or a separated row
     c: Any
+    beyond: Any = None  # how far the linear predictor at position 0 lies beyond what ``rate`` can hold
+    revealed: Any = None  # the count of a row that is not simulated, and otherwise −1
+    penalty: Penalty | None = None
 
 
 def _counts(theta: Theta, data: CountData) -> Counts:
-    shift = jnp.clip(data.fixed @ theta["fixed"], -LARGEST_PREDICTOR, LARGEST_PREDICTOR)
+    shift, base = data.fixed @ theta["fixed"], jnp.log(data.rate)
+    shift = shift if data.beyond is None else shift + data.beyond
+    shift = jnp.clip(shift, -LARGEST_PREDICTOR - base, LARGEST_PREDICTOR - base)
     return Counts(data.rate * jnp.exp(shift), data.trials)
 
 
@@ -40,7 +55,8 @@ def estimating_function(theta: Theta, y: Array, data: CountData) -> Array:
 
 def correction(theta: Theta, data: CountData) -> Array:
     counts = _counts(theta, data)
-    return counts.psi_moments(data.c).mean @ instruments(counts, data.fixed, data.weights)
+    expected = counts.psi_moments(data.c).mean @ instruments(counts, data.fixed, data.weights)
+    return expected if data.penalty is None else expected - data.penalty.at(theta["fixed"])
 
 
 def contributions(theta: Theta, y: Array, data: CountData) -> Array:
@@ -53,16 +69,36 @@ def moments(theta: Theta, data: CountData) -> tuple[Array, Array]:
     """H and J as Cantoni and Ronchetti give them. Their J centres ψ on average, not row by row."""
     counts = _counts(theta, data)
     expected, rows = counts.psi_moments(data.c), instruments(counts, data.fixed, data.weights)
-    centre = expected.mean @ rows
-    variability = (rows.T * expected.square) @ rows - jnp.outer(centre, centre) / (data.weights > 0).sum()
-    return sensitivity(counts, data.fixed, data.weights, expected.slope), variability
+    centre, count = expected.mean @ rows, jnp.maximum((data.weights > 0).sum(), 1)
+    variability = (rows.T * expected.square) @ rows - jnp.outer(centre, centre) / count
+    added = 0 if data.penalty is None else data.penalty.precision
+    return sensitivity(counts, data.fixed, data.weights, expected.slope) + added, variability + added
 
 
 def simulate(theta: Theta, noise: Array, data: CountData) -> Array:
-    return _counts(theta, data).simulate(noise)
+    counts = _counts(theta, data).simulate(noise)
+    return counts if data.revealed is None else jnp.where(data.revealed < 0, counts, data.revealed)
+
+
+def log_ratios(positions: Array, y: Array, data: CountData) -> Array:
+    """Each row's log likelihood less its value at position 0, so that large counts do not swamp a sum.
+
+    ``(lanes, n)``, from positions ``(d, lanes)``.
+    """
+    shift = positions.T @ data.fixed.T
+    base = jnp.log(data.rate) + (0 if data.beyond is None else data.beyond)
+    # The difference of the cumulant function keeps its precision near 0, and its range far from it.
+    growth = jnp.expm1(jnp.clip(shift, -1, 1))
+    if data.trials is None:
+        near = jnp.exp(base) * growth
+        far = jnp.exp(jnp.minimum(base + shift, LARGEST_PREDICTOR)) - jnp.exp(base)
+    else:
+        near = data.trials * jnp.log1p(nn.sigmoid(base) * growth)
+        far = data.trials * (nn.softplus(base + shift) - nn.softplus(base))
+    return y * shift - jnp.where(jnp.abs(shift) < 1, near, far)
 
 
 def log_likelihood(theta: Theta, y: Array, data: CountData) -> Array:
-    """Less its value at position 0, row by row, so that large counts do not swamp the sum."""
-    ratios = _counts(theta, data).log_kernel(y) - Counts(data.rate, data.trials).log_kernel(y)
-    return jnp.where(data.weights > 0, ratios, 0).sum()
+    """Of the simulated rows. That of the others is in ``RevealedParameters``."""
+    used = data.weights > 0 if data.revealed is None else (data.weights > 0) & (data.revealed < 0)
+    return jnp.where(used, log_ratios(theta["fixed"][:, None], y, data), 0).sum()
