@@ -14,8 +14,9 @@ from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
 from robabc_jax.core.trees import pytree
+from robabc_jax.models.exact_fit import huber_scale_vanishes, without_scale
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.scale import huber_variance, resolution, scale_doubts
+from robabc_jax.models.scale import heavy_ties, huber_variance, resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_rows
 
@@ -69,9 +70,15 @@ def location_scale(
     if y.size < 3:
         raise InputError(f"too few rows: a location and a scale need at least 3 values, and y has {y.size}")
     centre = float(np.median(y))
-    distances = np.abs(y - centre)
+    residuals = np.where(np.abs(y - centre) > 2 * np.spacing(abs(centre)), y - centre, 0)
+    distances = np.abs(residuals)
     if not distances.any():
         raise InputError(f"y is constant: every value is {centre:g}")
+    if not np.median(distances) and huber_scale_vanishes(
+        residuals, np.ones((y.size, 1)), 1.0, c1, c2, y.size
+    ):
+        finding = f"{(distances == 0).sum():,} of the {y.size:,} values are {centre:g}"
+        raise InputError(without_scale(finding, "Huber's scale", "c2=inf, which lets them set sigma"))
     scale = float(1.4826 * np.median(distances) or np.median(distances[distances > 0]))
     spread = max(scale, huber_variance(distances, c2) ** 0.5)
     weak = {"mu": dist.Normal(centre, 10 * spread), "sigma": dist.HalfCauchy(5 * spread)}
@@ -103,7 +110,7 @@ def location_scale(
         options={"c1": float(c1), "c2": float(c2)},
         given=Given({"the data": y, "the priors": chosen}),
         advice="Too many outliers or tied values can cause that.",
-        doubts=lambda x: scale_doubts(scale * x[1], scale, resolution(y), c2),
+        doubts=lambda x: scale_doubts(scale * x[1], scale, resolution(y), c2, heavy_ties(y)),
         explain=lambda x: huber_rows((standard - x[0]) / x[1], c1),
         predict=predict,
     )

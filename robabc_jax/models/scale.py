@@ -1,6 +1,7 @@
 """Huber's scale on the host, and the data on which it should not be taken at face value."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from robabc_jax.core.psi import huber_second_moment
 
 # θ̃'s residual sd against that of the bulk of the data, beyond which the scale has broken down.
 _INFLATED = 3.0
+# A floor or a ceiling holds this share of the values, and this many times as many as any other value.
+_PILED_SHARE, _PILED_RATIO = 0.25, 4
+_FEWEST_UNTIED = 5
 
 
 def huber_variance(residuals: np.ndarray, c2: float) -> float:
@@ -29,11 +33,48 @@ def resolution(y: np.ndarray) -> float:
     return float(np.diff(values).min()) if 1 < len(values) < len(y) / 2 else 0.0
 
 
-def scale_doubts(sigma: float, bulk: float, step: float, c2: float) -> Iterator[str]:
+class Ties(NamedTuple):
+    """The response's commonest value, where it holds most rows or is a floor or a ceiling."""
+
+    value: float
+    tied: int
+    total: int
+    end: str  # "floor", "ceiling" or ""
+    spread: float  # of the other values about it; 0 if too few to tell from gross errors
+
+    @property
+    def share(self) -> float:
+        return self.tied / self.total
+
+    @property
+    def note(self) -> str:
+        where = f"a {self.end} of {self.value:g}" if self.end else f"{self.value:g}"
+        return (
+            f"{self.tied:,} of the {self.total:,} values of the response ({100 * self.share:.0f} %) tie at "
+            f"{where}. Normal errors cannot do that: the other rows may pass for outliers, and the intervals "
+            "may be wrong. Consider a censored, ordinal or two-part model."
+        )
+
+
+def heavy_ties(y: np.ndarray) -> Ties | None:
+    values, counts = np.unique(y, return_counts=True)
+    top, most = int(counts.argmax()), int(counts.max())
+    end = "floor" if top == 0 else "ceiling" if top == len(values) - 1 else ""
+    piled = end and most > max(_PILED_SHARE * len(y), _PILED_RATIO * np.delete(counts, top).max(initial=0))
+    if not piled and most <= max(len(y) / 2, 2):
+        return None
+    others = np.abs(y[y != values[top]] - values[top])
+    spread = 1.4826 * float(np.median(others)) if len(others) >= _FEWEST_UNTIED else 0.0
+    return Ties(float(values[top]), most, len(y), end, spread)
+
+
+def scale_doubts(sigma: float, bulk: float, step: float, c2: float, ties: Ties | None) -> Iterator[str]:
     """``sigma`` is θ̃'s residual sd, ``bulk`` that of the rough fit and ``step`` the resolution."""
+    if ties is not None:
+        yield ties.note
     if np.isinf(c2):
         return
-    if sigma > _INFLATED * bulk:
+    if sigma > _INFLATED * bulk and (ties is None or ties.share <= 0.5):
         yield (
             f"The residual sd is {sigma / bulk:.3g} times that of the bulk of the data: there are more "
             "outliers than Huber's scale withstands (about a fifth), and they affect every estimate. "

@@ -18,13 +18,24 @@ from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Extensions
+from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors, variance_priors
 from robabc_jax.models.design import Design, predictor
+from robabc_jax.models.exact_fit import (
+    ExactFit,
+    huber_scale_vanishes,
+    rounding_error,
+    without_residuals,
+    without_scale,
+    zeroed,
+)
 from robabc_jax.models.high_breakdown import equations
 from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
+from robabc_jax.models.leverage import balanced_rows
 from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.scale import heavy_ties
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import judged_rows
 
@@ -69,6 +80,7 @@ def mm_model(
     judged = judged_rows(
         loss.weights(residuals, constant * ratio) * kept, limit, np.abs(residuals) > furthest
     )
+    ties = heavy_ties(design.response)
     labels = Labels(
         names=names,
         shapes=((),) * len(names),
@@ -78,7 +90,7 @@ def mm_model(
         formula=design.formula,
         terms=design.fixed_terms,
         rows=design.rows,
-        notes=(*design.notes, *map(_rival_note, rivals[:1])),
+        notes=(*design.notes, *map(_rival_note, rivals[:1]), *([ties.note] if ties else [])),
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
         advice="Too few rows for this many coefficients, or many tied values, can cause that.",
         explain=lambda _: judged,
@@ -134,17 +146,10 @@ def choose_loss(
 
 def _fit(design: Design, y: np.ndarray, m_scale: Scale, c1: float) -> SEstimate:
     """The coefficients after the M-step, with the scale and the rivals of the S-estimate."""
-    # Rows of equal length, so that a gross covariate cannot ruin the conditioning of the others.
-    sizes = np.abs(design.fixed)
-    typical = np.array([np.median(column[column > 0]) for column in sizes.T])
-    change = orthonormalise(design.fixed / np.maximum((sizes / typical).max(1, keepdims=True), 1))[1]
+    change = orthonormalise(balanced_rows(design.fixed))[1]
     fixed = design.fixed @ change
     start, scale, rivals = s_estimate(fixed, y, m_scale)
-    if scale <= 1e-12 * np.quantile(np.abs(y), 0.6) + 1e-140:
-        raise InputError(
-            f"About half of the rows of {design.response_name!r} or more are fitted exactly, so a "
-            'high-breakdown scale is 0. Raise c2, or use estimator "huber".'
-        )
+    _check_scale(design, y - fixed @ start, scale)
     return SEstimate(change @ reweight(fixed, y, start, m_scale.loss, c1, scale), scale, rivals @ change.T)
 
 
@@ -157,7 +162,23 @@ def _reject(design: Design, residuals: np.ndarray, m_scale: Scale, scale: float)
                 f"Too few rows: the {kept.sum():,} that are not outliers do not determine every coefficient."
             )
         scale = m_scale.of(residuals[kept]).item()
+        _check_scale(design, residuals, scale)
     return kept, scale
+
+
+def _check_scale(design: Design, residuals: np.ndarray, scale: float) -> None:
+    """Refuse a scale of 0, and advise Huber's only in a form that would not be 0 as well."""
+    y, (count, size) = design.response - design.offset, design.fixed.shape
+    if scale > rounding_error(y):
+        return
+    found = ExactFit(design, zeroed(residuals, y))
+    finding = f"{found.rows} lie on {found.equation}"
+    if not found.residuals.any():
+        raise InputError(without_residuals(finding))
+    fixed, remedy = orthonormalise(design.fixed)[0], 'estimator "huber"'
+    if huber_scale_vanishes(found.residuals, fixed, 1.0, LOCATION_CONSTANT, SCALE_CONSTANT, count - size):
+        remedy += " with c2=inf, which lets them set the residual variance"
+    raise InputError(without_scale(finding, "a high-breakdown scale", remedy))
 
 
 def _rival_note(coefficients: np.ndarray) -> str:

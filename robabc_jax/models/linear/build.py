@@ -17,6 +17,7 @@ from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.design import Design, RandomTerm, predictor
 from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure, wording
+from robabc_jax.models.linear.degenerate import check_residual_variance
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
 from robabc_jax.models.linear.guard import rough_fit
@@ -25,7 +26,7 @@ from robabc_jax.models.linear.identifiability import check_identifiable
 from robabc_jax.models.linear.marginal import LinearMarginal, whole_part
 from robabc_jax.models.linear.summary import LinearSummary
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.scale import resolution, scale_doubts
+from robabc_jax.models.scale import heavy_ties, resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
 
 _MIXED = Extensions(
@@ -65,7 +66,9 @@ def linear_model(
     y = design.response - design.offset
     sparsity = Sparsity(effects, layout, count)
     step, cells = resolution(design.response), doubts.small_cells(design.fixed)
-    rough = rough_fit(y, fixed, sparsity, weights, step)
+    mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
+    ties = heavy_ties(design.response)
+    rough = rough_fit(y, fixed, sparsity, weights, step, ties)
     guard = guard and bool(effects)
 
     # Everything the engine sees is centred on the rough fit and divided by its residual scale.
@@ -130,7 +133,7 @@ def linear_model(
     }
 
     def doubted(position: np.ndarray) -> Iterator[str]:
-        yield from scale_doubts(scale * np.sqrt(position[-1]), scale, step, c2)
+        yield from scale_doubts(scale * np.sqrt(position[-1]), scale, step, c2, ties)
         if cells is not None and np.isfinite(c1):
             spread = np.sqrt(position[size:][start[size:] > 0].sum())
             residuals = (solved - fitted) / scale - fixed @ position[:size]
@@ -147,7 +150,7 @@ def linear_model(
         rows=design.rows,
         notes=(*design.notes, *(wording.guard_note(design, effects, rough) if guard else ())),
         options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
-        advice=wording.advice(design, effects, rough, guard),
+        advice=mostly_exact or wording.advice(design, effects, rough, guard),
         doubts=doubted,
         explain=partial(conditional.explain, weights),
         facts=design.facts | (wording.touched_by_guard(design, effects, rough) if guard else {}),

@@ -12,8 +12,10 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.psi import LOCATION_CONSTANT
+from robabc_jax.models.exact_fit import without_residuals
 from robabc_jax.models.linear.bulk import Bulk
 from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise
+from robabc_jax.models.scale import Ties
 from robabc_jax.models.weights import huber_weights
 
 # What lies beyond 1.5 thresholds is held here. A group weighs far more than a row, so it is held nearer.
@@ -34,29 +36,44 @@ class RoughFit:
 
 
 def rough_fit(
-    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray | None, step: float
+    y: np.ndarray,
+    fixed: np.ndarray,
+    sparsity: Sparsity,
+    leverage: np.ndarray | None,
+    step: float,
+    ties: Ties | None,
 ) -> RoughFit:
-    """``fixed`` and the random effects' columns have mean square 1; ``step`` is y's resolution."""
-    for trusted in _TRUSTED:
-        fit = _iterate(y, fixed, sparsity, np.ones(len(y)) if leverage is None else leverage, trusted, step)
+    """``fixed`` and the random effects' columns have mean square 1; ``step`` is y's resolution.
+
+    Where most of y ties at one value, the rest must supply the scale.
+    """
+    # Rounding alone leaves this much error, however many residuals are tied at zero.
+    least, tied = step / np.sqrt(12), 0.0
+    if ties is not None and ties.share > 0.5:
+        tied = ties.share
+        if sparsity.slots:  # The guard must not take the ordinary rows above a floor for gross errors.
+            least = max(least, ties.spread)
+    for share in _TRUSTED:
+        trusted = share + (1 - share) * tied
+        fit = _iterate(y, fixed, sparsity, np.ones(len(y)) if leverage is None else leverage, trusted, least)
         if fit is not None:
             return fit
-    raise InputError("the model fits the response exactly, so there is no residual variance to estimate")
+    raise InputError(without_residuals("its residuals are no larger than rounding errors"))
 
 
 def _iterate(
-    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray, trusted: float, step: float
+    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray, trusted: float, least: float
 ) -> RoughFit | None:
     """Fellner's alternation of Huber steps and variance updates. ``None`` if the residual scale collapses."""
     median = np.median(y)
     origin = fixed.mean(0) * median
     y_centred = y - fixed @ origin
-    sigma = 1.4826 * np.median(np.abs(y_centred)) or np.abs(y_centred).mean()
+    sigma = 1.4826 * np.median(np.abs(y_centred))
+    if sigma <= 1e-13 * abs(median):
+        sigma = np.abs(y_centred).mean()
     smallest = 1e-11 * (sigma + abs(median))
     if not sigma > smallest:
         return None
-    # Rounding alone leaves this much error, however many residuals are tied at zero.
-    rounding = step / np.sqrt(12)
     # Every column of every factor is one variance component here, with one slot for each level.
     components = [column for slots in sparsity.slots for column in slots.T]
     floors = np.array([0.1 * np.sqrt(len(slots) / len(y)) for slots in components])
@@ -72,7 +89,7 @@ def _iterate(
         residuals = y_centred - fixed @ coefficients - sparsity.expand(values, effects)
         row_scores = standardise(residuals / sigma, shares.rows)
         effect_scores = standardise(effects, shares.effects)
-        rows = Bulk.of(row_scores, shares.rows, row_weights, len(y), trusted, rounding / sigma)
+        rows = Bulk.of(row_scores, shares.rows, row_weights, len(y), trusted, least / sigma)
         groups = [
             Bulk.of(
                 effect_scores[slots],
