@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from robabc_jax.results.posterior import Posterior
     from robabc_jax.results.storage import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Batch": "results.batch",

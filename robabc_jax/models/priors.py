@@ -89,10 +89,11 @@ class StandardForm:
     arguments: tuple[Any, ...]
     family: Any = static()  # None: the one argument is the distribution
 
+    def distribution(self) -> Distribution:
+        return self.arguments[0] if self.family is None else self.family(*self.arguments, validate_args=False)
+
     def log_density(self, z: Array) -> Array:
-        prior = (
-            self.arguments[0] if self.family is None else self.family(*self.arguments, validate_args=False)
-        )
+        prior = self.distribution()
         density = prior.log_prob(z)
         return jnp.where(prior.support(z) & (density < jnp.inf), density, -jnp.inf)
 

@@ -5,10 +5,10 @@ As in Blum and François (2010), the spread is adjusted as well as the centre.
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.trees import full_precision, in_blocks
 from robabc_jax.samplers.abc_mcmc import unsimulated
@@ -22,13 +22,13 @@ _BENDS = np.linspace(-0.5, 0.5, 11) + 1e-6
 _MOST_LOG_SLOPE = 2.0
 
 
-@jax.jit
+@jitted
 @full_precision
 def _to_free(parameters: Parameters, positions: Array) -> Array:
     return parameters.to_free(positions.T).T
 
 
-@jax.jit
+@jitted
 @full_precision
 def _from_free(parameters: Parameters, free: Array) -> Array:
     return parameters.from_free(free.T)[0].T

@@ -144,5 +144,5 @@ def _stand_in(prior: Any) -> tuple[float, float]:
             draws = np.asarray(form.distribution().sample(jax.random.key(0), (_PRIOR_DRAWS,)), float)
     except NotImplementedError:
         return 0.0, np.inf
-    low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75])
+    low, middle, high = np.quantile(draws, np.array([0.25, 0.5, 0.75]))
     return location + scale * middle, scale * (high - low) / 1.349
