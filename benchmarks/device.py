@@ -7,8 +7,8 @@ import jax
 
 import robabc_jax as rabc
 from benchmarks.batch import RIGHT_SIDE, synthetic_responses
-from robabc_jax.api.runtime import find_devices
 from robabc_jax.core.threads import cores
+from robabc_jax.fitting.runtime import find_devices
 
 ERGO = "effort ~ Type + (1 | Subject)"
 

@@ -10,22 +10,22 @@ from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarnin
 
 if TYPE_CHECKING:
     from robabc_jax import psi
-    from robabc_jax.api.batch import batch
+    from robabc_jax.api.batching import batch
     from robabc_jax.api.estimating import estimate
     from robabc_jax.api.formulas import compare, fit, from_formula
     from robabc_jax.api.numpyro_kernel import RobustABC
     from robabc_jax.api.sampling import sample
-    from robabc_jax.api.sensitivity import sensitivity
+    from robabc_jax.api.shifting import sensitivity
     from robabc_jax.core.model import Model
-    from robabc_jax.data.datasets import dataset
-    from robabc_jax.data.tables import read_table
     from robabc_jax.models.from_numpyro.build import from_numpyro
     from robabc_jax.models.location_scale import location_scale
     from robabc_jax.results.batch import Batch
     from robabc_jax.results.comparison import Comparison
     from robabc_jax.results.estimate import Estimate
     from robabc_jax.results.posterior import Posterior
-    from robabc_jax.results.storage import load
+    from robabc_jax.storage.netcdf import load
+    from robabc_jax.tables.datasets import dataset
+    from robabc_jax.tables.table import read_table
 
 __version__ = "0.3.0"
 
@@ -36,18 +36,18 @@ _HOMES = {
     "Model": "core.model",
     "Posterior": "results.posterior",
     "RobustABC": "api.numpyro_kernel",
-    "batch": "api.batch",
+    "batch": "api.batching",
     "compare": "api.formulas",
-    "dataset": "data.datasets",
+    "dataset": "tables.datasets",
     "estimate": "api.estimating",
     "fit": "api.formulas",
     "from_formula": "api.formulas",
     "from_numpyro": "models.from_numpyro.build",
-    "load": "results.storage",
+    "load": "storage.netcdf",
     "location_scale": "models.location_scale",
-    "read_table": "data.tables",
+    "read_table": "tables.table",
     "sample": "api.sampling",
-    "sensitivity": "api.sensitivity",
+    "sensitivity": "api.shifting",
 }
 
 __all__ = [

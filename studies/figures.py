@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy import stats
 
-from robabc_jax.results.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, legend, panels
+from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, legend, panels
 
 Size = tuple[int, int]
 Measured = tuple[float, float]  # a value and its standard error

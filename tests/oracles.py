@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import integrate, stats
 
-from robabc_jax.data.formula import build_design
+from robabc_jax.formula.designs import build_design
 
 
 def covariance_slopes(design):

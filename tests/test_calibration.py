@@ -8,8 +8,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.api import methods
-from robabc_jax.samplers import exact, proposal
+from robabc_jax.samplers import exact, methods, proposal
 from studies import calibration, nested, rivals, running, simulation
 from studies.fitting import Replication, covered, errors, fit_all
 from tests.support import STANDARD_ERRORS

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robabc_jax.api.estimating import fit_model
-from robabc_jax.api.runtime import Runtime
 from robabc_jax.core.psi import huber_second_moment
 from robabc_jax.core.threads import cores
-from robabc_jax.data.datasets import dataset_path
-from robabc_jax.data.formula import build_design
+from robabc_jax.fitting.estimates import fit_model
+from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.formula.designs import build_design
 from robabc_jax.results.diagnostics import bulk_ess
+from robabc_jax.tables.datasets import dataset_path
 
 _HERE = Path(__file__).parent
 

@@ -3,21 +3,18 @@
 from dataclasses import replace
 from typing import Any, Never
 
-from robabc_jax.api.estimating import check_model
-from robabc_jax.api.identity import given_to_formula
-from robabc_jax.api.methods import Request
-from robabc_jax.api.options import FAMILIES, check_choice, check_names, choose_builder, options_of
+from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.sampling import sample
-from robabc_jax.core.errors import ArgumentError, InputError
-from robabc_jax.core.model import Model
-from robabc_jax.data.formula import compile_formula
-from robabc_jax.data.identifiability import check_residual_variance
-from robabc_jax.data.tables import as_table
-from robabc_jax.models.arrays import Padding
-from robabc_jax.models.design import Design
+from robabc_jax.core.errors import ArgumentError, InputError, check_choice
+from robabc_jax.core.model import Model, check_model
+from robabc_jax.formula.builders import FAMILIES, model_from_design
+from robabc_jax.formula.designs import compile_formula
 from robabc_jax.models.priors import Priors
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
+from robabc_jax.samplers.methods import Request
+from robabc_jax.storage.identity import given_to_formula
+from robabc_jax.tables.table import as_table
 
 
 def from_formula(
@@ -74,14 +71,6 @@ def from_formula(
     given = given_to_formula(table, encoder.syntax.mentioned, priors, leverage)
     model.labels = replace(model.labels, given=given)
     return model
-
-
-def model_from_design(design: Design, *, pad: Padding | None = None, **options: Any) -> Model:
-    """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
-    build, taken = choose_builder([term.group for term in design.random], **options)
-    if options.get("family", "gaussian") == "gaussian":
-        check_residual_variance(design)
-    return build(design, pad=pad, **taken)
 
 
 def fit(formula: str, data: Any, **options: Any) -> Posterior:

@@ -13,17 +13,17 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn
 from numpyro.util import is_prng_key
 
-from robabc_jax.api.methods import Request
-from robabc_jax.api.numpyro_pilot import Pilot, Settings, run_pilot
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError, warn
 from robabc_jax.core.trees import full_precision, pytree, static, take, tracing
+from robabc_jax.fitting.numpyro_pilot import Pilot, Settings, run_pilot
 from robabc_jax.models.from_numpyro.build import from_numpyro
-from robabc_jax.models.from_numpyro.options import Configured
+from robabc_jax.models.from_numpyro.configuration import Configured
 from robabc_jax.models.from_numpyro.program import Constant
 from robabc_jax.models.from_numpyro.reading import inputs_of
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.loop import Advance, Block
+from robabc_jax.samplers.methods import Request
 
 _PILOT_ESS = 1000
 _STALE = (

@@ -1,27 +1,12 @@
-"""Checks of a call's options that need no data, so that a slip costs neither a fit nor a batch of them."""
+"""The names of a call's options, checked so that a slip costs neither a fit nor a batch of them."""
 
 import inspect
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from robabc_jax.core.errors import ArgumentError, InputError, check_choice
-from robabc_jax.core.model import Model
-from robabc_jax.core.psi import check_constants
-from robabc_jax.data.tables import read_table
-from robabc_jax.data.wording import closest, listing
-from robabc_jax.models.glm.build import count_model
-from robabc_jax.models.high_breakdown.build import choose_loss, mm_model, s_model
-from robabc_jax.models.leverage import given_weights
-from robabc_jax.models.linear.build import linear_model
-from robabc_jax.models.priors import usable_prior
-
-FAMILIES = ("gaussian", "poisson", "binomial")
-_ESTIMATORS: dict[str, Callable[..., Model]] = {"huber": linear_model, "mm": mm_model, "s": s_model}
-# Values that ask nothing of a model that lacks the option.
-_IDLE = {"guard": (True, False), "leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
+from robabc_jax.core.errors import ArgumentError
+from robabc_jax.tables.phrases import closest, first_few
+from robabc_jax.tables.table import read_table
 
 
 def options_of(*functions: Callable[..., Any]) -> list[str]:
@@ -40,56 +25,5 @@ def check_names(caller: str, given: Iterable[str], valid: Sequence[str]) -> None
     elif near := closest(unknown[0], valid):
         hint = f" Did you mean {near}?"
     raise ArgumentError(
-        f"{caller} has no option {listing(unknown)}.{hint} Its options are {', '.join(valid)}."
+        f"{caller} has no option {first_few(unknown)}.{hint} Its options are {', '.join(valid)}."
     )
-
-
-def choose_builder(
-    groups: Sequence[str], *, family: str = "gaussian", estimator: str = "huber", **options: Any
-) -> tuple[Callable[..., Model], dict[str, Any]]:
-    """The builder for ``from_formula``'s options and these random-effect ``groups``, and what it takes."""
-    check_choice("family", family, FAMILIES)
-    check_choice("estimator", estimator, tuple(_ESTIMATORS))
-    build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
-    if family != "gaussian":
-        if build is not linear_model:
-            raise InputError(f'{kind} does not combine with family "{family}"')
-        build, kind = count_model, f'family "{family}"'
-    if groups and build is not linear_model:
-        raise InputError(f"{kind} does not combine with random effects: write {groups[0]} as a fixed effect")
-    parameters = inspect.signature(build).parameters
-    given = {name: value for name, value in options.items() if value is not None}
-    for name, value in given.items():
-        if name not in parameters and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
-            raise InputError(f"{name} does not apply to {kind}")
-    taken = {name: value for name, value in given.items() if name in parameters}
-    _check_numbers(estimator, taken)
-    if not isinstance(taken.get("leverage", False), bool):
-        given_weights(taken["leverage"])
-    return build, taken
-
-
-def _check_numbers(estimator: str, options: Mapping[str, Any]) -> None:
-    for name in ("c1", "c2", "prior_correlation"):
-        value = np.asarray(options.get(name, 1))
-        if value.ndim or value.dtype.kind not in "biuf":
-            raise InputError(f"{name} must be a number, not {options[name]!r}")
-    if estimator == "huber":
-        check_constants(**{name: options[name] for name in ("c1", "c2") if name in options})
-    else:
-        choose_loss(estimator, **{name: options[name] for name in ("psi", "c1", "c2") if name in options})
-    if not 0 < (concentration := options.get("prior_correlation", 1)) < math.inf:
-        raise InputError(
-            f"prior_correlation is an LKJ concentration and must be positive, not {concentration}"
-        )
-
-
-def check_priors(options: Mapping[str, Any]) -> None:
-    """All that can be said of them before the parameters, which depend on the data's levels, are known."""
-    for option in ("prior_fixed", "prior_variance"):
-        given = options.get(option)
-        if isinstance(given, Mapping):
-            for name, prior in given.items():
-                usable_prior(f"{option} for {name}", prior)
-        elif given is not None:
-            usable_prior(option, given)

@@ -12,7 +12,7 @@ from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.labels import plain
+from robabc_jax.core.escaping import plain
 
 _DEMO = "effort ~ Type + (1 | Subject)"
 _ABOUT_DEMO = """\
@@ -22,7 +22,7 @@ For your own data: robabc fit DATA.csv "y ~ x + (1 | group)"
 
 
 def demo(args: argparse.Namespace) -> None:
-    from robabc_jax.data.datasets import dataset_path
+    from robabc_jax.tables.datasets import dataset_path
 
     if not args.json:
         print(_ABOUT_DEMO, flush=True)
@@ -37,7 +37,7 @@ def fit(args: argparse.Namespace) -> None:
     if args.out is None:
         _show(rabc.sample(_model(args), **run_options(args)), args)
         return
-    from robabc_jax.api.hosts import on_first
+    from robabc_jax.fitting.hosts import on_first
 
     checkpoint = os.path.expanduser(args.out) + ".checkpoint"
 
@@ -55,7 +55,7 @@ def fit(args: argparse.Namespace) -> None:
 
 
 def _check_out(args: argparse.Namespace) -> None:
-    from robabc_jax.api.checkpoint import check_writable
+    from robabc_jax.storage.checkpoint import check_writable
 
     check_writable(args.out)
     with contextlib.suppress(OSError):
@@ -74,13 +74,13 @@ def _model(args: argparse.Namespace) -> Any:
 
 def _check_plot(path: str | None) -> None:
     if path:
-        from robabc_jax.results.figure_files import check_figure_path
+        from robabc_jax.plots.files import check_figure_path
 
         check_figure_path(path)
 
 
 def _show(result: Any, args: argparse.Namespace) -> None:
-    from robabc_jax.api.hosts import is_first
+    from robabc_jax.fitting.hosts import is_first
 
     if not is_first():
         return
@@ -90,7 +90,7 @@ def _show(result: Any, args: argparse.Namespace) -> None:
     # The figure comes first, as a reader may close the pipe; and a failure to draw must not cost the text.
     try:
         if getattr(args, "plot", None):
-            from robabc_jax.results.figure_files import save_figure
+            from robabc_jax.plots.files import save_figure
 
             save_figure(result.plot(), args.plot)
     finally:

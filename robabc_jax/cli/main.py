@@ -13,17 +13,17 @@ from typing import Any
 
 from robabc_jax import __version__
 from robabc_jax.cli import commands
-from robabc_jax.cli.batch import add_batch_options, batch
+from robabc_jax.cli.batch_command import add_batch_options, batch
 from robabc_jax.cli.cache import cache_folder, compilation_cache, remove_damaged
-from robabc_jax.cli.hosts import add_host_options, join_hosts
+from robabc_jax.cli.host_options import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
 from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_sigterm
 from robabc_jax.cli.run_options import add_run_options
 from robabc_jax.cli.supervisor import can_supervise, listen, supervise
 from robabc_jax.cli.table_options import add_table_options
 from robabc_jax.core.errors import ConvergenceError, InputError, PriorWarning, RobustABCWarning
-from robabc_jax.results.atomic import remove_temporaries
-from robabc_jax.results.labels import plain
+from robabc_jax.core.escaping import plain
+from robabc_jax.storage.atomic import remove_temporaries
 
 _UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE, _TERMINATED = 2, 130, 141, 143
 _FILE_TIME_STEP = 2  # seconds, on the coarsest file systems

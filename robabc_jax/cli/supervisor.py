@@ -13,7 +13,7 @@ import threading
 from contextlib import suppress
 from typing import NamedTuple, NoReturn
 
-from robabc_jax.api.stopping import save_all
+from robabc_jax.storage.stopping import save_all
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 _SECONDS_TO_SAVE = 3

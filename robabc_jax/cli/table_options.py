@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from robabc_jax.data.tables import Table
+    from robabc_jax.tables.table import Table
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "sheet of an Excel workbook, by name or counted from 1"},
@@ -33,8 +33,8 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
 
 def table_from(args: argparse.Namespace) -> "Table":
     """Read ``args.data`` as the options say. A bundled data set stands in for a file that is not there."""
-    from robabc_jax.data.datasets import bundled_file
-    from robabc_jax.data.tables import read_table
+    from robabc_jax.tables.datasets import bundled_file
+    from robabc_jax.tables.table import read_table
 
     source = args.data
     if not os.path.lexists(source) and (bundled := bundled_file(source)):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from robabc_jax.core.estimation import Target
+from robabc_jax.core.lists import abridged
 from robabc_jax.core.model import Model
 from robabc_jax.core.profiles import quantiles
-from robabc_jax.core.wording import abridged
 
 # As a normal score: how rarely the prior would produce an estimate as extreme as the one found.
 _FAR = 4.0

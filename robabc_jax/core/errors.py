@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 
@@ -31,10 +32,16 @@ def check_choice(option: str, value: Any, choices: tuple[str, ...]) -> None:
         raise InputError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
 
 
-def warn(messages: Iterable[str], category: type[Warning] = RobustABCWarning) -> None:
+def check_whole(least: int, **numbers: Any) -> None:
+    for name, number in numbers.items():
+        if number is not None and not (isinstance(number, Integral) and int(number) >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {number!r}")
+
+
+def warn(messages: Iterable[object], category: type[Warning] = RobustABCWarning) -> None:
     """On behalf of the nearest caller outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("robabc_jax."):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, category, stacklevel=level)
+        warnings.warn(str(message), category, stacklevel=level)

@@ -101,6 +101,13 @@ class Model:
         return model
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"expected a Model, not {type(model).__name__}: build one with from_formula or Model"
+        )
+
+
 def _labels(prior: Mapping[str, Distribution], y: Any) -> Labels:
     return Labels(
         names=tuple(prior),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robabc_jax.core.lists import abridged
 from robabc_jax.core.psi import huber_second_moment
-from robabc_jax.core.wording import abridged
 from robabc_jax.models.arrays import orthonormalise
 from robabc_jax.models.design import Design
 from robabc_jax.models.weights import huber_weights

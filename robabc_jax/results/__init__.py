@@ -1,1 +1,1 @@
-"""Posteriors and what is read from them: diagnostics, evidence, pictures and storage."""
+"""Estimates and posteriors, and what is read from them: summaries, tests and reports."""

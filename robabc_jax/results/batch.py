@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.labels import listing
+from robabc_jax.core.escaping import listing
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report
 
@@ -71,7 +71,7 @@ class Batch(Displayed):
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> Batch:
         """The fits that have finished in a batch folder, whichever release computed them."""
-        from robabc_jax.results.batch_folder import BatchFolder
+        from robabc_jax.storage.batch_folder import BatchFolder
 
         return BatchFolder(folder).load()
 

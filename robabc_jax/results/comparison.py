@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import listing
 from robabc_jax.results.discrepancy import Discrepancy, discrepancy
 from robabc_jax.results.draws import FBST_NOTE
 from robabc_jax.results.estimate import group_objects
-from robabc_jax.results.labels import listing
 from robabc_jax.results.outliers import describe, outlying_groups, outlying_rows
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report, data_facts, strict_json
@@ -108,7 +108,7 @@ class Comparison(Displayed):
         """Robust over classical ``"marginals"``, a ``"forest"`` of both, or any other robust plot."""
         if kind not in ("marginals", "forest"):
             return self.robust.plot(kind, parameters=parameters, model=model)
-        from robabc_jax.results.plots import plot_draws
+        from robabc_jax.plots.distributions import plot_draws
 
         names = self._names if parameters is None else self.robust._select(parameters)
         return plot_draws(kind, self._sides, self.classical._select(names))

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import listing
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.results.labels import listing
 from robabc_jax.results.report import Displayed, Report, evidence, number, strict_json
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ class Draws(Displayed):
 
     def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
         """A matplotlib figure of ``"marginals"``, ``"forest"`` or ``"trace"``."""
-        from robabc_jax.results.plots import plot_draws
+        from robabc_jax.plots.distributions import plot_draws
 
         return plot_draws(kind, {"posterior": self}, self._select(parameters))
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.labels import listing
+from robabc_jax.core.escaping import listing
 from robabc_jax.results.outliers import Weights, outlier_notes, outlying_groups, outlying_rows
 from robabc_jax.results.report import Displayed, Report, data_facts, number, strict_json
 
@@ -101,7 +101,7 @@ class Estimate(Displayed):
 
     def plot(self) -> Figure:
         """The weights of the rows and of each group's levels, with the outliers labelled."""
-        from robabc_jax.results.data_plots import plot_weights
+        from robabc_jax.plots.observations import plot_weights
 
         return plot_weights(self)
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from robabc_jax.core.escaping import listing
 from robabc_jax.core.outlying import score_limit
-from robabc_jax.results.labels import listing
 
 if TYPE_CHECKING:
     from robabc_jax.results.estimate import Estimate

@@ -89,7 +89,7 @@ class Posterior(Draws):
         For the last, a loaded posterior needs its ``model`` again.
         """
         if kind == "predictive":
-            from robabc_jax.results.data_plots import plot_predictive_check
+            from robabc_jax.plots.observations import plot_predictive_check
 
             found: Any = simulate(self, self.model if model is None else model, None, 200, 0)
             seen = ~np.isnan(found.observed)
@@ -116,13 +116,13 @@ class Posterior(Draws):
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""
-        from robabc_jax.results.arviz_layout import to_arviz
+        from robabc_jax.storage.arviz_layout import to_arviz
 
         return to_arviz(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, atomically, for ``robabc_jax.load`` or ``arviz.from_netcdf``."""
-        from robabc_jax.results.storage import save
+        from robabc_jax.storage.netcdf import save
 
         save(self, path)
 

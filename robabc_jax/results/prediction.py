@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.labels import listing
+from robabc_jax.core.escaping import listing
 
 if TYPE_CHECKING:
     import pandas as pd

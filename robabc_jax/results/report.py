@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from robabc_jax.results.labels import for_html, plain
+from robabc_jax.core.escaping import for_html, plain
 
 TEXT_WIDTH = 100
 MAX_ROWS = 200

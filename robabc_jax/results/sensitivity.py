@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import listing
 from robabc_jax.results.batch import Batch
-from robabc_jax.results.labels import listing
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report, data_facts, number
 
@@ -61,7 +61,7 @@ class Sensitivity(Displayed):
 
     def plot(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
         """Violins against the shift: a column for each method and a row for each parameter."""
-        from robabc_jax.results.violins import plot_violins
+        from robabc_jax.plots.violins import plot_violins
 
         usable = {
             method: {key[1]: fits[key] for key, status in fits.statuses.items() if status != "failed"}

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.data.formula import build_design
+from robabc_jax.formula.designs import build_design
 from tests.oracles import covariance_slopes
 from tests.support import CLASSICAL, ERGO, ESTIMATES
 

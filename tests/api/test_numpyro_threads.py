@@ -12,7 +12,7 @@ from numpyro import handlers
 
 import robabc_jax as rabc
 from robabc_jax.models.from_numpyro.reading import read
-from tests.batches import ESS
+from tests.batch_inputs import ESS
 
 
 def slow_mean(y=None):

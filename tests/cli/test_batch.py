@@ -6,9 +6,9 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.cli.main import main
-from robabc_jax.results.archive import unpack
 from robabc_jax.results.batch import Batch
-from tests.batches import ESS, LINE, assert_same_draws, lines, stopped
+from robabc_jax.storage.archive import unpack
+from tests.batch_inputs import ESS, LINE, assert_same_draws, lines, stopped
 
 
 @pytest.fixture

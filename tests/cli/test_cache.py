@@ -3,12 +3,13 @@ import subprocess
 import sys
 import zlib
 
-from tests.batches import ROOT
+from tests.batch_inputs import ROOT
 
 # The command, with one small compilation for its work. It can die in the middle of storing the program.
 COMMAND = """
 import os, pathlib, sys
-from robabc_jax.cli import commands, main
+from robabc_jax.cli import commands
+from robabc_jax.cli import main
 
 def work(args):
     import jax, numpy

@@ -9,7 +9,7 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.cli.main import main
-from robabc_jax.data.datasets import dataset_path
+from robabc_jax.tables.datasets import dataset_path
 from tests.support import ERGO, ESTIMATES
 
 FILE = str(dataset_path("ergoStool"))

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from robabc_jax.results.archive import unpack
-from tests.batches import ESS, LINE, ROOT, lines
+from robabc_jax.storage.archive import unpack
+from tests.batch_inputs import ESS, LINE, ROOT, lines
 
 PROMISED_SECONDS = 5
 # The command, stuck at the Nth call of one function. It is stuck in C, where no Python handler runs: waiting

@@ -115,8 +115,8 @@ def test_estimate_works_under_jit_and_vmap_and_compiles_once():
 
 
 def test_the_correction_is_not_evaluated_while_sampling():
-    from robabc_jax.api.estimating import fit_model
-    from robabc_jax.api.runtime import Runtime
+    from robabc_jax.fitting.estimates import fit_model
+    from robabc_jax.fitting.runtime import Runtime
     from robabc_jax.samplers.abc_mcmc import AbcMcmc
     from robabc_jax.samplers.exact import Exact
 

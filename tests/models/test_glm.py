@@ -4,8 +4,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import robabc_jax as rabc
-from robabc_jax.api.formulas import model_from_design
-from robabc_jax.data.formula import build_design
+from robabc_jax.formula.builders import model_from_design
+from robabc_jax.formula.designs import build_design
 from robabc_jax.models.glm.counts import Counts
 from tests.support import ESTIMATES, STANDARD_ERRORS, assert_quantile, data_of
 

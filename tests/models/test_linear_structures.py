@@ -8,9 +8,9 @@ import pytest
 import robabc_jax as rabc
 from robabc_jax.core.summary import AutodiffSummary
 from robabc_jax.core.trees import on_host
-from robabc_jax.data.formula import build_design
-from robabc_jax.models.linear.marginal import LinearMarginal
-from robabc_jax.models.linear.summary import LinearSummary
+from robabc_jax.formula.designs import build_design
+from robabc_jax.models.linear.lanes import LinearSummary
+from robabc_jax.models.linear.likelihood import LinearMarginal
 from tests.oracles import covariance_slopes, dense_equations
 
 

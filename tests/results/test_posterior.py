@@ -149,8 +149,9 @@ def test_printing_a_posterior_imports_nothing_heavy():
     program = """
 import sys, numpy as np, robabc_jax
 before = set(sys.modules)
-from robabc_jax.results import comparison, storage
-str(storage.Posterior({"x": np.sin(np.arange(400)).reshape(4, 100)}, kinds={"x": "fixed"}))
+from robabc_jax.results import comparison
+from robabc_jax.storage import netcdf
+str(netcdf.Posterior({"x": np.sin(np.arange(400)).reshape(4, 100)}, kinds={"x": "fixed"}))
 print(*{"scipy.stats", "matplotlib", "arviz", "h5py", "pandas", "jax"} & set(sys.modules) - before)
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.api import methods
+from robabc_jax.samplers import methods
 from robabc_jax.samplers.driver import Driver
 from tests.oracles import grid_quantile
 from tests.support import (

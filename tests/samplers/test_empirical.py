@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 import robabc_jax as rabc
-from robabc_jax.api.formulas import model_from_design
-from robabc_jax.data.formula import compile_formula
+from robabc_jax.formula.builders import model_from_design
+from robabc_jax.formula.designs import compile_formula
 from robabc_jax.samplers.empirical_likelihood import contributions, log_ratio
 from tests.support import ERGO, LEVELS, assert_quantile
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.api.methods import Request
 from robabc_jax.results.diagnostics import bulk_ess, diagnose
 from robabc_jax.samplers.driver import Driver, Progress, Shape
 from robabc_jax.samplers.exact import Exact
 from robabc_jax.samplers.kernel import Round
+from robabc_jax.samplers.methods import Request
 from robabc_jax.samplers.resampling import resample, share_kept
 from robabc_jax.samplers.warmup import RhoWarmup
 from tests.support import ERGO, PAPER_PRIORS, STANDARD_ERRORS, assert_same_posterior

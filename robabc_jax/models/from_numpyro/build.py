@@ -16,13 +16,13 @@ from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.trees import on_host
 from robabc_jax.models.from_numpyro import equations, score
+from robabc_jax.models.from_numpyro.configuration import Configured
 from robabc_jax.models.from_numpyro.equations import Equations, tamed
-from robabc_jax.models.from_numpyro.guard import Guarded, guard
 from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
-from robabc_jax.models.from_numpyro.options import Configured
-from robabc_jax.models.from_numpyro.parameters import Hidden, SiteParameters
+from robabc_jax.models.from_numpyro.impossible_rows import Guarded, guard
 from robabc_jax.models.from_numpyro.program import Program
 from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
+from robabc_jax.models.from_numpyro.sites import Hidden, SiteParameters
 from robabc_jax.models.from_numpyro.start import Fitter, robust_start
 from robabc_jax.models.weights import huber_limit, judged_rows
 

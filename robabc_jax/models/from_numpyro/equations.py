@@ -14,8 +14,8 @@ from robabc_jax.core.problem import Problem
 from robabc_jax.core.summary import Summary
 from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.from_numpyro import score
-from robabc_jax.models.from_numpyro.parameters import Hidden
 from robabc_jax.models.from_numpyro.program import Program
+from robabc_jax.models.from_numpyro.sites import Hidden
 
 
 @pytree

@@ -17,7 +17,7 @@ from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors
 from robabc_jax.models.design import Design, predictor
-from robabc_jax.models.glm import equations, wording
+from robabc_jax.models.glm import equations, separation_messages
 from robabc_jax.models.glm.anchor import Limit, normal_stand_ins
 from robabc_jax.models.glm.blurred import BlurredSummary
 from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, Counts, counts_at
@@ -88,7 +88,7 @@ def count_model(
         formula=design.formula,
         terms=design.fixed_terms,
         rows=design.rows,
-        notes=(*design.notes, *wording.limit_notes(limit), *_doubts(counts, y, ~revealed)),
+        notes=(*design.notes, *separation_messages.limit_notes(limit), *_doubts(counts, y, ~revealed)),
         options={"family": _family(counts), "c1": float(c1), "leverage": given is not None},
         advice="Data that are nearly separated, or far more variable than the family allows, can cause that.",
         explain=explain,

@@ -16,15 +16,15 @@ from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.design import Design, RandomTerm, predictor
 from robabc_jax.models.leverage import leverage_weights
-from robabc_jax.models.linear import defaults, doubts, equations, simulator, structure, wording
+from robabc_jax.models.linear import defaults, equations, guard_messages, simulator, small_cells, structure
+from robabc_jax.models.linear.covariance_rank import check_identifiable
 from robabc_jax.models.linear.degenerate import check_residual_variance
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
 from robabc_jax.models.linear.guard import rough_fit
 from robabc_jax.models.linear.henderson import Sparsity
-from robabc_jax.models.linear.identifiability import check_identifiable
-from robabc_jax.models.linear.marginal import LinearMarginal, whole_part
-from robabc_jax.models.linear.summary import LinearSummary
+from robabc_jax.models.linear.lanes import LinearSummary
+from robabc_jax.models.linear.likelihood import LinearMarginal, whole_part
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import heavy_ties, resolution, scale_doubts
 from robabc_jax.models.standardised import StandardisedParameters
@@ -65,7 +65,7 @@ def linear_model(
     weights = leverage_weights(design.fixed, leverage)
     y = design.response - design.offset
     sparsity = Sparsity(effects, layout, count)
-    step, cells = resolution(design.response), doubts.small_cells(design.fixed)
+    step, cells = resolution(design.response), small_cells.small_cells(design.fixed)
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
     ties = heavy_ties(design.response)
     rough = rough_fit(y, fixed, sparsity, weights, step, ties)
@@ -74,7 +74,7 @@ def linear_model(
     # Everything the engine sees is centred on the rough fit and divided by its residual scale.
     fitted, scale = fixed @ rough.coefficients, np.sqrt(rough.residual_variance)
     solved, unguarded = rough.guarded if guard else y, (y - fitted) / scale
-    names, kinds = wording.parameter_names(design)
+    names, kinds = guard_messages.parameter_names(design)
     shift = padded(change @ rough.coefficients, len(names))
     matrix = _units(change, design.random, scale)
     start = np.zeros(len(names))
@@ -137,7 +137,7 @@ def linear_model(
         if cells is not None and np.isfinite(c1):
             spread = np.sqrt(position[size:][start[size:] > 0].sum())
             residuals = (solved - fitted) / scale - fixed @ position[:size]
-            yield from doubts.undetermined(fixed, change, residuals / spread, design.fixed_names)
+            yield from small_cells.undetermined(fixed, change, residuals / spread, design.fixed_names)
 
     labels = Labels(
         names=names,
@@ -148,12 +148,12 @@ def linear_model(
         formula=design.formula,
         terms=design.fixed_terms,
         rows=design.rows,
-        notes=(*design.notes, *(wording.guard_note(design, effects, rough) if guard else ())),
+        notes=(*design.notes, *(guard_messages.guard_note(design, effects, rough) if guard else ())),
         options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
-        advice=mostly_exact or wording.advice(design, effects, rough, guard),
+        advice=mostly_exact or guard_messages.advice(design, effects, rough, guard),
         doubts=doubted,
         explain=partial(conditional.explain, weights),
-        facts=design.facts | (wording.touched_by_guard(design, effects, rough) if guard else {}),
+        facts=design.facts | (guard_messages.touched_by_guard(design, effects, rough) if guard else {}),
         predict=predictor(design, conditional.predict),
     )
     return Model(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.wording import abridged
+from robabc_jax.core.lists import abridged
 from robabc_jax.models.design import Design
 from robabc_jax.models.exact_fit import (
     ExactFit,

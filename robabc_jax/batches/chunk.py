@@ -1,0 +1,228 @@
+"""One chunk of a batch, from its models to their outcomes. Models of one shape advance together."""
+
+import math
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from robabc_jax.core.errors import ConvergenceError, InputError
+from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
+from robabc_jax.core.model import Model
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.trees import on_host, seed_key, stack, take
+from robabc_jax.fitting.continuing import OtherCodeError, take_up
+from robabc_jax.fitting.estimates import check_converged, describe_estimate
+from robabc_jax.fitting.posteriors import assemble
+from robabc_jax.fitting.running import Sampling, run_fits
+from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.results.batch import STATISTICS, Outcome
+from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.workers import Workers, signature
+from robabc_jax.storage.checkpoint import Chains, Checkpoint
+from robabc_jax.storage.identity import ENGINE, Identity, identify_model, model_differences, stream_of
+from robabc_jax.storage.stopping import saving_on_stop
+
+# What one data set can cause. Anything else is a fault in the code, and stops the batch.
+FAILURES = (InputError, ConvergenceError, np.linalg.LinAlgError, ArithmeticError)
+# Numbers simulated for H and J. They only scale the samplers, so a batch spends an eighth of a single fit's.
+_MOMENT_BUDGET = 2**16
+# Fits in one call on a CPU: enough to hide the cost of the call.
+_CPU_WIDTH = 4
+
+
+class Stopped(Exception):
+    """The batch was interrupted on another thread."""
+
+
+@dataclass(frozen=True)
+class Solve:
+    """``(None, (problem, key data)) -> Target``."""
+
+    simulations: int
+
+    def __call__(self, _: None, item: tuple[Problem, Any]) -> Target:
+        return solve_from(item[0], item[0].start, item[1], self.simulations)
+
+
+@dataclass
+class _Fit:
+    label: str
+    model: Model
+    stream: tuple[int, ...]
+    identity: Identity
+    target: Any = None
+
+
+def footprint(model: Model, request: Request, platform: str) -> int:
+    """A generous estimate of the bytes that one fit holds while its chunk is under way."""
+    problem = model.problem
+    arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
+    ess, size = request.ess or 4000, problem.parameters.size
+    chains, noise = request.chains or max(4, ess // 100), math.prod(problem.noise_shape)
+    # A CPU works on one fit at a time; an accelerator holds the temporaries of all.
+    temporaries = 0 if platform == "cpu" else 32 * size * max(2**15, chains * noise)
+    return 40 * arrays + 48 * chains * noise + 100 * ess * size + temporaries
+
+
+def _is_built_in(model: Model) -> bool:
+    return model.labels.formula is not None or model.problem.functions.extensions.standardised
+
+
+def _grouped(fits: Iterable[_Fit], key: Callable[[_Fit], Hashable]) -> Iterable[list[_Fit]]:
+    groups = defaultdict(list)
+    for fit in fits:
+        groups[key(fit)].append(fit)
+    return groups.values()
+
+
+@dataclass(kw_only=True)
+class Fitter:
+    """Fits chunks on this host's devices. Several threads may use it at once."""
+
+    build: Callable[[str], Model]
+    request: Request
+    seed: int
+    device: str | None
+    precision: str | None
+    simulations: int | None
+    weights: bool
+    devices: Sequence[Any]
+    width: int  # fits in one call on an accelerator
+    memory: float  # bytes for one chunk
+    identified: bool  # whether each model is to be recognised when the batch resumes
+    chains: dict[str, Chains] = field(default_factory=dict)
+    # The user's code may run NumPyro, whose state is global, so only the thread that holds this runs any.
+    users_code: threading.Lock = field(default_factory=threading.Lock)
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def __post_init__(self) -> None:
+        self.platform = self.devices[0].platform
+        self._workers = Workers(self.devices, _CPU_WIDTH if self.platform == "cpu" else self.width)
+        self._one_by_one = Workers(self.devices, 1)
+
+    def __call__(self, labels: Sequence[str], checkpoint: Checkpoint) -> list[Outcome]:
+        outcomes: dict[str, Outcome] = {}
+        with saving_on_stop(checkpoint.write):
+            for held in self._within_memory(labels, outcomes):
+                for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
+                    runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
+                    turn = nullcontext() if _is_built_in(alike[0].model) else self.users_code
+                    with turn, runtime.using(runtime.estimating):
+                        solved = self._estimate(alike, runtime, outcomes)
+                        for fits in _grouped(solved, lambda fit: bool(fit.target.smooth)):
+                            self._sample(fits, runtime, checkpoint, outcomes)
+        return [outcomes[label] for label in labels]
+
+    def _check_stop(self) -> None:
+        if self.stop.is_set():
+            raise Stopped
+
+    @contextmanager
+    def _failing(self, fit: str | _Fit, outcomes: dict[str, Outcome]) -> Iterator[None]:
+        self._check_stop()
+        try:
+            yield
+        except FAILURES as error:
+            known = {"label": fit} if isinstance(fit, str) else self._known(fit)
+            outcomes[known["label"]] = Outcome(status="failed", reason=str(error), engine=ENGINE, **known)
+
+    @staticmethod
+    def _known(fit: _Fit) -> Any:
+        return {"label": fit.label, "identity": fit.identity, "n_obs": fit.model.labels.n_obs}
+
+    def _within_memory(self, labels: Sequence[str], outcomes: dict[str, Outcome]) -> Iterator[list[_Fit]]:
+        held: list[_Fit] = []
+        size = 0
+        for label in labels:
+            with self.users_code, self._failing(label, outcomes):
+                model = self.build(label)
+                identity = identify_model(model, {}) if self.identified else {}
+                held.append(_Fit(label, model, stream_of(self.seed, label), identity))
+                size += footprint(model, self.request, self.platform)
+            if size >= self.memory:
+                yield held
+                held, size = [], 0
+        yield held
+
+    def _workers_for(self, problem: Problem) -> Workers:
+        # Spare items are solved too, which for large data costs more than a call.
+        return self._one_by_one if self.platform == "cpu" and problem.y.size > 2048 else self._workers
+
+    def _estimate(self, fits: list[_Fit], runtime: Runtime, outcomes: dict[str, Outcome]) -> list[_Fit]:
+        problems = [on_host(fit.model.problem, runtime.estimating) for fit in fits]
+        keys = np.array([seed_key(*fit.stream) for fit in fits])
+        simulations = max(
+            self.simulations or default_simulations(problems[0], _MOMENT_BUDGET),
+            2 * problems[0].parameters.size + 2,
+        )
+        targets = self._workers_for(problems[0]).map(Solve(simulations), None, (stack(problems), keys))
+        solved = []
+        for index, fit in enumerate(fits):
+            with self._failing(fit, outcomes):
+                fit.target = take(targets, (index, ...))
+                if not fit.target.converged or fit.target.flat:
+                    fit.target = on_host(
+                        solve(problems[index], keys[index], simulations, cpu=self.platform == "cpu")
+                    )
+                check_converged(fit.model, fit.target)
+                solved.append(fit)
+        return solved
+
+    def _sample(
+        self, fits: list[_Fit], runtime: Runtime, checkpoint: Checkpoint, outcomes: dict[str, Outcome]
+    ) -> None:
+        problem = fits[0].model.problem
+        for fit in fits:
+            with self._failing(fit, outcomes):
+                method = self.request.resolve(problem, bool(fit.target.smooth), fewest_blocks=1)
+        if fits[0].label in outcomes:
+            return
+        workers, ready = self._workers_for(problem), []
+        for fit in fits:
+            with self._failing(fit, outcomes):
+                own = Sampling(fit.model, fit.model.problem, fit.target, method, runtime, fit.stream, workers)
+                self._begin(fit, own)
+                ready.append((fit, own))
+
+        def after_call() -> None:
+            checkpoint.note({fit.label: (fit.identity, own) for fit, own in ready})
+            self._check_stop()
+
+        run_fits([own for _, own in ready], after_call)
+        for fit, own in ready:
+            with self._failing(fit, outcomes):
+                outcomes[fit.label] = self._outcome(fit, own)
+
+    def _begin(self, fit: _Fit, ready: Sampling) -> None:
+        chains = self.chains.pop(fit.label, None)
+        if chains and not (
+            self.identified and model_differences(chains["identity"], fit.identity, fit.model)
+        ):
+            with suppress(OtherCodeError):
+                if take_up(ready, chains, self._check_stop):
+                    return
+        ready.progress = ready.fresh()
+
+    def _outcome(self, fit: _Fit, finished: Sampling) -> Outcome:
+        root = None if fit.target.on_boundary else fit.target.position
+        found = describe_estimate(fit.model, fit.target, root, weights=self.weights)
+        posterior = assemble(finished, found, seed=self.seed, seconds={})
+        notes = (*found.warnings, *finished.prior_warnings)
+        rows = posterior._summary
+        doubts = [warning for warning in posterior.warnings if warning not in notes]
+        return Outcome(
+            **self._known(fit),
+            status="unreliable" if doubts else "ok",
+            engine=ENGINE,
+            reason=" ".join(doubts),
+            warnings=notes,
+            parameters=tuple(posterior._kinds.items()),
+            statistics=np.array([[row[key] for key in STATISTICS] for row in rows.values()]),
+            posterior=lambda: posterior,
+        )

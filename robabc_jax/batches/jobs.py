@@ -1,0 +1,117 @@
+"""The fits that a batch consists of: their labels, and how to build the model of each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from robabc_jax.batches.shared_design import SharedDesign, response_formulas
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.model import Model, check_model
+from robabc_jax.formula.builders import check_priors, choose_builder, model_from_design
+from robabc_jax.formula.syntax import parse_formula
+from robabc_jax.formula.terms import term_name
+from robabc_jax.results.batch import label_text
+from robabc_jax.storage.identity import column_digests, digest
+from robabc_jax.tables.columns import tidy
+from robabc_jax.tables.table import Table, as_table
+
+# Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.
+_COARSE = 2048
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """``keys`` maps the text of each label, which is the fit's identity, to the label as it was given."""
+
+    keys: dict[str, Any]
+    build: Callable[[Any], Model]
+    settings: dict[str, Any]
+    # Of the source of every model. Without them, each model is checked by itself.
+    digests: Callable[[], dict[str, str]] | None = None
+
+
+def _keys(labels: Sequence[Any]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for label in labels:
+        text = label_text(label)
+        if text in keys:
+            raise InputError(f"two fits have the label {text!r}: {keys[text]!r} and {label!r}")
+        keys[text] = label
+    if not keys:
+        raise InputError("the batch has no fits")
+    return keys
+
+
+def jobs_of_models(models: Mapping[Any, Any]) -> Jobs:
+    def build(label: Any) -> Model:
+        model = models[label]
+        model = model() if callable(model) else model
+        check_model(model)
+        return model
+
+    return Jobs(_keys(list(models)), build, {})
+
+
+def rounded_up(size: int, full: int = 0) -> int:
+    """One of few sizes. It is ``full`` for a response that has most of the table's ``full`` rows."""
+    if full * (0.5 if full <= _COARSE else 0.8) < size <= full:
+        return full
+    power = 1 << (size - 1).bit_length()
+    return power if size <= _COARSE else size + -size % (power // 8)
+
+
+def jobs_of_formula(
+    formula: str,
+    data: Any,
+    by: str | None,
+    responses: str | Sequence[str] | None,
+    options: dict[str, Any],
+    defaults: Mapping[str, Any],
+) -> Jobs:
+    """``defaults`` are those of all the options of ``from_formula``."""
+    if data is None:
+        raise InputError("a batch of a formula needs data")
+    if by is None and responses is None:
+        raise InputError("say what the fits are: give by (--by), responses (--responses) or both")
+    table, split_by = as_table(data), None if by is None else tidy(by)
+    parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
+    texts: dict[Any, str] = (
+        {None: formula} if responses is None else response_formulas(formula, table, responses, by)
+    )
+    # A mistake in the formula or the options is the user's one error, not a failure of every fit.
+    first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns, split_by)
+    choose_builder([term_name(term.group) for term in first.random], **options)
+    check_priors(options)
+    used = [*first.mentioned, *(name for name in (by, *texts) if name is not None)]
+    for name in first.mentioned:
+        table.column(name)
+    weights = options.get("leverage", False)
+    if by is not None and not isinstance(weights, bool):
+        raise InputError("with by, leverage must be True or False: given weights would not match the subsets")
+    pad = partial(rounded_up, full=len(table) if by is None else 0)
+    pairs = {
+        level if name is None else name if level is None else (level, name): (level, name)
+        for level in parts
+        for name in texts
+    }
+    designs = SharedDesign(binomial=options.get("family") == "binomial")
+
+    def build(label: Any) -> Model:
+        level, name = pairs[label]
+        design = designs.compile(texts[name], parts[level], name)
+        return model_from_design(design, pad=pad, **options)
+
+    def digests() -> dict[str, str]:
+        return column_digests(table, used)
+
+    settings = {name: _described(options.get(name, default)) for name, default in defaults.items()}
+    return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests)
+
+
+def _described(option: Any) -> Any:
+    if isinstance(option, Mapping):
+        return {name: _described(each) for name, each in option.items()}
+    if option is None or isinstance(option, str | int | float):
+        return option
+    return f"{type(option).__name__} {digest(option)}"

@@ -1,0 +1,106 @@
+"""What a batch folder already holds, once it is certain that the folder is this batch's."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from robabc_jax.batches.chunk import FAILURES
+from robabc_jax.batches.jobs import Jobs
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import listing
+from robabc_jax.results.batch import Outcome
+from robabc_jax.storage.archive import DamagedError
+from robabc_jax.storage.batch_folder import BatchFolder
+from robabc_jax.storage.checkpoint import Chains, read_chains
+from robabc_jax.storage.identity import (
+    ENGINE,
+    Identity,
+    differences,
+    identify_model,
+    is_comparable,
+    model_differences,
+)
+
+
+@dataclass
+class Earlier:
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier:
+    """Refuses a folder that holds work on other data or settings; one with only failures starts again."""
+    manifest, (outcomes, damaged) = folder.manifest(), folder.finished(verify=True)
+    worked = damaged or folder.unfinished() or any(each.status != "failed" for each in outcomes.values())
+    if manifest is None or not worked:
+        folder.begin(identity, list(jobs.keys))
+        return Earlier()
+    if changed := _other_labels(manifest["labels"], jobs.keys) or differences(manifest["identity"], identity):
+        raise _refusal(folder, changed)
+    notes = [f"fits/{path.name} was truncated or damaged, so its fits were repeated." for path in damaged]
+    if jobs.digests is None:
+        notes += _check_models(folder, jobs, outcomes.values())
+    for path in damaged:
+        path.unlink()
+    folder.upgrade(manifest)
+    return Earlier(outcomes, notes)
+
+
+def holds(folder: BatchFolder, identity: Identity) -> bool:
+    with suppress(InputError):
+        manifest = folder.manifest()
+        return manifest is not None and not differences(manifest["identity"], identity)
+    return False
+
+
+def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[str, Chains], list[str]]:
+    """The chains under way that this host can see, the furthest of each fit, and notes on them."""
+    found: dict[str, Chains] = {}
+    wanted, notes = set(pending), []
+    for path in folder.unfinished():
+        try:
+            stored = read_chains(path, path)
+        except DamagedError:
+            notes.append(f"running/{path.name} was truncated or damaged, so its chains started again.")
+            continue
+        for label in wanted & set(stored):
+            if (engine := stored[label]["engine"]) != ENGINE:
+                notes.append(f"Unfinished chains from {engine} went on, where they fit this version.")
+            if label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
+                found[label] = stored[label]
+    return found, list(dict.fromkeys(notes))
+
+
+def _refusal(folder: BatchFolder, changed: str) -> InputError:
+    return InputError(
+        f"{folder.shown} holds another batch, which differs in {changed}. "
+        "Repeat that batch to finish it, or choose another folder."
+    )
+
+
+def _other_labels(before: Iterable[str], now: Iterable[str]) -> str:
+    sides = {"gone": sorted(set(before) - set(now)), "new": sorted(set(now) - set(before))}
+    found = "; ".join(f"{side}: {listing(labels)}" for side, labels in sides.items() if labels)
+    return found and f"its fits ({found})"
+
+
+def _check_models(folder: BatchFolder, jobs: Jobs, outcomes: Iterable[Outcome]) -> list[str]:
+    """Models given as such have no table behind them, so each finished one is built again and compared."""
+    notes = []
+    for outcome in outcomes:
+        try:
+            model = jobs.build(jobs.keys[outcome.label])
+        except FAILURES:
+            model = None
+        if model is not None and outcome.identity:
+            changed = model_differences(outcome.identity, identify_model(model, {}), model)
+            compared = is_comparable(outcome.identity, model)
+        else:
+            # Another version may accept other data.
+            other = model is not None or bool(outcome.identity)
+            changed, compared = "the validity" if other and outcome.engine == ENGINE else "", not other
+        if changed:
+            raise _refusal(folder, f"{changed} of the fit {outcome.label!r}")
+        if not compared:
+            notes = ["Fits from another version were kept by their labels: their data cannot be compared."]
+    return notes

@@ -1,0 +1,44 @@
+"""A warning as a record. Users see its text; code goes by its kind."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Kind(StrEnum):
+    """The values are stored with results, so they never change."""
+
+    # Of the data
+    DATA = "data"  # dropped rows or columns, look-alike levels
+    OVERDISPERSION = "overdispersion"
+    SEPARATION = "separation"
+    UNCHECKED_ROWS = "unchecked_rows"
+    UNDETERMINED = "undetermined"
+    FLOOR = "floor"
+    PRECISION = "precision"
+    # Of the robust estimate, to which a classical posterior owes nothing
+    GUARD = "guard"
+    BOUNDARY = "boundary"
+    SCALE = "scale"
+    RIVAL_FIT = "rival_fit"
+    # Of a run
+    PRIOR = "prior"
+    NOT_CONVERGED = "not_converged"
+    FAILED_STEPS = "failed_steps"
+    NOT_FINITE = "not_finite"
+    RESUMED = "resumed"
+    # Text that came without a kind, as in a file of an earlier release
+    UNKNOWN = "unknown"
+
+    @property
+    def concerns_robust_estimate(self) -> bool:
+        return self in (Kind.GUARD, Kind.BOUNDARY, Kind.SCALE, Kind.RIVAL_FIT)
+
+
+@dataclass(frozen=True)
+class WarningRecord:
+    kind: Kind
+    subject: str  # the columns, rows, parameters, method or file that it is about; empty for the whole
+    text: str
+
+    def __str__(self) -> str:
+        return self.text

@@ -1,1 +1,0 @@
-"""Tables and formulas, turned into arrays."""

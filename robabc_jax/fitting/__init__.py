@@ -1,0 +1,1 @@
+"""One fit, from a model to its estimate and posterior: devices, hosts and resuming."""

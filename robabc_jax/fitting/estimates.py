@@ -1,0 +1,139 @@
+"""θ̃ with its sandwich covariance, in the user's units and words."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from robabc_jax.core.compiling import jitted
+from robabc_jax.core.errors import ConvergenceError
+from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
+from robabc_jax.core.model import Model
+from robabc_jax.core.trees import on_host, seed_key
+from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.results.estimate import Estimate
+
+_ARRAYS = (
+    "theta",
+    "sensitivity",
+    "variability",
+    "sandwich",
+    "converged",
+    "on_boundary",
+    "root",
+    "row_weights",
+    "_excused",
+)
+
+
+class _Facts(dict[str, Any]):
+    """The fields of an estimate that are not arrays, as JAX's hashable static data."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self["names"])
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, _Facts) and all(
+            np.array_equal(self[key], other[key]) if key == "rows" else self[key] == other[key]
+            for key in self
+        )
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+
+jax.tree_util.register_pytree_node(
+    Estimate,
+    lambda found: (
+        [getattr(found, name) for name in _ARRAYS],
+        _Facts({f.name: getattr(found, f.name) for f in dataclasses.fields(found) if f.name not in _ARRAYS}),
+    ),
+    lambda facts, arrays: Estimate(**facts, **dict(zip(_ARRAYS, arrays, strict=True))),
+)
+
+
+def fit_model(
+    model: Model, runtime: Runtime, seed: int, simulations: int | None = None
+) -> tuple[Target, Estimate]:
+    """The solved problem for the samplers, and the estimate for the user."""
+    problem = on_host(model.problem, runtime.estimating)
+    key_data, simulations = seed_key(seed), simulations or default_simulations(problem)
+    cpu = runtime.devices[0].platform == "cpu"
+    with runtime.using(runtime.estimating):
+        target = on_host(solve(problem, key_data, simulations, cpu=cpu))
+        check_converged(model, target)
+        root: Any = target.position
+        if target.on_boundary:
+            beyond = solve_from(problem, root, key_data, simulations, constrained=False, cpu=cpu)
+            root = np.asarray(beyond.position) if beyond.converged else None
+        return target, describe_estimate(model, target, root)
+
+
+def check_converged(model: Model, target: Target) -> None:
+    if target.converged:
+        return
+    if not np.isfinite(target.observed).all():
+        cause = "The estimating function is not finite for the observed data."
+    elif not np.isfinite(target.variability).all():
+        cause = "The simulator or the estimating function gives values that are not finite."
+    elif not np.isfinite(target.sandwich_root).all():
+        cause = "The equations do not determine every parameter where the search stopped: H or J is singular."
+    else:
+        cause = "The estimating equations diverge, or have no root."
+    raise ConvergenceError(f"No robust estimate was found. {cause} {model.labels.advice}")
+
+
+def numbers_of(model: Model, target: Target, xp: Any) -> Estimate:
+    parameters = model.problem.parameters
+    names, kinds = zip(*model.labels.components(), strict=True)
+    jacobian, equations = map(xp.asarray, parameters.report_jacobians(target.position))
+    theta, spread = parameters.report(target.position), jacobian @ target.sandwich_root
+    square = jacobian.shape[0] == jacobian.shape[1]
+    return Estimate(
+        names=names,
+        kinds=kinds,
+        theta=theta,
+        sensitivity=equations @ target.sensitivity @ (xp.linalg.inv if square else xp.linalg.pinv)(jacobian),
+        variability=equations @ target.variability @ equations.T,
+        sandwich=spread @ spread.T,
+        converged=target.converged,
+        on_boundary=target.on_boundary,
+    )
+
+
+def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool = True) -> Estimate:
+    """``root`` is the position of the unconstrained root, if one is known."""
+    problem, labels = model.problem, model.labels
+    found, position = numbers_of(model, target, np), np.asarray(target.position, float)
+    facts: dict[str, Any] = dict(labels.facts)
+    if weights and labels.explain is not None:
+        facts |= labels.explain(position)
+    elif weights and problem.functions.weights is not None:
+        facts["row_weights"] = np.asarray(_weights(problem, position))
+    notes = (*labels.notes, *([_boundary_note(found)] if target.on_boundary else []))
+    notes += tuple(labels.doubts(position)) if labels.doubts else ()
+    return dataclasses.replace(
+        found,
+        root=None if root is None else problem.parameters.report(root),
+        rows=labels.rows,
+        n_obs=labels.n_obs,
+        formula=labels.formula,
+        warnings=notes,
+        **facts,
+    )
+
+
+@jitted
+def _weights(problem: Any, position: Any) -> Any:
+    return problem.functions.weights(problem.parameters.theta(position), problem.y, problem.data)
+
+
+def _boundary_note(found: Estimate) -> str:
+    each = list(zip(found.names, found.kinds, found.theta, found.se, strict=True))
+    zeros = [name for name, kind, value, se in each if kind == "variance" and value < 1e-6 * se]
+    what = f"{', '.join(zeros)} = 0" if zeros else "random effects that are perfectly correlated"
+    return (
+        f"The estimate lies on the boundary (a singular fit): {what}. The posterior is still valid; "
+        "standard errors of the variances are not."
+    )

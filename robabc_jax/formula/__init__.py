@@ -1,0 +1,1 @@
+"""A formula and a table, turned into a ``Design`` and its model."""

@@ -1,0 +1,35 @@
+"""Grouping factors as one index a row. They are never turned into indicator columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from robabc_jax.tables.factors import Factor
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The combinations of one or more factors that occur in the fit."""
+
+    levels: tuple[str, ...]
+    parts: tuple[Factor, ...]  # each factor's value in every combination
+
+    def index(self, factors: Sequence[Factor]) -> np.ndarray:
+        """The level of each new row, or -1."""
+        known = pd.MultiIndex.from_arrays([part.codes for part in self.parts])
+        codes = [factor.codes_in(part) for factor, part in zip(factors, self.parts, strict=True)]
+        return known.get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+def group_rows(factors: Sequence[Factor]) -> tuple[Grouping, np.ndarray]:
+    index = factors[0].codes
+    for factor in factors[1:]:
+        # Renumbering after each factor keeps the combined code below n², far from overflow.
+        index = np.unique(index * len(factor.levels) + factor.codes, return_inverse=True)[1]
+    example = np.empty(index.max() + 1, np.intp)
+    example[index] = np.arange(len(index))
+    parts = tuple(Factor(f.levels, f.codes[example], f.values, f.stored_as_numbers) for f in factors)
+    labels = zip(*([part.levels[code] for code in part.codes.tolist()] for part in parts), strict=True)
+    return Grouping(tuple(map(":".join, labels)), parts), index

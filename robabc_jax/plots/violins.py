@@ -1,0 +1,73 @@
+"""Violins of many posteriors along one axis."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import for_figure
+from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, label_log_axis, legend, panels
+from robabc_jax.plots.distributions import density_curve, parameter_label
+from robabc_jax.results.draws import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+COLOURS = {"classical": VERMILION, "empirical": GREEN}
+MAX_PARAMETERS = 20
+MAX_TICKS = 7
+# Medians of a positive quantity that span more than this factor go on a logarithmic axis.
+LOG_AXIS_RATIO = 5
+
+
+def plot_violins(
+    fits: Mapping[str, Mapping[float, Draws]],
+    names: Sequence[str],
+    doubtful: Container[tuple[str, float]],
+    label: str,
+) -> Figure:
+    """``fits[method][shift]``. Shifts stand evenly apart, so that 1, 10 and 1000 all stay readable."""
+    if len(names) > MAX_PARAMETERS:
+        raise InputError(f"A figure holds {MAX_PARAMETERS} parameters, not {len(names)}: pass parameters=.")
+    shifts = sorted({shift for own in fits.values() for shift in own})
+    every = -(-len(shifts) // MAX_TICKS)
+    ticks = range(int(np.argmin(np.abs(shifts))) % every, len(shifts), every)
+    figure, axes = panels(len(names) * len(fits), columns=len(fits), size=(4.2, 2.3))
+    for index, name in enumerate(names):
+        row = axes[index * len(fits) : (index + 1) * len(fits)]
+        samples = [side._finite(name) for own in fits.values() for side in own.values()]
+        medians = [np.median(sample) for sample in samples]
+        logarithmic = min(map(np.min, samples)) > 0 and max(medians) > LOG_AXIS_RATIO * min(medians)
+        for panel, (method, own) in zip(row, fits.items(), strict=True):
+            for shift, side in own.items():
+                _violin(panel, shifts.index(shift), side, name, method, logarithmic)
+                if (method, shift) in doubtful:
+                    middle = np.median(side._finite(name))
+                    panel.plot(shifts.index(shift), middle, "X", color="black", label="not to be relied on")
+            if 0 in own:
+                level = float(np.median(own[0]._finite(name)))
+                panel.axhline(level, color=GREY, linewidth=0.8, zorder=0, label="median without a shift")
+            panel.set(title="" if index else method, yscale="log" if logarithmic else "linear")
+            panel.set_xticks(ticks, [f"{shifts[tick]:g}".replace("-", "−") for tick in ticks])
+            panel.set_xlim(-0.7, len(shifts) - 0.3)
+        limits = [panel.get_ylim() for panel, own in zip(row, fits.values(), strict=True) if own]
+        for panel in row:
+            panel.set_ylim(np.min(limits), np.max(limits))
+            if logarithmic:
+                label_log_axis(panel.yaxis)
+        row[0].set_ylabel(parameter_label(name, 26) + ("\n(log scale)" if logarithmic else ""))
+    figure.supxlabel(for_figure(label), fontsize="medium")
+    legend(figure)
+    return figure
+
+
+def _violin(panel: Axes, x: int, side: Draws, name: str, method: str, logarithmic: bool) -> None:
+    sample = side._finite(name)
+    grid, height = density_curve(np.log(sample) if logarithmic else sample, side._diagnostics[name][0])
+    y, half = np.exp(grid) if logarithmic else grid, 0.45 * height / height.max()
+    panel.fill_betweenx(y, x - half, x + half, color=COLOURS.get(method, BLUE), alpha=0.7, linewidth=0)
+    panel.plot(x, np.median(sample), "o", ms=3, color="black", mfc="white", mew=0.7, label="median")

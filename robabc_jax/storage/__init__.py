@@ -1,0 +1,1 @@
+"""What is written to disk, as plain records: posteriors, checkpoints and batch folders."""

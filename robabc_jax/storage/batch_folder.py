@@ -1,0 +1,201 @@
+"""A batch on disk. File names are fixed or hashed, so no label ever becomes a path.
+
+``batch.json`` says what is being fitted, ``fits/*.zip`` hold the finished fits a chunk each,
+``running/*.zip`` the chains under way, and ``summary.csv`` is written from the fits.
+"""
+
+import contextlib
+import csv
+import hashlib
+import io
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import for_spreadsheet
+from robabc_jax.results.batch import COLUMNS, Batch, Outcome
+from robabc_jax.results.estimate import Estimate
+from robabc_jax.results.posterior import Posterior
+from robabc_jax.storage.archive import DamagedError, check_format, check_sums, pack, unpack
+from robabc_jax.storage.atomic import atomic_write, remove_temporaries
+from robabc_jax.storage.netcdf import (
+    ESTIMATE_ARRAYS,
+    ESTIMATE_FIELDS,
+    POSTERIOR_FIELDS,
+    optional_arguments,
+    optional_fields,
+    with_tuples,
+)
+
+FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 2
+_OUTCOME_FIELDS = (
+    *("label", "status", "engine", "reason", "warnings", "n_obs", "parameters", "statistics"),
+    "identity",
+)
+
+
+def pack_chunk(outcomes: Sequence[Outcome], *, draws: bool) -> bytes:
+    """The record ``fits`` lists the outcomes, and the record ``N`` is the posterior of the Nth."""
+    records: dict[str, Any] = {"fits": []}
+    for number, outcome in enumerate(outcomes):
+        if draws and outcome.posterior is not None:
+            records[str(number)] = _posterior_record(outcome.posterior())
+        fields = {key: getattr(outcome, key) for key in _OUTCOME_FIELDS}
+        records["fits"].append(fields | {"draws": str(number) in records})
+    return pack(records)
+
+
+def unpack_chunk(source: bytes | Path) -> list[Outcome]:
+    return [
+        Outcome(
+            **{key: with_tuples(fields[key]) for key in _OUTCOME_FIELDS},
+            posterior=partial(_read_posterior, source, str(number)) if fields["draws"] else None,
+        )
+        for number, fields in enumerate(unpack(source, "fits"))
+    ]
+
+
+def _posterior_record(posterior: Posterior) -> dict[str, Any]:
+    estimate: Any = posterior.estimate
+    fields = {key: getattr(estimate, key) for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS)}
+    fields["rows"] = None if estimate.rows is None else np.asarray(estimate.rows).astype(str).tolist()
+    return {key: getattr(posterior, key) for key in ("draws", *POSTERIOR_FIELDS)} | {
+        "estimate": fields | optional_fields(estimate)
+    }
+
+
+def _read_posterior(source: bytes | Path, name: str) -> Posterior:
+    fields = with_tuples(unpack(source, name))
+    stored = fields["estimate"]
+    required = {key: stored[key] for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS, "rows")}
+    return Posterior(**fields | {"estimate": Estimate(**required, **optional_arguments(stored))})
+
+
+def chunk_name(labels: Iterable[str]) -> str:
+    return hashlib.sha256(json.dumps(list(labels)).encode()).hexdigest()[:20] + ".zip"
+
+
+class BatchFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self.shown = Path(os.path.abspath(os.path.expanduser(path))), repr(os.fspath(path))
+        self.fits, self.running = self.path / "fits", self.path / "running"
+        self._manifest, self._summary = self.path / "batch.json", self.path / "summary.csv"
+
+    @contextlib.contextmanager
+    def claim(self) -> Iterator[None]:
+        """Create the folder and keep other runs out of it. The system drops the lock if this one dies."""
+        with contextlib.ExitStack() as stack:
+            try:
+                if not self._manifest.exists() and (self._summary.exists() or any(self.fits.glob("*"))):
+                    raise InputError(f"{self.shown} holds results but no batch.json. Choose another folder.")
+                for folder in (self.path, self.fits, self.running):
+                    folder.mkdir(parents=True, exist_ok=True)
+                lock = stack.enter_context(open(self.path / ".lock", "ab"))
+            except OSError as error:
+                raise InputError(f"Cannot use {self.shown} as a folder: {error.strerror}.") from error
+            try:
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another batch is running in {self.shown}.") from None
+            except (ImportError, OSError):
+                pass  # Windows and some network file systems have no such lock.
+            for folder in (self.path, self.fits, self.running):
+                remove_temporaries(folder)
+            yield
+
+    def manifest(self) -> dict[str, Any] | None:
+        try:
+            found = json.loads(self._manifest.read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValueError) as error:
+            raise InputError(f"The batch.json of {self.shown} is truncated or damaged ({error}).") from error
+        check_format(found, FORMAT, FORMAT_VERSION, self._manifest)
+        return found
+
+    def begin(self, identity: Mapping[str, Any], labels: Sequence[str]) -> None:
+        """Start from nothing."""
+        _remove([*self._chunks(self.fits), *self._chunks(self.running), self._summary])
+        self._write_manifest(identity, labels)
+
+    def upgrade(self, manifest: Mapping[str, Any]) -> None:
+        """Before fits of this version join those of an earlier one."""
+        if manifest["version"] < FORMAT_VERSION:
+            self._write_manifest(manifest["identity"], manifest["labels"])
+
+    def _write_manifest(self, identity: Mapping[str, Any], labels: Sequence[str]) -> None:
+        manifest = {"format": FORMAT, "version": FORMAT_VERSION, "identity": identity, "labels": labels}
+        with atomic_write(self._manifest) as file:
+            file.write(json.dumps(manifest, indent=1).encode())
+
+    @staticmethod
+    def _chunks(folder: Path) -> list[Path]:
+        return sorted(folder.glob("[0-9a-f]" * 20 + ".zip"))
+
+    def unfinished(self) -> list[Path]:
+        return self._chunks(self.running)
+
+    def finished(self, *, verify: bool = False) -> tuple[dict[str, Outcome], list[Path]]:
+        """The outcomes by label, and the files that are damaged. ``verify`` checks the draws too."""
+        outcomes: dict[str, Outcome] = {}
+        damaged = []
+        for path in self._chunks(self.fits):
+            try:
+                if verify:
+                    check_sums(path)
+                outcomes |= {outcome.label: outcome for outcome in unpack_chunk(path)}
+            except DamagedError:
+                damaged.append(path)
+        return outcomes, damaged
+
+    def add(self, labels: Sequence[str], image: bytes) -> list[Outcome]:
+        """Store a packed chunk, and give its outcomes with their posteriors left on disk."""
+        path = self.fits / chunk_name(labels)
+        with atomic_write(path) as file:
+            file.write(image)
+        _remove([self.running / path.name])
+        return unpack_chunk(path)
+
+    def write_summary(self, outcomes: Iterable[Outcome]) -> None:
+        with atomic_write(self._summary) as file:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            writer = csv.writer(text, lineterminator="\n")
+            writer.writerow(COLUMNS)
+            writer.writerows(map(_cell, (each.label, *row)) for each in outcomes for row in each.rows())
+            text.detach()
+
+    def tidy(self) -> None:
+        """Once every fit has finished."""
+        _remove(self.unfinished())
+        with contextlib.suppress(OSError):
+            self.running.rmdir()
+
+    def load(self) -> Batch:
+        if (manifest := self.manifest()) is None:
+            raise InputError(f"{self.shown} is not a batch folder: it has no batch.json.")
+        (found, damaged), labels = self.finished(), manifest["labels"]
+        notes = [f"fits/{path.name} is truncated or damaged, and was left out." for path in damaged]
+        if missing := len(labels) - len(found):
+            notes.append(f"{missing:,} of {len(labels):,} fits have not finished: run the batch again.")
+        return Batch({label: found[label] for label in labels if label in found}, warnings=tuple(notes))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return for_spreadsheet(value)
+    return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()

@@ -1,0 +1,99 @@
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.extras import require
+from robabc_jax.plots.observations import plot_predictive_check
+from robabc_jax.results.comparison import Comparison
+from robabc_jax.results.posterior import Posterior
+
+
+def test_a_marginal_is_the_density_of_the_draws(posterior):
+    figure = posterior.plot(parameters="Type")
+    assert [panel.get_title().split("\n")[0] for panel in figure.axes] == ["Type[T.T2]", "Type[T.T3]"]
+    x, y = figure.axes[0].lines[0].get_data()
+    # A window of one sd around the mode holds 1,500 draws, so its height is known to 2.6 %.
+    np.testing.assert_allclose(y, stats.norm.pdf(x, 3.9, 0.5), atol=4 * 0.026 * 0.8)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_ruined_classical_posterior_stays_visible_beside_the_robust_one(posterior):
+    ruined = replace(posterior, draws={name: 1e9 * x for name, x in posterior.draws.items()})
+    figure = Comparison(posterior, ruined).plot(parameters=["Intercept", "var(residual)"])
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["robust", "classical"]
+    assert figure.axes[1].get_xscale() == "log"
+    assert [panel.get_xlabel() for panel in figure.axes] == ["", "log scale"]
+    for panel in figure.axes:
+        robust, classical = (line.get_ydata().max() for line in panel.lines[:2])
+        assert classical == pytest.approx(robust)
+
+
+def test_a_forest_puts_each_median_on_its_name(posterior):
+    medians = {
+        tick.get_text(): x
+        for panel in posterior.plot("forest").axes
+        for tick, x in zip(panel.get_yticklabels(), panel.lines[0].get_xdata(), strict=True)
+    }
+    assert medians == posterior.summary()["median"].to_dict()
+
+
+def test_a_trace_of_many_chains_shows_a_few_and_says_so(rng):
+    x = rng.normal(size=(1000, 20))
+    figure = Posterior({"x": x}).plot("trace")
+    np.testing.assert_array_equal([line.get_ydata() for line in figure.axes[0].lines], x[:4])
+    assert "4 of 1,000" in figure.get_supxlabel()
+
+
+def test_a_long_interaction_keeps_both_of_its_levels(rng):
+    name = "treatment[T.GRP94+IgG_100]:gender[T.male]"
+    assert Posterior({name: rng.normal(size=(2, 50))}).plot().axes[0].get_title().replace("\n", "") == name
+
+
+def test_stuck_draws_can_still_be_seen():
+    x, y = Posterior({"x": np.full((2, 30), 7.0)}).plot().axes[0].lines[0].get_data()
+    assert x[y.argmax()] == pytest.approx(7, abs=0.05)
+
+
+def test_the_weights_plot_labels_only_outliers(posterior):
+    labels = [{text.get_text() for text in panel.texts} for panel in posterior.plot("weights").axes]
+    assert labels == [{"r10", "r20"}, {"Zoë"}]
+
+
+def test_a_numbered_row_stands_at_its_number(posterior):
+    count = len(posterior.estimate.row_weights)
+    panel = replace(posterior.estimate, rows=[str(100 + 2 * i) for i in range(count)]).plot().axes[0]
+    assert panel.texts
+    assert [text.xy[0] for text in panel.texts] == [int(text.get_text()) for text in panel.texts]
+
+
+def test_a_gross_error_does_not_flatten_the_predictive_check(rng):
+    figure = plot_predictive_check([*rng.normal(size=999), 1e9], rng.normal(size=(2, 30, 1000)))
+    assert max(figure.axes[0].get_xlim()[1], figure.axes[1].get_ylim()[1]) < 20
+    assert figure.axes[1].texts[0].get_text().strip() == "1e+09"
+    assert "observed, off the scale" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+@pytest.mark.parametrize(
+    ("draw", "cause"),
+    [
+        (lambda p: p.plot("pairs"), "marginals, forest, trace"),
+        (lambda p: p.plot(parameters="nope"), "nope"),
+        (lambda p: replace(p, estimate=None).plot("weights"), "no robust estimate"),
+        (lambda p: Posterior({"x": np.ones((2, 9, 100))}).plot(), "parameters="),
+        (lambda p: plot_predictive_check(np.ones(5), np.ones((9, 4))), r"\(9, 4\)"),
+        (lambda p: plot_predictive_check([1, np.nan], np.ones((9, 2))), "finite"),
+    ],
+)
+def test_a_figure_that_cannot_be_drawn_names_the_cause(draw, cause, posterior):
+    with pytest.raises(InputError, match=cause):
+        draw(posterior)
+
+
+def test_a_missing_library_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"robabc-jax\[plot\]"):
+        require("matplotlib", extra="plot")
