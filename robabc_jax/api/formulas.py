@@ -69,7 +69,7 @@ def from_formula(
     )
     priors = prior_fixed, prior_variance, prior_correlation
     given = given_to_formula(table, encoder.syntax.mentioned, priors, leverage)
-    model.labels = replace(model.labels, given=given)
+    model.specification = replace(model.specification, given=given)
     return model
 
 

@@ -81,8 +81,8 @@ def sensitivity(
         value=float(response[place]),
         formula=original.labels.formula,
         n_obs=len(response),
-        notes=original.labels.notes,
-        _row_word=original.labels.facts.get("_row_word", "row"),
+        notes=tuple(map(str, original.reporter.data_warnings)),
+        _row_word=original.labels.row_word,
     )
 
 

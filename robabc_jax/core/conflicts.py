@@ -41,7 +41,7 @@ def describe_conflicts(conflicts: Sequence[Conflict]) -> str:
 
 def find_conflicts(model: Model, target: Target) -> list[Conflict]:
     """The furthest first."""
-    labels, parameters = model.labels, model.problem.parameters
+    labels, priors, parameters = model.labels, model.specification.priors, model.problem.parameters
     components, estimates = labels.components(), parameters.report(target.position)
     profiles = [
         each
@@ -74,7 +74,7 @@ def find_conflicts(model: Model, target: Target) -> list[Conflict]:
             (shift,) = quantiles(scores, profile.log_masses(log_likelihood), [0.5])
             estimate = float(estimates[profile.component])
             distance = 2 * abs(estimate - median) / max(abs(high - low), np.finfo(float).tiny)
-            prior = labels.priors.get(name) or labels.priors.get(name.partition("[")[0])
+            prior = priors.get(name) or priors.get(name.partition("[")[0])
             excluded = bool(np.isinf(profile.log_prior[np.abs(profile.scores) < 0.1]).all())
             found.append(Conflict(name, estimate, prior, distance, excluded, abs(shift) < _REACH))
     return sorted(found, key=lambda each: -each.distance)

@@ -1,6 +1,7 @@
 """``Model``: an estimating function, a simulator, a prior and the data."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import chex
@@ -10,11 +11,23 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from robabc_jax.core.default_reporter import DefaultReporter
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels, describe
+from robabc_jax.core.labels import Labels
 from robabc_jax.core.parameters import NamedParameters, Parameters, Theta
 from robabc_jax.core.problem import Extensions, Functions, Problem
+from robabc_jax.core.reporter import Reporter
+from robabc_jax.core.specification import Specification, describe
 from robabc_jax.core.trees import is_traced, on_host
+
+
+@dataclass(frozen=True)
+class _Static:
+    """Only the labels are compared, so that models of one shape stack and share their compilations."""
+
+    labels: Labels
+    specification: Specification = field(compare=False)
+    reporter: Reporter = field(compare=False)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,11 +51,14 @@ class Model:
             ``y``), or ``"key"`` for a simulator that takes a PRNG key.
         log_likelihood: ``(theta, y, data) -> ()``, needed only for the classical posterior.
         weights: ``(theta, y, data) -> (n,)``, the robustness weight of each observation, to report.
-        extensions, labels: what built-in models add for speed and for names; not a stable interface.
+        extensions, labels, specification, reporter: what built-in models add for speed and for their
+            results; not a stable interface.
     """
 
     problem: Problem
     labels: Labels
+    specification: Specification
+    reporter: Reporter
 
     def __init__(
         self,
@@ -59,6 +75,8 @@ class Model:
         weights: Callable[[Theta, Array, Any], Array] | None = None,
         extensions: Extensions | None = None,
         labels: Labels | None = None,
+        specification: Specification | None = None,
+        reporter: Reporter | None = None,
     ) -> None:
         y, data = numeric("y", y if isinstance(y, jax.Array) else np.asarray(y)), numeric("data", data)
         y = y if y.dtype.kind == "f" else y.astype(float)
@@ -70,6 +88,7 @@ class Model:
             parameters = named = NamedParameters.of(prior)
             start = _start(named, start, traced=is_traced((y, data, start, named)))
             labels = labels or _labels(prior, y)
+            specification = specification or Specification({name: describe(p) for name, p in prior.items()})
         if labels is None:
             raise InputError("a model with its own Parameters needs labels")
         functions = Functions(
@@ -82,6 +101,8 @@ class Model:
             extensions or Extensions(),
         )
         self.problem, self.labels = Problem(parameters, y, data, start, functions), labels
+        self.specification = specification or Specification()
+        self.reporter = reporter or DefaultReporter(labels=labels)
         if y.size < parameters.size:
             raise InputError(f"too few rows: {y.size} observations for {parameters.size} parameters")
         if not functions.extensions.standardised:
@@ -91,13 +112,14 @@ class Model:
         about = self.labels.formula or ", ".join(self.labels.names)
         return f"Model({about!r}, {self.labels.n_obs} observations)"
 
-    def tree_flatten(self) -> tuple[tuple[Problem], Labels]:
-        return (self.problem,), self.labels
+    def tree_flatten(self) -> tuple[tuple[Problem], _Static]:
+        return (self.problem,), _Static(self.labels, self.specification, self.reporter)
 
     @classmethod
-    def tree_unflatten(cls, labels: Labels, children: tuple[Problem]) -> "Model":
+    def tree_unflatten(cls, static: _Static, children: tuple[Problem]) -> "Model":
         model = object.__new__(cls)
-        model.problem, model.labels = children[0], labels
+        model.problem, model.labels = children[0], static.labels
+        model.specification, model.reporter = static.specification, static.reporter
         return model
 
 
@@ -114,7 +136,6 @@ def _labels(prior: Mapping[str, Distribution], y: Any) -> Labels:
         shapes=tuple(tuple(each.shape()) for each in prior.values()),
         kinds=("parameter",) * len(prior),
         n_obs=y.shape[0] if y.shape else 1,
-        priors={name: describe(each) for name, each in prior.items()},
     )
 
 

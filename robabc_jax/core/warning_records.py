@@ -10,6 +10,7 @@ class Kind(StrEnum):
     # Of the data
     DATA = "data"  # dropped rows or columns, look-alike levels
     OVERDISPERSION = "overdispersion"
+    MISFIT = "misfit"  # too many rows are impossible under the model to be outliers
     SEPARATION = "separation"
     UNCHECKED_ROWS = "unchecked_rows"
     UNDETERMINED = "undetermined"

@@ -38,7 +38,7 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
     same_engine, distances = chains["engine"] == ENGINE, None
     if "frame" in chains and chains["frame"].shape == fit.frame.shape:
         distances = (np.abs(chains["frame"] - fit.frame) / fit.frame[1]).max(1)
-        given, standardised = fit.model.labels.given, fit.problem.functions.extensions.standardised
+        given, standardised = fit.model.specification.given, fit.problem.functions.extensions.standardised
         limit = _SAME_MODEL if fit.solved.smooth else _SAME_ROUGH_MODEL
         if standardised and distances[0] > limit:
             return False  # The draws are in other units.

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import ConvergenceError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
+from robabc_jax.core.reporter import Weights
 from robabc_jax.core.trees import on_host, seed_key
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.estimate import Estimate
 
@@ -27,14 +28,14 @@ _ARRAYS = (
 )
 
 
-class _Facts(dict[str, Any]):
+class _StaticFields(dict[str, Any]):
     """The fields of an estimate that are not arrays, as JAX's hashable static data."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self["names"])
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, _Facts) and all(
+        return isinstance(other, _StaticFields) and all(
             np.array_equal(self[key], other[key]) if key == "rows" else self[key] == other[key]
             for key in self
         )
@@ -47,9 +48,11 @@ jax.tree_util.register_pytree_node(
     Estimate,
     lambda found: (
         [getattr(found, name) for name in _ARRAYS],
-        _Facts({f.name: getattr(found, f.name) for f in dataclasses.fields(found) if f.name not in _ARRAYS}),
+        _StaticFields(
+            {f.name: getattr(found, f.name) for f in dataclasses.fields(found) if f.name not in _ARRAYS}
+        ),
     ),
-    lambda facts, arrays: Estimate(**facts, **dict(zip(_ARRAYS, arrays, strict=True))),
+    lambda static, arrays: Estimate(**static, **dict(zip(_ARRAYS, arrays, strict=True))),
 )
 
 
@@ -81,7 +84,7 @@ def check_converged(model: Model, target: Target) -> None:
         cause = "The equations do not determine every parameter where the search stopped: H or J is singular."
     else:
         cause = "The estimating equations diverge, or have no root."
-    raise ConvergenceError(f"No robust estimate was found. {cause} {model.labels.advice}")
+    raise ConvergenceError(f"No robust estimate was found. {cause} {model.reporter.advice}")
 
 
 def numbers_of(model: Model, target: Target, xp: Any) -> Estimate:
@@ -104,36 +107,63 @@ def numbers_of(model: Model, target: Target, xp: Any) -> Estimate:
 
 def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool = True) -> Estimate:
     """``root`` is the position of the unconstrained root, if one is known."""
-    problem, labels = model.problem, model.labels
-    found, position = numbers_of(model, target, np), np.asarray(target.position, float)
-    facts: dict[str, Any] = dict(labels.facts)
-    if weights and labels.explain is not None:
-        facts |= labels.explain(position)
-    elif weights and problem.functions.weights is not None:
-        facts["row_weights"] = np.asarray(_weights(problem, position))
-    notes = (*labels.notes, *([_boundary_note(found)] if target.on_boundary else []))
-    notes += tuple(labels.doubts(position)) if labels.doubts else ()
+    reporter, position = model.reporter, np.asarray(target.position, float)
+    found = with_labels(numbers_of(model, target, np), model)
+    if weights:
+        found = with_weights(found, reporter.weights(model.problem, position))
+    boundary = [_boundary_warning(found)] if target.on_boundary else []
     return dataclasses.replace(
         found,
-        root=None if root is None else problem.parameters.report(root),
-        rows=labels.rows,
-        n_obs=labels.n_obs,
-        formula=labels.formula,
-        warnings=notes,
-        **facts,
+        root=None if root is None else model.problem.parameters.report(root),
+        warnings=tuple(map(str, (*reporter.data_warnings, *boundary, *reporter.check_estimate(position)))),
     )
 
 
-@jitted
-def _weights(problem: Any, position: Any) -> Any:
-    return problem.functions.weights(problem.parameters.theta(position), problem.y, problem.data)
+def with_labels(found: Estimate, model: Model) -> Estimate:
+    """The estimate with the names of its rows, and of what the guard touched."""
+    labels, guarded = model.labels, model.reporter.guarded
+    return dataclasses.replace(
+        found,
+        rows=labels.rows,
+        n_obs=labels.n_obs,
+        formula=labels.formula,
+        guarded_rows=guarded.rows,
+        guarded_groups=guarded.groups,
+        _guarded_positions=guarded.positions,
+        _row_word=labels.row_word,
+    )
 
 
-def _boundary_note(found: Estimate) -> str:
+def with_weights(found: Estimate, weights: Weights | None) -> Estimate:
+    if weights is None:
+        return found
+    return dataclasses.replace(
+        found,
+        row_weights=weights.rows,
+        group_weights={
+            own.group: dict(zip(own.levels, own.values.tolist(), strict=True)) for own in weights.groups
+        },
+        group_effects={
+            own.group: {
+                level: dict(zip(own.effect_names, effects, strict=True))
+                for level, effects in zip(own.levels, own.effects.tolist(), strict=True)
+            }
+            for own in weights.groups
+        },
+        _row_limit=weights.limit,
+        _group_limits={own.group: own.limit for own in weights.groups},
+        _excused=weights.plausible,
+    )
+
+
+def _boundary_warning(found: Estimate) -> WarningRecord:
     each = list(zip(found.names, found.kinds, found.theta, found.se, strict=True))
     zeros = [name for name, kind, value, se in each if kind == "variance" and value < 1e-6 * se]
     what = f"{', '.join(zeros)} = 0" if zeros else "random effects that are perfectly correlated"
-    return (
+    covariances = [name for name, kind, _, _ in each if kind == "covariance"]
+    return WarningRecord(
+        Kind.BOUNDARY,
+        ", ".join(zeros or covariances),
         f"The estimate lies on the boundary (a singular fit): {what}. The posterior is still valid; "
-        "standard errors of the variances are not."
+        "standard errors of the variances are not.",
     )

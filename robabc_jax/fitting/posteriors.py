@@ -43,9 +43,9 @@ def assemble(fit: Sampling, found: Estimate, *, seed: int, seconds: dict[str, fl
         seed=seed,
         n_obs=labels.n_obs,
         formula=labels.formula,
-        priors=labels.priors,
+        priors=model.specification.priors,
         terms=labels.terms,
-        settings=labels.options
+        settings=model.specification.options
         | {"ess": method.driver.ess, "thin": run.round.thin, "precision": fit.dtype.name},
         diagnostics=diagnostics,
         warnings=(*fit.prior_warnings, *_doubts(method, run)),

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.labels import Simulated, check_prediction_size
+from robabc_jax.core.labels import Labels
+from robabc_jax.core.warning_records import Kind, WarningRecord
 
 
 @dataclass(frozen=True)
@@ -42,20 +43,18 @@ class Design:
     notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels
 
     @property
-    def facts(self) -> dict[str, Any]:
-        """For ``Labels.facts``."""
-        return {"_row_word": self.row_word}
+    def warnings(self) -> tuple[WarningRecord, ...]:
+        return tuple(WarningRecord(Kind.DATA, "", note) for note in self.notes)
 
-
-def predictor(fitted: Design, draw: Callable[..., tuple[np.ndarray, np.ndarray]]) -> Callable[..., Simulated]:
-    """``Labels.predict``, from ``draw(design, values, estimate, generator) -> means, responses``."""
-
-    def predict(values: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
-        design = fitted if data is None else fitted.encoder(data)
-        check_prediction_size(len(values), len(design.rows))
-        means, responses = draw(design, values, estimate, generator)
-        if data is None:
-            return Simulated(design.rows, means, responses, design.response)
-        return Simulated(design.rows, means, responses, None, design.notes)
-
-    return predict
+    def labels(self, names: tuple[str, ...], kinds: tuple[str, ...]) -> Labels:
+        """Those of a model of this design with these scalar parameters."""
+        return Labels(
+            names=names,
+            shapes=((),) * len(names),
+            kinds=kinds,
+            n_obs=len(self.response),
+            formula=self.formula,
+            terms=self.fixed_terms,
+            rows=self.rows,
+            row_word=self.row_word,
+        )

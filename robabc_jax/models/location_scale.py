@@ -1,5 +1,7 @@
 """Huber's location and scale for a normal sample: the paper's example."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,15 +10,18 @@ import numpyro.distributions as dist
 from jax import Array
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Given, Labels, Simulated, check_prediction_size, describe
+from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
-from robabc_jax.core.problem import Extensions
+from robabc_jax.core.problem import Extensions, Problem
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
+from robabc_jax.core.reporter import Reporter, Simulated, Weights, check_prediction_size
+from robabc_jax.core.specification import Given, Specification, describe
 from robabc_jax.core.trees import pytree
+from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.models.exact_fit import huber_scale_vanishes, without_scale
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.scale import heavy_ties, huber_variance, resolution, scale_doubts
+from robabc_jax.models.scale import ScaleCheck, heavy_ties, huber_variance, resolution
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_rows
 
@@ -50,6 +55,37 @@ def _log_likelihood(theta: Theta, y: Array, constants: _Constants) -> Array:
 
 def _weighting(theta: Theta, correction: Array, constants: _Constants) -> Array:
     return jnp.full(2, theta["sigma"])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LocationScaleReporter(Reporter):
+    advice: str = "Too many outliers or tied values can cause that."
+    y: np.ndarray
+    standard: np.ndarray  # y in the units of a position
+    c1: float
+    scale_check: ScaleCheck
+
+    def check_estimate(self, position: np.ndarray) -> Iterator[WarningRecord]:
+        return self.scale_check.warnings(position[1])
+
+    def weights(self, problem: Problem, position: np.ndarray) -> Weights:
+        return huber_rows((self.standard - position[0]) / position[1], self.c1)
+
+    def predict(
+        self,
+        problem: Problem,
+        values: np.ndarray,
+        estimate: np.ndarray | None,
+        data: Any,
+        generator: np.random.Generator,
+    ) -> Simulated:
+        if data is not None:
+            raise InputError("a location-scale model has no covariates: call predict() without data")
+        count = self.y.size
+        check_prediction_size(len(values), count)
+        mu, sigma = values.T[..., None]
+        responses = mu + sigma * generator.standard_normal((len(values), count))
+        return Simulated(np.arange(count), np.broadcast_to(mu, responses.shape), responses, self.y)
 
 
 def location_scale(
@@ -91,29 +127,13 @@ def location_scale(
         equations=np.eye(2),
     )
     standard = (y - centre) / scale
-
-    def predict(values: np.ndarray, estimate: Any, data: Any, generator: np.random.Generator) -> Simulated:
-        if data is not None:
-            raise InputError("a location-scale model has no covariates: call predict() without data")
-        check_prediction_size(len(values), y.size)
-        mu, sigma = values.T[..., None]
-        responses = mu + sigma * generator.standard_normal((len(values), y.size))
-        return Simulated(np.arange(y.size), np.broadcast_to(mu, responses.shape), responses, y)
-
     chosen = [(name, each) for name, each in priors.items() if each is not weak[name]]
-    labels = Labels(
-        names=("mu", "sigma"),
-        shapes=((), ()),
-        kinds=("fixed", "scale"),
-        n_obs=y.size,
+    specification = Specification(
         priors={name: describe(each) for name, each in priors.items()},
         options={"c1": float(c1), "c2": float(c2)},
         given=Given({"the data": y, "the priors": chosen}),
-        advice="Too many outliers or tied values can cause that.",
-        doubts=lambda x: scale_doubts(scale * x[1], scale, resolution(y), c2, heavy_ties(y)),
-        explain=lambda x: huber_rows((standard - x[0]) / x[1], c1),
-        predict=predict,
     )
+    scale_check = ScaleCheck("y", scale, resolution(y), c2, heavy_ties(y))
     return Model(
         _estimating_function,
         _simulate,
@@ -123,5 +143,7 @@ def location_scale(
         start=np.array([0.0, 1.0]),
         log_likelihood=_log_likelihood,
         extensions=Extensions(weighting=_weighting, continuous=True, standardised=True),
-        labels=labels,
+        labels=Labels(names=("mu", "sigma"), shapes=((), ()), kinds=("fixed", "scale"), n_obs=y.size),
+        specification=specification,
+        reporter=LocationScaleReporter(y=y, standard=standard, c1=c1, scale_check=scale_check),
     )

@@ -15,7 +15,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import describe
+from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import pytree, static
 
 Prior: TypeAlias = Distribution | str

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.core.psi import huber_second_moment
+from robabc_jax.core.warning_records import Kind, WarningRecord
 
 # θ̃'s residual sd against that of the bulk of the data, beyond which the scale has broken down.
 _INFLATED = 3.0
@@ -46,13 +47,14 @@ class Ties(NamedTuple):
     def share(self) -> float:
         return self.tied / self.total
 
-    @property
-    def note(self) -> str:
+    def warning(self, response: str) -> WarningRecord:
         where = f"a {self.end} of {self.value:g}" if self.end else f"{self.value:g}"
-        return (
+        return WarningRecord(
+            Kind.FLOOR,
+            response,
             f"{self.tied:,} of the {self.total:,} values of the response ({100 * self.share:.0f} %) tie at "
             f"{where}. Normal errors cannot do that: the other rows may pass for outliers, and the intervals "
-            "may be wrong. Consider a censored, ordinal or two-part model."
+            "may be wrong. Consider a censored, ordinal or two-part model.",
         )
 
 
@@ -68,20 +70,35 @@ def heavy_ties(y: np.ndarray) -> Ties | None:
     return Ties(float(values[top]), most, len(y), end, spread)
 
 
-def scale_doubts(sigma: float, bulk: float, step: float, c2: float, ties: Ties | None) -> Iterator[str]:
-    """``sigma`` is θ̃'s residual sd, ``bulk`` that of the rough fit and ``step`` the resolution."""
-    if ties is not None:
-        yield ties.note
-    if np.isinf(c2):
-        return
-    if sigma > _INFLATED * bulk and (ties is None or ties.share <= 0.5):
-        yield (
-            f"The residual sd is {sigma / bulk:.3g} times that of the bulk of the data: there are more "
-            "outliers than Huber's scale withstands (about a fifth), and they affect every estimate. "
-            'For a regression, try estimator "mm".'
-        )
-    elif sigma < step / 2.5:
-        yield (
-            f"The response moves in steps of {step:g}, far more than its residual sd. With so many ties a "
-            "robust scale is too small, and so are the intervals."
-        )
+class ScaleCheck(NamedTuple):
+    """What an estimate's residual sd is held against."""
+
+    response: str  # its name
+    bulk: float  # the residual sd of the rough fit
+    step: float  # the response's resolution
+    c2: float
+    ties: Ties | None
+
+    def warnings(self, standardised_sd: float) -> Iterator[WarningRecord]:
+        """``standardised_sd`` is θ̃'s residual sd in units of ``bulk``."""
+        response, bulk, step, c2, ties = self
+        sigma = bulk * standardised_sd
+        if ties is not None:
+            yield ties.warning(response)
+        if np.isinf(c2):
+            return
+        if sigma > _INFLATED * bulk and (ties is None or ties.share <= 0.5):
+            yield WarningRecord(
+                Kind.SCALE,
+                response,
+                f"The residual sd is {sigma / bulk:.3g} times that of the bulk of the data: there are more "
+                "outliers than Huber's scale withstands (about a fifth), and they affect every estimate. "
+                'For a regression, try estimator "mm".',
+            )
+        elif sigma < step / 2.5:
+            yield WarningRecord(
+                Kind.SCALE,
+                response,
+                f"The response moves in steps of {step:g}, far more than its residual sd. With so many ties "
+                "a robust scale is too small, and so are the intervals.",
+            )

@@ -14,7 +14,9 @@ from robabc_jax.core.escaping import listing
 if TYPE_CHECKING:
     import pandas as pd
 
-    from robabc_jax.core.labels import Labels, Simulated
+    from robabc_jax.core.labels import Labels
+    from robabc_jax.core.model import Model
+    from robabc_jax.core.reporter import Simulated
     from robabc_jax.results.posterior import Posterior
 
 
@@ -27,23 +29,19 @@ def simulate(posterior: Posterior, model: Any, data: Any, draws: int, seed: int)
         raise InputError(f"draws must be a positive whole number, not {draws!r}.")
     chosen = _evenly(posterior, model.labels, draws)
     estimate = posterior.estimate.theta if posterior.estimate and posterior.method != "classical" else None
-    predict = model.labels.predict
-    if predict is None:
-        from robabc_jax.core.replication import replicate
-
-        return replicate(model, chosen, data, np.random.default_rng(seed))
-    return predict(chosen, estimate, data, np.random.default_rng(seed))
+    return model.reporter.predict(model.problem, chosen, estimate, data, np.random.default_rng(seed))
 
 
 def _check_model(posterior: Posterior, model: Any) -> None:
     if not hasattr(model, "labels"):
         raise InputError(f"model must be a Model, not {type(model).__name__}: build it as for the fit.")
-    if difference := next(_differences(posterior, model.labels), None):
+    if difference := next(_differences(posterior, model), None):
         raise InputError(f"This is not the posterior's model: {difference}.")
 
 
-def _differences(posterior: Posterior, labels: Labels) -> Iterator[str]:
+def _differences(posterior: Posterior, model: Model) -> Iterator[str]:
     """A model without a formula predicts new rows by being built on them, so its size is free."""
+    labels, options = model.labels, model.specification.options
     sites = zip(labels.names, labels.shapes, labels.kinds, strict=True)
     wanted = {name: shape for name, shape, kind in sites if kind != "derived"}
     drawn = {
@@ -60,7 +58,7 @@ def _differences(posterior: Posterior, labels: Labels) -> Iterator[str]:
         return
     if (labels.formula or "").replace(" ", "") != posterior.formula.replace(" ", ""):
         yield f"its formula is {labels.formula!r}, not {posterior.formula!r}"
-    families = [options.get("family", "gaussian") for options in (labels.options, posterior.settings)]
+    families = [each.get("family", "gaussian") for each in (options, posterior.settings)]
     if families[0] != families[1]:
         yield f"its family is {families[0]}, not {families[1]}"
     if posterior.n_obs not in (None, labels.n_obs):
@@ -81,7 +79,7 @@ def _evenly(posterior: Posterior, labels: Labels, draws: int) -> np.ndarray:
 
 
 def doubts(simulated: Simulated) -> Iterator[str]:
-    yield from simulated.notes
+    yield from map(str, simulated.warnings)
     if (undefined := np.isnan(simulated.responses).any(0)).any():
         rows = listing(np.asarray(simulated.rows)[undefined])
         yield f"Some predictions are NaN (rows: {rows}). Look for missing covariates in those rows."

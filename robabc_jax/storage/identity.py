@@ -18,8 +18,8 @@ from numpyro.distributions import Distribution
 from robabc_jax import __version__
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
-from robabc_jax.core.labels import Given
 from robabc_jax.core.model import Model
+from robabc_jax.core.specification import Given
 from robabc_jax.models.priors import parse_prior
 from robabc_jax.results.report import strict_json
 from robabc_jax.tables.table import Table
@@ -93,13 +93,13 @@ def identify(settings: Mapping[str, Any], digests: Mapping[str, str]) -> Identit
 
 
 def identify_model(model: Model, settings: Mapping[str, Any]) -> Identity:
-    problem, labels = model.problem, model.labels
-    named = {"formula": labels.formula, "parameters": labels.names} | labels.options
-    if labels.given is None:
+    problem, labels, specification = model.problem, model.labels, model.specification
+    named = {"formula": labels.formula, "parameters": labels.names} | specification.options
+    if specification.given is None:
         for name in ("estimating_function", "simulator"):
             function = getattr(problem.functions, name)
             named[name] = getattr(function, "__name__", type(function).__name__)
-    given = labels.given or _given_as_arrays(model)
+    given = specification.given or _given_as_arrays(model)
     identity = identify(named | dict(settings), {name: digest(each) for name, each in given.inputs.items()})
     numbers = {name: np.ravel(each).astype(float) for name, each in given.probe().items()}
     return identity | {"numbers": strict_json(numbers)}
@@ -153,7 +153,7 @@ def model_differences(before: Identity, now: Identity, model: Model) -> str:
     if "numbers" in before:
         return differences(before, now)
     shared = before["settings"].keys() & now["settings"].keys()
-    digests = _array_digests(model) if model.labels.given is None else {}
+    digests = _array_digests(model) if model.specification.given is None else {}
     return differences(
         identify(
             {name: value for name, value in before["settings"].items() if name in shared},
@@ -173,7 +173,7 @@ def _array_digests(model: Model) -> dict[str, str]:
     units = [getattr(problem.parameters, name, None) for name in ("shift", "matrix")]
     return {
         "the data": digest((problem.y, problem.data, units)),
-        "the priors": digest((problem.parameters, model.labels.priors)),
+        "the priors": digest((problem.parameters, model.specification.priors)),
     }
 
 

@@ -51,7 +51,7 @@ def test_default_priors_follow_the_robust_scale_and_are_printed():
     def scales(size):
         priors = rabc.from_formula(
             ERGO, DATA.assign(effort=DATA["effort"] + size * (DATA.index == 5))
-        ).labels.priors
+        ).specification.priors
         return np.array(
             [float(text.rstrip(")").replace("(", ",").split(",")[-1]) for text in priors.values()]
         )

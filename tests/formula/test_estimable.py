@@ -36,7 +36,7 @@ def test_an_empty_cell_is_named_and_loses_the_column_that_lme4_drops():
 
 def test_priors_by_name_reach_the_columns_that_remain():
     model = rabc.from_formula(FORMULA, EMPTY_CELL, prior_fixed={"drug[T.b]:time[T.t2]": "Normal(1, 2)"})
-    assert model.labels.priors["drug[T.b]:time[T.t2]"] == "Normal(1, 2)"
+    assert model.specification.priors["drug[T.b]:time[T.t2]"] == "Normal(1, 2)"
     with pytest.raises(InputError, match=r"time\[T.t3\]"):
         rabc.from_formula(FORMULA, EMPTY_CELL, prior_fixed={"drug[T.b]:time[T.t3]": "Normal(1, 2)"})
 

@@ -41,7 +41,7 @@ def test_beyond_the_breakdown_point_the_result_says_so_and_the_priors_stay_weak(
     for model in (rabc.location_scale(y), rabc.from_formula("y ~ 1", {"y": y})):
         found = rabc.estimate(model)
         assert "more outliers than Huber's scale withstands" in found.warnings[0]
-        assert float(next(iter(model.labels.priors.values())).split(",")[1][:-1]) > 10 * found.se[0]
+        assert float(next(iter(model.specification.priors.values())).split(",")[1][:-1]) > 10 * found.se[0]
 
 
 @pytest.mark.parametrize("c2", [0.7, 2.07, np.inf])

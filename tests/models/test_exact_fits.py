@@ -36,8 +36,8 @@ def test_a_floor_without_clipping_is_least_squares():
 
 def test_above_a_floor_the_guard_pulls_in_a_gross_error_and_nothing_else():
     y = censored(LATENT + 0.5 * EFFECT, 0.7) + 1 + 500 * (FLOOR.index == 7)
-    facts = rabc.from_formula("y ~ x + (1 | g)", FLOOR.assign(y=y)).labels.facts
-    assert (facts["guarded_rows"], facts["guarded_groups"]) == (("7",), ())
+    guarded = rabc.from_formula("y ~ x + (1 | g)", FLOOR.assign(y=y)).reporter.guarded
+    assert (guarded.rows, guarded.groups) == (("7",), ())
 
 
 def test_a_scale_of_zero_is_refused_with_a_remedy_that_works():
@@ -83,7 +83,7 @@ def test_a_response_constant_within_nested_groups_names_the_inner_one():
 
 def test_a_mixed_model_exact_but_for_one_row_names_that_row_when_it_finds_no_root():
     model = rabc.from_formula("y ~ x + (1 | g)", FLOOR.assign(y=EFFECT + 50 * (FLOOR.index == 7)))
-    assert "reproduce all rows but one (row 7)" in model.labels.advice
+    assert "reproduce all rows but one (row 7)" in model.reporter.advice
 
 
 def test_tiny_noise_is_not_an_exact_fit():

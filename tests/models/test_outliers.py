@@ -1,4 +1,4 @@
-"""Which rows are outliers, whatever the ψ. Models are judged at their start, which compiles nothing."""
+"""Which rows are outliers, whatever the ψ. Weights are taken at the start, which compiles nothing."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import robabc_jax as rabc
+from robabc_jax.fitting.estimates import with_labels, with_weights
 from tests.support import ERGO
 
 ROWS = 10_000
@@ -13,17 +14,15 @@ ROWS = 10_000
 MOST_BY_CHANCE = stats.poisson.isf(1e-4, 0.1)
 
 
-def judged(model):
+def at_start(model):
     position, labels = np.asarray(model.problem.start, float), model.labels
     unused = dict.fromkeys(("sensitivity", "variability", "sandwich", "converged", "on_boundary"))
-    found = labels.facts | labels.explain(position)
-    return rabc.Estimate(
-        names=labels.names, kinds=labels.kinds, theta=position, rows=labels.rows, **unused, **found
-    )
+    found = rabc.Estimate(names=labels.names, kinds=labels.kinds, theta=position, **unused)
+    return with_weights(with_labels(found, model), model.reporter.weights(model.problem, position))
 
 
 def named(model):
-    return np.flatnonzero(judged(model).weights()["outlier"]).tolist()
+    return np.flatnonzero(at_start(model).weights()["outlier"]).tolist()
 
 
 def line(rows):
@@ -56,7 +55,7 @@ def test_a_sample_and_a_group_are_judged_by_their_own_constant(c1):
     y[50] = 5
     assert named(rabc.location_scale(y, c1=c1)) == [50]
     data = {"g": np.repeat(np.arange(100), 4), "y": np.repeat(y, 4) + np.tile([-0.3, -0.1, 0.1, 0.3], 100)}
-    groups = judged(rabc.from_formula("y ~ (1 | g)", data, c1=c1, guard=False)).weights("g")
+    groups = at_start(rabc.from_formula("y ~ (1 | g)", data, c1=c1, guard=False)).weights("g")
     assert groups.index[groups["outlier"]].tolist() == ["50"]
 
 
@@ -78,5 +77,5 @@ def test_a_clean_row_is_not_marked_for_sharing_its_label_with_a_gross_one():
     data = rabc.dataset("ergoStool")
     data.loc[5, "effort"] = 140
     twice = pd.concat([data[:20], data[20:].reset_index(drop=True)])
-    weights = judged(rabc.from_formula(ERGO, twice)).weights()
+    weights = at_start(rabc.from_formula(ERGO, twice)).weights()
     assert weights.loc["5", "guarded"].tolist() == weights.loc["5", "outlier"].tolist() == [True, False]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,27 +11,22 @@ import numpy as np
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Given, Labels
+from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model
-from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Extensions
+from robabc_jax.core.reporter import Guarded
+from robabc_jax.core.specification import Given, Specification
 from robabc_jax.core.trees import on_host
-from robabc_jax.models.from_numpyro import equations, score
+from robabc_jax.models.from_numpyro import equations
 from robabc_jax.models.from_numpyro.configuration import Configured
 from robabc_jax.models.from_numpyro.equations import Equations, tamed
 from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
-from robabc_jax.models.from_numpyro.impossible_rows import Guarded, guard
+from robabc_jax.models.from_numpyro.impossible_rows import guard
 from robabc_jax.models.from_numpyro.program import Program
 from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
+from robabc_jax.models.from_numpyro.reporter import NumPyroReporter
 from robabc_jax.models.from_numpyro.sites import Hidden, SiteParameters
 from robabc_jax.models.from_numpyro.start import Fitter, robust_start
-from robabc_jax.models.weights import huber_limit, judged_rows
-
-_ADVICE = (
-    "The estimate uses no prior, so the data alone must give each parameter of the observed distribution a "
-    "finite value: look for separation, a group of all zeros, or a curve that never levels off. "
-    "Otherwise give values near the data: RobustABC(model, start={...})."
-)
 
 
 def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: Any) -> Model:
@@ -50,20 +46,20 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
         y = np.asarray(tamed(reading.y))
 
         start, scales = robust_start(Fitter(program, y, reading.present), options.start)
-        guarded = guard(program, start, y, reading.present, options)
-        indices = hidden_coordinates(program, start, guarded.used, reading.flat)
+        rows = guard(program, start, y, reading.present, options)
+        indices = hidden_coordinates(program, start, rows.used, reading.flat)
         whitener = np.zeros((0, 0))
         if indices:
-            start, whitener = locate(program, y, guarded.used, start, indices)
+            start, whitener = locate(program, y, rows.used, start, indices)
             scales[list(indices)] = 0
-            start = Fitter(program, y, guarded.used).fit(start, scales)
+            start = Fitter(program, y, rows.used).fit(start, scales)
         hidden = Hidden(start[list(indices)], whitener, indices, informative=smooth or own)
         data = Equations(
             program,
             hidden,
             np.float64(options.clip),
             reading.present,
-            guarded.used,
+            rows.used,
             options.estimating_function,
             options.correction,
         )
@@ -71,6 +67,20 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
         if own:
             jax.eval_shape(lambda data: data.total(data.frame(start), y), data)
 
+    labels = _labels(reading)
+    specification = Specification(
+        priors=reading.priors,
+        options={} if own else {"clip": float(data.clip)},
+        given=_given(options, args, kwargs, reading, hidden),
+    )
+    reporter = NumPyroReporter(
+        data_warnings=rows.warnings,
+        guarded=Guarded(rows.set_aside),
+        labels=labels,
+        masked=_masked(reading),
+        equations=data,
+        y=reading.y,
+    )
     return Model(
         equations.estimating_function,
         equations.simulator,
@@ -85,7 +95,9 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
             continuous=smooth and not own,
         ),
         data=data,
-        labels=_labels(reading, guarded, data, _given(options, args, kwargs, reading, hidden)),
+        labels=labels,
+        specification=specification,
+        reporter=reporter,
     )
 
 
@@ -108,12 +120,6 @@ def _check_scores(program: Program) -> None:
 def _given(options: Configured, args: Any, kwargs: dict[str, Any], reading: Reading, hidden: Hidden) -> Given:
     leaves = inputs_of(options.model, args, kwargs)[0]
     start = [(name, np.array(options.start[name], float)) for name in sorted(options.start)]
-
-    def probe() -> dict[str, Any]:
-        with jax.enable_x64(True):
-            prior, likelihood = on_host(_densities(reading.program, reading.y, reading.present))
-        return {"the priors": prior, "the data or the likelihood": likelihood}
-
     inputs = {
         "the data": [
             leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic | int | float | str)
@@ -122,7 +128,13 @@ def _given(options: Configured, args: Any, kwargs: dict[str, Any], reading: Read
         "the start": start,
     }
     # Hidden coordinates are placed by a run of NUTS, which rounding sends along another path.
-    return Given(inputs, probe, decides_estimate=not hidden.indices)
+    return Given(inputs, partial(_probe, reading), decides_estimate=not hidden.indices)
+
+
+def _probe(reading: Reading) -> dict[str, Any]:
+    with jax.enable_x64(True):
+        prior, likelihood = on_host(_densities(reading.program, reading.y, reading.present))
+    return {"the priors": prior, "the data or the likelihood": likelihood}
 
 
 @jitted
@@ -133,30 +145,19 @@ def _densities(program: Program, y: Any, present: Any) -> tuple[Any, Any]:
     return program.log_prior(position), jnp.where(present & jnp.isfinite(sizes), sizes, 0).sum()
 
 
-def _labels(reading: Reading, guarded: Guarded, data: Equations, given: Given) -> Labels:
-    program = reading.program
-    shapes = {site.name: site.shape for site in program.latent} | reading.derived
+def _labels(reading: Reading) -> Labels:
+    shapes = {site.name: site.shape for site in reading.program.latent} | reading.derived
     kinds = dict.fromkeys(reading.positive, "scale") | dict.fromkeys(reading.derived, "derived")
-    count = int(reading.present.sum())
-    entries = [math.prod(site.event) for site in program.observed]
-
-    def explain(position: np.ndarray) -> dict[str, Any]:
-        found = on_host(score.judge(program, position, data.clip, tamed(reading.y)))
-        weights = np.where(data.used, found.weight, ~data.present)
-        # The size of a score takes in both tails.
-        return judged_rows(weights, huber_limit(count, data.clip), found.rarity < 2 * tail_limit(count))
-
     return Labels(
         names=tuple(shapes),
         shapes=tuple(shapes.values()),
         kinds=tuple(kinds.get(name, "parameter") for name in shapes),
-        n_obs=count,
-        priors=reading.priors,
-        masked=~np.repeat(reading.present, np.repeat(entries, [site.count for site in program.observed])),
-        notes=guarded.notes,
-        options={} if data.own else {"clip": float(data.clip)},
-        facts={"guarded_rows": guarded.rows},
-        given=given,
-        advice=_ADVICE,
-        explain=None if data.own else explain,
+        n_obs=int(reading.present.sum()),
     )
+
+
+def _masked(reading: Reading) -> np.ndarray:
+    """Marks the entries of y that belong to a masked observation."""
+    sites = reading.program.observed
+    entries = np.repeat([math.prod(site.event) for site in sites], [site.count for site in sites])
+    return ~np.repeat(reading.present, entries)

@@ -11,6 +11,7 @@ import numpy as np
 
 from robabc_jax.core.lists import abridged
 from robabc_jax.core.trees import on_host
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.from_numpyro import score
 from robabc_jax.models.from_numpyro.configuration import Configured
 from robabc_jax.models.from_numpyro.program import Program
@@ -23,32 +24,33 @@ _LARGEST_SHARE = 0.2
 _NAMED = 8
 
 
-class Guarded(NamedTuple):
+class RowsInUse(NamedTuple):
     used: np.ndarray
-    rows: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    set_aside: tuple[str, ...] = ()
+    warnings: tuple[WarningRecord, ...] = ()
 
 
 def guard(
     program: Program, position: np.ndarray, y: np.ndarray, present: np.ndarray, options: Configured
-) -> Guarded:
+) -> RowsInUse:
     if not options.guard or options.estimating_function is not None:
-        return Guarded(present)
-    sizes = on_host(score.judge(program, position, np.float64(options.clip), y)).size
+        return RowsInUse(present)
+    sizes = on_host(score.row_diagnostics(program, position, np.float64(options.clip), y)).size
     threshold = _THRESHOLD * (1 + _WIDENING * program.size / max(present.sum() - program.size, 1))
     gross = present & (sizes > threshold)
     rows = tuple(map(str, np.flatnonzero(gross) + 1))
     if not rows:
-        return Guarded(present)
+        return RowsInUse(present)
+    subject = f"row{'s' * (len(rows) > 1)} {abridged(rows, _NAMED)}"
     if len(rows) > _LARGEST_SHARE * present.sum():
-        note = (
+        text = (
             f"The model could not have produced {len(rows)} of the {present.sum()} observations. That is too "
             "many to be outliers, so none was set aside: do not rely on this fit. Check the distribution "
             "(overdispersion, say), or give start values."
         )
-        return Guarded(present, notes=(note,))
-    note = (
+        return RowsInUse(present, warnings=(WarningRecord(Kind.MISFIT, subject, text),))
+    text = (
         f"The guard set aside {len(rows)} of the {present.sum()} observations, which the fitted model could "
         f"not have produced (counting from 1: {abridged(rows, _NAMED)})."
     )
-    return Guarded(present & ~gross, rows, (note,))
+    return RowsInUse(present & ~gross, rows, (WarningRecord(Kind.GUARD, subject, text),))

@@ -14,7 +14,7 @@ from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import describe
+from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import is_traced, on_host, tracing
 from robabc_jax.models.from_numpyro.captured import capture, ordered
 from robabc_jax.models.from_numpyro.dependence import dependence

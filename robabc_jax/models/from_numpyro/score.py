@@ -211,7 +211,7 @@ def moments(program: Program, position: Array, clip: Array, used: Array) -> tupl
     return summed(lambda law: law.slope), summed(lambda law: law.variance)
 
 
-class Judgement(NamedTuple):
+class RowDiagnostics(NamedTuple):
     """For each observation."""
 
     weight: Array
@@ -226,20 +226,20 @@ def _rarity(site: Observed, arguments: Arguments, whitener: Array, size: Array) 
 
 
 @jitted
-def judge(program: Program, position: Array, clip: Array, y: Array) -> Judgement:
+def row_diagnostics(program: Program, position: Array, clip: Array, y: Array) -> RowDiagnostics:
     parts = iter(_parts(program, position, clip, jnp.ones(program.count)))
     found = []
     for site, values in zip(program.observed, program.split(y), strict=True):
         if site.varying:
-            found.append(_judge_site(site, next(parts), values))
+            found.append(_site_diagnostics(site, next(parts), values))
         else:
-            found.append(Judgement(jnp.ones(site.count), jnp.zeros(site.count), jnp.ones(site.count)))
-    return Judgement(*map(jnp.concatenate, zip(*found, strict=True)))
+            found.append(RowDiagnostics(jnp.ones(site.count), jnp.zeros(site.count), jnp.ones(site.count)))
+    return RowDiagnostics(*map(jnp.concatenate, zip(*found, strict=True)))
 
 
-def _judge_site(site: Observed, parts: _Parts, y: Array) -> Judgement:
+def _site_diagnostics(site: Observed, parts: _Parts, y: Array) -> RowDiagnostics:
     frame, law = parts
     scores = _standardised(site, frame, y)
     sizes = jnp.linalg.norm(scores, axis=0)
     rarity = _map_rows(lambda row: _rarity(site, *row), (frame.arguments, law.whitener, sizes), site.count)
-    return Judgement(_shrinkage(scores, frame.radius), sizes / law.tail, rarity)
+    return RowDiagnostics(_shrinkage(scores, frame.radius), sizes / law.tail, rarity)

@@ -1,6 +1,6 @@
 """A Poisson or binomial regression from a design."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,32 +9,27 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
-from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT
+from robabc_jax.core.specification import Specification, describe
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors
-from robabc_jax.models.design import Design, predictor
+from robabc_jax.models.design import Design
 from robabc_jax.models.glm import equations, separation_messages
 from robabc_jax.models.glm.anchor import Limit, normal_stand_ins
 from robabc_jax.models.glm.blurred import BlurredSummary
-from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, Counts, counts_at
+from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, counts_at
+from robabc_jax.models.glm.reporter import CountReporter, count_warnings, family_name
 from robabc_jax.models.glm.revealed import RevealedParameters
 from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import huber_rows
 
 _EXTENSIONS = Extensions(moments=equations.moments, contributions=equations.contributions, standardised=True)
 _BLURRED = replace(_EXTENSIONS, summary=BlurredSummary.at)
 # Stands in for a residual variance: default priors then allow the linear predictor a spread of 5 or more.
 _PRIOR_NOISE = 0.25
-# Clipped squared residuals, over their expectation: 20 % of gross outliers alone reach this.
-_OVERDISPERSED = 1.3
-# Beyond this total variance, float32's rounding of a mean is a visible share of a standard error.
-_MOST_FOR_FLOAT32 = 1e11
 
 
 def count_model(
@@ -75,27 +70,22 @@ def count_model(
         pull = -centred @ equations.instruments(counts, fixed, used) * limit.running_off.any()
         data = data._replace(penalty=equations.Penalty(pull, (lacking @ change).T @ (lacking @ change)))
 
-    def explain(position: np.ndarray) -> dict[str, Any]:
-        found = counts_at(design.offset + fitted + fixed @ position, design.trials)
-        return huber_rows(found.residuals(y), c1, weights, rare=found.tail(y) < tail_limit(len(y)))
-
-    labels = Labels(
-        names=names,
-        shapes=((),) * len(names),
-        kinds=("fixed",) * len(names),
-        n_obs=len(y),
-        priors={name: describe(prior) for name, prior in priors.items()},
-        formula=design.formula,
-        terms=design.fixed_terms,
-        rows=design.rows,
-        notes=(*design.notes, *separation_messages.limit_notes(limit), *_doubts(counts, y, ~revealed)),
-        options={"family": _family(counts), "c1": float(c1), "leverage": given is not None},
-        advice="Data that are nearly separated, or far more variable than the family allows, can cause that.",
-        explain=explain,
-        facts=design.facts,
-        predict=predictor(design, _predict),
+    reporter = CountReporter(
+        data_warnings=(
+            *design.warnings,
+            *separation_messages.limit_warnings(limit),
+            *count_warnings(design, counts, ~revealed),
+        ),
+        design=design,
+        predictor=design.offset + fitted,
+        fixed=fixed,
+        leverage=weights,
+        c1=c1,
     )
-
+    specification = Specification(
+        priors={name: describe(prior) for name, prior in priors.items()},
+        options={"family": family_name(counts), "c1": float(c1), "leverage": given is not None},
+    )
     return Model(
         equations.estimating_function,
         equations.simulate,
@@ -106,7 +96,9 @@ def count_model(
         correction=equations.correction,
         log_likelihood=equations.log_likelihood,
         extensions=_BLURRED if limit.running_off.any() else _EXTENSIONS,
-        labels=labels,
+        labels=design.labels(names, ("fixed",) * len(names)),
+        specification=specification,
+        reporter=reporter,
     )
 
 
@@ -154,10 +146,6 @@ def _engine_arrays(
     )
 
 
-def _family(counts: Counts) -> str:
-    return "poisson" if counts.trials is None else "binomial"
-
-
 def _check_counts(design: Design) -> None:
     y, name = design.response, design.response_name
     for bad, fault in ((y < 0, "negative"), (y != np.round(y), "fractional")):
@@ -169,31 +157,3 @@ def _check_counts(design: Design) -> None:
             )
     if not y.any():
         raise InputError(f"The response {name!r} is constant: every count is 0.")
-
-
-def _doubts(counts: Counts, y: np.ndarray, checked: np.ndarray) -> Iterator[str]:
-    """Only the rows that are ``checked`` by others can show overdispersion."""
-    c = LOCATION_CONSTANT
-    expected = counts.psi_moments(c).square[checked]
-    squares = np.minimum(counts.residuals(y) ** 2, c * c)[checked]
-    # ψ² lies between 0 and c², which bounds its variance.
-    error = np.sqrt(np.abs(expected * (c * c - expected)).sum())
-    if squares.sum() > max(_OVERDISPERSED * expected.sum(), expected.sum() + 3 * error):
-        ratio = squares.sum() / expected.sum()
-        yield (
-            f"The counts are overdispersed: even with outliers clipped, squared residuals are {ratio:.2f} "
-            f"times what the {_family(counts)} family allows. Standard errors and intervals are too narrow."
-        )
-    if counts.variance.sum() > _MOST_FOR_FLOAT32:
-        yield 'These counts are too large for float32: sample them with precision "float64".'
-
-
-def _predict(
-    design: Design, values: np.ndarray, estimate: Any, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    counts = counts_at(design.offset + values @ design.fixed.T, design.trials)
-    if design.trials is None:
-        responses = generator.poisson(counts.mean)
-    else:
-        responses = generator.binomial(design.trials.astype(np.int64), counts.success)
-    return counts.mean, responses.astype(float)

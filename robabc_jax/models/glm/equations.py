@@ -1,4 +1,7 @@
-"""Ψ = Σ wᵢ (ψ(rᵢ) − E ψ(rᵢ)) √Vᵢ xᵢ for a canonical link, with Pearson residuals r and variances V."""
+"""Ψ = Σ wᵢ (ψ(rᵢ) − E ψ(rᵢ)) √Vᵢ xᵢ for a canonical link, with Pearson residuals r and variances V.
+
+There are n rows and p coefficients. Responses, noise and counts are ``(n,)``, and Ψ is ``(p,)``.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,8 +16,8 @@ from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, Counts
 class Penalty(NamedTuple):
     """The gradient of a normal log density, added to equations that have no finite root."""
 
-    pull: Any
-    precision: Any
+    pull: Any  # (p,)
+    precision: Any  # (p, p)
 
     def at(self, position: Any) -> Any:
         return self.pull - self.precision @ position
@@ -22,12 +25,12 @@ class Penalty(NamedTuple):
 
 class CountData(NamedTuple):
     fixed: Any  # (n, p), standardised
-    rate: Any  # at position 0. Multiplying it loses less of float32 than adding to its logarithm would.
-    trials: Any
-    weights: Any  # for leverage; 0 in a padded or a separated row
+    rate: Any  # (n,) at position 0. Multiplying it loses less of float32 than adding to its logarithm.
+    trials: Any  # (n,); None for Poisson counts
+    weights: Any  # (n,) for leverage; 0 in a padded or a separated row
     c: Any
-    beyond: Any = None  # how far the linear predictor at position 0 lies beyond what ``rate`` can hold
-    revealed: Any = None  # the count of a row that is not simulated, and otherwise −1
+    beyond: Any = None  # (n,) how far the linear predictor at position 0 lies beyond what ``rate`` can hold
+    revealed: Any = None  # (n,) the count of a row that is not simulated, and otherwise −1
     penalty: Penalty | None = None
 
 
@@ -39,12 +42,12 @@ def _counts(theta: Theta, data: CountData) -> Counts:
 
 
 def instruments(counts: Counts, fixed: Any, weights: Any) -> Any:
-    """wᵢ √Vᵢ xᵢ."""
+    """wᵢ √Vᵢ xᵢ, ``(n, p)``."""
     return (weights * counts.variance**0.5)[:, None] * fixed
 
 
 def sensitivity(counts: Counts, fixed: Any, weights: Any, slopes: Any) -> Any:
-    """H, from ``slopes`` = E ψ(r) r."""
+    """H, ``(p, p)``, from ``slopes`` = E ψ(r) r."""
     return instruments(counts, fixed, weights).T @ instruments(counts, fixed, slopes)
 
 
@@ -60,13 +63,14 @@ def correction(theta: Theta, data: CountData) -> Array:
 
 
 def contributions(theta: Theta, y: Array, data: CountData) -> Array:
+    """Each row's share of the corrected equations, ``(n, p)``."""
     counts = _counts(theta, data)
     centred = huber(counts.residuals(y), data.c) - counts.psi_moments(data.c).mean
     return centred[:, None] * instruments(counts, data.fixed, data.weights)
 
 
 def moments(theta: Theta, data: CountData) -> tuple[Array, Array]:
-    """H and J as Cantoni and Ronchetti give them. Their J centres ψ on average, not row by row."""
+    """H and J, ``(p, p)``, as Cantoni and Ronchetti give them. Their J centres ψ on average, not by row."""
     counts = _counts(theta, data)
     expected, rows = counts.psi_moments(data.c), instruments(counts, data.fixed, data.weights)
     centre, count = expected.mean @ rows, jnp.maximum((data.weights > 0).sum(), 1)
@@ -83,7 +87,7 @@ def simulate(theta: Theta, noise: Array, data: CountData) -> Array:
 def log_ratios(positions: Array, y: Array, data: CountData) -> Array:
     """Each row's log likelihood less its value at position 0, so that large counts do not swamp a sum.
 
-    ``(lanes, n)``, from positions ``(d, lanes)``.
+    ``(lanes, n)``, from positions ``(p, lanes)``.
     """
     shift = positions.T @ data.fixed.T
     base = jnp.log(data.rate) + (0 if data.beyond is None else data.beyond)

@@ -8,20 +8,19 @@ S- or MM-estimate: ψ's constant is rescaled to match, and the correction holds 
 
 import sys
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from robabc_jax.core.errors import InputError, check_choice
-from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
+from robabc_jax.core.specification import Specification, describe
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors, variance_priors
-from robabc_jax.models.design import Design, predictor
+from robabc_jax.models.design import Design
 from robabc_jax.models.exact_fit import (
     ExactFit,
     huber_scale_vanishes,
@@ -32,12 +31,12 @@ from robabc_jax.models.exact_fit import (
 )
 from robabc_jax.models.high_breakdown import equations
 from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
+from robabc_jax.models.high_breakdown.reporter import HighBreakdownReporter, fit_warnings
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
 from robabc_jax.models.leverage import balanced_rows
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.scale import heavy_ties
 from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import judged_rows
+from robabc_jax.models.weights import row_weights
 
 _EXTENSIONS = Extensions(contributions=equations.contributions, continuous=True, standardised=True)
 _VARIANCE = "var(residual)"
@@ -77,25 +76,15 @@ def mm_model(
     constant, furthest = max(c1, loss.efficient), score_limit(count)
     # A redescending weight may be 0 before the limit is reached, and 0 must still count as under it.
     limit = max(loss.weights(np.array([furthest]), constant).item(), sys.float_info.epsilon)
-    judged = judged_rows(
+    weights = row_weights(
         loss.weights(residuals, constant * ratio) * kept, limit, np.abs(residuals) > furthest
     )
-    ties = heavy_ties(design.response)
-    labels = Labels(
-        names=names,
-        shapes=((),) * len(names),
-        kinds=(*("fixed",) * size, "variance"),
-        n_obs=count,
+    reporter = HighBreakdownReporter(
+        data_warnings=(*design.warnings, *fit_warnings(design, rivals)), design=design, search_weights=weights
+    )
+    specification = Specification(
         priors={name: describe(prior) for name, prior in priors.items()},
-        formula=design.formula,
-        terms=design.fixed_terms,
-        rows=design.rows,
-        notes=(*design.notes, *map(_rival_note, rivals[:1]), *([ties.note] if ties else [])),
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
-        advice="Too few rows for this many coefficients, or many tied values, can cause that.",
-        explain=lambda _: judged,
-        facts=design.facts,
-        predict=predictor(design, _predict),
     )
     rows = (pad or int)(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]
@@ -118,7 +107,9 @@ def mm_model(
         correction=equations.correction,
         log_likelihood=equations.log_likelihood,
         extensions=_EXTENSIONS,
-        labels=labels,
+        labels=design.labels(names, (*("fixed",) * size, "variance")),
+        specification=specification,
+        reporter=reporter,
     )
 
 
@@ -179,18 +170,3 @@ def _check_scale(design: Design, residuals: np.ndarray, scale: float) -> None:
     if huber_scale_vanishes(found.residuals, fixed, 1.0, LOCATION_CONSTANT, SCALE_CONSTANT, count - size):
         remedy += " with c2=inf, which lets them set the residual variance"
     raise InputError(without_scale(finding, "a high-breakdown scale", remedy))
-
-
-def _rival_note(coefficients: np.ndarray) -> str:
-    return (
-        f"The data support two fits: the coefficients {', '.join(f'{value:.3g}' for value in coefficients)} "
-        "leave nearly as small a scale, and reject other rows. The posterior covers only the fit shown."
-    )
-
-
-def _predict(
-    design: Design, values: np.ndarray, estimate: Any, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    means = design.offset + values[:, :-1] @ design.fixed.T
-    responses = generator.normal(means, np.sqrt(values[:, -1:]))
-    return means, responses

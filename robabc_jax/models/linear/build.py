@@ -1,20 +1,20 @@
 """A regression or a mixed model from a design."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from robabc_jax.core.covariances import entries
-from robabc_jax.core.labels import Labels, describe
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
+from robabc_jax.core.reporter import Guarded
+from robabc_jax.core.specification import Specification, describe
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
-from robabc_jax.models.design import Design, RandomTerm, predictor
+from robabc_jax.models.design import Design, RandomTerm
 from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.linear import defaults, equations, guard_messages, simulator, small_cells, structure
 from robabc_jax.models.linear.covariance_rank import check_identifiable
@@ -25,8 +25,9 @@ from robabc_jax.models.linear.guard import rough_fit
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.likelihood import LinearMarginal, whole_part
+from robabc_jax.models.linear.reporter import LinearReporter
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.scale import heavy_ties, resolution, scale_doubts
+from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
 from robabc_jax.models.standardised import StandardisedParameters
 
 _MIXED = Extensions(
@@ -116,15 +117,6 @@ def linear_model(
         terms=terms,
         **arrays,
     )
-    conditional = Conditional(
-        design,
-        effects,
-        sparsity,
-        lambda x: unguarded - fixed @ x[:size],
-        parameters,
-        scale,
-        c1,
-    )
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {
         f"cor({','.join(t.names)}|{t.group})": f"LKJ({prior_correlation:g})"
@@ -132,42 +124,35 @@ def linear_model(
         if t.names[1:]
     }
 
-    def doubted(position: np.ndarray) -> Iterator[str]:
-        yield from scale_doubts(scale * np.sqrt(position[-1]), scale, step, c2, ties)
-        if cells is not None and np.isfinite(c1):
-            spread = np.sqrt(position[size:][start[size:] > 0].sum())
-            residuals = (solved - fitted) / scale - fixed @ position[:size]
-            yield from small_cells.undetermined(fixed, change, residuals / spread, design.fixed_names)
-
-    labels = Labels(
-        names=names,
-        shapes=((),) * len(names),
-        kinds=kinds,
-        n_obs=count,
-        priors=described,
-        formula=design.formula,
-        terms=design.fixed_terms,
-        rows=design.rows,
-        notes=(*design.notes, *(guard_messages.guard_note(design, effects, rough) if guard else ())),
-        options={"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None},
-        advice=mostly_exact or guard_messages.advice(design, effects, rough, guard),
-        doubts=doubted,
-        explain=partial(conditional.explain, weights),
-        facts=design.facts | (guard_messages.touched_by_guard(design, effects, rough) if guard else {}),
-        predict=predictor(design, conditional.predict),
+    response, gross = (solved - fitted) / scale, guard_messages.touched_by_guard(design, effects, rough)
+    guarded, cell_check = gross if guard else Guarded(), None
+    if cells is not None and np.isfinite(c1):
+        cell_check = small_cells.SmallCellCheck(response, fixed, change, design.fixed_names, start[size:] > 0)
+    reporter = LinearReporter(
+        advice=mostly_exact or guard_messages.advice(design, gross, guard),
+        data_warnings=(*design.warnings, *guard_messages.guard_warnings(design, guarded)),
+        guarded=guarded,
+        design=design,
+        conditional=Conditional(design, effects, sparsity, unguarded, fixed, parameters, scale, c1),
+        leverage=weights,
+        scale_check=ScaleCheck(design.response_name, scale, step, c2, ties),
+        small_cell_check=cell_check,
     )
+    options = {"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None}
     return Model(
         equations.estimating_function,
         equations.simulate,
         parameters,
-        padded((solved - fitted) / scale, rows),
+        padded(response, rows),
         data=data,
         start=start,
         correction=equations.correction,
         noise=rows * simulator.noise_rows(data.parts),
         log_likelihood=equations.log_likelihood,
         extensions=_REGRESSION if not effects else _LARGE_CROSSED if data.whole is None else _MIXED,
-        labels=labels,
+        labels=design.labels(names, kinds),
+        specification=Specification(described, options),
+        reporter=reporter,
     )
 
 

@@ -42,7 +42,7 @@ class Bulk(NamedTuple):
     ) -> "Bulk":
         """Grow the bulk outwards until the next score is too far from those before it.
 
-        Each score is judged by the smaller ones alone, so one gross error cannot hide itself or another.
+        Each score is compared with the smaller ones alone, so one gross error cannot hide itself or another.
 
         Args:
             whole: what ``shares`` would sum to if each score had a degree of freedom of its own.

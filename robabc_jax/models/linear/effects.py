@@ -1,11 +1,11 @@
 """Robustness weights, predicted random effects and predicted responses of a linear model. NumPy."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from robabc_jax.core.reporter import GroupWeights, Weights
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise, unweighted
 from robabc_jax.models.linear.structure import Effects
@@ -38,10 +38,14 @@ class Conditional:
     design: Design
     effects: list[Effects]
     sparsity: Sparsity
-    residuals: Callable[[np.ndarray], np.ndarray]  # position -> standardised y − Xβ
+    y: np.ndarray  # (n,), standardised
+    fixed: np.ndarray  # (n, p), standardised
     parameters: StandardisedParameters
     scale: float
     constant: float
+
+    def _residuals(self, position: np.ndarray) -> np.ndarray:
+        return self.y - self.fixed @ position[: self.fixed.shape[1]]
 
     def _roots(self, position: np.ndarray) -> list[np.ndarray]:
         """For each factor, the symmetric square root of G."""
@@ -68,9 +72,9 @@ class Conditional:
             for own, slots, root, weights in each
         ]
 
-    def _weights(self, position: np.ndarray) -> _Weighted:
+    def _reweighted(self, position: np.ndarray) -> _Weighted:
         """Huber weights on rows and groups, iterated to their fixed point."""
-        y, sigma = self.residuals(position), np.sqrt(position[-1])
+        y, sigma = self._residuals(position), np.sqrt(position[-1])
         groups = [np.ones(len(own.levels)) for own in self.effects]
         shares = self._system(position, np.ones(len(y)), groups).shares()
         rows = huber_weights(y / max(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant)
@@ -99,24 +103,21 @@ class Conditional:
             ],
         )
 
-    def explain(self, leverage: np.ndarray | None, position: np.ndarray) -> dict[str, Any]:
-        fit = self._weights(position)
-        groups = [huber_weights(scores, self.constant) for scores in fit.group_scores]
+    def weights(self, position: np.ndarray, leverage: np.ndarray | None) -> Weights:
+        fit = self._reweighted(position)
         effects = self._in_user_units(position, fit.spherical, fit.groups)
-        found = list(zip(self.effects, groups, effects, strict=True))
-        return huber_rows(fit.row_scores, self.constant, leverage) | {
-            "_group_limits": {own.group: huber_limit(len(own.levels), self.constant) for own in self.effects},
-            "group_weights": {
-                own.group: dict(zip(own.levels, w.tolist(), strict=True)) for own, w, _ in found
-            },
-            "group_effects": {
-                own.group: {
-                    level: dict(zip(own.names, row, strict=True))
-                    for level, row in zip(own.levels, values.tolist(), strict=True)
-                }
-                for own, _, values in found
-            },
-        }
+        groups = tuple(
+            GroupWeights(
+                group=own.group,
+                levels=own.levels,
+                values=huber_weights(scores, self.constant),
+                limit=huber_limit(len(own.levels), self.constant),
+                effect_names=own.names,
+                effects=predicted,
+            )
+            for own, scores, predicted in zip(self.effects, fit.group_scores, effects, strict=True)
+        )
+        return replace(huber_rows(fit.row_scores, self.constant, leverage), groups=groups)
 
     def predict(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
@@ -125,7 +126,7 @@ class Conditional:
         positions, count = self.parameters.positions(values), len(self.design.response)
         rows, groups = np.ones(count), [np.ones(len(own.levels)) for own in self.effects]
         if estimate is not None and self.effects:
-            rows, groups, *_ = self._weights(self.parameters.positions(estimate))
+            rows, groups, *_ = self._reweighted(self.parameters.positions(estimate))
         means = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
         for position, mean in zip(positions, means, strict=True) if self.effects else ():
             # A draw from the conditional distribution is the solution for data perturbed by a prior draw.
@@ -134,7 +135,7 @@ class Conditional:
                 generator.standard_normal(self.sparsity.size),
             )
             noise = generator.standard_normal(count) / np.sqrt(system.weights)
-            y = self.residuals(position) - self.sparsity.expand(system.values, prior) + noise
+            y = self._residuals(position) - self.sparsity.expand(system.values, prior) + noise
             drawn = self._in_user_units(position, prior + system.solve(y)[1], groups)
             for own, seen, root in zip(self.effects, drawn, self._roots(position), strict=True):
                 index = design.random[own.terms[0]].index

@@ -6,6 +6,9 @@ With r = V^(-1/2)(y − Xβ), the symmetric root, and Vⱼ = ∂V/∂θⱼ:
 
 Without random effects they are Huber's proposal 2 for regression. ``theta`` holds the vectors "fixed"
 and "variances", the residual variance last.
+
+Shapes: n rows, p coefficients, c variance parameters and d = p + c. ``lanes`` counts the samples that are
+handled at once, always on the last axis. ``grouping`` says what blocks and their width are.
 """
 
 from dataclasses import replace
@@ -46,20 +49,20 @@ class LinearData:
 class Whitening(NamedTuple):
     """All that the equations need of V."""
 
-    variances: Array
-    blocks: Array  # N, with V^(-1/2)Q = QNᵀ
-    instruments: Array  # XᵀV^(-1/2), with the leverage weights on X; stored as it is multiplied
+    variances: Array  # (c,)
+    blocks: Array  # (blocks, width, width) N, with V^(-1/2)Q = QNᵀ
+    instruments: Array  # (p, n) XᵀV^(-1/2), with the leverage weights on X; stored as it is multiplied
 
     def apply(self, grouping: Grouping, rest: Array, coefficients: Array) -> Array:
-        """V^(-1/2)(rest + Qt)."""
+        """V^(-1/2)(rest + Qt), ``(n, lanes)``, for coefficients t ``(blocks, width, lanes)``."""
         whitened = transform(self.blocks, coefficients, transposed=True)
         return grouping.add_expanded(rest * jax.lax.rsqrt(self.variances[-1]), whitened)
 
 
 class Factorisation(NamedTuple):
     whitening: Whitening
-    fixed: Array  # V^(-1/2)X
-    precision_root: Array  # a square root of QᵀV⁻¹Q
+    fixed: Array  # (n, p) V^(-1/2)X
+    precision_root: Array  # (blocks, width, width) a square root of QᵀV⁻¹Q
 
 
 def factorise(variances: Array, data: LinearData) -> Factorisation:
@@ -83,13 +86,13 @@ def _with_residual(forms: list[Array], total: Array, variances: Array) -> Array:
 
 
 def scale_scores(clipped: Array, whitening: Whitening, grouping: Grouping) -> Array:
-    """ψᵀV^(-1/2)VⱼV^(-1/2)ψ for every variance parameter, ``(c, lanes)``."""
+    """ψᵀV^(-1/2)VⱼV^(-1/2)ψ for every variance parameter, ``(c, lanes)``, from ψ ``(n, lanes)``."""
     forms = grouping.quadratic_forms(transform(whitening.blocks, grouping.project(clipped)))
     return _with_residual(forms, linalg.column_sums(clipped * clipped), whitening.variances)
 
 
 def location_psi(residuals: Array, data: LinearData) -> Array:
-    """ψ₁, with a tie-break for small cells.
+    """ψ₁ of ``(n, lanes)`` residuals, with a tie-break for small cells.
 
     When all the rows of a cell are clipped, its coefficient's root is an interval and the Jacobian is
     singular. A slope too slight to move any other root picks the middle of that interval.
@@ -104,13 +107,13 @@ def location_psi(residuals: Array, data: LinearData) -> Array:
 
 
 def scores(residuals: Array, whitening: Whitening, data: LinearData) -> Array:
-    """Both sets of equations, without the correction, at whitened residuals ``(n, lanes)``."""
+    """Both sets of equations, ``(d, lanes)``, uncorrected, at whitened residuals ``(n, lanes)``."""
     location = whitening.instruments @ location_psi(residuals, data)
     return jnp.concatenate([location, scale_scores(huber(residuals, data.c2), whitening, data.grouping)])
 
 
 def traces(factorisation: Factorisation, data: LinearData) -> Array:
-    """c(θ): zero for the fixed effects, k(c₂) tr(PVⱼ) for the rest."""
+    """c(θ), ``(d,)``: zero for the fixed effects, k(c₂) tr(PVⱼ) for the rest."""
     whitening, fixed, root = factorisation
     grouping, size = data.grouping, fixed.shape[1]
     forms = [form.sum() for form in grouping.quadratic_forms(root)]
@@ -124,6 +127,7 @@ def traces(factorisation: Factorisation, data: LinearData) -> Array:
 
 
 def whitened_residuals(theta: Theta, y: Array, whitening: Whitening, data: LinearData) -> Array:
+    """V^(-1/2)(y − Xβ) as one lane, ``(n, 1)``."""
     return whitening.apply(data.grouping, *data.grouping.split((y - data.fixed @ theta["fixed"])[:, None]))
 
 
@@ -137,7 +141,7 @@ def correction(theta: Theta, data: LinearData) -> Array:
 
 
 def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
-    """Each row's share of the corrected equations. Only for a regression, whose rows are independent."""
+    """Each row's share of the corrected equations, ``(n, d)``. Only a regression has independent rows."""
     whitening = factorise(theta["variances"], data).whitening
 
     plain = replace(data, small_cells=None)
@@ -151,7 +155,7 @@ def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
 
 
 def weighting(theta: Theta, correction: Array, data: LinearData) -> Array:
-    """Roughly 1 / H on the diagonal, and constant within a term so as to keep its geometry.
+    """Roughly 1 / H on the diagonal, ``(d,)``, and constant within a term so as to keep its geometry.
 
     Unweighted, the equations tend to zero as a variance grows, and Newton's method follows them there.
     """
@@ -166,6 +170,7 @@ def weighting(theta: Theta, correction: Array, data: LinearData) -> Array:
 
 
 def simulate(theta: Theta, normals: Array, data: LinearData) -> Array:
+    """y*, ``(n,)``, from ``(noise_rows · n,)`` standard normals."""
     noise = simulator.prepare(data.grouping, data.parts, data.present, normals[:, None])
     sigma, coefficients = simulator.deviations(data.grouping, data.parts, theta["variances"][:, None], noise)
     return data.fixed @ theta["fixed"] + data.grouping.add_expanded(sigma * noise.rest, coefficients)[:, 0]

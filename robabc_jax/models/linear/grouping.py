@@ -24,7 +24,7 @@ def combine(matrices: Array, weights: Array) -> Array:
 
 
 def transform(matrices: Array | None, coefficients: Array, *, transposed: bool = False) -> Array:
-    """Apply one fixed matrix to each block; ``None`` is the identity."""
+    """Apply one fixed matrix to each block, ``(blocks, width, width)``; ``None`` is the identity."""
     if matrices is None:
         return coefficients
     return linalg.apply((matrices.mT if transposed else matrices)[..., None], coefficients)
@@ -49,7 +49,7 @@ class Factor:
         return linalg.apply(self.basis[:, None, :, None], spread)[:, 0]
 
     def covariance(self, variances: Array) -> Array:
-        """RGRᵀ for ``(c, lanes)`` variance parameters."""
+        """RGRᵀ, ``(levels, k, k, lanes)``, for ``(c, lanes)`` variance parameters."""
         return combine(self.patterns, jnp.stack([variances[j] for j in self.parameters]))
 
     def quadratic_forms(self, projected: Array) -> Array:
@@ -67,12 +67,13 @@ class Layout:
 
     slots: tuple[Array, ...] | None  # for each factor (levels, k): positions in the flattened blocks
     order: Array | None  # the inverse: for each position, its place among the factors' coefficients
-    gram_root: Array | None  # S
-    gram_root_inverse: Array | None  # S⁺
-    gram_inverse: Array | None  # Γ⁺
-    shape: tuple[int, int] = static()
+    gram_root: Array | None  # (blocks, width, width) S
+    gram_root_inverse: Array | None  # S⁺, likewise
+    gram_inverse: Array | None  # Γ⁺, likewise
+    shape: tuple[int, int] = static()  # (blocks, width)
 
     def join(self, pieces: Sequence[Array]) -> Array:
+        """Each factor's ``(levels, k, lanes)`` as one ``(blocks, width, lanes)``. ``part`` undoes it."""
         if self.order is None:
             return pieces[0]
         lanes = pieces[0].shape[-1]
@@ -94,12 +95,13 @@ class Grouping:
     layout: Layout
 
     def project(self, rows: Array) -> Array:
+        """Qᵀv, ``(blocks, width, lanes)``."""
         if not self.factors:
             return jnp.zeros((1, 1, rows.shape[1]), rows.dtype)
         return self.layout.join([factor.project(rows) for factor in self.factors])
 
     def add_expanded(self, rows: Array, coefficients: Array) -> Array:
-        """v + Qt."""
+        """v + Qt, ``(n, lanes)``."""
         for factor, piece in zip(self.factors, self.layout.part(coefficients), strict=False):
             rows = rows + factor.expand(piece)
         return rows
@@ -110,7 +112,7 @@ class Grouping:
         return self.add_expanded(rows, -coefficients), coefficients
 
     def quadratic_forms(self, projected: Array) -> list[Array]:
-        """vᵀ(∂V/∂θⱼ)v from Qᵀv, for each random effects' parameter in order."""
+        """vᵀ(∂V/∂θⱼ)v from Qᵀv: one ``(lanes,)`` for each random effects' parameter in order."""
         forms: dict[int, Array] = {}
         for factor, piece in zip(self.factors, self.layout.part(projected), strict=False):
             forms.update(zip(factor.parameters, factor.quadratic_forms(piece), strict=True))

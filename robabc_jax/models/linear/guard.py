@@ -115,7 +115,7 @@ def _iterate(
             np.log(np.concatenate([[sigma], spreads, row_weights, effect_weights]) / before)
         ).max()
         # A start need only be rough. Pulled values enter the posterior, so they are settled further.
-        quiet = all(np.isinf(judged.threshold) for judged in (rows, *groups))
+        quiet = all(np.isinf(bulk.threshold) for bulk in (rows, *groups))
         if change < (0.02 if quiet else 1e-4):
             break
 

@@ -2,6 +2,9 @@
 
 The response itself is never formed: the whitened residual is V^(-1/2)X(β − β̃) plus whitened noise,
 and its Jacobian in β is a fixed matrix. Autodiff is needed only along the variance parameters.
+
+Positions and values are ``(d, lanes)``, with p coefficients and then c variance parameters. Jacobians are
+``(d, d, lanes)``, equations first. Residuals are ``(n, lanes)``.
 """
 
 from collections.abc import Callable
@@ -33,10 +36,10 @@ _WRITTEN_OUT = 2
 @pytree
 class LinearSummary(Summary):
     data: LinearData
-    coefficients: Array  # β̃
+    coefficients: Array  # (p,) β̃
     whitening: Whitening
-    fixed: Array  # V^(-1/2)X at θ̃
-    across: Array  # its transpose, which XLA would otherwise take in every product
+    fixed: Array  # (n, p) V^(-1/2)X at θ̃
+    across: Array  # (p, n) its transpose, which XLA would otherwise take in every product
     products: Array | None  # (p, p, n)
     whitening_slopes: Whitening  # along each variance parameter, on a leading axis
     correction_slopes: Array  # (c, d)
@@ -75,7 +78,7 @@ class LinearSummary(Summary):
         return whitening.apply(self.data.grouping, sigma * noise.rest, coefficients)
 
     def split(self, positions: Array) -> tuple[Array, Array]:
-        """β − β̃ and the variance parameters."""
+        """β − β̃, ``(p, lanes)``, and the variance parameters, ``(c, lanes)``."""
         size = self.coefficients.size
         return positions[:size] - self.coefficients[:, None], positions[size:]
 
@@ -105,7 +108,10 @@ class LinearSummary(Summary):
         return jnp.concatenate([-fixed, jnp.stack(scales, 1) - self.correction_slopes.T[..., None]], 1)
 
     def _slopes(self, residuals: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The scores' Jacobian as the residuals move along V^(-1/2)X, and their slope along any move."""
+        """The scores' Jacobian as the residuals move along V^(-1/2)X, and their slope along any move.
+
+        The first is ``(d, p, lanes)``. The second takes ``(n, lanes)`` to ``(d, lanes)``.
+        """
         data, instruments = self.data, self.whitening.instruments
         ones = jnp.ones_like(residuals)
         _, location = jax.jvp(lambda r: equations.location_psi(r, data), (residuals,), (ones,))

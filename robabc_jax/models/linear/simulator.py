@@ -36,7 +36,7 @@ class Outer:
     factors: tuple[int, ...] = static()
 
     def own(self, grouping: Grouping, variances: Array) -> Array:
-        """The variance parameters that go with ``patterns``."""
+        """The variance parameters that go with ``patterns``, ``(j, lanes)``."""
         return jnp.stack([variances[j] for i in self.factors for j in grouping.factors[i].parameters])
 
 
@@ -50,9 +50,9 @@ class Noise(NamedTuple):
     """Standard normals, taken apart as far as is possible without θ."""
 
     rest: Array  # (n, lanes), orthogonal to every random effect
-    coefficients: Array | None  # of what the parts' residuals leave in the other factors' span
-    inner: tuple[Array, ...]
-    outer: tuple[Array | None, ...]
+    coefficients: Array | None  # (blocks, width, lanes), of what the parts leave in other factors' span
+    inner: tuple[Array, ...]  # for each part (levels, k, lanes)
+    outer: tuple[Array | None, ...]  # for each part (blocks, width, lanes), in the layout of its ``Outer``
 
 
 def noise_rows(parts: Sequence[Part]) -> int:
@@ -61,7 +61,7 @@ def noise_rows(parts: Sequence[Part]) -> int:
 
 
 def take_apart(grouping: Grouping, part: Part, rows: Array) -> tuple[Array, Array, Array | None]:
-    """Qᵀv for the inner factor, the rest v − QQᵀv, and Oᵀ of that rest."""
+    """Qᵀv for the inner factor, the rest v − QQᵀv, and Oᵀ of that rest; shaped as in ``Noise``."""
     factor = grouping.factors[part.inner]
     inner = factor.project(rows)
     rest = rows - factor.expand(inner)
@@ -72,6 +72,7 @@ def take_apart(grouping: Grouping, part: Part, rows: Array) -> tuple[Array, Arra
 
 
 def prepare(grouping: Grouping, parts: Sequence[Part], present: Array | None, normals: Array) -> Noise:
+    """From ``(noise_rows · n, lanes)`` standard normals."""
     normals = normals.reshape(noise_rows(parts), -1, normals.shape[-1])
     if present is not None:
         normals = normals * present[:, None]
@@ -88,7 +89,10 @@ def prepare(grouping: Grouping, parts: Sequence[Part], present: Array | None, no
 def deviations(
     grouping: Grouping, parts: Sequence[Part], variances: Array, noise: Noise
 ) -> tuple[Array, Array]:
-    """σ and coefficients t such that σ·rest + Qt ~ N(0, V), for ``(c, lanes)`` variance parameters."""
+    """σ and coefficients t such that σ·rest + Qt ~ N(0, V), for ``(c, lanes)`` variance parameters.
+
+    σ is ``(lanes,)`` and t is ``(blocks, width, lanes)``.
+    """
     sigma = jnp.sqrt(variances[-1])
     if not parts:
         return sigma, jnp.zeros((1, 1, 1), sigma.dtype)
@@ -125,7 +129,11 @@ class Inflation(NamedTuple):
 def inflation(
     outer: Outer, variances: Array, share: Array, root: Array, inner: Array, rest: Array
 ) -> Inflation:
-    """``root`` is that of QᵀV₁Q, ``inner`` is root⁻¹Qᵀe, and ``rest`` is Oᵀ(I − QQᵀ)e / ``share``."""
+    """``root`` is that of QᵀV₁Q, ``inner`` is root⁻¹Qᵀe, and ``rest`` is Oᵀ(I − QQᵀ)e / ``share``.
+
+    They are ``(levels, k, k, lanes)``, ``(levels, k, m, lanes)`` and ``(blocks, width, m, lanes)``, for m
+    samples e in each lane.
+    """
     whitened = linalg.solve_lower(root, outer.coupling[..., None])
 
     def summed(columns: Array) -> Array:

@@ -162,6 +162,6 @@ def test_data_that_the_function_captures_are_read_afresh_and_in_either_precision
 def test_the_guard_does_not_pass_off_a_wrong_model_as_outliers():
     x, _ = models.CASES["poisson"].data()
     overdispersed = stats.nbinom.rvs(1, 1e-3, size=len(x), random_state=0)
-    labels = rabc.from_numpyro(models.poisson, x, y=overdispersed).labels
-    assert not labels.facts["guarded_rows"]
-    assert "too many to be outliers" in labels.notes[0]
+    reporter = rabc.from_numpyro(models.poisson, x, y=overdispersed).reporter
+    assert not reporter.guarded.rows
+    assert "too many to be outliers" in reporter.data_warnings[0].text

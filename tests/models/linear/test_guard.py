@@ -88,7 +88,7 @@ def test_the_guard_is_quiet_on_clean_data(sizes):
     fired = 0
     for _ in range(trials):
         y = rng.uniform(0, 2) * rng.normal(size=len(sizes))[group] + rng.normal(size=len(group))
-        fired += bool(rabc.from_formula("y ~ 1 + (1 | g)", {"y": y, "g": group}).labels.notes)
+        fired += bool(rabc.from_formula("y ~ 1 + (1 | g)", {"y": y, "g": group}).reporter.data_warnings)
     assert fired <= stats.binom.isf(1e-4, trials, 0.015)
 
 

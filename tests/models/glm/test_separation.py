@@ -11,7 +11,7 @@ from scipy import special, stats
 import robabc_jax as rabc
 from tests.support import LEVELS, assert_quantile
 
-CASES = Path(__file__).parents[1] / "cases"
+CASES = Path(__file__).parents[2] / "cases"
 HAULS = pd.read_csv(CASES / "zero_level.csv")
 X = np.linspace(-1.5, 1.5, 59)
 COLUMNS = np.column_stack([X**0, X])
@@ -79,9 +79,9 @@ def test_every_separated_level_is_found_however_rare_and_the_default_priors_stay
     x, level = generator.normal(size=5000), np.r_[[1] * 8, [2] * 8, [0] * 4984]
     y = np.where(level > 0, level - 1, generator.random(5000) < special.expit(x))
     model = rabc.from_formula("y ~ x + factor(g)", {"x": x, "g": level, "y": y}, family="binomial")
-    assert "bounds factor(g)[T.1] and factor(g)[T.2], which" in model.labels.notes[0]
-    assert "16 of 5,000 rows" in model.labels.notes[0]
-    assert 5 < float(model.labels.priors["x"].split(",")[1][:-1]) < 20
+    assert "bounds factor(g)[T.1] and factor(g)[T.2], which" in model.reporter.data_warnings[0].text
+    assert "16 of 5,000 rows" in model.reporter.data_warnings[0].text
+    assert 5 < float(model.specification.priors["x"].split(",")[1][:-1]) < 20
 
 
 def test_the_anchor_lies_inside_a_bounded_prior_and_an_improper_one_is_refused():

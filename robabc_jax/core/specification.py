@@ -1,0 +1,40 @@
+"""What the user asked of a model: results repeat it, and a resumed run is checked against it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user built a model from. Unlike the model's arrays, it is the same on every machine."""
+
+    # Pytrees by description, such as "the data". They are compared exactly.
+    inputs: dict[str, Any]
+    # Numbers that the user's code computes, by description. They are compared with a tolerance.
+    probe: Callable[[], dict[str, Any]] = dict
+    # Whether θ̃ follows from the user's code alone, so that another θ̃ means other code.
+    decides_estimate: bool = False
+
+
+@dataclass(frozen=True)
+class Specification:
+    priors: dict[str, str] = field(default_factory=dict)  # by parameter, as ``describe`` writes them
+    options: dict[str, Any] = field(default_factory=dict)  # such as the family and ψ's constants
+    given: Given | None = None  # None for a ``Model`` of the user's own, whose arrays are what was given
+
+
+def describe(prior: Any) -> str:
+    """A NumPyro distribution as it is written: ``Normal(0, 10)``."""
+    while type(prior).__name__ in ("Independent", "ExpandedDistribution"):
+        prior = prior.base_dist
+    arguments = []
+    for name in prior.arg_constraints:
+        try:
+            distinct = np.unique(np.asarray(getattr(prior, name), float))
+        except (TypeError, AttributeError):  # Traced, or not a number.
+            distinct = np.empty(0)
+        arguments.append(f"{distinct[0]:.6g}" if len(distinct) == 1 else "…")
+    return f"{type(prior).__name__}({', '.join(arguments)})"

@@ -1,0 +1,36 @@
+"""What a regression or a mixed model reports. NumPy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.reporter import Weights
+from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.models.design import Design
+from robabc_jax.models.design_reporter import DesignReporter
+from robabc_jax.models.linear.effects import Conditional
+from robabc_jax.models.linear.small_cells import SmallCellCheck
+from robabc_jax.models.scale import ScaleCheck
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LinearReporter(DesignReporter):
+    conditional: Conditional
+    leverage: np.ndarray | None
+    scale_check: ScaleCheck
+    small_cell_check: SmallCellCheck | None
+
+    def check_estimate(self, position: np.ndarray) -> Iterator[WarningRecord]:
+        yield from self.scale_check.warnings(np.sqrt(position[-1]))
+        if self.small_cell_check is not None:
+            yield from self.small_cell_check.warnings(position)
+
+    def weights(self, problem: Problem, position: np.ndarray) -> Weights:
+        return self.conditional.weights(position, self.leverage)
+
+    def draw(
+        self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.conditional.predict(design, values, estimate, generator)
