@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from robabc_jax import psi
     from robabc_jax.api.batching import batch
     from robabc_jax.api.estimating import estimate
-    from robabc_jax.api.formulas import compare, fit, from_formula
+    from robabc_jax.api.formulas import fit, from_formula
     from robabc_jax.api.numpyro_kernel import RobustABC
-    from robabc_jax.api.sampling import sample
+    from robabc_jax.api.sampling import compare, sample
     from robabc_jax.api.shifting import sensitivity
     from robabc_jax.core.model import Model
     from robabc_jax.models.from_numpyro.build import from_numpyro
@@ -37,7 +37,7 @@ _HOMES = {
     "Posterior": "results.posterior",
     "RobustABC": "api.numpyro_kernel",
     "batch": "api.batching",
-    "compare": "api.formulas",
+    "compare": "api.sampling",
     "dataset": "tables.datasets",
     "estimate": "api.estimating",
     "fit": "api.formulas",

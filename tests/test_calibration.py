@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.samplers import exact, methods, proposal
+from robabc_jax.samplers import exact, exact_sampler, proposal
 from studies import calibration, nested, rivals, running, simulation
 from studies.fitting import Replication, covered, errors, fit_all
 from tests.support import STANDARD_ERRORS
@@ -44,7 +44,7 @@ def test_calibration_fails_without_the_jacobian_in_the_weights(monkeypatch):
         root = solve(*arguments)
         return root._replace(log_determinant=0 * root.log_determinant)
 
-    monkeypatch.setattr(methods, "Exact", Wrong)
+    monkeypatch.setattr(exact_sampler, "Exact", Wrong)
     monkeypatch.setattr(proposal, "solve_lanes", without_jacobian)
     assert smallest_p_value() < SIGNIFICANCE
 

@@ -1,18 +1,16 @@
-"""``from_formula``, and the calls that start from a formula or set two posteriors side by side."""
+"""``from_formula`` and ``fit``: the calls that start from a formula."""
 
 from dataclasses import replace
-from typing import Any, Never
+from typing import Any
 
 from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.sampling import sample
-from robabc_jax.core.errors import ArgumentError, InputError, check_choice
-from robabc_jax.core.model import Model, check_model
+from robabc_jax.core.errors import check_choice
+from robabc_jax.core.model import Model
 from robabc_jax.formula.builders import FAMILIES, model_from_design
 from robabc_jax.formula.designs import compile_formula
 from robabc_jax.models.priors import Priors
-from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.methods import Request
 from robabc_jax.storage.identity import given_to_formula
 from robabc_jax.tables.table import as_table
 
@@ -78,27 +76,3 @@ def fit(formula: str, data: Any, **options: Any) -> Posterior:
     check_names("fit", options, options_of(from_formula, sample))
     sampling = {name: options.pop(name) for name in options_of(sample) if name in options}
     return sample(from_formula(formula, data, **options), **sampling)
-
-
-def compare(model: Model, *unexpected: Never, **options: Any) -> Comparison:
-    """The robust posterior beside the classical one under the same priors, with a verdict.
-
-    The options are those of ``sample``; ``method``, ``bandwidth`` and ``acceptance`` are for the robust side.
-    """
-    if unexpected or isinstance(model, str):
-        raise ArgumentError(
-            "compare takes one Model, then options by name: compare(from_formula(formula, data))"
-        )
-    check_model(model)
-    check_names("compare", options, options_of(sample))
-    if options.get("method") == "classical":
-        raise InputError('compare already runs method "classical": give the method of the robust side')
-    shared = {
-        name: value for name, value in options.items() if name not in ("method", "bandwidth", "acceptance")
-    }
-    if shared.get("checkpoint") is not None:
-        shared["checkpoint"] = f"{shared['checkpoint']}.classical"
-    # Nothing is sampled until both sides are known to be possible: the robust one checks the rest itself.
-    Request(method="classical").resolve(model.problem, smooth=True)
-    robust = sample(model, **options)
-    return Comparison(robust, sample(model, method="classical", **shared))

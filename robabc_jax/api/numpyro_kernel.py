@@ -174,5 +174,5 @@ def _step(chains: _Chains, rng_key: Array) -> RobustABCState:
     settings, (rng_key, own) = chains.settings, _split(rng_key)
     block = Block(0, chains.states, jax.random.bits(own, (2,), jnp.uint32), settings.tuning, 1, settings.thin)
     done = chains.advance(settings.targets, block)
-    acceptance = done.totals[0] / (settings.thin * done.draws.shape[-1])
+    acceptance = done.accepted / (settings.thin * done.draws.shape[-1])
     return _state(_Chains(done.state, settings, chains.checksum, chains.advance), acceptance, rng_key)

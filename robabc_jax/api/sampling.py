@@ -1,26 +1,18 @@
-"""``sample``: the posterior of a model."""
+"""``sample`` and ``compare``: the posteriors of a model."""
 
 import os
-from dataclasses import asdict, replace
-from pathlib import Path
+from dataclasses import fields
+from typing import Any, Never
 
-import jax
-
-from robabc_jax.core.errors import ConvergenceError, PriorWarning, warn
+from robabc_jax.api.options import check_names, options_of
+from robabc_jax.core.errors import ArgumentError, InputError
 from robabc_jax.core.model import Model, check_model
-from robabc_jax.fitting import hosts
-from robabc_jax.fitting.continuing import resume
-from robabc_jax.fitting.estimates import fit_model
-from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.posteriors import assemble
-from robabc_jax.fitting.running import Sampling, run_fits
-from robabc_jax.fitting.runtime import Runtime, Stopwatch, check_seed, progress_bar
+from robabc_jax.fitting.runtime import check_seed
+from robabc_jax.fitting.single import SingleFit
+from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.methods import Request
-from robabc_jax.samplers.workers import Workers
-from robabc_jax.storage.checkpoint import Checkpoint
-from robabc_jax.storage.identity import identify_model
-from robabc_jax.storage.stopping import saving_on_stop
+from robabc_jax.samplers.methods import Request, method_of
+from robabc_jax.samplers.sampler import choose_sampler
 
 
 def sample(
@@ -61,45 +53,29 @@ def sample(
     check_model(model)
     check_seed(seed)
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
-    runtime, stopwatch = Runtime.choose(model.problem, device, precision), Stopwatch()
-    path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
-    identity = {}
-    if path is not None or jax.process_count() > 1:
-        precisions = {"precision": f"{runtime.estimating}, sampling in {runtime.sampling}"}
-        identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
-        check_hosts_agree(identity)
-    with stopwatch.stage("estimate"):
-        target, found = fit_model(model, runtime, seed)
-    # Hosts that round differently must still sample one target, and stop together.
-    problem, target = hosts.as_on_first((model.problem, target))
-    chosen = request.resolve(model.problem, bool(target.smooth))
-    with stopwatch.stage("sampling"):
-        fit = Sampling(model, problem, target, chosen, runtime, (seed,), Workers(runtime.devices))
-        warn(fit.prior_warnings, PriorWarning)
-        resumed, notes = (False, []) if path is None else resume(path, identity, fit)
-        if not resumed:
-            fit.method = fit.method.skipping_trial(problem, target)
-            fit.progress = fit.fresh()
-        saved = Checkpoint(path if hosts.is_first() else None)
-        with saving_on_stop(saved.write), progress_bar(progress, total=fit.progress.goal, unit="draw") as bar:
+    return SingleFit(model, seed, precision, device, progress).sample(request, checkpoint)
 
-            def after_call() -> None:
-                saved.note({"": (identity, fit)})
-                if bar is not None:
-                    run = fit.progress
-                    bar.total = run.goal
-                    stage = "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{chosen.driver.ess}"
-                    bar.set_description(stage, False)
-                    bar.update(run.kept - bar.n)
 
-            run_fits([fit], after_call, hosts.as_on_first)
-            saved.write()
-    try:
-        posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds)
-    except ConvergenceError:
-        saved.discard()  # Such chains would only stand in the way of the corrected run.
-        raise
-    if notes:
-        posterior = replace(posterior, warnings=(*posterior.warnings, *notes))
-    warn(each for each in posterior.warnings if each not in fit.prior_warnings)
-    return posterior
+def compare(model: Model, *unexpected: Never, **options: Any) -> Comparison:
+    """The robust posterior beside the classical one under the same priors, with a verdict.
+
+    The options are those of ``sample``; ``method``, ``bandwidth`` and ``acceptance`` are for the robust side.
+    """
+    if unexpected or isinstance(model, str):
+        raise ArgumentError(
+            "compare takes one Model, then options by name: compare(from_formula(formula, data))"
+        )
+    check_model(model)
+    check_names("compare", options, options_of(sample))
+    given = (sample.__kwdefaults__ or {}) | options
+    if not method_of(given["method"]).robust:
+        raise InputError('compare already runs method "classical": give the method of the robust side')
+    classical = Request(method="classical", ess=given["ess"], chains=given["chains"])
+    # Nothing is sampled until both sides are known to be possible: the robust one checks the rest itself.
+    choose_sampler(classical, model.problem, smooth=True)
+    check_seed(given["seed"])
+    request, path = Request(**{each.name: given[each.name] for each in fields(Request)}), given["checkpoint"]
+    fit = SingleFit(model, given["seed"], given["precision"], given["device"], given["progress"])
+    return Comparison(
+        fit.sample(request, path), fit.sample(classical, None if path is None else f"{path}.classical")
+    )

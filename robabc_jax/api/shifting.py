@@ -17,7 +17,6 @@ from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design
 from robabc_jax.models.location_scale import location_scale
 from robabc_jax.results.sensitivity import Sensitivity
-from robabc_jax.samplers.empirical_likelihood import has_contributions
 from robabc_jax.samplers.methods import METHODS
 
 _PAPER_SHIFTS = np.arange(-15, 16)
@@ -115,7 +114,7 @@ def _place(row: Any, rows: list[str], response: np.ndarray) -> int:
 
 
 def _methods(methods: str | Sequence[str] | None, model: Model) -> list[str]:
-    possible = [name for name in METHODS if name != "empirical" or has_contributions(model.problem)]
+    possible = ["auto", *(name for name in METHODS if not METHODS[name].sampler.refusal(model.problem, True))]
     if methods is None:
         return ["robust", *(name for name in ("empirical", "classical") if name in possible)]
     names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))

@@ -16,6 +16,7 @@ from robabc_jax.core.estimation import Target, default_simulations, solve, solve
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, seed_key, stack, take
+from robabc_jax.core.warning_records import Kind
 from robabc_jax.fitting.continuing import OtherCodeError, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
 from robabc_jax.fitting.posteriors import assemble
@@ -23,6 +24,7 @@ from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.batch import STATISTICS, Outcome
 from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.samplers.workers import Workers, signature
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
 from robabc_jax.storage.identity import ENGINE, Identity, identify_model, model_differences, stream_of
@@ -180,18 +182,21 @@ class Fitter:
         problem = fits[0].model.problem
         for fit in fits:
             with self._failing(fit, outcomes):
-                method = self.request.resolve(problem, bool(fit.target.smooth), fewest_blocks=1)
+                sampler = choose_sampler(self.request, problem, bool(fit.target.smooth), fewest_blocks=1)
         if fits[0].label in outcomes:
             return
         workers, ready = self._workers_for(problem), []
         for fit in fits:
             with self._failing(fit, outcomes):
-                own = Sampling(fit.model, fit.model.problem, fit.target, method, runtime, fit.stream, workers)
+                own = Sampling(
+                    fit.model, fit.model.problem, fit.target, sampler, runtime, fit.stream, workers
+                )
                 self._begin(fit, own)
                 ready.append((fit, own))
 
         def after_call() -> None:
-            checkpoint.note({fit.label: (fit.identity, own) for fit, own in ready})
+            if checkpoint.path is not None:
+                checkpoint.note({fit.label: own.chains(fit.identity) for fit, own in ready})
             self._check_stop()
 
         run_fits([own for _, own in ready], after_call)
@@ -213,15 +218,14 @@ class Fitter:
         root = None if fit.target.on_boundary else fit.target.position
         found = describe_estimate(fit.model, fit.target, root, weights=self.weights)
         posterior = assemble(finished, found, seed=self.seed, seconds={})
-        notes = (*found.warnings, *finished.prior_warnings)
-        rows = posterior._summary
-        doubts = [warning for warning in posterior.warnings if warning not in notes]
+        rows, of_the_run = posterior._summary, {Kind.NOT_CONVERGED, Kind.FAILED_STEPS, Kind.NOT_FINITE}
+        reasons = [each.text for each in posterior._warning_records if each.kind in of_the_run]
         return Outcome(
             **self._known(fit),
-            status="unreliable" if doubts else "ok",
+            status="unreliable" if reasons else "ok",
             engine=ENGINE,
-            reason=" ".join(doubts),
-            warnings=notes,
+            reason=" ".join(reasons),
+            warnings=tuple(each for each in posterior._warning_records if each.kind not in of_the_run),
             parameters=tuple(posterior._kinds.items()),
             statistics=np.array([[row[key] for key in STATISTICS] for row in rows.values()]),
             posterior=lambda: posterior,

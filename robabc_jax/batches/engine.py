@@ -135,8 +135,9 @@ def run_batch(
 
 
 def _with_model(posterior: Posterior, jobs: Jobs, label: str, model: Model | None) -> Posterior:
-    """A posterior that came from a folder or from another host has left its model behind. It is built again only
-    if this host has not just fitted it.
+    """A posterior that came from a folder or from another host has left its model behind.
+
+    That is built again only if this host has not just fitted it.
     """
     if posterior.model is None:
         with suppress(*FAILURES):  # An earlier release may have fitted what this one refuses.

@@ -13,10 +13,13 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.trees import stack
+from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.fitting import hosts
 from robabc_jax.fitting.running import Sampling
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.samplers.driver import Progress
-from robabc_jax.storage.checkpoint import Chains, read_single, restored
+from robabc_jax.samplers.driver import Counts, Progress
+from robabc_jax.storage.archive import DamagedError, check_sums
+from robabc_jax.storage.checkpoint import Chains, check_writable, read_chains, restored
 from robabc_jax.storage.identity import ENGINE, Identity, is_comparable, model_differences
 
 # Distances between two frames, in standard errors. A turned basis changes the simulations behind the
@@ -24,7 +27,7 @@ from robabc_jax.storage.identity import ENGINE, Identity, is_comparable, model_d
 _ROUNDING, _SAME_MODEL, _SAME_ROUGH_MODEL = 1e-4, 0.01, 0.2
 _BURN_IN, _UNSETTLED = 64, 16  # draws a chain, and those of them that are not compared
 # The fields of a Progress that describe its kept draws, which a burn-in leaves as they are.
-_RECORD = ("draws", "goal", "totals", "ess", "r_hat", "finished")
+_RECORD = ("draws", "goal", "counts", "ess", "r_hat", "finished")
 _LEVELS = np.array([0.1, 0.5, 0.9])
 _STANDARD_ERRORS = 5.0
 
@@ -46,36 +49,59 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
         moved = distances.max() if same_engine else distances[0]
         if not standardised and (given is None or given.decides_estimate) and moved > limit:
             raise OtherCodeError
-    first = fit.method
+    first = fit.sampler
     if first.fallback is not None and chains.get("kernel") == first.fallback.kernel:
-        fit.method = first.fallback
+        fit.sampler = first.fallback
     run = restored(fit.fresh(), chains)
     if run is not None and not (same_engine and distances is not None and distances.max() <= _ROUNDING):
         run = _burnt_in(fit, run, after_call)
     if run is None:
-        fit.method = first
+        fit.sampler = first
         return False
     fit.progress = run
     return True
 
 
 def _burnt_in(fit: Sampling, run: Progress, after_call: Callable[[], None]) -> Progress | None:
-    trial = replace(run, draws=[], goal=_BURN_IN, totals=np.zeros_like(run.totals), finished=False)
-    driver = replace(fit.method.driver, ess=1, hurry=None)
+    trial = replace(run, draws=[], goal=_BURN_IN, counts=Counts(), finished=False)
+    driver = replace(fit.sampler.driver, ess=1, hurry=None)
     with fit.runtime.using(fit.dtype):
         driver.run(
             stack([fit.target]), [(*fit.stream, 1)], [trial], lambda *_: (np.inf, 1), fit.workers, after_call
         )
     if run.draws:
-        stored, fresh = (driver.draws(each)[..., : fit.problem.parameters.size] for each in (run, trial))
+        stored, fresh = (
+            driver.unweighted(each).draws[..., : fit.problem.parameters.size] for each in (run, trial)
+        )
         if not _alike(stored, fresh[:, _UNSETTLED:]):
             return None
     return replace(trial, **{name: getattr(run, name) for name in _RECORD})
 
 
-def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[str]]:
+def _read_single(path: Path) -> Chains | None:
+    """On every host, the chains of a single fit from the first host's checkpoint, if there is one."""
+
+    def read() -> bytes | None:
+        check_writable(path)
+        if not path.exists():
+            return None
+        try:
+            check_sums(path)
+            read_chains(path, path)
+        except DamagedError as error:
+            raise InputError(f"{error} It cannot be resumed: delete it to start again.") from error
+        return path.read_bytes()
+
+    if not (image := hosts.on_first(read)):
+        return None
+    if "" not in (stored := read_chains(image, path)):
+        raise InputError(f"{os.fspath(path)!r} is a checkpoint of a batch, not of a single fit.")
+    return stored[""]
+
+
+def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[WarningRecord]]:
     """Whether a single fit has taken up chains from its checkpoint, and what the user should be told."""
-    if (chains := read_single(path)) is None:
+    if (chains := _read_single(path)) is None:
         return False, []
     shown, before, engine = repr(os.fspath(path)), chains["identity"], chains["engine"]
     try:
@@ -89,7 +115,8 @@ def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[st
             "Repeat that run to finish it, or delete the checkpoint."
         )
     if not taken:
-        return False, [f"The chains in {shown}, from {engine}, do not fit this run, so it started again."]
+        note = f"The chains in {shown}, from {engine}, do not fit this run, so it started again."
+        return False, [WarningRecord(Kind.RESUMED, os.fspath(path), note)]
     origin = before.get("origin", engine)
     unchecked = before.get("unchecked", False) or not is_comparable(before, fit.model)
     if origin == engine == ENGINE and not unchecked:
@@ -102,7 +129,7 @@ def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[st
             " That version's record of the data and priors cannot be compared: if you have changed them "
             "since, delete the checkpoint and run again."
         )
-    return True, [note]
+    return True, [WarningRecord(Kind.RESUMED, os.fspath(path), note)]
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:

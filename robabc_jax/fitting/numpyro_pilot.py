@@ -9,7 +9,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
-from robabc_jax.core.trees import stack
+from robabc_jax.core.trees import on_host, stack
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
@@ -17,7 +17,8 @@ from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.driver import Progress
 from robabc_jax.samplers.loop import Advance
-from robabc_jax.samplers.methods import Method, Request
+from robabc_jax.samplers.methods import METHODS, Request
+from robabc_jax.samplers.sampler import Sampler, choose_sampler
 from robabc_jax.samplers.workers import Workers
 
 # Steps between two draws, as a share of the steps that one effective draw took in the pilot.
@@ -47,22 +48,22 @@ class Pilot(NamedTuple):
 def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     problem, runtime = model.problem, Runtime.choose(model.problem, None, None)
     target, found = fit_model(model, runtime, 0)
-    method = request.resolve(problem, bool(target.smooth), markov=True)
+    sampler = choose_sampler(request, problem, bool(target.smooth), markov=True)
     _check_precision(target, dtype)
     fit = Sampling(
-        model, problem, target, method, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
+        model, problem, target, sampler, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
     )
     fit.progress = run = fit.fresh()
     run_fits([fit])
     posterior, targets = assemble(fit, found, seed=0, seconds={}), stack([fit.target])
     with runtime.using(runtime.estimating):
-        correction = _correction(model, method, run, target.position)
+        correction = _correction(model, sampler, run, target.position)
 
-    draws_an_effective = run.kept * method.driver.shape.chains / max(run.ess, 1)
+    draws_an_effective = run.kept * sampler.driver.shape.chains / max(run.ess, 1)
     thin = max(1, round(run.round.thin * min(_THINNING * draws_an_effective, _MOST_THINNING)))
-    settings = Settings(targets, run.round.tuning.astype(dtype), np.int32(thin), correction.astype(dtype))
+    settings = Settings(targets, on_host(run.round.tuning, dtype), np.int32(thin), correction.astype(dtype))
     states = jax.tree.map(lambda leaf: np.concatenate(list(leaf), -1), run.states)
-    advance = Advance(method.driver.kernel, method.driver.shape.ahead)
+    advance = Advance(sampler.driver.kernel, sampler.driver.shape.ahead)
     return Pilot(advance, settings, states, found, tuple(posterior.warnings))
 
 
@@ -74,12 +75,12 @@ def _check_precision(target: Target, dtype: np.dtype) -> None:
         )
 
 
-def _correction(model: Model, method: Method, run: Progress, centre: Any) -> np.ndarray:
+def _correction(model: Model, sampler: Sampler, run: Progress, centre: Any) -> np.ndarray:
     """The regression adjustment as a linear map, so that it can be applied to one draw at a time."""
     draws, size = run.all_draws().astype(float), len(centre)
-    if method.name != "adjusted":
+    if not METHODS[sampler.name].adjusted:
         return np.eye(size, draws.shape[-1] + 1)
-    adjusted = method.positions(model.problem, draws).reshape(-1, size) - centre
+    adjusted = sampler.positions(model.problem, draws).reshape(-1, size) - centre
     draws = draws.reshape(len(adjusted), -1)
     inputs = np.column_stack([draws[:, :size] - centre, draws[:, size:], np.ones(len(draws))])
     return np.linalg.lstsq(inputs, adjusted)[0].T

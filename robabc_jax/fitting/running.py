@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,64 +13,78 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, stack
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.samplers.driver import Progress
-from robabc_jax.samplers.methods import Method
+from robabc_jax.samplers.methods import METHODS
+from robabc_jax.samplers.sampler import Sampler
 from robabc_jax.samplers.workers import Workers
+from robabc_jax.storage.checkpoint import Chains, stored
+from robabc_jax.storage.identity import Identity
 
 PRIOR_ADVICE = "Check the prior's units; widen it, or leave it out for a weak one."
 
 
+class Checked(NamedTuple):
+    values: np.ndarray  # (chain, draw, k), the parameters as they are reported
+    ess: np.ndarray  # (k,)
+    r_hat: np.ndarray  # (k,)
+
+
 @dataclass
 class Sampling:
-    """One fit, ready for its driver. Where a method gives up, ``method`` becomes its fallback."""
+    """One fit, ready for its driver. Where one gives up, ``sampler`` becomes its fallback."""
 
     model: Model
     problem: Problem  # the model's, as the first host rounds it
     solved: Target
-    method: Method
+    sampler: Sampler
     runtime: Runtime
     stream: tuple[int, ...]
     workers: Workers
     progress: Progress = field(init=False)
     conflicts: list[Conflict] = field(init=False)
+    _checked: tuple[np.ndarray, Checked] | None = field(init=False, default=None)
     _targets: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         with self.runtime.using(self.runtime.estimating):
             self.conflicts = find_conflicts(self.model, self.solved)
-        if self.method.name != "classical" and not all(each.reachable for each in self.conflicts):
+        if METHODS[self.sampler.name].robust and not all(each.reachable for each in self.conflicts):
             raise ConvergenceError(
                 f"{describe_conflicts(self.conflicts)} The posterior then lies far from the robust estimate, "
-                f"where method {self.method.name} cannot sample it. {PRIOR_ADVICE}"
+                f"where method {self.sampler.name} cannot sample it. {PRIOR_ADVICE}"
             )
         if self.conflicts:
-            self.method = self.method.hurried()
+            self.sampler = self.sampler.hurried()
 
     @property
-    def prior_warnings(self) -> tuple[str, ...]:
+    def prior_warnings(self) -> tuple[WarningRecord, ...]:
         if not self.conflicts:
             return ()
         if all(each.reachable for each in self.conflicts):
             effect = "The posterior is a compromise that neither supports."
         else:
             effect = "The posterior may inflate a variance to explain that, or have a mode that was missed."
-        return (f"{describe_conflicts(self.conflicts)} {effect} {PRIOR_ADVICE}",)
+        names = ", ".join(each.name for each in self.conflicts)
+        return (
+            WarningRecord(Kind.PRIOR, names, f"{describe_conflicts(self.conflicts)} {effect} {PRIOR_ADVICE}"),
+        )
 
     @property
     def dtype(self) -> np.dtype:
-        return self.runtime.estimating if self.method.needs_float64 else self.runtime.sampling
+        return self.runtime.estimating if self.sampler.needs_float64 else self.runtime.sampling
 
     @property
     def target(self) -> Any:
         """As the kernel takes it."""
-        if self.method.kernel not in self._targets:
+        if self.sampler.kernel not in self._targets:
             with self.runtime.using(self.runtime.estimating):
-                self._targets[self.method.kernel] = on_host(
-                    self.method.target(self.problem, self.solved), self.dtype
+                self._targets[self.sampler.kernel] = on_host(
+                    self.sampler.target(self.problem, self.solved), self.dtype
                 )
-        return self._targets[self.method.kernel]
+        return self._targets[self.sampler.kernel]
 
     @cached_property
     def frame(self) -> np.ndarray:
@@ -79,27 +93,36 @@ class Sampling:
 
     def fresh(self) -> Progress:
         with self.runtime.using(self.dtype):
-            return self.method.driver.start(self.target)
+            return self.sampler.driver.start(self.target)
 
-    def values(self, draws: np.ndarray) -> np.ndarray:
-        """The parameters as they are reported, from the chains' unweighted draws."""
-        with self.runtime.using(self.runtime.estimating):
-            return self.model.problem.parameters.report(self.method.positions(self.model.problem, draws))
+    def checked(self) -> Checked:
+        """The draws so far. The posterior takes them from the last check, so each is made once."""
+        draws = self.sampler.driver.unweighted(self.progress).draws
+        if self._checked is None or self._checked[0] is not draws:
+            with self.runtime.using(self.runtime.estimating):
+                values = self.model.problem.parameters.report(
+                    self.sampler.positions(self.model.problem, draws)
+                )
+            self._checked = draws, Checked(values, *diagnose(values))
+        return self._checked[1]
 
-    def worst_diagnostics(self, draws: np.ndarray) -> tuple[float, float]:
-        """The smallest ESS and the largest R-hat, over the parameters as they are reported."""
-        values, size = np.moveaxis(self.values(draws), -1, 0), self.problem.parameters.size
-        if len(values) > size:
+    def worst_diagnostics(self) -> tuple[float, float]:
+        """The smallest ESS and the largest R-hat."""
+        (values, ess, r_hat), size = self.checked(), self.problem.parameters.size
+        if len(ess) > size:
             # A constrained array can have fixed entries, such as the diagonal of a correlation matrix.
-            varying = np.ptp(values, axis=(1, 2)) > 1e-14 * np.abs(values[:, 0, 0])
-            values = values[varying] if varying.sum() >= size else values
-        ess, r_hat = diagnose(np.moveaxis(values, 0, -1))
+            varying = np.ptp(values, axis=(0, 1)) > 1e-14 * np.abs(values[0, 0])
+            ess, r_hat = (ess[varying], r_hat[varying]) if varying.sum() >= size else (ess, r_hat)
         return float(ess.min()), float(r_hat.max())
+
+    def chains(self, identity: Identity) -> Chains:
+        """For a checkpoint."""
+        return stored(identity, self.frame, self.sampler.kernel, self.progress)
 
     def hand_over(self) -> None:
         """Go on with the fallback, if the finished chains need it."""
-        if (fallback := self.method.fallback) is not None and self.method.gave_up(self.progress):
-            self.method, tried = fallback, self.progress
+        if (fallback := self.sampler.fallback) is not None and self.sampler.gave_up(self.progress):
+            self.sampler, tried = fallback, self.progress
             self.progress = self.fresh()
             self.progress.calls, self.progress.iterations = tried.calls, tried.iterations
 
@@ -111,18 +134,18 @@ def run_fits(
 ) -> None:
     """Advance fits of one shape and one request, whose ``progress`` is set, until all are finished.
 
-    ``agreed`` makes a judgement of the draws the same on every host.
+    ``agreed`` makes the diagnostics the same on every host.
     """
 
     def run(alike: list[Sampling]) -> None:
-        def judge(index: int, draws: np.ndarray) -> tuple[float, float]:
-            ess, r_hat = agreed(alike[index].worst_diagnostics(draws))
+        def worst(index: int) -> tuple[float, float]:
+            ess, r_hat = agreed(alike[index].worst_diagnostics())
             return float(ess), float(r_hat)
 
         first, streams, runs = alike[0], [fit.stream for fit in alike], [fit.progress for fit in alike]
         with first.runtime.using(first.dtype):
-            first.method.driver.run(
-                stack([fit.target for fit in alike]), streams, runs, judge, first.workers, after_call
+            first.sampler.driver.run(
+                stack([fit.target for fit in alike]), streams, runs, worst, first.workers, after_call
             )
 
     while True:
@@ -131,7 +154,7 @@ def run_fits(
                 fit.hand_over()
         if not (waiting := [fit for fit in fits if not fit.progress.finished]):
             break
-        # Methods that can give up go first, so that their fallback gets all its fits at once.
-        method = min((fit.method for fit in waiting), key=lambda each: each.fallback is None)
-        run([fit for fit in waiting if fit.method == method])
+        # Samplers that can give up go first, so that their fallback gets all its fits at once.
+        sampler = min((fit.sampler for fit in waiting), key=lambda each: each.fallback is None)
+        run([fit for fit in waiting if fit.sampler == sampler])
     after_call()

@@ -10,16 +10,22 @@ from jax import Array
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.parameters import Parameters
+from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import full_precision, in_blocks
-from robabc_jax.samplers.abc_mcmc import unsimulated
+from robabc_jax.samplers.abc_mcmc import McmcSampler, unsimulated
 
-# The acceptance rate to which the bandwidth is tuned when draws will be adjusted.
-ADJUSTED_ACCEPTANCE = 0.03
 # A straight line in the log spread is trusted this far: a factor of 2.
 _MOST_LOG_SPREAD = 0.7
 # Candidates for λ in ``_bend``, for values with a spread of 1. The one next to 0 leaves them as they are.
 _BENDS = np.linspace(-0.5, 0.5, 11) + 1e-6
 _MOST_LOG_SLOPE = 2.0
+
+
+class AdjustedSampler(McmcSampler):
+    truncated = True
+
+    def positions(self, problem: Problem, draws: np.ndarray) -> np.ndarray:
+        return adjust(problem.parameters, draws.astype(float))
 
 
 @jitted

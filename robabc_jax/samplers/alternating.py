@@ -24,7 +24,7 @@ from robabc_jax.core.compiling import BRIEF
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.alternating_target import AlternatingTarget
-from robabc_jax.samplers.kernel import Info, Kernel, Step, log_uniform, metropolis, tiled
+from robabc_jax.samplers.kernel import Info, Kernel, Step, Unweighted, log_uniform, metropolis, tiled
 from robabc_jax.samplers.proposal import LOST, lost, propose, renewed
 
 _DEGREES_OF_FREEDOM = 4
@@ -218,5 +218,5 @@ class Alternating(Kernel):
         found = (state.log_weight > LOST) & (state.point.log_density > -jnp.inf)
         return jnp.concatenate([position, *polar, found[None].astype(position.dtype)])
 
-    def most_ess(self, observed: np.ndarray, tuning: Any) -> float:
-        return np.inf if observed[..., -1].all() else 0.0
+    def finish(self, observed: np.ndarray, tuning: Tuning) -> Unweighted:
+        return Unweighted(observed, np.inf if observed[..., -1].all() else 0.0)

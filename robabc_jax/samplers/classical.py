@@ -14,9 +14,15 @@ from numpyro.infer.hmc import HMCState, hmc
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.driver import Driver, Progress, Shape
 from robabc_jax.samplers.kernel import Info, Kernel, Round, Step, Warmup, free_frame
+from robabc_jax.samplers.sampler import DEFAULT_ESS, Plan, Sampler
 
 _ROUNDS, _ROUND_LENGTH = 12, 32
+
+
+class Tuning(NamedTuple):
+    unused: Any  # NUTS keeps its own in its state. Stored chains have this one number.
 
 
 class LikelihoodTarget(NamedTuple):
@@ -66,7 +72,7 @@ class Classical(Kernel):
             state = state._replace(rng_key=own, adapt_state=state.adapt_state._replace(rng_key=adapting))
             return _without_keys(transition(state))
 
-        def step(key: Array, state: HMCState, tuning: Array) -> tuple[HMCState, Info]:
+        def step(key: Array, state: HMCState, tuning: Tuning) -> tuple[HMCState, Info]:
             state = jax.vmap(one, (0, -1), -1)(jax.random.split(key, state.i.size), state)
             return state, Info(state.accept_prob, jnp.ones_like(state.diverging), state.diverging)
 
@@ -81,7 +87,29 @@ class ClassicalWarmup(Warmup):
     """NUTS adapts its own step size and mass matrix, during exactly these rounds."""
 
     def first(self) -> Round:
-        return Round(np.zeros(1), _ROUND_LENGTH, 1)
+        return Round(Tuning(0.0), _ROUND_LENGTH, 1)
 
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
         return last._replace(draws=0) if finished == _ROUNDS else last
+
+
+class ClassicalSampler(Sampler):
+    needs_float64 = True
+    failure = "NUTS diverged in {} of its steps, so the classical posterior may be biased."
+
+    @classmethod
+    def planned(cls, plan: Plan) -> "ClassicalSampler":
+        shape, ess = Shape(plan.request.chains or 4, 1), plan.request.ess or DEFAULT_ESS
+        return cls(plan.name, Driver(Classical(), ClassicalWarmup(), shape, ess))
+
+    @classmethod
+    def refusal(cls, problem: Problem, smooth: bool) -> str | None:
+        if problem.functions.log_likelihood is not None:
+            return None
+        return "the classical posterior needs a likelihood: give the Model a log_likelihood"
+
+    def target(self, problem: Problem, solved: Target) -> LikelihoodTarget:
+        return LikelihoodTarget(problem, solved)
+
+    def diagnostics(self, run: Progress) -> dict[str, float]:
+        return {"acceptance": run.acceptance, "divergences": run.counts.failed}

@@ -1,15 +1,16 @@
 """One driver for every sampler: warm up, then draw until each fit has the ESS asked for."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from robabc_jax.core.trees import on_host, seed_key, stack, take
-from robabc_jax.samplers.kernel import Kernel, Round, Warmup
+from robabc_jax.samplers.kernel import Kernel, Round, Unweighted, Warmup
 from robabc_jax.samplers.loop import MOST_DRAWS, Advance, Advanced, Block
 from robabc_jax.samplers.workers import Workers
 
@@ -25,11 +26,11 @@ _BLOCK_NUMBERS = 2**15
 _MOST_LANES = 512
 _MOST_BLOCKS = 16
 _MOST_AHEAD = 128
-# So many chains tell from a few draws how many are needed, which spares judging all of them twice.
+# So many chains tell from a few draws how many are needed, which saves checking all of them twice.
 _CHAINS_TO_FORECAST = 256
 
-# (fit, draws (chain, draw, k)) -> the smallest ESS and the largest R-hat.
-Judge = Callable[[int, np.ndarray], tuple[float, float]]
+# The index of a fit -> the smallest ESS and the largest R-hat of its draws so far.
+Diagnose = Callable[[int], tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,12 @@ def _power_of_two(at_most: float) -> int:
     return 1 << max(0, int(at_most).bit_length() - 1)
 
 
+class Counts(NamedTuple):
+    steps: float = 0.0
+    accepted: float = 0.0
+    failed: float = 0.0
+
+
 @dataclass
 class Progress:
     """All there is to know of one fit's chains: from a copy, sampling goes on exactly as it would have."""
@@ -80,15 +87,15 @@ class Progress:
     round: Round  # the warm-up round under way; with no draws, the settings for sampling
     calls: int = 0
     rounds: int = 0
-    goal: int = 0  # draws a chain at which to judge next
+    goal: int = 0  # draws a chain at which to check ESS and R-hat next
     draws: list[np.ndarray] = field(default_factory=list)  # each (chain, draw, k)
     iterations: int = 0  # over all chains, warm-up included
-    totals: np.ndarray = field(
-        default_factory=lambda: np.zeros(3)
-    )  # steps, acceptances, failures since warm-up
+    counts: Counts = field(default_factory=Counts)  # since warm-up
     ess: float = 0.0
     r_hat: float = math.inf
     finished: bool = False
+    # Of the draws so far. It follows from them, so it is not stored.
+    unweighted: Unweighted | None = field(init=False, default=None)
 
     @property
     def kept(self) -> int:
@@ -96,11 +103,11 @@ class Progress:
 
     @property
     def acceptance(self) -> float:
-        return float(self.totals[1] / max(self.totals[0], 1))
+        return self.counts.accepted / max(self.counts.steps, 1)
 
     @property
     def failures(self) -> float:
-        return float(self.totals[2] / max(self.totals[0], 1))
+        return self.counts.failed / max(self.counts.steps, 1)
 
     def all_draws(self) -> np.ndarray:
         """Each quantity's draws lie side by side in memory, as whatever follows takes them in turn."""
@@ -133,23 +140,24 @@ class Driver:
 
     def start(self, target: Any) -> Progress:
         state = on_host(self.kernel.init(target, self.shape.lanes))
-        # Large samples have narrow blocks, and for them a draw too many costs more than a judgement.
+        # Large samples have narrow blocks, and for them a draw too many costs more than a check of the ESS.
         excess = 1.5 if self.shape.lanes > 8 else 1.25
         goal = max(_FEWEST_DRAWS, math.ceil(excess * self.ess / self.shape.chains))
         if self.shape.chains >= _CHAINS_TO_FORECAST:
             goal = _FEWEST_DRAWS
         return Progress(stack([state] * self.shape.blocks), self.warmup.first(), goal=goal)
 
-    def draws(self, fit: Progress) -> np.ndarray:
-        """Unweighted, ``(chain, draw, k)``."""
-        return self.kernel.finish(fit.all_draws(), fit.round.tuning)
+    def unweighted(self, fit: Progress) -> Unweighted:
+        if fit.unweighted is None:
+            fit.unweighted = self.kernel.finish(fit.all_draws(), fit.round.tuning)
+        return fit.unweighted
 
     def run(
         self,
         targets: Any,
         streams: Sequence[tuple[int, ...]],
         fits: Sequence[Progress],
-        judge: Judge,
+        diagnose: Diagnose,
         workers: Workers,
         after_call: Callable[[], None] = lambda: None,
     ) -> None:
@@ -189,7 +197,7 @@ class Driver:
             for place, (index, fit, count) in enumerate(zip(active, running, wanted, strict=True)):
                 self._record(fit, count, take(done, slice(place * blocks, (place + 1) * blocks)))
                 if fit.kept == fit.goal:
-                    self._decide(fit, *judge(index, self.draws(fit)))
+                    self._decide(fit, *diagnose(index))
             after_call()
 
     def _stride(self, fit: Progress) -> int:
@@ -199,25 +207,25 @@ class Driver:
 
     def _record(self, fit: Progress, count: int, done: Any) -> None:
         steps = count * fit.round.thin * self.shape.chains
-        totals = np.array([steps, *done.totals.sum(0, dtype=float)])
+        counts = Counts(steps, float(done.accepted.sum(dtype=float)), float(done.failed.sum(dtype=float)))
         fit.states, fit.calls, fit.iterations = done.state, fit.calls + 1, fit.iterations + steps
         piece = done.draws[:, :count].transpose(2, 0, 3, 1).reshape(-1, self.shape.chains, count)
         if fit.round.draws:
             fit.rounds += 1
             following = self.warmup.following(
-                fit.rounds, fit.round, totals[1] / steps, piece.transpose(1, 2, 0)
+                fit.rounds, fit.round, counts.accepted / steps, piece.transpose(1, 2, 0)
             )
             fit.round, fit.finished = following or fit.round, following is None
         else:
-            fit.totals = fit.totals + totals
+            fit.counts, fit.unweighted = Counts(*map(operator.add, fit.counts, counts)), None
             fit.draws.append(piece.transpose(1, 2, 0))
 
     def _decide(self, fit: Progress, ess: float, r_hat: float) -> None:
-        ess = min(ess, self.kernel.most_ess(fit.all_draws(), fit.round.tuning))
+        ess = min(ess, self.unweighted(fit).most_ess)
         fit.ess, fit.r_hat = ess, r_hat
         fit.finished = self.converged(fit) or fit.kept >= self.most_draws
         # Chains that have never moved will not start to.
-        fit.finished |= fit.totals[1] == 0
+        fit.finished |= fit.counts.accepted == 0
         # Nor is it worth going on when, an eighth of the way to the cap, even the cap is far too little.
         fit.finished |= 8 * fit.kept >= self.most_draws and 10 * ess * self.most_draws < self.ess * fit.kept
         if self.hurry is not None:

@@ -6,15 +6,18 @@ gradient: it is Metropolis–Hastings, with heavy-tailed proposals scaled by K(�
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.classical import LikelihoodTarget
-from robabc_jax.samplers.empirical_likelihood import contributions, log_ratio
+from robabc_jax.samplers.driver import Driver, Progress
+from robabc_jax.samplers.empirical_likelihood import contributions, has_contributions, log_ratio
 from robabc_jax.samplers.kernel import (
     Info,
     Kernel,
@@ -26,12 +29,17 @@ from robabc_jax.samplers.kernel import (
     metropolis,
     tiled,
 )
+from robabc_jax.samplers.sampler import DEFAULT_ESS, NEGLIGIBLE_FAILURES, Plan, Sampler
 
 # Cauchy proposals: a gross error can put mass dozens of standard errors away.
 _DEGREES_OF_FREEDOM = 1
 _ROUNDS = 8
 _AIMED_ACCEPTANCE = 0.2
 _MOST_THINNING = 200
+
+
+class Tuning(NamedTuple):
+    scale: Any  # of a step, in units of √K(θ̃)
 
 
 class State(NamedTuple):
@@ -45,7 +53,7 @@ def _log_t(whitened: Array) -> Array:
 
 @dataclass(frozen=True)
 class Empirical(Kernel):
-    """Half of the proposals are drawn afresh around θ̃; the rest are steps, whose scale is the tuning."""
+    """Half of the proposals are drawn afresh around θ̃; the rest are steps."""
 
     def init(self, target: LikelihoodTarget, lanes: int) -> State:
         position = target.robust.position
@@ -57,11 +65,11 @@ class Empirical(Kernel):
         problem, frame = target.problem, free_frame(target.robust)
         edges = np.cumsum([problem.parameters.size, _DEGREES_OF_FREEDOM, 2, 1]).tolist()
 
-        def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
+        def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             normals = jax.random.normal(key, (edges[-1], state.whitened.shape[1]), frame[0].dtype)
             direction, chi, uniform, coin = jnp.split(normals, edges[:-1])
             jump, afresh = direction * jax.lax.rsqrt((chi**2).mean(0)), coin[0] > 0
-            whitened = jnp.where(afresh, jump, state.whitened + tuning[0] * jump)
+            whitened = jnp.where(afresh, jump, state.whitened + tuning.scale * jump)
             positions, log_jacobian = target.positions(frame, whitened)
             log_prior = problem.parameters.log_prior(positions) + log_jacobian
             rest = log_prior - state.log_density + afresh * (_log_t(state.whitened) - _log_t(whitened))
@@ -87,11 +95,44 @@ class EmpiricalWarmup(Warmup):
     size: int
 
     def first(self) -> Round:
-        return Round(np.array([2 / math.sqrt(self.size)]), 32, self.size)
+        return Round(Tuning(2 / math.sqrt(self.size)), 32, self.size)
 
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
-        scale = last.tuning * math.exp(5 * (acceptance - _AIMED_ACCEPTANCE))
+        scale = last.tuning.scale * math.exp(5 * (acceptance - _AIMED_ACCEPTANCE))
         thin = min(math.ceil(self.size / (2 * acceptance**2)), _MOST_THINNING) if acceptance else 1
         if finished == _ROUNDS:
             return Round(last.tuning, 0, thin)
-        return Round(np.minimum(scale, self.first().tuning), 32, min(thin, 4 * self.size))
+        return Round(Tuning(min(scale, self.first().tuning.scale)), 32, min(thin, 4 * self.size))
+
+
+class EmpiricalSampler(Sampler):
+    needs_float64 = True
+    failure = "The empirical likelihood of {} of the proposals could not be computed."
+    never_moved = (
+        "The empirical likelihood is zero wherever the chains looked: no weighting of the rows solves "
+        "the equations there. Too few rows, a level with one row, or a prior far from the data can cause that."
+    )
+
+    @classmethod
+    def planned(cls, plan: Plan) -> "EmpiricalSampler":
+        warmup, ess = EmpiricalWarmup(plan.problem.parameters.size), plan.request.ess or DEFAULT_ESS
+        return cls(plan.name, Driver(Empirical(), warmup, plan.shape(ess), ess))
+
+    @classmethod
+    def refusal(cls, problem: Problem, smooth: bool) -> str | None:
+        if has_contributions(problem):
+            return None
+        return (
+            'method "empirical" needs equations that are a sum over independent observations, which '
+            "mixed and NumPyro models do not give. In your own Model, let the estimating function "
+            "return one row for each observation"
+        )
+
+    def target(self, problem: Problem, solved: Target) -> LikelihoodTarget:
+        return LikelihoodTarget(problem, solved)
+
+    def diagnostics(self, run: Progress) -> dict[str, float]:
+        return {"acceptance": run.acceptance, "failed_solves": run.failures}
+
+    def tolerated_failures(self, run: Progress) -> float:
+        return NEGLIGIBLE_FAILURES * run.acceptance

@@ -1,7 +1,7 @@
 """The exact sampler: draw the noise, solve for the θ that reproduces θ̃, and weight the root."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
@@ -10,24 +10,28 @@ from jax import Array
 
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
-from robabc_jax.samplers.kernel import Info, Kernel, Step, log_uniform, metropolis, tiled
+from robabc_jax.samplers.kernel import Info, Kernel, Step, Unweighted, log_uniform, metropolis, tiled
 from robabc_jax.samplers.proposal import LOST, lost, propose, renewed
 from robabc_jax.samplers.resampling import resample, weighted_ess
 
 
+class Tuning(NamedTuple):
+    rho: Any
+    # If 1, ρ is 0 and there is no Markov chain: every root is kept with its weight, and the draws are
+    # resampled from them all.
+    weighted: Any
+    bandwidth: Any
+
+
 class State(NamedTuple):
-    normals: Array  # u, and with a bandwidth ξ after it
-    position: Array
-    log_weight: Array
+    normals: Array  # (noise, lanes) u, and with a bandwidth ξ after it
+    position: Array  # (d, lanes)
+    log_weight: Array  # (lanes,)
 
 
 @dataclass(frozen=True)
 class Exact(Kernel):
-    """Samples π(θ | θ̃); with ``smoothed``, the paper's ABC posterior.
-
-    The tuning is ``[ρ, weighted, h]``. Where ``weighted`` is 1, ρ is 0 and there is no Markov chain: every
-    root is kept with its weight, and the draws are resampled from them all.
-    """
+    """Samples π(θ | θ̃); with ``smoothed``, the paper's ABC posterior."""
 
     smoothed: bool = False
 
@@ -45,13 +49,13 @@ class Exact(Kernel):
     def build(self, target: Target) -> Step:
         size = self._normals(target)
 
-        def step(key: Array, state: State, tuning: Array) -> tuple[State, Info]:
+        def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             chex.assert_shape(state.normals, (size, None))
-            weighted = tuning[1] > 0
+            weighted = tuning.weighted > 0
             fresh = standard_normals(key, (size + 2, state.normals.shape[1]), state.normals.dtype)
 
-            normals = renewed(state.normals, fresh, state.log_weight, tuning[0], searching=~weighted)
-            _, root, log_jacobian = propose(target, normals, tuning[2] if self.smoothed else None)
+            normals = renewed(state.normals, fresh, state.log_weight, tuning.rho, searching=~weighted)
+            _, root, log_jacobian = propose(target, normals, tuning.bandwidth if self.smoothed else None)
             log_weight = target.parameters.log_prior(root.position) + log_jacobian
             usable = root.converged & (log_weight < jnp.inf)
             inside = usable & (log_weight > LOST)
@@ -72,9 +76,9 @@ class Exact(Kernel):
     def observe(self, target: Target, state: State) -> Array:
         return jnp.concatenate([state.position, state.log_weight[None]])
 
-    def finish(self, observed: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+    def finish(self, observed: np.ndarray, tuning: Tuning) -> Unweighted:
         positions, log_weights = observed[..., :-1], observed[..., -1]
-        return resample(positions, log_weights) if tuning[1] else positions
-
-    def most_ess(self, observed: np.ndarray, tuning: np.ndarray) -> float:
-        return weighted_ess(observed[..., -1]) if tuning[1] else np.inf
+        if not tuning.weighted:
+            return Unweighted(positions)
+        draws, share = resample(positions, log_weights)
+        return Unweighted(draws, weighted_ess(log_weights), share)

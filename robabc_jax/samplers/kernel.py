@@ -14,7 +14,7 @@ from robabc_jax.core.estimation import Target
 
 
 class Info(NamedTuple):
-    """What happened in each lane in one step."""
+    """What happened in each lane in one step. Each is ``(lanes,)``."""
 
     probability: Array  # of acceptance
     accepted: Array
@@ -23,6 +23,12 @@ class Info(NamedTuple):
 
 # (key, state, tuning) -> (state, info). Every leaf of a state has its lanes last.
 Step = Callable[[Array, Any, Any], tuple[Any, Info]]
+
+
+class Unweighted(NamedTuple):
+    draws: np.ndarray  # (chain, draw, k)
+    most_ess: float = np.inf  # a bound on the ESS that the draws cannot show
+    share: float | None = None  # of what was kept that is among the draws, if they were resampled
 
 
 class Kernel(ABC):
@@ -43,19 +49,15 @@ class Kernel(ABC):
         """What is kept of a state, ``(k, lanes)``: the position, and after it anything else."""
         return state.position
 
-    def finish(self, observed: np.ndarray, tuning: Any) -> np.ndarray:
-        """Unweighted draws from all that was kept, both ``(chain, draw, k)``."""
-        return observed
-
-    def most_ess(self, observed: np.ndarray, tuning: Any) -> float:
-        """A bound on the ESS that the unweighted draws cannot show."""
-        return np.inf
+    def finish(self, observed: np.ndarray, tuning: Any) -> Unweighted:
+        """From all that was kept, ``(chain, draw, k)``."""
+        return Unweighted(observed)
 
 
 class Round(NamedTuple):
     """A warm-up round to run: ``draws`` times ``thin`` steps of each chain."""
 
-    tuning: Any  # a pytree of float arrays
+    tuning: Any  # the kernel's own NamedTuple of floats and float arrays
     draws: int
     thin: int
 

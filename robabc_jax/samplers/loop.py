@@ -19,20 +19,22 @@ class Block(NamedTuple):
     """Chains of one fit that advance together, and what they are to do."""
 
     fit: Any  # which of the stacked targets
-    state: Any
-    key_data: Any
-    tuning: Any
-    draws: Any
-    thin: Any
+    state: Any  # the kernel's, with lanes last
+    key_data: Any  # (2,)
+    tuning: Any  # the kernel's
+    draws: Any  # how many to keep
+    thin: Any  # steps for each
 
 
 class Advanced(NamedTuple):
     state: Any
     draws: Any  # (MOST_DRAWS, k, lanes), filled from the start
-    totals: Any  # acceptance probabilities, then failures, summed over steps and lanes
+    accepted: Any  # acceptance probabilities, summed over steps and lanes
+    failed: Any  # failures, likewise
 
 
 def _totals(info: Info, counted: Any) -> Array:
+    """``accepted`` and ``failed`` side by side, so that one reduction serves both."""
     return jnp.where(counted, jnp.stack([info.probability, info.failed]), 0).sum(1)
 
 
@@ -81,12 +83,14 @@ class Advance:
         step = self.kernel.build(target)
         run = _one_by_one if self.ahead == 1 else partial(_looking_ahead, self.ahead)
 
-        def draw(i: Array, done: Advanced) -> Advanced:
-            state, totals = run(step, jax.random.fold_in(key, i), done.state, block.tuning, block.thin)
-            return Advanced(
-                state, done.draws.at[i].set(self.kernel.observe(target, state)), done.totals + totals
-            )
+        def draw(i: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            state, draws, totals = carry
+            state, added = run(step, jax.random.fold_in(key, i), state, block.tuning, block.thin)
+            return state, draws.at[i].set(self.kernel.observe(target, state)), totals + added
 
         kept = jax.eval_shape(self.kernel.observe, target, block.state)
         empty = jnp.zeros((MOST_DRAWS, *kept.shape), kept.dtype)
-        return lax.fori_loop(0, block.draws, draw, Advanced(block.state, empty, jnp.zeros(2)))
+        state, draws, (accepted, failed) = lax.fori_loop(
+            0, block.draws, draw, (block.state, empty, jnp.zeros(2))
+        )
+        return Advanced(state, draws, accepted, failed)

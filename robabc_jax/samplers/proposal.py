@@ -1,5 +1,6 @@
 """What the exact kernels propose: noise u, and the θ at which g(θ, u) reproduces θ̃."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,13 @@ from robabc_jax.samplers.roots import Roots, Wanted, solve_lanes
 
 # Log weights below this mark a chain that has found no root of positive weight yet.
 LOST = -1e30
+FAILED_SOLVES = (
+    "The solver gave up on {} of the proposals, so the tails of the posterior may be too light. "
+    'Compare with method "mcmc", or try precision "float64".'
+)
 _FURTHEST = 1e6
 _SEARCHING_RHO = 0.95
+_AIMED_ACCEPTANCE, _SMALLEST_INNOVATION = 0.25, 0.05
 
 
 class Proposal(NamedTuple):
@@ -56,3 +62,10 @@ def propose(
         jnp.tensordot(gain, slope, 1) + offset[..., None], goal
     )
     return Proposal(noise, root, log_determinant - root.log_determinant)
+
+
+def adapted_rho(rho: float, acceptance: float, finished: int) -> float:
+    """A step towards the ρ at which a quarter of the proposals are accepted."""
+    gain = 3 / math.sqrt(max(1, finished - 6))
+    innovation = math.sqrt(1 - rho**2) * math.exp(gain * (acceptance - _AIMED_ACCEPTANCE))
+    return math.sqrt(1 - min(max(innovation, _SMALLEST_INNOVATION), 1) ** 2)

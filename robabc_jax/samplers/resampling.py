@@ -3,18 +3,16 @@
 import numpy as np
 
 
-def resample(draws: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+def resample(draws: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Systematic resampling of ``(chain, draw, k)``: a draw's copies are within one of its share.
 
-    The copies stay side by side, as a Markov chain's rejections do, so the bulk ESS counts them.
+    The copies stay side by side, as a Markov chain's rejections do, so the bulk ESS counts them. The second
+    result is the share of the draws that have a copy.
     """
-    chosen = np.repeat(np.arange(log_weights.size), _copies(log_weights)).reshape(log_weights.shape)
-    return np.moveaxis(draws, -1, 0).reshape(-1, log_weights.size).take(chosen, 1).transpose(1, 2, 0)
-
-
-def share_kept(log_weights: np.ndarray) -> float:
-    """The share of the draws that ``resample`` copies at least once."""
-    return float(np.mean(_copies(log_weights) > 0))
+    copies = _copies(log_weights)
+    chosen = np.repeat(np.arange(log_weights.size), copies).reshape(log_weights.shape)
+    resampled = np.moveaxis(draws, -1, 0).reshape(-1, log_weights.size).take(chosen, 1).transpose(1, 2, 0)
+    return resampled, float(np.mean(copies > 0))
 
 
 def weighted_ess(log_weights: np.ndarray) -> float:

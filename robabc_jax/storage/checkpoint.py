@@ -12,15 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import InputError
 from robabc_jax.core.trees import ravel, unravel
-from robabc_jax.fitting import hosts
-from robabc_jax.fitting.running import Sampling
 from robabc_jax.samplers import exact
-from robabc_jax.samplers.driver import Progress
+from robabc_jax.samplers.driver import Counts, Progress
 from robabc_jax.samplers.kernel import Round
 from robabc_jax.samplers.workers import signature
-from robabc_jax.storage.archive import DamagedError, check_format, check_sums, pack, unpack
+from robabc_jax.storage.archive import check_format, pack, unpack
 from robabc_jax.storage.atomic import atomic_write
 from robabc_jax.storage.identity import ENGINE, Identity
 
@@ -41,6 +38,15 @@ def read_chains(source: bytes | Path, path: Path) -> dict[str, Chains]:
     return {label: each | {"engine": header["engine"]} for label, each in unpack(source, "chains").items()}
 
 
+def stored(identity: Identity, frame: np.ndarray, kernel: str, run: Progress) -> Chains:
+    """Call between steps of the driver: an interrupt within one leaves a ``Progress`` half changed."""
+    fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run) if field.init}
+    fields |= {"states": jax.tree.leaves(run.states), "draws": list(run.draws)}
+    fields["round"] = run.round._replace(tuning=ravel(run.round.tuning))
+    fields["totals"] = np.array(fields.pop("counts"), float)
+    return {"identity": identity, "frame": frame, "kernel": kernel, "progress": fields}
+
+
 def restored(fresh: Progress, chains: Chains) -> Progress | None:
     """``fresh`` gives the structure of the kernel's state. None if the stored leaves do not fit it."""
     fields = dict(chains["progress"])
@@ -54,7 +60,7 @@ def restored(fresh: Progress, chains: Chains) -> Progress | None:
         return None
     fields["states"] = jax.tree.unflatten(structure, fields["states"])
     fields["round"] = Round(unravel(tuning, fresh.round.tuning), *steps)
-    return Progress(**fields)
+    return Progress(counts=Counts(*fields.pop("totals").tolist()), **fields)
 
 
 class Checkpoint:
@@ -66,23 +72,8 @@ class Checkpoint:
         self._written, self._writing = self._chains, threading.Lock()
         self._due = time.monotonic() + SECONDS_BETWEEN_WRITES
 
-    def note(self, fits: Mapping[str, tuple[Identity, Sampling]]) -> None:
-        """Call between steps of the driver: an interrupt within one leaves a ``Progress`` half changed."""
-        if self.path is None:
-            return
-        noted = {}
-        for label, (identity, fit) in fits.items():
-            run = fit.progress
-            fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
-            fields |= {"states": jax.tree.leaves(run.states), "draws": list(run.draws)}
-            fields["round"] = run.round._replace(tuning=ravel(run.round.tuning))
-            noted[label] = {
-                "identity": identity,
-                "frame": fit.frame,
-                "kernel": fit.method.kernel,
-                "progress": fields,
-            }
-        self._chains = self._chains | noted
+    def note(self, fits: Mapping[str, Chains]) -> None:
+        self._chains = self._chains | dict(fits)
         if time.monotonic() >= self._due:
             self.write()
 
@@ -112,24 +103,3 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
     with suppress(Trial), atomic_write(path):
         raise Trial
-
-
-def read_single(path: Path) -> Chains | None:
-    """On every host, the chains of a single fit from the first host's checkpoint, if there is one."""
-
-    def read() -> bytes | None:
-        check_writable(path)
-        if not path.exists():
-            return None
-        try:
-            check_sums(path)
-            read_chains(path, path)
-        except DamagedError as error:
-            raise InputError(f"{error} It cannot be resumed: delete it to start again.") from error
-        return path.read_bytes()
-
-    if not (image := hosts.on_first(read)):
-        return None
-    if "" not in (stored := read_chains(image, path)):
-        raise InputError(f"{os.fspath(path)!r} is a checkpoint of a batch, not of a single fit.")
-    return stored[""]

@@ -93,6 +93,6 @@ def test_a_fit_that_is_killed_again_and_again_ends_as_one_that_was_not(data, tmp
     ("out", "message"), [("none/fit.nc", "Cannot write"), ("data.csv", "is the data file")]
 )
 def test_fit_checks_its_output_before_it_samples(data, tmp_path, capsys, monkeypatch, out, message):
-    monkeypatch.delattr("robabc_jax.api.sampling.fit_model")
+    monkeypatch.delattr("robabc_jax.fitting.single.fit_model")
     assert main(["fit", data, LINE, "--out", str(tmp_path / out)]) == 2
     assert message in capsys.readouterr().err

@@ -117,8 +117,7 @@ def test_estimate_works_under_jit_and_vmap_and_compiles_once():
 def test_the_correction_is_not_evaluated_while_sampling():
     from robabc_jax.fitting.estimates import fit_model
     from robabc_jax.fitting.runtime import Runtime
-    from robabc_jax.samplers.abc_mcmc import AbcMcmc
-    from robabc_jax.samplers.exact import Exact
+    from robabc_jax.samplers import abc_mcmc, exact
 
     calls = []
 
@@ -129,11 +128,14 @@ def test_the_correction_is_not_evaluated_while_sampling():
     model = rabc.Model(proposal_two, normal_sample, PRIOR, CHEM, correction=counted, start=START)
     target, _ = fit_model(model, Runtime.choose(model.problem, None, None), 0)
     before = len(calls)
-    for kernel in (Exact(), AbcMcmc()):
+    for kernel, tuning in (
+        (exact.Exact(), exact.Tuning(1.0, 1.0, 1.0)),
+        (abc_mcmc.AbcMcmc(), abc_mcmc.Tuning(1.0)),
+    ):
         with jax.enable_x64(True):
             state = kernel.init(target, 4)
             jax.eval_shape(
-                lambda t, s, k=kernel: k.build(t)(jax.random.key(0), s, jnp.ones(3)), target, state
+                lambda t, s, own, k=kernel: k.build(t)(jax.random.key(0), s, own), target, state, tuning
             )
     assert len(calls) == before > 0
 

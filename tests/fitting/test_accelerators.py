@@ -16,6 +16,7 @@ from robabc_jax.core.trees import on_host, seed_key, stack
 from robabc_jax.samplers.driver import Carrying
 from robabc_jax.samplers.loop import Advance, Block
 from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.samplers.workers import mapped
 from tests.support import (
     ERGO,
@@ -80,12 +81,12 @@ def test_each_sampler_lowers_for_cuda_and_tpu(problem, name):
                 lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments)
             )
 
-    method = Request(method=name).resolve(problem, smooth=True)
+    method = choose_sampler(Request(method=name), problem, smooth=True)
     kernel, shape = method.driver.kernel, method.driver.shape
     target = method.target(problem, zeros(lambda own: solve_from(own, own.start, seed_key(0), 400), problem))
     state, one = zeros(lambda own: kernel.init(own, shape.lanes), target), np.int32(1)
     block = Block(
-        0 * one, state, seed_key(0), method.driver.warmup.first().tuning.astype(np.float32), one, one
+        0 * one, state, seed_key(0), on_host(method.driver.warmup.first().tuning, np.float32), one, one
     )
     assert not faults(Carrying(Advance(kernel, shape.ahead)), (stack([target]), block))
 

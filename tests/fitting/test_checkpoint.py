@@ -8,8 +8,9 @@ import pytest
 import robabc_jax as rabc
 from robabc_jax.api import sampling
 from robabc_jax.fitting import continuing
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers.driver import Counts, Driver
 from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.archive import pack, unpack
 from robabc_jax.storage.identity import digest
@@ -109,7 +110,9 @@ def test_chains_that_never_moved_leave_no_checkpoint_to_refuse_the_corrected_run
 ):
     record = Driver._record
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_WRITES", 0)
-    monkeypatch.setattr(Driver, "_record", lambda *args: record(*args) or args[1].totals.fill(0))
+    monkeypatch.setattr(
+        Driver, "_record", lambda *args: record(*args) or setattr(args[1], "counts", Counts())
+    )
     with pytest.raises(rabc.ConvergenceError, match="never moved"):
         rabc.sample(model, ess=ESS, checkpoint=tmp_path / "chains")
     assert not list(tmp_path.iterdir())
@@ -151,5 +154,5 @@ def test_chains_that_do_not_fit_the_kernel_are_not_mixed_in(model, path):
 
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 def test_a_whole_bandwidth_is_tuned_as_a_float_so_that_its_chains_resume(model, method):
-    driver = Request(method=method, bandwidth=1).resolve(model.problem, smooth=True).driver
-    assert driver.warmup.first().tuning.dtype == float
+    driver = choose_sampler(Request(method=method, bandwidth=1), model.problem, smooth=True).driver
+    assert type(driver.warmup.first().tuning.bandwidth) is float

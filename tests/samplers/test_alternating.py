@@ -1,5 +1,6 @@
 """The exact sampler where a boundary or a prior matters."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.samplers import methods
+from robabc_jax.fitting import single
+from robabc_jax.samplers import exact_sampler
 from robabc_jax.samplers.driver import Driver
 from tests.oracles import grid_quantile
 from tests.support import (
@@ -39,7 +41,7 @@ def firm(model):
 
 
 def test_it_matches_the_reference(monkeypatch):
-    monkeypatch.setattr(methods, "independent_roots_are_hopeless", lambda *_: True)
+    monkeypatch.setattr(exact_sampler, "independent_roots_are_hopeless", lambda *_: True)
     model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"), guard=False, **PAPER_PRIORS)
     posterior = rabc.sample(model, ess=40_000, chains=32)
     assert "moves" in posterior.diagnostics and not posterior.warnings
@@ -55,8 +57,7 @@ def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
     everywhere = rabc.fit(ERGO, data, prior_fixed=priors)
     assert not everywhere.warnings and solves_a_draw(everywhere) < 15
 
-    resolve = methods.Request.resolve
-    monkeypatch.setattr(methods.Request, "resolve", lambda *given: resolve(*given, markov=True))
+    monkeypatch.setattr(single, "choose_sampler", partial(single.choose_sampler, markov=True))
     roots = rabc.sample(model, ess=20_000, chains=32)
     assert "moves" not in roots.diagnostics
     assert_same_posterior(alternating.draws, roots.draws)
@@ -71,7 +72,7 @@ def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
     ],
 )
 def test_priors_that_are_not_normal_give_the_posterior_of_quadrature(prior, law, monkeypatch):
-    monkeypatch.setattr(methods, "independent_roots_are_hopeless", lambda *_: True)
+    monkeypatch.setattr(exact_sampler, "independent_roots_are_hopeless", lambda *_: True)
     y = stats.norm.ppf((np.arange(16) + 0.5) / 16)
     posterior = rabc.fit("y ~ 1", {"y": y}, prior_fixed=prior, prior_variance="HalfCauchy(1)", **CLASSICAL)
     mean, variance = np.linspace(-3, 3, 12_000)[:, None], np.geomspace(0.1, 30, 400)

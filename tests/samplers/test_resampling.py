@@ -1,18 +1,18 @@
 """Weighted roots against closed forms, and against the Markov chain on the same roots."""
 
-from functools import partialmethod
+from functools import partial
 
 import numpy as np
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.fitting import single
 from robabc_jax.results.diagnostics import bulk_ess, diagnose
-from robabc_jax.samplers.driver import Driver, Progress, Shape
-from robabc_jax.samplers.exact import Exact
+from robabc_jax.samplers.driver import Counts, Driver, Progress, Shape
+from robabc_jax.samplers.exact import Exact, Tuning
+from robabc_jax.samplers.exact_sampler import RhoWarmup
 from robabc_jax.samplers.kernel import Round
-from robabc_jax.samplers.methods import Request
-from robabc_jax.samplers.resampling import resample, share_kept
-from robabc_jax.samplers.warmup import RhoWarmup
+from robabc_jax.samplers.resampling import resample
 from tests.support import ERGO, PAPER_PRIORS, STANDARD_ERRORS, assert_same_posterior
 
 
@@ -20,18 +20,19 @@ def test_each_draw_is_copied_within_one_of_its_share():
     weights = np.random.default_rng(0).exponential(size=(4, 250))
     log_weights = np.where(weights < 0.1, -1e36, np.log(weights) - 500)
     weights[weights < 0.1] = 0
-    kept = resample(np.arange(1000).reshape(4, 250, 1), log_weights).ravel()
+    kept, share = resample(np.arange(1000).reshape(4, 250, 1), log_weights)
+    kept = kept.ravel()
     copies = np.bincount(kept, minlength=1000)
     assert np.abs(copies - weights.ravel() / weights.mean()).max() < 1
     assert (np.diff(kept) >= 0).all()
-    assert share_kept(log_weights) == len(set(kept)) / 1000
+    assert share == len(set(kept)) / 1000
 
 
 def test_the_ess_of_resampled_draws_is_that_of_their_error():
     rng, repeats, errors = np.random.default_rng(0), 1000, []
     for _ in range(repeats):
         x = rng.normal(size=(4, 500))
-        kept = resample(x[..., None], 0.7 * x)[..., 0]  # This tilts N(0, 1) to N(0.7, 1).
+        kept = resample(x[..., None], 0.7 * x)[0][..., 0]  # This tilts N(0, 1) to N(0.7, 1).
         errors.append((kept.mean() - 0.7) * np.sqrt(bulk_ess(kept)))
     assert abs(np.mean(errors)) < STANDARD_ERRORS / np.sqrt(repeats)
     assert np.var(errors) == pytest.approx(1, abs=STANDARD_ERRORS * np.sqrt(2 / repeats))
@@ -42,8 +43,8 @@ def test_one_giant_weight_among_many_chains_is_not_taken_for_convergence():
     observed[..., 1] = 0
     observed[5, 5] = 1, np.log(3000)
     driver = Driver(Exact(), RhoWarmup(2048), Shape(4, 512), 200_000)
-    fit = Progress(None, Round(np.array([0.0, 1.0, 0.0]), 0, 1), draws=[observed], totals=np.ones(3))
-    ess, r_hat = diagnose(driver.draws(fit)[..., 0])
+    fit = Progress(None, Round(Tuning(0.0, 1.0, 0.0), 0, 1), draws=[observed], counts=Counts(1, 1, 1))
+    ess, r_hat = diagnose(driver.unweighted(fit).draws[..., 0])
     assert ess > driver.ess and r_hat < 1.01
     driver._decide(fit, ess, r_hat)
     others = 2048 * 400 - 1
@@ -53,7 +54,7 @@ def test_one_giant_weight_among_many_chains_is_not_taken_for_convergence():
 def test_weighted_roots_give_the_chains_posterior_from_fewer_solves(monkeypatch):
     model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"), guard=False, **PAPER_PRIORS)
     weighted = rabc.sample(model, ess=40_000)
-    monkeypatch.setattr(Request, "resolve", partialmethod(Request.resolve, markov=True))
+    monkeypatch.setattr(single, "choose_sampler", partial(single.choose_sampler, markov=True))
     chain = rabc.sample(model, ess=40_000, seed=1)
     assert_same_posterior(weighted.draws, chain.draws)
     assert weighted.iterations < chain.iterations

@@ -1,14 +1,19 @@
-"""Warm-up of the alternating kernel: its proposals for θ, and how often the sample y* is renewed."""
+"""The alternating chain's settings: its proposals for θ, and how often the sample y* is renewed."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from robabc_jax.samplers.alternating import Tuning
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.alternating import Alternating, Tuning
+from robabc_jax.samplers.alternating_target import AlternatingTarget
+from robabc_jax.samplers.driver import Driver, Progress
 from robabc_jax.samplers.kernel import Round, Warmup
 from robabc_jax.samplers.loop import MOST_DRAWS
-from robabc_jax.samplers.warmup import adapted_rho
+from robabc_jax.samplers.proposal import FAILED_SOLVES, adapted_rho
+from robabc_jax.samplers.sampler import DEFAULT_ESS, NEGLIGIBLE_FAILURES, Plan, Sampler
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 16
 _FIRST_MOVES, _FEWEST_MOVES, _MOST_MOVES = 32.0, 4, 256
@@ -17,7 +22,7 @@ _FIRST_STEP = 0.3
 _CORRELATION = 0.25
 # θ̃ is about 90 % efficient, so y* explains about a tenth of the variance of θ. That share of y* is renewed
 # between two draws.
-SAMPLE_SHARE = 0.1
+_SAMPLE_SHARE = 0.1
 # Below this acceptance rate, short steps of the noise renew y* sooner than fresh noise does.
 _LOW_ACCEPTANCE = 0.05
 _MOST_THINNING = 32
@@ -54,7 +59,7 @@ class AlternatingWarmup(Warmup):
         renewal = max(acceptance, 1e-3) * (1 - rho)
         if finished > 2 and not (easy or done) and acceptance and (rho > 0 or acceptance < _LOW_ACCEPTANCE):
             rho = adapted_rho(rho, acceptance, finished)
-        thin = min(math.ceil(SAMPLE_SHARE / renewal), _MOST_THINNING) if finished > 1 else 1
+        thin = min(math.ceil(_SAMPLE_SHARE / renewal), _MOST_THINNING) if finished > 1 else 1
         # More moves than a random walk needs would not help: what correlation remains is due to y*.
         most = min(self.size * (8 + self.size), _MOST_MOVES)
         # An even number, as the two sets of coordinates take turns.
@@ -78,3 +83,32 @@ def _slowest(draws: np.ndarray) -> float:
     with np.errstate(all="ignore"):
         correlations = 1 - (np.diff(draws, axis=1) ** 2).mean((0, 1)) / (2 * draws.var((0, 1)))
     return float(np.clip(np.nan_to_num(correlations, nan=1).max(), 0.01, 0.99))
+
+
+class AlternatingSampler(Sampler):
+    needs_float64, failure = True, FAILED_SOLVES
+
+    @classmethod
+    def planned(cls, plan: Plan) -> "AlternatingSampler":
+        shape = plan.shape(ess := plan.request.ess or DEFAULT_ESS)
+        warmup = AlternatingWarmup(plan.problem.parameters.blocks[1], shape.chains)
+        return cls(plan.name, Driver(Alternating(), warmup, shape, ess))
+
+    def target(self, problem: Problem, solved: Target) -> AlternatingTarget:
+        return AlternatingTarget.of(problem, solved)
+
+    def bandwidth(self, run: Progress) -> float:
+        return 0.0
+
+    def diagnostics(self, run: Progress) -> dict[str, float]:
+        tuning = run.round.tuning
+        return {
+            "acceptance": run.acceptance,
+            "rho": float(tuning.rho),
+            "failed_solves": run.failures,
+            "moves": float(tuning.moves),
+        }
+
+    def tolerated_failures(self, run: Progress) -> float:
+        # A failure only removes a sample y*, which explains a small part of the variation of θ.
+        return NEGLIGIBLE_FAILURES * run.acceptance / _SAMPLE_SHARE

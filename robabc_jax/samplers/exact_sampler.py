@@ -1,0 +1,117 @@
+"""The exact sampler's settings: independent roots where they serve, and otherwise a chain."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.alternating_sampler import AlternatingSampler
+from robabc_jax.samplers.alternating_target import independent_roots_are_hopeless
+from robabc_jax.samplers.bandwidth import widening
+from robabc_jax.samplers.driver import Driver, Progress
+from robabc_jax.samplers.exact import Exact, Tuning
+from robabc_jax.samplers.kernel import Round, Warmup
+from robabc_jax.samplers.proposal import FAILED_SOLVES, adapted_rho
+from robabc_jax.samplers.resampling import heavy_tailed
+from robabc_jax.samplers.sampler import DEFAULT_ESS, NEGLIGIBLE_FAILURES, Plan, Sampler
+
+_FEW_ROWS, _ESS_FOR_FEW_ROWS = 5_000, 4000
+# Independent proposals are kept if this share is accepted; otherwise ρ is raised.
+_GOOD_ACCEPTANCE = 0.2
+_TRIAL_STEPS = 1024
+_RHO_ROUNDS = 14
+_MOST_THINNING = 32
+# Roots for each effective draw, beyond which they hand over to the alternating chain.
+_TRIAL_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class RhoWarmup(Warmup):
+    """Where the weights are even, every root is kept with its weight; unless a ``markov`` chain is needed."""
+
+    chains: int
+    bandwidth: float = 0.0
+    markov: bool = False
+
+    def _tuning(self, rho: float, weighted: bool = False) -> Tuning:
+        return Tuning(float(rho), float(weighted), float(self.bandwidth))
+
+    def first(self) -> Round:
+        # Weighted roots need no burn-in, only enough steps to measure the acceptance rate.
+        steps = 16 if self.markov else min(max(_TRIAL_STEPS // self.chains, 4), 16)
+        return Round(self._tuning(0), steps, 1)
+
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
+        # The first round only carries the chains away from their start, where everything is accepted.
+        if finished == 1:
+            return last
+        rho = float(last.tuning.rho)
+        if finished == 2 and acceptance >= 2 * _GOOD_ACCEPTANCE:
+            return Round(self._tuning(0, not self.markov), 0, 1)
+        if finished == _RHO_ROUNDS:
+            return Round(last.tuning, 0, _thinning(max(acceptance, 0.05) * (1 - rho)) if acceptance else 1)
+        if rho > 0 or acceptance < _GOOD_ACCEPTANCE:
+            rho = adapted_rho(rho, acceptance, finished)
+        return Round(self._tuning(rho), 32, _thinning(2 * (1 - rho)) if acceptance else 1)
+
+
+@dataclass(frozen=True)
+class TrialWarmup(RhoWarmup):
+    """Independent roots or nothing, for a model that has a better sampler than the Markov chain in ρ."""
+
+    def first(self) -> Round:
+        return super().first()._replace(draws=2)
+
+    def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
+        if finished == 1:
+            return super().first()
+        return Round(self._tuning(0, True), 0, 1) if acceptance >= _GOOD_ACCEPTANCE else None
+
+
+def _thinning(renewal: float) -> int:
+    """Steps in which half of the noise is renewed, at this share a step."""
+    return min(max(1, int(0.5 / renewal)), _MOST_THINNING)
+
+
+class ExactSampler(Sampler):
+    failure = FAILED_SOLVES
+
+    @classmethod
+    def planned(cls, plan: Plan) -> "ExactSampler":
+        ess = plan.request.ess or (_ESS_FOR_FEW_ROWS if plan.problem.y.size <= _FEW_ROWS else DEFAULT_ESS)
+        shape, bandwidth = plan.shape(ess), plan.request.bandwidth or 0.0
+        if plan.markov or bandwidth or plan.problem.functions.extensions.marginal is None:
+            warmup = RhoWarmup(shape.chains, bandwidth, plan.markov)
+            return cls(plan.name, Driver(Exact(bool(bandwidth)), warmup, shape, ess))
+        fallback = AlternatingSampler.planned(replace(plan, request=replace(plan.request, ess=ess)))
+        return cls(plan.name, Driver(Exact(), TrialWarmup(shape.chains), shape, ess, _TRIAL_DRAWS), fallback)
+
+    @classmethod
+    def refusal(cls, problem: Problem, smooth: bool) -> str | None:
+        if smooth:
+            return None
+        return (
+            "the exact sampler needs a simulator of normal noise and an estimating function that are "
+            'both continuous in the parameters; these are not. Use method "adjusted" or "mcmc"'
+        )
+
+    def bandwidth(self, run: Progress) -> float:
+        return float(run.round.tuning.bandwidth)
+
+    def diagnostics(self, run: Progress) -> dict[str, float]:
+        share, bandwidth = self.driver.unweighted(run).share, self.bandwidth(run)
+        found = {"acceptance": run.acceptance if share is None else share}
+        found |= {"rho": float(run.round.tuning.rho), "failed_solves": run.failures}
+        return found | ({"widening": widening(bandwidth)} if bandwidth else {})
+
+    def tolerated_failures(self, run: Progress) -> float:
+        return NEGLIGIBLE_FAILURES * self.diagnostics(run)["acceptance"]
+
+    def gave_up(self, run: Progress) -> bool:
+        return super().gave_up(run) or (
+            bool(run.round.tuning.weighted) and heavy_tailed(run.all_draws()[..., -1])
+        )
+
+    def skipping_trial(self, problem: Problem, solved: Target) -> Sampler:
+        return self.fallback if self.fallback and independent_roots_are_hopeless(problem, solved) else self

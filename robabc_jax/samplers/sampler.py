@@ -1,0 +1,130 @@
+"""A method as the rest of the package sees it: its driver, its diagnostics and its warnings."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.trees import fewest_lanes
+from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.samplers.driver import DRAWS_CAP, Driver, Progress, Shape
+from robabc_jax.samplers.methods import METHODS, Request
+
+DEFAULT_ESS = 1000
+# Failed steps, as a share of accepted ones, that could move a 2.5 % quantile visibly.
+NEGLIGIBLE_FAILURES = 0.005
+# Kept draws for each effective one, beyond which a run under a far prior ends.
+_FAR_PRIOR_DRAWS = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a sampler is set up from."""
+
+    name: str
+    request: Request
+    problem: Problem
+    fewest_blocks: int
+    markov: bool  # the chains' own states must be draws of the posterior, with no weights
+
+    def shape(self, ess: int, acceptance: float = 1.0) -> Shape:
+        numbers = max(self.problem.y.size, math.prod(self.problem.noise_shape))
+        return Shape.choose(
+            numbers,
+            ess,
+            chains=self.request.chains,
+            acceptance=acceptance,
+            fewest_blocks=self.fewest_blocks,
+            fewest_lanes=fewest_lanes(self.problem.data, numbers),
+        )
+
+
+@dataclass(frozen=True)
+class Sampler(ABC):
+    """A subclass and its line in ``methods.METHODS`` make a method."""
+
+    name: str
+    driver: Driver
+    fallback: "Sampler | None" = None  # takes over where this one ``gave_up``
+
+    # A log likelihood is not bounded: a gross error or a hull's edge can take it beyond float32.
+    needs_float64: ClassVar[bool] = False
+    never_moved: ClassVar[str] = (
+        "The chains never moved: no proposal had positive weight. Most often the prior gives no "
+        "probability to the values that the data point to: compare it with the estimate."
+    )
+    # The warning on failed steps, with a place for their share.
+    failure: ClassVar[str]
+
+    @classmethod
+    @abstractmethod
+    def planned(cls, plan: Plan) -> "Sampler": ...
+
+    @classmethod
+    def refusal(cls, problem: Problem, smooth: bool) -> str | None:
+        """Why this model cannot be sampled so."""
+        return None
+
+    @property
+    def kernel(self) -> str:
+        return type(self.driver.kernel).__name__
+
+    def target(self, problem: Problem, solved: Target) -> Any:
+        """As the kernel takes it."""
+        return solved
+
+    def positions(self, problem: Problem, draws: np.ndarray) -> np.ndarray:
+        """The posterior's draws ``(chain, draw, d)`` from the chains' ``(chain, draw, k)``."""
+        return draws[..., : problem.parameters.size].astype(float)
+
+    def bandwidth(self, run: Progress) -> float | None:
+        return None
+
+    def diagnostics(self, run: Progress) -> dict[str, float]:
+        return {"acceptance": run.acceptance}
+
+    def tolerated_failures(self, run: Progress) -> float:
+        """As a share of all steps."""
+        return NEGLIGIBLE_FAILURES
+
+    def warnings(self, run: Progress) -> Iterator[WarningRecord]:
+        if not self.driver.converged(run):
+            yield WarningRecord(
+                Kind.NOT_CONVERGED,
+                self.name,
+                f"The chains have not converged: within the cap of {DRAWS_CAP} draws for each effective draw "
+                f"asked for, the smallest ESS is {run.ess:.0f} of {self.driver.ess} and the largest R-hat is "
+                f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much narrower "
+                "than they are, can cause that.",
+            )
+        if run.failures > self.tolerated_failures(run):
+            yield WarningRecord(Kind.FAILED_STEPS, self.name, self.failure.format(f"{run.failures:.2%}"))
+
+    def gave_up(self, run: Progress) -> bool:
+        """Whether a finished run should be left to the fallback."""
+        return any(self.warnings(run))
+
+    def skipping_trial(self, problem: Problem, solved: Target) -> "Sampler":
+        """The fallback, where it is plain from the estimate that it will be needed."""
+        return self
+
+    def hurried(self) -> Self:
+        """For a prior that is far from the data, where a long run would not help."""
+        driver = replace(self.driver, hurry=self.driver.hurry or _FAR_PRIOR_DRAWS)
+        return replace(self, driver=driver, fallback=self.fallback and self.fallback.hurried())
+
+
+def choose_sampler(
+    request: Request, problem: Problem, smooth: bool, *, fewest_blocks: int = 2, markov: bool = False
+) -> Sampler:
+    name = request.name(smooth)
+    kind: type[Sampler] = METHODS[name].sampler
+    if reason := kind.refusal(problem, smooth):
+        raise InputError(reason)
+    return kind.planned(Plan(name, request, problem, fewest_blocks, markov))
