@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
+from robabc_jax.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from robabc_jax import psi
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
     from robabc_jax.storage.netcdf import load
     from robabc_jax.tables.datasets import dataset
     from robabc_jax.tables.table import read_table
-
-__version__ = "0.3.0"
 
 _HOMES = {
     "Batch": "results.batch",

@@ -100,8 +100,8 @@ class Sampler(ABC):
                 self.name,
                 f"The chains have not converged: within the cap of {DRAWS_CAP} draws for each effective draw "
                 f"asked for, the smallest ESS is {run.ess:.0f} of {self.driver.ess} and the largest R-hat is "
-                f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much narrower "
-                "than they are, can cause that.",
+                f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much "
+                "narrower than they are, can cause that.",
             )
         if run.failures > self.tolerated_failures(run):
             yield WarningRecord(Kind.FAILED_STEPS, self.name, self.failure.format(f"{run.failures:.2%}"))
