@@ -24,6 +24,7 @@ class Strata:
     """Its methods take variances ``(c, lanes)``."""
 
     multiples: Array  # (c, c) from the variances to the entries of every Λ
+    offsets: Array  # (c,) added to them
     sizes: Array  # (c,) of those entries at θ̃
     terms: tuple[int, ...] = static()
 
@@ -34,17 +35,23 @@ class Strata:
             np.array(marginal.information, float),
         )
         multiples, left = np.eye(len(anchor)), np.ones(len(anchor), bool)
+        least = np.zeros(len(anchor))
         # Any multiples give a valid sampler, so singular information only ends the search for good ones.
         with suppress(np.linalg.LinAlgError):
             for term in np.argsort(marginal.levels, kind="stable"):
                 own, left[spans[term]] = spans[term], False
                 multiples[own, left] = np.linalg.solve(information[own, own], information[own, left])
+                # A mean square on ν degrees of freedom is √(ν/2) of its standard errors. One far short of
+                # that shares its stratum with another term, as a variance for one sex does.
+                variances = 2 * np.abs(np.diag(np.linalg.inv(information[own, own])))[: marginal.terms[term]]
+                least[own][: len(variances)] = np.sqrt(variances * marginal.levels[term] / 8)
                 information -= information[:, own] @ multiples[own]
-        return cls(multiples, np.abs(multiples) @ np.abs(anchor), marginal.terms)  # type: ignore[arg-type]
+        offsets = np.where(least > 0, np.maximum(least - multiples @ anchor, 0), 0)
+        return cls(multiples, offsets, np.abs(multiples) @ np.abs(anchor) + offsets, marginal.terms)  # type: ignore[arg-type]
 
     def log_jeffreys(self, variances: Array) -> Array:
         """Jeffreys's prior Π |Λ|^(−(k + 1)/2), which the roots of the exact sampler nearly follow."""
-        strata, total = self.multiples @ variances, jnp.zeros_like(variances[0])
+        strata, total = self.multiples @ variances + self.offsets[:, None], jnp.zeros_like(variances[0])
         for span, size in covariances.spans(self.terms):
             matrix, ridge = (
                 covariances.as_matrices(strata[span], size),
