@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from robabc_jax.core.estimation import Target
-from robabc_jax.core.lists import abridged
 from robabc_jax.core.model import Model
 from robabc_jax.core.profiles import quantiles
 
@@ -17,7 +16,7 @@ _FAR = 4.0
 _REACH = 10.0
 # The degrees of freedom of a variance, over the squared ratio of the parameter to its error.
 _FREEDOM = {"variance": 2.0, "scale": 0.5}
-_NAMED = 5
+_NAMED = 3
 
 
 class Conflict(NamedTuple):
@@ -36,7 +35,8 @@ class Conflict(NamedTuple):
 
 
 def describe_conflicts(conflicts: Sequence[Conflict]) -> str:
-    return f"A prior is far from the data: {abridged(conflicts, _NAMED, last=', and ')}."
+    more = f"; and {len(conflicts) - _NAMED} more" if len(conflicts) > _NAMED else ""
+    return f"A prior is far from the data: {'; '.join(map(str, conflicts[:_NAMED]))}{more}."
 
 
 def find_conflicts(model: Model, target: Target) -> list[Conflict]:

@@ -21,13 +21,12 @@ def assemble(
     """The posterior of a finished run."""
     model, sampler, run = fit.model, fit.sampler, fit.progress
     labels = model.labels
-    if fit.conflicts and not sampler.driver.converged(run):
+    if run.counts.accepted == 0 or (fit.conflicts and not sampler.driver.converged(run)):
+        unconverged = f"Method {sampler.name} did not converge on the posterior that this gives."
+        reason = unconverged if run.counts.accepted else sampler.never_moved
         raise ConvergenceError(
-            f"{describe_conflicts(fit.conflicts)} Method {sampler.name} did not converge on the posterior "
-            f"that this gives. {PRIOR_ADVICE}"
+            f"{describe_conflicts(fit.conflicts)} {reason} {PRIOR_ADVICE}" if fit.conflicts else reason
         )
-    if run.counts.accepted == 0:
-        raise ConvergenceError(sampler.never_moved)
     checked = fit.checked()
     posterior = Posterior(
         labels.by_name(checked.values),

@@ -62,13 +62,15 @@ def test_default_priors_follow_the_robust_scale_and_are_printed():
 
 def test_chains_that_cannot_converge_say_so():
     with pytest.warns(rabc.RobustABCWarning, match="have not converged") as caught:
-        posterior = rabc.fit(ERGO, DATA, prior_fixed={"Intercept": "Normal(8.5, 0.00001)"}, ess=1, chains=2)
+        posterior = rabc.sample(
+            rabc.location_scale(DATA["effort"], prior={"mu": "Normal(10, 0.00001)"}), ess=1, chains=2
+        )
     assert "Do not rely" in str(posterior)
     assert caught[-1].filename == __file__
 
 
 def test_a_prior_that_excludes_the_data_is_an_error():
-    with pytest.raises(rabc.ConvergenceError, match="prior gives no probability"):
+    with pytest.raises(rabc.ConvergenceError, match=r"Uniform\(100, 101\), which excludes it"):
         rabc.fit(ERGO, DATA, prior_fixed="Uniform(100, 101)")
 
 

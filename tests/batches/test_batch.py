@@ -24,8 +24,8 @@ def _log_likelihood(theta, y, data):
     return -jnp.sum((y - theta["mu"]) ** 2) / 2
 
 
-def normal_mean(y, centre):
-    prior = {"mu": dist.Normal(centre, 0.5)}
+def normal_mean(y, centre, sd=0.5):
+    prior = {"mu": dist.Normal(centre, sd)}
     return rabc.Model(_residuals, _shifted, prior, y, log_likelihood=_log_likelihood)
 
 
@@ -94,14 +94,16 @@ def test_fits_that_fail_get_reasons_and_the_others_finish():
         "bad data": lambda: normal_mean(y * np.nan, 0.0),
         "no model": 3,
         "far prior": normal_mean(y, 1000.0),
+        "narrow prior": normal_mean(y, 0.0, 1e-7),
         "overflow": normal_mean(np.full(12, 1e308), 0.0),
     }
     with pytest.warns(rabc.RobustABCWarning) as caught:
         result = rabc.batch(models, ess=ESS)
-    assert list(result.statuses.values()) == ["ok", "failed", "failed", "unreliable", "failed"]
-    assert "3 of 5 fits failed" in str(caught[0].message)
+    assert list(result.statuses.values()) == ["ok", "failed", "failed", "failed", "unreliable", "failed"]
+    assert "4 of 6 fits failed" in str(caught[0].message)
     assert "non-finite" in result.reasons["bad data"]
-    assert "not converged" in result.reasons["far prior"]
+    assert "2,000 prior sds away" in result.reasons["far prior"]
+    assert "not converged" in result.reasons["narrow prior"]
     assert "No robust estimate" in result.reasons["overflow"]
     assert list(result.summary()["reason"]) == ["", *result.reasons.values()]
     with pytest.raises(rabc.InputError, match="non-finite"):

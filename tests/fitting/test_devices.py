@@ -18,12 +18,12 @@ THREE_DEVICES = f"""
 import sys, jax, robabc_jax as rabc
 from robabc_jax.samplers import workers
 
-spans, sharded = set(), workers._jitted(workers._sharded, "cpu")
+spans, sharded = set(), workers.jitted(workers._sharded, workers.HOT_LOOP, (0, 1))
 def spy(function, mesh, shared, items):
     for leaf in jax.tree.leaves(items):
         spans.add(len({{str(shard.index) for shard in leaf.addressable_shards}}))
     return sharded(function, mesh, shared, items)
-workers._jitted = lambda program, platform: spy
+workers.jitted = lambda program, **options: spy
 
 data, folder = sys.argv[1:]
 rabc.batch({LINE!r}, data, by="group", ess={ESS}, out=folder + "/out")

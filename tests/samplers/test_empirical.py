@@ -148,6 +148,6 @@ def test_dependent_observations_are_refused_by_name():
 
 def test_a_prior_outside_the_hull_is_an_error_that_says_so():
     y = np.linspace(-1, 1, 15)
-    model = rabc.location_scale(y, prior={"mu": "Uniform(2, 3)", "sigma": "HalfCauchy(5)"})
+    model = rabc.location_scale(y, prior={"mu": "Uniform(1.05, 3)", "sigma": "HalfCauchy(5)"})
     with pytest.raises(rabc.ConvergenceError, match="empirical likelihood is zero"):
         rabc.sample(model, method="empirical")
