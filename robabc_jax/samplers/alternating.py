@@ -37,6 +37,7 @@ class Tuning(NamedTuple):
     """The proposals for the variances are in polar coordinates, of the engine's columns and of the user's."""
 
     rho: Any
+    typical: Any  # if 1, no sample can be found, and the typical one stands in for all
     moves: Any  # of θ, for each solve
     afresh: Any  # the share of those that are independent of the state
     centres: Any  # (2, c)
@@ -175,10 +176,11 @@ class Alternating(Kernel):
             fresh = standard_normals(key, (count + 3, lanes), state.normals.dtype)
             normals = renewed(state.normals, fresh, state.log_weight, tuning.rho)
             noise, root, log_jacobian = propose(robust, normals, None, wanted)
+            searching = tuning.typical == 0
             reference = jax.tree.map(lambda leaf: jnp.repeat(leaf, lanes, -1), typical)
             sample = marginal.of_sample(root.position, noise)
             # Until a chain has a sample of its own, θ moves given the typical one.
-            sample = jax.tree.map(partial(jnp.where, root.converged), sample, reference)
+            sample = jax.tree.map(partial(jnp.where, root.converged & searching), sample, reference)
 
             # r is near the law of the roots: REML's posterior for the typical sample, under Jeffreys's prior.
             points, likelihoods = _evaluate(
@@ -191,32 +193,37 @@ class Alternating(Kernel):
             )
             _, own, usual = jnp.split(likelihoods, 3)
             log_weight = log_jacobian + target.strata.log_jeffreys(root.position[size:]) + usual - own
-            usable = root.converged & jnp.isfinite(log_weight) & wanted(root.position)
+            usable = searching & root.converged & jnp.isfinite(log_weight) & wanted(root.position)
             log_weight = jnp.where(usable, log_weight, lost(root.distance))
 
             point = jax.tree.map(lambda leaf: leaf[..., :lanes], points)
             log_ratio = log_weight - state.log_weight
             log_ratio += jnp.where(state.log_weight > LOST, point.log_density - state.point.log_density, 0)
+            log_ratio = jnp.where(searching, log_ratio, jnp.inf)
             proposal = State(normals, sample, log_weight, point)
-            failed = ~root.converged & ~root.outside & wanted(root.position)
+            failed = searching & ~root.converged & ~root.outside & wanted(root.position)
             state, info = metropolis(log_ratio, log_uniform(fresh[count:-1]), proposal, state, failed)
 
             moves = partial(move, moving, state.statistics, tuning)
             point = lax.fori_loop(0, tuning.moves.astype(jnp.int32), moves, state.point)
-            info = info._replace(probability=info.probability * usable, accepted=info.accepted & usable)
+            moved = usable | ~searching
+            info = info._replace(probability=info.probability * moved, accepted=info.accepted & moved)
             return state._replace(point=point), info
 
         return step
 
     def observe(self, target: AlternatingTarget, state: State) -> Array:
-        """The position; its variances in both polar coordinates, for warm-up; and whether y* is found."""
+        """The position; its variances in both polar coordinates, for warm-up; and a flag.
+
+        The flag is 1 once y* is found, and -1 while θ is outside the prior's support.
+        """
         marginal, position = target.marginal, state.point.position
         polar = [
             covariances.to_polar(basis @ position[len(target.shift) :], marginal.terms)
             for basis in target.bases
         ]
-        found = (state.log_weight > LOST) & (state.point.log_density > -jnp.inf)
+        found = jnp.where(state.point.log_density > -jnp.inf, state.log_weight > LOST, -1)
         return jnp.concatenate([position, *polar, found[None].astype(position.dtype)])
 
     def finish(self, observed: np.ndarray, tuning: Tuning) -> Unweighted:
-        return Unweighted(observed, np.inf if observed[..., -1].all() else 0.0)
+        return Unweighted(observed, np.inf if observed[..., -1].min() >= 0 else 0.0)

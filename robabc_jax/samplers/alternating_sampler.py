@@ -1,12 +1,14 @@
 """The alternating chain's settings: its proposals for θ, and how often the sample y* is renewed."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.samplers.alternating import Alternating, Tuning
 from robabc_jax.samplers.alternating_target import AlternatingTarget
 from robabc_jax.samplers.driver import Driver, Progress
@@ -26,6 +28,9 @@ _SAMPLE_SHARE = 0.1
 # Below this acceptance rate, short steps of the noise renew y* sooner than fresh noise does.
 _LOW_ACCEPTANCE = 0.05
 _MOST_THINNING = 32
+# A step that renews less of y* than this is not worth its solve.
+_LEAST_RENEWAL = 5e-4
+_MOST_SOLVES = 200  # for an effective draw
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class AlternatingWarmup(Warmup):
 
     def first(self) -> Round:
         roots = np.stack([_FIRST_STEP * np.eye(self.size)] * 2)
-        tuning = Tuning(0.0, _FIRST_MOVES, 0.0, np.zeros((2, self.size)), roots, np.linalg.inv(roots))
+        tuning = Tuning(0.0, 0.0, _FIRST_MOVES, 0.0, np.zeros((2, self.size)), roots, np.linalg.inv(roots))
         return Round(tuning, self._draws(0), 1)
 
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round:
@@ -54,17 +59,19 @@ class AlternatingWarmup(Warmup):
         )
 
         rho = float(tuning.rho)
-        easy = rho == 0 and acceptance >= _LOW_ACCEPTANCE and draws[..., -1].all()
-        done = finished == _MOST_ROUNDS or (easy and finished >= _FEWEST_ROUNDS)
+        found = draws[:, -1, -1] != 0
+        easy = rho == 0 and acceptance >= _LOW_ACCEPTANCE and found.all()
+        done = finished == _MOST_ROUNDS or (finished >= _FEWEST_ROUNDS and (easy or not found.any()))
+        typical = done and (not found.all() or acceptance * (1 - rho) < _LEAST_RENEWAL)
         renewal = max(acceptance, 1e-3) * (1 - rho)
         if finished > 2 and not (easy or done) and acceptance and (rho > 0 or acceptance < _LOW_ACCEPTANCE):
             rho = adapted_rho(rho, acceptance, finished)
-        thin = min(math.ceil(_SAMPLE_SHARE / renewal), _MOST_THINNING) if finished > 1 else 1
+        thin = min(math.ceil(_SAMPLE_SHARE / renewal), _MOST_THINNING) if finished > 1 and not typical else 1
         # More moves than a random walk needs would not help: what correlation remains is due to y*.
         most = min(self.size * (8 + self.size), _MOST_MOVES)
         # An even number, as the two sets of coordinates take turns.
         moves = 2 * math.ceil(np.clip(moves, _FEWEST_MOVES, most) / thin / 2)
-        tuning = Tuning(rho, float(moves), 0.5, centres, roots, np.linalg.inv(roots))
+        tuning = Tuning(rho, float(typical), float(moves), 0.5, centres, roots, np.linalg.inv(roots))
         return Round(tuning, 0 if done else self._draws(finished), thin)
 
 
@@ -92,7 +99,7 @@ class AlternatingSampler(Sampler):
     def planned(cls, plan: Plan) -> "AlternatingSampler":
         shape = plan.shape(ess := plan.request.ess or DEFAULT_ESS)
         warmup = AlternatingWarmup(plan.problem.parameters.blocks[1], shape.chains)
-        return cls(plan.name, Driver(Alternating(), warmup, shape, ess))
+        return cls(plan.name, Driver(Alternating(), warmup, shape, ess, most_steps=_MOST_SOLVES))
 
     def target(self, problem: Problem, solved: Target) -> AlternatingTarget:
         return AlternatingTarget.of(problem, solved)
@@ -103,11 +110,22 @@ class AlternatingSampler(Sampler):
     def diagnostics(self, run: Progress) -> dict[str, float]:
         tuning = run.round.tuning
         return {
-            "acceptance": run.acceptance,
+            "acceptance": 0.0 if tuning.typical else run.acceptance,
             "rho": float(tuning.rho),
             "failed_solves": run.failures,
             "moves": float(tuning.moves),
         }
+
+    def warnings(self, run: Progress) -> Iterator[WarningRecord]:
+        yield from super().warnings(run)
+        if run.round.tuning.typical:
+            yield WarningRecord(
+                Kind.FAILED_STEPS,
+                self.name,
+                "Simulated samples hardly ever reproduce this estimate, so the posterior is approximate: it is "
+                "the ordinary one for the data with their residuals clipped. Group means that are far more "
+                "alike than chance allows cause that, as when a response is centred or ranked within groups.",
+            )
 
     def tolerated_failures(self, run: Progress) -> float:
         # A failure only removes a sample y*, which explains a small part of the variation of θ.

@@ -127,6 +127,7 @@ class Driver:
     ess: int
     # Give up as soon as an effective draw is seen to take more kept ones than this.
     hurry: int | None = None
+    most_steps: float = math.inf  # the same for steps, kept or not
 
     def converged(self, fit: Progress) -> bool:
         return fit.ess >= self.ess and fit.r_hat <= R_HAT_LIMIT
@@ -228,6 +229,7 @@ class Driver:
         fit.finished |= fit.counts.accepted == 0
         # Nor is it worth going on when, an eighth of the way to the cap, even the cap is far too little.
         fit.finished |= 8 * fit.kept >= self.most_draws and 10 * ess * self.most_draws < self.ess * fit.kept
+        fit.finished |= fit.counts.steps > self.most_steps * max(ess, 1)
         if self.hurry is not None:
             fit.finished |= fit.kept * self.shape.chains > self.hurry * ess
         if not fit.finished:

@@ -13,7 +13,7 @@ import robabc_jax as rabc
 from robabc_jax.fitting import single
 from robabc_jax.samplers import exact_sampler
 from robabc_jax.samplers.driver import Driver
-from tests.oracles import grid_quantile
+from tests.oracles import RandomInterceptPosterior, grid_quantile
 from tests.support import (
     CLASSICAL,
     ERGO,
@@ -135,3 +135,15 @@ def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypa
     resumed = rabc.sample(model, checkpoint=tmp_path / "chains")
     assert (resumed.warnings, resumed.iterations) == ((), whole.iterations)
     np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
+
+
+def test_a_response_centred_within_groups_gets_an_approximate_posterior_that_says_so():
+    data = rabc.dataset("ergoStool")
+    data["effort"] -= data.groupby("Subject")["effort"].transform("mean")
+    posterior = rabc.fit(ERGO, data, **PAPER_PRIORS, **CLASSICAL)
+    assert "approximate" in posterior.warnings[-1] and len(posterior.warnings) == 2
+    # Without clipping, the typical sample is the observed one.
+    truth = RandomInterceptPosterior(ERGO, data, np.zeros(4), np.full(4, 10.0), 7)
+    for index, draws in enumerate(posterior.draws.values()):
+        for level in LEVELS.values():
+            assert_quantile(draws, truth.quantile(index, level), level)
