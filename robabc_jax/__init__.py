@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from robabc_jax.results.batch import Batch
     from robabc_jax.results.comparison import Comparison
     from robabc_jax.results.estimate import Estimate
-    from robabc_jax.results.posterior import Posterior
-    from robabc_jax.storage.netcdf import load
+    from robabc_jax.results.posterior import Posterior, load
     from robabc_jax.tables.datasets import dataset
     from robabc_jax.tables.table import read_table
 
@@ -42,7 +41,7 @@ _HOMES = {
     "fit": "api.formulas",
     "from_formula": "api.formulas",
     "from_numpyro": "models.from_numpyro.build",
-    "load": "storage.netcdf",
+    "load": "results.posterior",
     "location_scale": "models.location_scale",
     "read_table": "tables.table",
     "sample": "api.sampling",

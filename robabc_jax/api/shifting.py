@@ -80,7 +80,7 @@ def sensitivity(
         value=float(response[place]),
         formula=original.labels.formula,
         n_obs=len(response),
-        notes=tuple(map(str, original.reporter.data_warnings)),
+        _data_warnings=original.reporter.data_warnings,
         _row_word=original.labels.row_word,
     )
 

@@ -22,7 +22,7 @@ from robabc_jax.fitting.estimates import check_converged, describe_estimate
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
-from robabc_jax.results.batch import STATISTICS, Outcome
+from robabc_jax.results.outcomes import STATISTICS, Outcome
 from robabc_jax.samplers.methods import Request
 from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.samplers.workers import Workers, signature
@@ -225,7 +225,7 @@ class Fitter:
             status="unreliable" if reasons else "ok",
             engine=ENGINE,
             reason=" ".join(reasons),
-            warnings=tuple(each for each in posterior._warning_records if each.kind not in of_the_run),
+            warnings=tuple(each.text for each in posterior._warning_records if each.kind not in of_the_run),
             parameters=tuple(posterior._kinds.items()),
             statistics=np.array([[row[key] for key in STATISTICS] for row in rows.values()]),
             posterior=lambda: posterior,

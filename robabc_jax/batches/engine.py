@@ -17,13 +17,15 @@ from robabc_jax.batches.jobs import Jobs
 from robabc_jax.batches.resuming import Earlier, earlier_chains, earlier_fits, holds
 from robabc_jax.core.model import Model
 from robabc_jax.core.threads import cores
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.hosts import check_hosts_agree
 from robabc_jax.fitting.runtime import progress_bar
-from robabc_jax.results.batch import Batch, Outcome
+from robabc_jax.results.batch import Batch
+from robabc_jax.results.outcomes import Outcome, pack_chunk, summary_rows, unpack_chunk
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.samplers.methods import Request
-from robabc_jax.storage.batch_folder import BatchFolder, chunk_name, pack_chunk, unpack_chunk
+from robabc_jax.storage.batch_folder import BatchFolder, chunk_name
 from robabc_jax.storage.checkpoint import Checkpoint
 from robabc_jax.storage.identity import digest, identify
 from robabc_jax.storage.stopping import saving_on_stop
@@ -110,7 +112,9 @@ def run_batch(
 
         def write_summary() -> None:
             if folder is not None and hosts.is_first() and outcomes:
-                folder.write_summary(outcomes[label] for label in jobs.keys if label in outcomes)
+                folder.write_summary(
+                    summary_rows(outcomes[label] for label in jobs.keys if label in outcomes)
+                )
                 if len(outcomes) == len(jobs.keys):
                     folder.tidy()
 
@@ -130,7 +134,7 @@ def run_batch(
     return Batch(
         {key: outcomes[label] for label, key in jobs.keys.items()},
         {key: reduced[label] for label, key in jobs.keys.items() if label in reduced},
-        (*earlier.notes, *notes),
+        [WarningRecord(Kind.RESUMED, str(out), note) for note in (*earlier.notes, *notes)],
     )
 
 
@@ -185,7 +189,7 @@ def _finished(
         images = hosts.on_each(lambda: pack_chunk(own.result(), draws=draws))
         stored: list[list[Outcome]] = []
         if folder is not None:
-            hosts.on_first(lambda: stored.extend(map(folder.add, turn, images)))
+            hosts.on_first(lambda: stored.extend(map(unpack_chunk, map(folder.add, turn, images))))
         if stored:
             yield from stored
         else:

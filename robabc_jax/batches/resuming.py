@@ -8,7 +8,7 @@ from robabc_jax.batches.chunk import FAILURES
 from robabc_jax.batches.jobs import Jobs
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
-from robabc_jax.results.batch import Outcome
+from robabc_jax.results.outcomes import Outcome, finished_in
 from robabc_jax.storage.archive import DamagedError
 from robabc_jax.storage.batch_folder import BatchFolder
 from robabc_jax.storage.checkpoint import Chains, read_chains
@@ -30,7 +30,7 @@ class Earlier:
 
 def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier:
     """Refuses a folder that holds work on other data or settings; one with only failures starts again."""
-    manifest, (outcomes, damaged) = folder.manifest(), folder.finished(verify=True)
+    manifest, (outcomes, damaged) = folder.manifest(), finished_in(folder, verify=True)
     worked = damaged or folder.unfinished() or any(each.status != "failed" for each in outcomes.values())
     if manifest is None or not worked:
         folder.begin(identity, list(jobs.keys))

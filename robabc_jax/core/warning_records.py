@@ -1,7 +1,9 @@
 """A warning as a record. Users see its text; code goes by its kind."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 
 class Kind(StrEnum):
@@ -27,6 +29,7 @@ class Kind(StrEnum):
     FAILED_STEPS = "failed_steps"
     NOT_FINITE = "not_finite"
     RESUMED = "resumed"
+    BATCH = "batch"  # some of its fits failed, or are missing
     # Text that came without a kind, as in a file of an earlier release
     UNKNOWN = "unknown"
 
@@ -43,3 +46,21 @@ class WarningRecord:
 
     def __str__(self) -> str:
         return self.text
+
+
+class Warned:
+    """A result whose public ``warnings`` are text, with the records behind them kept beside it."""
+
+    warnings: tuple[str, ...]
+    _known_warnings: tuple[WarningRecord, ...] = ()
+
+    @property
+    def _warning_records(self) -> tuple[WarningRecord, ...]:
+        known = {each.text: each for each in self._known_warnings}
+        return tuple(known.get(text) or WarningRecord(Kind.UNKNOWN, "", text) for text in self.warnings)
+
+
+def warning_fields(records: Iterable[WarningRecord]) -> dict[str, Any]:
+    """The arguments with which a ``Warned`` result takes these warnings."""
+    known = tuple(records)
+    return {"warnings": tuple(each.text for each in known), "_known_warnings": known}

@@ -11,7 +11,7 @@ from robabc_jax.core.estimation import Target, default_simulations, solve, solve
 from robabc_jax.core.model import Model
 from robabc_jax.core.reporter import Weights
 from robabc_jax.core.trees import on_host, seed_key
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.estimate import Estimate
 
@@ -115,7 +115,7 @@ def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool 
     return dataclasses.replace(
         found,
         root=None if root is None else model.problem.parameters.report(root),
-        warnings=tuple(map(str, (*reporter.data_warnings, *boundary, *reporter.check_estimate(position)))),
+        **warning_fields([*reporter.data_warnings, *boundary, *reporter.check_estimate(position)]),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from robabc_jax.core.conflicts import describe_conflicts
 from robabc_jax.core.errors import ConvergenceError
-from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.core.warning_records import WarningRecord, warning_fields
 from robabc_jax.fitting.running import PRIOR_ADVICE, Sampling
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
@@ -44,8 +44,8 @@ def assemble(
         settings=model.specification.options
         | {"ess": sampler.driver.ess, "thin": run.round.thin, "precision": fit.dtype.name},
         diagnostics=sampler.diagnostics(run),
-        warnings=(*fit.prior_warnings, *sampler.warnings(run), *notes),
         model=model,
+        **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *notes]),
     )
     posterior._take_diagnostics(checked.ess, checked.r_hat)
     return posterior

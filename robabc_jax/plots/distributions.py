@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from robabc_jax.core.density import MIN_DISTINCT, Density
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, label_log_axis, legend, panels
-from robabc_jax.results.density import MIN_DISTINCT, Density
-from robabc_jax.results.draws import TESTED_KINDS, Draws
-from robabc_jax.results.report import evidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +28,21 @@ MAX_PEAK_RATIO = 20
 LOG_AXIS_RATIO = 30
 
 
-def plot_draws(kind: str, sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+class Quantity(NamedTuple):
+    """One scalar of one posterior."""
+
+    draws: np.ndarray  # (chain, draw)
+    ess: float
+    r_hat: float
+    kind: str
+    tested: bool  # whether 0 is a hypothesis of interest
+    evidence: str  # its FBST as it is printed; empty if there is none
+
+
+Side = Mapping[str, Quantity]
+
+
+def plot_draws(kind: str, sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
     """One figure of the components ``names``, for one or two labelled sets of draws."""
     kinds = {"marginals": _marginals, "forest": _forest, "trace": _trace}
     if kind not in kinds:
@@ -52,23 +64,23 @@ def parameter_label(name: str, limit: int) -> str:
     return "\n".join(for_figure(line, limit=limit) for line in lines)
 
 
-def _marginals(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+def _marginals(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
     figure, axes = panels(len(names), columns=3 if len(names) <= 9 else 4, size=(3.3, 2.5))
     for panel, name in zip(axes, names, strict=True):
         _marginal_panel(panel, sides, name)
     return figure
 
 
-def _marginal_panel(panel: Axes, sides: Mapping[str, Draws], name: str) -> None:
-    samples = [side._finite(name) for side in sides.values()]
-    tests = {label: evidence(side._summary[name]["fbst"]) for label, side in sides.items()}
+def _marginal_panel(panel: Axes, sides: Mapping[str, Side], name: str) -> None:
+    samples = [side[name].draws for side in sides.values()]
+    tests = {label: side[name].evidence for label, side in sides.items()}
     medians = [np.median(sample) for sample in samples]
     # An outlier can put the classical variance orders of magnitude from the robust one.
     logarithmic = (
         not any(tests.values()) and min(map(np.min, samples)) > 0 and max(medians) > 5 * min(medians)
     )
     curves = [
-        density_curve(np.log(sample) if logarithmic else sample, side._diagnostics[name][0])
+        density_curve(np.log(sample) if logarithmic else sample, side[name].ess)
         for sample, side in zip(samples, sides.values(), strict=True)
     ]
     peaks = [height.max() for _, height in curves]
@@ -105,28 +117,28 @@ def density_curve(values: np.ndarray, ess: float) -> tuple[np.ndarray, np.ndarra
     return grid, gaussian_filter1d(np.exp(Density(values, ess).log_at(grid)), 3, mode="nearest")
 
 
-def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+def _forest(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
     """Coefficients and variances are in different units, so each kind has a panel."""
-    kinds = next(iter(sides.values()))._kinds
+    first = next(iter(sides.values()))
     by_kind: dict[str, list[str]] = {}
     for name in names:
-        by_kind.setdefault(kinds[name], []).append(name)
+        by_kind.setdefault(first[name].kind, []).append(name)
     heights = [0.16 * (1 + len(sides)) * len(block) for block in by_kind.values()]
     figure, axes = panels(len(by_kind), columns=1, size=(7.5, np.mean(heights) + 0.6), heights=heights)
-    for panel, (kind, block) in zip(axes, by_kind.items(), strict=True):
+    for panel, block in zip(axes, by_kind.values(), strict=True):
         ends = []
         for index, ((label, side), (colour, _, marker)) in enumerate(
             zip(sides.items(), STYLES, strict=False)
         ):
             y = np.arange(len(block)) + 0.3 * (index - (len(sides) - 1) / 2)
             low, lower, median, upper, high = np.transpose(
-                [np.quantile(side._finite(name), [0.025, 0.25, 0.5, 0.75, 0.975]) for name in block]
+                [np.quantile(side[name].draws, [0.025, 0.25, 0.5, 0.75, 0.975]) for name in block]
             )
             panel.hlines(y, low, high, color=colour, linewidth=1.2)
             panel.hlines(y, lower, upper, color=colour, linewidth=3.5)
             panel.plot(median, y, marker, color=colour, markerfacecolor="white", label=label)
             ends += [low.min(), high.max()]
-        if kind in TESTED_KINDS:
+        if first[block[0]].tested:
             _mark_zero(panel)
         elif min(ends) > 0 and max(ends) > LOG_AXIS_RATIO * min(ends):
             panel.set_xscale("log")
@@ -140,15 +152,15 @@ def _forest(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
     return figure
 
 
-def _trace(sides: Mapping[str, Draws], names: Sequence[str]) -> Figure:
+def _trace(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
     (side,) = sides.values()
-    chains, draws = side._shape
+    chains, draws = side[names[0]].draws.shape
     shown = np.arange(0, draws, -(-draws // MAX_TRACE_POINTS))
     figure, axes = panels(len(names), columns=2, size=(5.2, 1.8))
     for panel, name in zip(axes, names, strict=True):
-        for chain, colour in zip(side._components[name], CHAIN_COLOURS, strict=False):
+        for chain, colour in zip(side[name].draws, CHAIN_COLOURS, strict=False):
             panel.plot(shown, chain[shown], color=colour, linewidth=0.6, alpha=0.75)
-        ess, r_hat = side._diagnostics[name]
+        ess, r_hat = side[name].ess, side[name].r_hat
         panel.set_title(parameter_label(name, 32), loc="left", fontsize="medium")
         panel.set_title(f"ESS {ess:.0f}, R-hat {r_hat:.3f}", loc="right", fontsize="small")
     some = f" (the first {len(CHAIN_COLOURS)} of {chains:,} chains)" if chains > len(CHAIN_COLOURS) else ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from robabc_jax.results.estimate import Estimate
-
 MAX_LABELS = 12
 MAX_TICKS = 30
 # Beyond this many points, markers shrink and vector formats hold them as an image.
@@ -26,14 +24,21 @@ MAX_CURVES = 50
 MAX_QUANTILES = 400
 
 
-def plot_weights(estimate: Estimate) -> Figure:
-    """One panel for the rows and one for each group, with the worst outliers labelled."""
-    groups: list[str | None] = list(estimate.group_weights)
-    if estimate.row_weights is not None or not groups:
-        groups.insert(0, None)
-    figure, axes = panels(len(groups), columns=1, size=(8, 2.8))
-    for panel, group in zip(axes, groups, strict=True):
-        _weights_panel(panel, estimate, group)
+class WeightPanel(NamedTuple):
+    group: str | None  # None for the rows
+    labels: Sequence[Any]
+    weights: np.ndarray
+    limit: float
+    guarded: np.ndarray  # a mask
+    outlier: np.ndarray  # a mask
+    worst_first: np.ndarray  # positions of the outliers
+
+
+def plot_weights(tables: Sequence[WeightPanel], row_word: str) -> Figure:
+    """One panel for each table, with the worst outliers labelled."""
+    figure, axes = panels(len(tables), columns=1, size=(8, 2.8))
+    for panel, table in zip(axes, tables, strict=True):
+        _weights_panel(panel, table, row_word)
     legend(figure)
     return figure
 
@@ -46,8 +51,8 @@ def _row_numbers(labels: Sequence[object]) -> np.ndarray | None:
     return numbers if (np.diff(numbers) > 0).all() else None
 
 
-def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
-    labels, weights, limit, guarded, outlier = found = estimate._weights(group)
+def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
+    group, labels, weights, limit, guarded, outlier, worst_first = table
     count = len(weights)
     numbers = _row_numbers(labels) if group is None else None
     x = np.arange(1, count + 1) if numbers is None else numbers
@@ -66,7 +71,7 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
         panel.axhline(limit, color=GREY, linestyle=":", linewidth=1, label="outlier limit")
 
     placed: list[tuple[float, float]] = []
-    named = found.worst_first()[:MAX_LABELS]
+    named = worst_first[:MAX_LABELS]
     for position in named[np.argsort(weights[named])]:
         across, height = (x[position] - x[0]) / width, weights[position]
         side = 1 if across < 0.8 else -1
@@ -88,7 +93,7 @@ def _weights_panel(panel: Axes, estimate: Estimate, group: str | None) -> None:
         )
     panel.set(ylabel="weight", ylim=(-0.05, max(1, weights.max(initial=0)) * 1.05))
     panel.locator_params(axis="x", integer=True)
-    rows = "row, in the order of the data" if numbers is None else estimate._row_word
+    rows = "row, in the order of the data" if numbers is None else row_word
     panel.set_xlabel(rows if group is None else for_figure(group))
     if group is not None and count <= MAX_TICKS:
         ticks = [for_figure(label, limit=16) for label in labels]

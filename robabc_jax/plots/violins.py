@@ -10,8 +10,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, label_log_axis, legend, panels
-from robabc_jax.plots.distributions import density_curve, parameter_label
-from robabc_jax.results.draws import Draws
+from robabc_jax.plots.distributions import Side, density_curve, parameter_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,9 +24,9 @@ LOG_AXIS_RATIO = 5
 
 
 def plot_violins(
-    fits: Mapping[str, Mapping[float, Draws]],
+    fits: Mapping[str, Mapping[float, Side]],
     names: Sequence[str],
-    doubtful: Container[tuple[str, float]],
+    unreliable: Container[tuple[str, float]],
     label: str,
 ) -> Figure:
     """``fits[method][shift]``. Shifts stand evenly apart, so that 1, 10 and 1000 all stay readable."""
@@ -39,17 +38,17 @@ def plot_violins(
     figure, axes = panels(len(names) * len(fits), columns=len(fits), size=(4.2, 2.3))
     for index, name in enumerate(names):
         row = axes[index * len(fits) : (index + 1) * len(fits)]
-        samples = [side._finite(name) for own in fits.values() for side in own.values()]
+        samples = [side[name].draws for own in fits.values() for side in own.values()]
         medians = [np.median(sample) for sample in samples]
         logarithmic = min(map(np.min, samples)) > 0 and max(medians) > LOG_AXIS_RATIO * min(medians)
         for panel, (method, own) in zip(row, fits.items(), strict=True):
             for shift, side in own.items():
                 _violin(panel, shifts.index(shift), side, name, method, logarithmic)
-                if (method, shift) in doubtful:
-                    middle = np.median(side._finite(name))
+                if (method, shift) in unreliable:
+                    middle = np.median(side[name].draws)
                     panel.plot(shifts.index(shift), middle, "X", color="black", label="not to be relied on")
             if 0 in own:
-                level = float(np.median(own[0]._finite(name)))
+                level = float(np.median(own[0][name].draws))
                 panel.axhline(level, color=GREY, linewidth=0.8, zorder=0, label="median without a shift")
             panel.set(title="" if index else method, yscale="log" if logarithmic else "linear")
             panel.set_xticks(ticks, [f"{shifts[tick]:g}".replace("-", "−") for tick in ticks])
@@ -65,9 +64,9 @@ def plot_violins(
     return figure
 
 
-def _violin(panel: Axes, x: int, side: Draws, name: str, method: str, logarithmic: bool) -> None:
-    sample = side._finite(name)
-    grid, height = density_curve(np.log(sample) if logarithmic else sample, side._diagnostics[name][0])
+def _violin(panel: Axes, x: int, side: Side, name: str, method: str, logarithmic: bool) -> None:
+    sample = side[name].draws
+    grid, height = density_curve(np.log(sample) if logarithmic else sample, side[name].ess)
     y, half = np.exp(grid) if logarithmic else grid, 0.45 * height / height.max()
     panel.fill_betweenx(y, x - half, x + half, color=COLOURS.get(method, BLUE), alpha=0.7, linewidth=0)
     panel.plot(x, np.median(sample), "o", ms=3, color="black", mfc="white", mew=0.7, label="median")

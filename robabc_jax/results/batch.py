@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.warning_records import Kind, Warned, WarningRecord
+from robabc_jax.results.outcomes import COLUMNS, Outcome, finished_in
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report
+from robabc_jax.storage.batch_folder import BatchFolder
 
 if TYPE_CHECKING:
     import pandas as pd
 
 STATUSES = ("ok", "unreliable", "failed")
-STATISTICS = ("estimate", "se", "median", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat", "fbst")
-COLUMNS = ("fit", "parameter", "kind", *STATISTICS, "n_obs", "status", "reason", "warnings")
 _SHOWN = 10
 
 
@@ -27,31 +27,7 @@ def label_text(label: Any) -> str:
     return " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """How one fit ended. Every field but ``posterior`` is stored as it stands."""
-
-    label: str
-    status: str
-    engine: str  # the versions that computed it
-    reason: str = ""
-    warnings: tuple[str, ...] = ()
-    n_obs: int | None = None
-    parameters: tuple[tuple[str, str], ...] = ()  # name and kind
-    statistics: Any = ()  # (parameters, STATISTICS)
-    identity: dict[str, Any] = field(default_factory=dict)
-    posterior: Callable[[], Posterior] | None = None
-
-    def rows(self) -> Iterator[tuple[Any, ...]]:
-        """``COLUMNS`` after the first. A failed fit has one row, with no parameter."""
-        whole = self.n_obs, self.status, self.reason, " ".join(self.warnings)
-        if not self.parameters:
-            yield "", "", *[float("nan")] * len(STATISTICS), *whole
-        for (name, kind), numbers in zip(self.parameters, self.statistics, strict=True):
-            yield name, kind, *numbers.tolist(), *whole
-
-
-class Batch(Displayed):
+class Batch(Displayed, Warned):
     """What ``batch`` returns. ``batch[label]`` is the posterior of one fit.
 
     Attributes:
@@ -63,17 +39,24 @@ class Batch(Displayed):
         self,
         outcomes: Mapping[Any, Outcome],
         reduced: Mapping[Any, Any] | None = None,
-        warnings: tuple[str, ...] = (),
+        warnings: Sequence[WarningRecord] = (),
     ) -> None:
         self._outcomes, self.reduced = dict(outcomes), dict(reduced or {})
-        self.warnings = (*warnings, *self._doubts())
+        self._known_warnings = (*warnings, *self._own_warnings())
+        self.warnings = tuple(each.text for each in self._known_warnings)
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> Batch:
         """The fits that have finished in a batch folder, whichever release computed them."""
-        from robabc_jax.storage.batch_folder import BatchFolder
-
-        return BatchFolder(folder).load()
+        stored = BatchFolder(folder)
+        if (manifest := stored.manifest()) is None:
+            raise InputError(f"{stored.shown} is not a batch folder: it has no batch.json.")
+        (found, damaged), labels = finished_in(stored), manifest["labels"]
+        notes = [f"fits/{path.name} is truncated or damaged, and was left out." for path in damaged]
+        if missing := len(labels) - len(found):
+            notes.append(f"{missing:,} of {len(labels):,} fits have not finished: run the batch again.")
+        warnings = [WarningRecord(Kind.BATCH, os.fspath(folder), note) for note in notes]
+        return Batch({label: found[label] for label in labels if label in found}, warnings=warnings)
 
     @property
     def statuses(self) -> dict[Any, str]:
@@ -110,12 +93,14 @@ class Batch(Displayed):
             )
         return outcome.posterior()
 
-    def _doubts(self) -> Iterator[str]:
+    def _own_warnings(self) -> Iterator[WarningRecord]:
         for status, verb in (("failed", "failed"), ("unreliable", "cannot be relied on")):
             if labels := [label for label, each in self._outcomes.items() if each.status == status]:
-                yield f"{len(labels):,} of {len(self):,} fits {verb}: {listing(labels)}. See the summary."
+                text = f"{len(labels):,} of {len(self):,} fits {verb}: {listing(labels)}. See the summary."
+                yield WarningRecord(Kind.BATCH, listing(labels), text)
         if len(engines := sorted({each.engine for each in self._outcomes.values()})) > 1:
-            yield f"These fits were computed by different versions: {'; '.join(engines)}."
+            text = f"These fits were computed by different versions: {'; '.join(engines)}."
+            yield WarningRecord(Kind.RESUMED, "", text)
 
     def _report(self) -> Report:
         counts, reasons = Counter(self.statuses.values()), list(self.reasons.items())

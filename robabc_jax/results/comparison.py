@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.json_values import strict_json
+from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.results.discrepancy import Discrepancy, discrepancy
 from robabc_jax.results.draws import FBST_NOTE
 from robabc_jax.results.estimate import group_objects
-from robabc_jax.results.outliers import describe, outlying_groups, outlying_rows
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.results.report import Displayed, Report, data_facts, strict_json
+from robabc_jax.results.report import Displayed, Report, data_facts
+from robabc_jax.samplers.methods import method_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +35,7 @@ class Comparison(Displayed):
     classical: Posterior
 
     def __post_init__(self) -> None:
-        if self.robust.method == "classical":
+        if not method_of(self.robust.method).robust:
             raise InputError("The first posterior of a comparison must be the robust one.")
         if not self._names:
             raise InputError("The robust and classical posteriors have no parameter in common.")
@@ -49,17 +51,17 @@ class Comparison(Displayed):
     @cached_property
     def rows(self) -> tuple[str, ...]:
         """Labels of the rows that the robust fit treats as outliers, the worst first."""
-        return () if self.robust.estimate is None else outlying_rows(self.robust.estimate)
+        return () if self.robust.estimate is None else self.robust.estimate._outlying_rows()
 
     @cached_property
     def groups(self) -> tuple[tuple[str, str], ...]:
         """The (group, level) pairs that the robust fit treats as outliers."""
-        return () if self.robust.estimate is None else outlying_groups(self.robust.estimate)
+        return () if self.robust.estimate is None else self.robust.estimate._outlying_groups()
 
     @property
     def verdict(self) -> str:
         """The conclusion, in plain words."""
-        outliers = "" if self.robust.estimate is None else describe(self.robust.estimate)
+        outliers = "" if self.robust.estimate is None else self.robust.estimate._outliers()
         if self.outliers_matter:
             difference = f"differs from the robust one for {listing(self._differing, limit=5)}"
             if outliers:
@@ -76,8 +78,13 @@ class Comparison(Displayed):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The warnings of both posteriors."""
-        own = (text for text in self.classical.warnings if text not in self.robust.warnings)
-        return (*self.robust.warnings, *(f"Classical posterior: {text}" for text in own))
+        return tuple(each.text for each in self._warning_records)
+
+    @property
+    def _warning_records(self) -> tuple[WarningRecord, ...]:
+        own = (each for each in self.classical._warning_records if each.text not in self.robust.warnings)
+        marked = (replace(each, text=f"Classical posterior: {each.text}") for each in own)
+        return (*self.robust._warning_records, *marked)
 
     def summary(self) -> pd.DataFrame:
         """``robust_*`` beside ``classical_*`` columns, then ``shift``, ``width_ratio`` and ``differs``."""
@@ -111,7 +118,10 @@ class Comparison(Displayed):
         from robabc_jax.plots.distributions import plot_draws
 
         names = self._names if parameters is None else self.robust._select(parameters)
-        return plot_draws(kind, self._sides, self.classical._select(names))
+        names = self.classical._select(names)
+        return plot_draws(
+            kind, {label: side._plotted(names, kind) for label, side in self._sides.items()}, names
+        )
 
     @property
     def _sides(self) -> dict[str, Posterior]:

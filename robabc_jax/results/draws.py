@@ -13,12 +13,16 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.json_values import strict_json
+from robabc_jax.core.warning_records import Kind, Warned, WarningRecord, warning_fields
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.results.report import Displayed, Report, evidence, number, strict_json
+from robabc_jax.results.report import Displayed, Report, evidence, number
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from robabc_jax.plots.distributions import Quantity
 
 # The kinds for which 0 is a hypothesis worth a column of the summary.
 TESTED_KINDS = ("fixed", "derived")
@@ -26,7 +30,7 @@ FBST_NOTE = "FBST is the evidence that the value is 0: a small one speaks agains
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Draws(Displayed):
+class Draws(Displayed, Warned):
     """Unweighted draws, ``{name: array[chain, draw, ...]}``. An array's components are ``name[0]``, ..."""
 
     draws: dict[str, np.ndarray]
@@ -34,6 +38,7 @@ class Draws(Displayed):
     kinds: dict[str, str] = field(default_factory=dict)
     terms: dict[str, tuple[str, ...]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    _known_warnings: tuple[WarningRecord, ...] = ()
 
     def __post_init__(self) -> None:
         draws = {name: np.asarray(values) for name, values in self.draws.items()}
@@ -46,6 +51,8 @@ class Draws(Displayed):
         warnings = list(self.warnings)
         if broken := [name for name, values in draws.items() if not np.isfinite(values).all()]:
             warnings.append(f"Some draws of {listing(broken)} are not finite, so they have no summary.")
+            record = WarningRecord(Kind.NOT_FINITE, ", ".join(broken), warnings[-1])
+            object.__setattr__(self, "_known_warnings", (*self._known_warnings, record))
         object.__setattr__(self, "draws", draws)
         object.__setattr__(self, "warnings", tuple(dict.fromkeys(warnings)))
 
@@ -112,7 +119,8 @@ class Draws(Displayed):
         """A matplotlib figure of ``"marginals"``, ``"forest"`` or ``"trace"``."""
         from robabc_jax.plots.distributions import plot_draws
 
-        return plot_draws(kind, {"posterior": self}, self._select(parameters))
+        names = self._select(parameters)
+        return plot_draws(kind, {"posterior": self._plotted(names, kind)}, names)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary and the warnings as a strict JSON object."""
@@ -156,8 +164,29 @@ class Draws(Displayed):
 
     @cached_property
     def _diagnostics(self) -> dict[str, tuple[float, float]]:
-        ess, r_hat = diagnose(np.moveaxis(np.stack(list(self._components.values())), 0, -1))
+        return self._by_component(*diagnose(np.moveaxis(np.stack(list(self._components.values())), 0, -1)))
+
+    def _take_diagnostics(self, ess: np.ndarray, r_hat: np.ndarray) -> None:
+        """Those of every component, where the sampler's last check has computed them already."""
+        vars(self)["_diagnostics"] = self._by_component(ess, r_hat)
+
+    def _by_component(self, ess: np.ndarray, r_hat: np.ndarray) -> dict[str, tuple[float, float]]:
         return dict(zip(self._components, zip(ess.tolist(), r_hat.tolist(), strict=True), strict=True))
+
+    def _plotted(self, names: Sequence[str], figure: str) -> dict[str, Quantity]:
+        """Only a trace can show draws that are not finite, and only marginals show the FBST."""
+        from robabc_jax.plots.distributions import Quantity
+
+        return {
+            name: Quantity(
+                self._components[name] if figure == "trace" else self._finite(name),
+                *self._diagnostics[name],
+                self._kinds[name],
+                self._kinds[name] in TESTED_KINDS,
+                evidence(self._summary[name]["fbst"]) if figure == "marginals" else "",
+            )
+            for name in names
+        }
 
     @cached_property
     def _summary(self) -> dict[str, dict[str, float]]:
@@ -202,7 +231,7 @@ class Draws(Displayed):
         }
 
     def _derived(self, draws: dict[str, Any]) -> Draws:
-        return Draws(draws, kinds=dict.fromkeys(draws, "derived"), warnings=self.warnings)
+        return Draws(draws, kinds=dict.fromkeys(draws, "derived"), **warning_fields(self._warning_records))
 
     def _select(self, names: str | Sequence[str] | None, *, sole: bool = False) -> list[str]:
         """The components behind parameter, term and array names. None is all, or the ``sole`` array."""

@@ -10,8 +10,10 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
-from robabc_jax.results.outliers import Weights, outlier_notes, outlying_groups, outlying_rows
-from robabc_jax.results.report import Displayed, Report, data_facts, number, strict_json
+from robabc_jax.core.json_values import strict_json
+from robabc_jax.core.warning_records import Warned, WarningRecord
+from robabc_jax.results.outliers import WeightTable, describe
+from robabc_jax.results.report import Displayed, Report, data_facts, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +23,7 @@ _IN_A_BATCH = "A batch computes them only with weights=True (--weights)."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Estimate(Displayed):
+class Estimate(Displayed, Warned):
     """θ̃ with ``sensitivity`` H, ``variability`` J and ``sandwich`` K, in the order of ``names``.
 
     ``root`` is the unconstrained root: θ̃ itself, unless θ̃ is ``on_boundary``. Under ``jit`` or
@@ -46,6 +48,7 @@ class Estimate(Displayed):
     n_obs: int | None = None
     formula: str | None = None
     warnings: tuple[str, ...] = ()
+    _known_warnings: tuple[WarningRecord, ...] = ()
     # The weights that the model's own ψ gives at the limit for an outlier.
     _row_limit: float | None = None
     _group_limits: dict[str, float] = field(default_factory=dict)
@@ -101,9 +104,16 @@ class Estimate(Displayed):
 
     def plot(self) -> Figure:
         """The weights of the rows and of each group's levels, with the outliers labelled."""
-        from robabc_jax.plots.observations import plot_weights
+        from robabc_jax.plots.observations import WeightPanel, plot_weights
 
-        return plot_weights(self)
+        groups: list[str | None] = list(self.group_weights)
+        if self.row_weights is not None or not groups:
+            groups.insert(0, None)
+        tables = {group: self._weights(group) for group in groups}
+        return plot_weights(
+            [WeightPanel(group, *table, table.worst_first()) for group, table in tables.items()],
+            self._row_word,
+        )
 
     def __repr__(self) -> str:
         if self._is_single():
@@ -115,7 +125,7 @@ class Estimate(Displayed):
 
     def _report(self) -> Report:
         columns = self._columns()
-        notes = outlier_notes(self)
+        notes = self._outlier_notes()
         if not np.all(self.converged):
             notes.insert(0, "The solver did not converge: do not rely on these values.")
         return Report(
@@ -135,11 +145,30 @@ class Estimate(Displayed):
         return {
             "converged": np.all(self.converged),
             "on_boundary": np.any(self.on_boundary),
-            "outlying_rows": outlying_rows(self),
-            "outlying_groups": group_objects(outlying_groups(self)),
+            "outlying_rows": self._outlying_rows(),
+            "outlying_groups": group_objects(self._outlying_groups()),
             "guarded_rows": self.guarded_rows,
             "guarded_groups": group_objects(self.guarded_groups),
         }
+
+    def _outlying(self, group: str | None) -> list[str]:
+        table = self._weights(group)
+        return [str(table.labels[position]) for position in table.worst_first()]
+
+    def _outlying_rows(self) -> tuple[str, ...]:
+        found = () if self.row_weights is None else self._outlying(None)
+        return tuple(dict.fromkeys([*found, *self.guarded_rows]))
+
+    def _outlying_groups(self) -> tuple[tuple[str, str], ...]:
+        found = [(group, level) for group in self.group_weights for level in self._outlying(group)]
+        return tuple(dict.fromkeys([*found, *self.guarded_groups]))
+
+    def _outliers(self) -> str:
+        return describe(self._outlying_rows(), self._outlying_groups(), self._row_word)
+
+    def _outlier_notes(self) -> list[str]:
+        """A sentence on the outliers, if there are any. What the guard did is among the warnings."""
+        return [f"Outliers, given little weight: {names}."] if (names := self._outliers()) else []
 
     def _is_single(self) -> bool:
         """Whether this is one fit's numbers, and not a batch, tracers or a pytree of something else."""
@@ -168,13 +197,13 @@ class Estimate(Displayed):
             raise InputError(f"Name a group with {what}: the model has {listing(by_group)}, not {group!r}.")
         return by_group[group]
 
-    def _weights(self, group: str | None) -> Weights:
+    def _weights(self, group: str | None) -> WeightTable:
         self._require_single()
         if group is not None:
             levels = self._of_group(self.group_weights, group, "group weights")
             guarded = _positions(levels, [level for name, level in self.guarded_groups if name == group])
             values = np.array(list(levels.values()), dtype=float)
-            return Weights.of(list(levels), values, self._group_limits.get(group), guarded)
+            return WeightTable.of(list(levels), values, self._group_limits.get(group), guarded)
         if self.row_weights is None:
             raise InputError(
                 f"This estimate has no robustness weights for its rows. {_IN_A_BATCH} "
@@ -183,7 +212,7 @@ class Estimate(Displayed):
         values = np.asarray(self.row_weights, dtype=float)
         labels = range(1, len(values) + 1) if self.rows is None or not len(self.rows) else self.rows
         guarded = self._guarded_positions or _positions(labels, self.guarded_rows)
-        return Weights.of(labels, values, self._row_limit, guarded, self._excused)
+        return WeightTable.of(labels, values, self._row_limit, guarded, self._excused)
 
 
 def _positions(labels: Iterable[Any], chosen: Iterable[Any]) -> tuple[int, ...]:

@@ -12,38 +12,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError, warn
+from robabc_jax.core.json_values import strict_json
+from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.estimate import Estimate
-from robabc_jax.results.outliers import outlier_notes
-from robabc_jax.results.prediction import doubts, intervals, simulate
-from robabc_jax.results.report import Report, data_facts, strict_json
+from robabc_jax.results.prediction import Fitted, intervals, prediction_warnings, simulate
+from robabc_jax.results.report import Report, data_facts
+from robabc_jax.samplers.methods import method_of
+from robabc_jax.storage import arviz_layout, netcdf
+from robabc_jax.storage.records import POSTERIOR_FIELDS, Record, with_tuples
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-TITLES = {"classical": "Classical posterior", "empirical": "Empirical-likelihood posterior"}
-METHODS = {
-    "exact": "exact sampler",
-    "mcmc": "ABC-MCMC (Algorithm 1)",
-    "adjusted": "ABC-MCMC (Algorithm 1) with regression adjustment, approximate",
-    "classical": "full likelihood, not robust",
-    "empirical": "empirical likelihood of the estimating equations",
-}
 DIAGNOSTICS = {
     "acceptance": lambda share: f"acceptance {100 * share:.3g}%",
     "rho": lambda rho: f"rho {rho:.3g}",
     "failed_solves": lambda share: f"failed solves {100 * share:.2g}%",
     "divergences": lambda count: f"divergences {count:.0f}",
 }
-# Warnings are stored as text, so those on the robust fit and not on the data are known by their openings.
-_ON_THE_ESTIMATE = (
-    "The guard ",
-    "The estimate ",
-    "The residual sd ",
-    "The response moves ",
-    "The data support two ",
-)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -70,6 +59,8 @@ class Posterior(Draws):
     def __post_init__(self) -> None:
         if self.estimate is not None:
             object.__setattr__(self, "warnings", (*self.estimate.warnings, *self.warnings))
+            known = dict.fromkeys([*self.estimate._known_warnings, *self._known_warnings])
+            object.__setattr__(self, "_known_warnings", tuple(known))
         super().__post_init__()
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,7 +82,7 @@ class Posterior(Draws):
         if kind == "predictive":
             from robabc_jax.plots.observations import plot_predictive_check
 
-            found: Any = simulate(self, self.model if model is None else model, None, 200, 0)
+            found: Any = simulate(self._fitted, self.model if model is None else model, None, 200, 0)
             seen = ~np.isnan(found.observed)
             label = self.formula.split("~")[0].strip() if self.formula else "response"
             return plot_predictive_check(found.observed[seen], found.responses[:, seen], label=label)
@@ -110,26 +101,40 @@ class Posterior(Draws):
         a new observation. A group that the fit saw has its robustly predicted effect; any other is drawn
         from the population, with a warning if it was named. A loaded posterior needs its ``model`` again.
         """
-        simulated = simulate(self, self.model if model is None else model, data, draws, seed)
-        warn(doubts(simulated))
+        simulated = simulate(self._fitted, self.model if model is None else model, data, draws, seed)
+        warn(prediction_warnings(simulated))
         return intervals(simulated, prob)
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""
-        from robabc_jax.storage.arviz_layout import to_arviz
-
-        return to_arviz(self)
+        return arviz_layout.to_arviz(self._record())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, atomically, for ``robabc_jax.load`` or ``arviz.from_netcdf``."""
-        from robabc_jax.storage.netcdf import save
+        netcdf.write(self._record(), path)
 
-        save(self, path)
+    def _record(self) -> Record:
+        """Everything but the model."""
+        estimate = None if self.estimate is None else estimate_record(self.estimate)
+        fields = {key: getattr(self, key) for key in ("draws", *POSTERIOR_FIELDS)}
+        return fields | warning_kinds(self) | {"estimate": estimate}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Posterior:
+        stored = with_tuples(record)
+        estimate = None if stored["estimate"] is None else estimate_from(stored["estimate"])
+        fields = {key: stored[key] for key in ("draws", *POSTERIOR_FIELDS)}
+        return cls(**fields, estimate=estimate, _known_warnings=known_warnings(stored))
+
+    @property
+    def _fitted(self) -> Fitted:
+        theta = self.estimate.theta if self.estimate and method_of(self.method).robust else None
+        return Fitted(self, theta, self.formula, self.settings.get("family", "gaussian"), self.n_obs)
 
     @property
     def _widening(self) -> float:
         """The factor by which the bandwidth has widened these draws. Adjustment takes it out."""
-        return 1.0 if self.method == "adjusted" else float(self.diagnostics.get("widening", 1.0))
+        return 1.0 if method_of(self.method).adjusted else float(self.diagnostics.get("widening", 1.0))
 
     @cached_property
     def _point_estimates(self) -> dict[str, dict[str, float]]:
@@ -148,17 +153,17 @@ class Posterior(Draws):
         return self._point(name) | super()._summarise(name)
 
     def _method(self) -> str:
-        method = METHODS.get(self.method, self.method)
+        method = method_of(self.method).description
         return f"{method}, bandwidth h = {self.bandwidth:.3g}" if self.bandwidth else method
 
     def _report(self) -> Report:
-        report = super()._report()
-        outliers = [] if self.estimate is None or self.method == "classical" else outlier_notes(self.estimate)
-        if self.estimate is not None and self.method == "classical":
-            report = _with_estimate_set_apart(report)
+        report, method = super()._report(), method_of(self.method)
+        outliers = self.estimate._outlier_notes() if self.estimate is not None and method.robust else []
+        if self.estimate is not None and not method.robust:
+            report = _with_estimate_set_apart(report, self._warning_records)
         return replace(
             report,
-            title=TITLES.get(self.method, "Robust posterior"),
+            title=method.title,
             facts=data_facts(self.formula, self.n_obs) | {"Method": self._method()} | self._run_facts(),
             priors=self.priors,
             notes=[*report.notes, *self._bandwidth_notes(), *outliers],
@@ -184,12 +189,17 @@ class Posterior(Draws):
         notes = []
         if (factor := self.diagnostics.get("widening", 1.0)) != 1:
             notes.append(f"The bandwidth widens the posterior by a factor of about {factor:.2f}.")
-        if self.method == "adjusted":
+        if method_of(self.method).adjusted:
             notes.append("Regression adjustment removes most of the widening; the result is approximate.")
         return notes
 
 
-def _with_estimate_set_apart(report: Report) -> Report:
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Read a posterior that ``save`` wrote. Its ``model`` is None."""
+    return netcdf.read(path, Posterior._from_record)
+
+
+def _with_estimate_set_apart(report: Report, warnings: Sequence[WarningRecord]) -> Report:
     """A classical posterior carries the robust estimate, but owes nothing to it or to the guard."""
     note = (
         "The robust estimate is shown only for comparison. This posterior takes every row as it was "
@@ -200,7 +210,7 @@ def _with_estimate_set_apart(report: Report) -> Report:
         header=["robust estimate" if title == "estimate" else title for title in report.header],
         notes=[*report.notes, note],
         warnings=[
-            f"For the robust estimate only: {text}" if text.startswith(_ON_THE_ESTIMATE) else text
-            for text in report.warnings
+            f"For the robust estimate only: {each.text}" if each.kind.concerns_robust_estimate else each.text
+            for each in warnings
         ],
     )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.results.draws import Draws
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,35 +19,47 @@ if TYPE_CHECKING:
     from robabc_jax.core.labels import Labels
     from robabc_jax.core.model import Model
     from robabc_jax.core.reporter import Simulated
-    from robabc_jax.results.posterior import Posterior
 
 
-def simulate(posterior: Posterior, model: Any, data: Any, draws: int, seed: int) -> Simulated:
+class Fitted(NamedTuple):
+    """A posterior, as far as predictions need it."""
+
+    draws: Draws
+    estimate: np.ndarray | None  # θ̃, where the posterior rests on it
+    formula: str | None
+    family: str
+    n_obs: int | None
+
+
+def simulate(posterior: Fitted, model: Any, data: Any, draws: int, seed: int) -> Simulated:
     """Responses and their means for up to ``draws`` posterior draws, taken evenly from all chains."""
     if model is None:
         raise InputError("A saved posterior does not hold its model: build it again and pass model=.")
     _check_model(posterior, model)
     if not (isinstance(draws, int | np.integer) and draws > 0):
         raise InputError(f"draws must be a positive whole number, not {draws!r}.")
-    chosen = _evenly(posterior, model.labels, draws)
-    estimate = posterior.estimate.theta if posterior.estimate and posterior.method != "classical" else None
-    return model.reporter.predict(model.problem, chosen, estimate, data, np.random.default_rng(seed))
+    chosen = _evenly(posterior.draws, model.labels, draws)
+    return model.reporter.predict(
+        model.problem, chosen, posterior.estimate, data, np.random.default_rng(seed)
+    )
 
 
-def _check_model(posterior: Posterior, model: Any) -> None:
+def _check_model(posterior: Fitted, model: Any) -> None:
     if not hasattr(model, "labels"):
         raise InputError(f"model must be a Model, not {type(model).__name__}: build it as for the fit.")
     if difference := next(_differences(posterior, model), None):
         raise InputError(f"This is not the posterior's model: {difference}.")
 
 
-def _differences(posterior: Posterior, model: Model) -> Iterator[str]:
+def _differences(posterior: Fitted, model: Model) -> Iterator[str]:
     """A model without a formula predicts new rows by being built on them, so its size is free."""
     labels, options = model.labels, model.specification.options
     sites = zip(labels.names, labels.shapes, labels.kinds, strict=True)
     wanted = {name: shape for name, shape, kind in sites if kind != "derived"}
     drawn = {
-        name: x.shape[2:] for name, x in posterior.draws.items() if posterior.kinds.get(name) != "derived"
+        name: x.shape[2:]
+        for name, x in posterior.draws.draws.items()
+        if posterior.draws.kinds.get(name) != "derived"
     }
     if missing := [name for name in wanted if name not in drawn]:
         yield f"there are no draws of {listing(missing)}"
@@ -58,14 +72,13 @@ def _differences(posterior: Posterior, model: Model) -> Iterator[str]:
         return
     if (labels.formula or "").replace(" ", "") != posterior.formula.replace(" ", ""):
         yield f"its formula is {labels.formula!r}, not {posterior.formula!r}"
-    families = [each.get("family", "gaussian") for each in (options, posterior.settings)]
-    if families[0] != families[1]:
-        yield f"its family is {families[0]}, not {families[1]}"
+    if (family := options.get("family", "gaussian")) != posterior.family:
+        yield f"its family is {family}, not {posterior.family}"
     if posterior.n_obs not in (None, labels.n_obs):
         yield f"it has {labels.n_obs:,} observations, not {posterior.n_obs:,}. New rows are given as data"
 
 
-def _evenly(posterior: Posterior, labels: Labels, draws: int) -> np.ndarray:
+def _evenly(posterior: Draws, labels: Labels, draws: int) -> np.ndarray:
     """``(draws, components)``. A simulator recomputes derived quantities, whose size follows the rows."""
     count = math.prod(posterior._shape)
     chosen = np.linspace(0, count - 1, min(draws, count)).astype(int)
@@ -78,11 +91,15 @@ def _evenly(posterior: Posterior, labels: Labels, draws: int) -> np.ndarray:
     return np.concatenate(columns, 1)
 
 
-def doubts(simulated: Simulated) -> Iterator[str]:
-    yield from map(str, simulated.warnings)
+def prediction_warnings(simulated: Simulated) -> Iterator[WarningRecord]:
+    yield from simulated.warnings
     if (undefined := np.isnan(simulated.responses).any(0)).any():
         rows = listing(np.asarray(simulated.rows)[undefined])
-        yield f"Some predictions are NaN (rows: {rows}). Look for missing covariates in those rows."
+        yield WarningRecord(
+            Kind.NOT_FINITE,
+            rows,
+            f"Some predictions are NaN (rows: {rows}). Look for missing covariates in those rows.",
+        )
 
 
 def intervals(simulated: Simulated, prob: float) -> pd.DataFrame:

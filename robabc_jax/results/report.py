@@ -3,9 +3,8 @@
 import math
 import textwrap
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from robabc_jax.core.escaping import for_html, plain
 
@@ -101,19 +100,6 @@ def data_facts(formula: str | None, n_obs: int | None) -> dict[str, str]:
     """The opening lines that all reports share."""
     facts = {"Formula": formula, "Observations": f"{n_obs:,}" if n_obs else None}
     return {key: value for key, value in facts.items() if value}
-
-
-def strict_json(value: Any, *, infinite: Callable[[float], Any] = lambda _: None) -> Any:
-    """``value`` in JSON's own types. A number that is not finite becomes ``infinite(number)``: null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): strict_json(item, infinite=infinite) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [strict_json(item, infinite=infinite) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else infinite(value)
-    return value if value is None or isinstance(value, int | str) else str(value)
 
 
 def _width(text: str) -> int:

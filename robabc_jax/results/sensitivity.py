@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report, data_facts, number
@@ -31,7 +32,7 @@ class Sensitivity(Displayed):
     value: float
     formula: str | None = None
     n_obs: int | None = None
-    notes: tuple[str, ...] = ()
+    _data_warnings: tuple[WarningRecord, ...] = ()
     _row_word: str = "row"
 
     @property
@@ -41,7 +42,10 @@ class Sensitivity(Displayed):
     @property
     def warnings(self) -> tuple[str, ...]:
         """On the data as given, and on the fits that failed or cannot be relied on."""
-        return (*self.notes, *(text for fits in self._fits.values() for text in fits.warnings))
+        return (
+            *map(str, self._data_warnings),
+            *(text for fits in self._fits.values() for text in fits.warnings),
+        )
 
     def __getitem__(self, key: tuple[str, float]) -> Posterior:
         if not (isinstance(key, tuple) and len(key) == 2 and key[0] in self._fits and key[1] in self.shifts):
@@ -70,10 +74,13 @@ class Sensitivity(Displayed):
         first = next((posterior for own in usable.values() for posterior in own.values()), None)
         if first is None:
             raise InputError("Every fit failed, so there is nothing to draw: summary() has the reasons.")
-        doubtful = {key for fits in self._fits.values() for key in fits.reasons}
-        return plot_violins(
-            usable, first._select(parameters), doubtful, f"shift of {self._row_word} {self.row}"
-        )
+        unreliable = {key for fits in self._fits.values() for key in fits.reasons}
+        names = first._select(parameters)
+        sides = {
+            method: {shift: each._plotted(names, "violins") for shift, each in own.items()}
+            for method, own in usable.items()
+        }
+        return plot_violins(sides, names, unreliable, f"shift of {self._row_word} {self.row}")
 
     def _report(self) -> Report:
         rows = []

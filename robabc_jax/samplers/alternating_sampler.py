@@ -122,9 +122,9 @@ class AlternatingSampler(Sampler):
             yield WarningRecord(
                 Kind.FAILED_STEPS,
                 self.name,
-                "Simulated samples hardly ever reproduce this estimate, so the posterior is approximate: it is "
-                "the ordinary one for the data with their residuals clipped. Group means that are far more "
-                "alike than chance allows cause that, as when a response is centred or ranked within groups.",
+                "Simulated samples hardly ever reproduce this estimate, so the posterior is approximate: it "
+                "is the ordinary one for the data with their residuals clipped. Group means that are far "
+                "more alike than chance allows cause that, as when a response is centred within groups.",
             )
 
     def tolerated_failures(self, run: Progress) -> float:

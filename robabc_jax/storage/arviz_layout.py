@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robabc_jax.core.escaping import plain
 from robabc_jax.core.extras import require
-from robabc_jax.results.report import strict_json
-
-if TYPE_CHECKING:
-    from robabc_jax.results.posterior import Posterior
+from robabc_jax.core.json_values import strict_json
+from robabc_jax.storage.records import Record
 
 
 class Layout(NamedTuple):
@@ -23,10 +21,12 @@ class Layout(NamedTuple):
     attributes: dict[str, str]
 
 
-def layout(posterior: Posterior) -> Layout:
+def layout(record: Record) -> Layout:
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-    coordinates = dict(zip(("chain", "draw"), map(np.arange, posterior._shape), strict=True))
-    for name, values in posterior.draws.items():
+    coordinates = dict(
+        zip(("chain", "draw"), map(np.arange, next(iter(record["draws"].values())).shape[:2]), strict=True)
+    )
+    for name, values in record["draws"].items():
         # NetCDF and DataTree read "/" as a path, so the division slash stands in for it.
         stored = plain(name).replace("/", "\N{DIVISION SLASH}")
         while {stored, *_own_dimensions(stored, values)} & {"", ".", *variables, *coordinates}:
@@ -36,15 +36,15 @@ def layout(posterior: Posterior) -> Layout:
         variables[stored] = (("chain", "draw", *dimensions), values)
     attributes = {"inference_library": "robabc_jax"}
     for key in ("method", "formula", "seed", "bandwidth", "priors", "settings", "warnings"):
-        if (value := getattr(posterior, key)) is not None:
+        if (value := record[key]) is not None:
             exact = strict_json(value, infinite=str)
             attributes[key] = plain(exact) if isinstance(exact, str) else json.dumps(exact)
     return Layout(variables, coordinates, attributes)
 
 
-def to_arviz(posterior: Posterior) -> Any:
+def to_arviz(record: Record) -> Any:
     arviz, xarray = require("arviz", extra="arviz"), require("xarray", extra="arviz")
-    dataset = xarray.Dataset(*layout(posterior)).copy(deep=True)
+    dataset = xarray.Dataset(*layout(record)).copy(deep=True)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(posterior=dataset)
     return xarray.DataTree.from_dict({"posterior": dataset})

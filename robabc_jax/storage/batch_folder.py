@@ -12,70 +12,15 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import for_spreadsheet
-from robabc_jax.results.batch import COLUMNS, Batch, Outcome
-from robabc_jax.results.estimate import Estimate
-from robabc_jax.results.posterior import Posterior
-from robabc_jax.storage.archive import DamagedError, check_format, check_sums, pack, unpack
+from robabc_jax.storage.archive import check_format
 from robabc_jax.storage.atomic import atomic_write, remove_temporaries
-from robabc_jax.storage.netcdf import (
-    ESTIMATE_ARRAYS,
-    ESTIMATE_FIELDS,
-    POSTERIOR_FIELDS,
-    optional_arguments,
-    optional_fields,
-    with_tuples,
-)
 
 FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 2
-_OUTCOME_FIELDS = (
-    *("label", "status", "engine", "reason", "warnings", "n_obs", "parameters", "statistics"),
-    "identity",
-)
-
-
-def pack_chunk(outcomes: Sequence[Outcome], *, draws: bool) -> bytes:
-    """The record ``fits`` lists the outcomes, and the record ``N`` is the posterior of the Nth."""
-    records: dict[str, Any] = {"fits": []}
-    for number, outcome in enumerate(outcomes):
-        if draws and outcome.posterior is not None:
-            records[str(number)] = _posterior_record(outcome.posterior())
-        fields = {key: getattr(outcome, key) for key in _OUTCOME_FIELDS}
-        records["fits"].append(fields | {"draws": str(number) in records})
-    return pack(records)
-
-
-def unpack_chunk(source: bytes | Path) -> list[Outcome]:
-    return [
-        Outcome(
-            **{key: with_tuples(fields[key]) for key in _OUTCOME_FIELDS},
-            posterior=partial(_read_posterior, source, str(number)) if fields["draws"] else None,
-        )
-        for number, fields in enumerate(unpack(source, "fits"))
-    ]
-
-
-def _posterior_record(posterior: Posterior) -> dict[str, Any]:
-    estimate: Any = posterior.estimate
-    fields = {key: getattr(estimate, key) for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS)}
-    fields["rows"] = None if estimate.rows is None else np.asarray(estimate.rows).astype(str).tolist()
-    return {key: getattr(posterior, key) for key in ("draws", *POSTERIOR_FIELDS)} | {
-        "estimate": fields | optional_fields(estimate)
-    }
-
-
-def _read_posterior(source: bytes | Path, name: str) -> Posterior:
-    fields = with_tuples(unpack(source, name))
-    stored = fields["estimate"]
-    required = {key: stored[key] for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS, "rows")}
-    return Posterior(**fields | {"estimate": Estimate(**required, **optional_arguments(stored))})
 
 
 def chunk_name(labels: Iterable[str]) -> str:
@@ -141,36 +86,24 @@ class BatchFolder:
     def _chunks(folder: Path) -> list[Path]:
         return sorted(folder.glob("[0-9a-f]" * 20 + ".zip"))
 
+    def finished(self) -> list[Path]:
+        return self._chunks(self.fits)
+
     def unfinished(self) -> list[Path]:
         return self._chunks(self.running)
 
-    def finished(self, *, verify: bool = False) -> tuple[dict[str, Outcome], list[Path]]:
-        """The outcomes by label, and the files that are damaged. ``verify`` checks the draws too."""
-        outcomes: dict[str, Outcome] = {}
-        damaged = []
-        for path in self._chunks(self.fits):
-            try:
-                if verify:
-                    check_sums(path)
-                outcomes |= {outcome.label: outcome for outcome in unpack_chunk(path)}
-            except DamagedError:
-                damaged.append(path)
-        return outcomes, damaged
-
-    def add(self, labels: Sequence[str], image: bytes) -> list[Outcome]:
-        """Store a packed chunk, and give its outcomes with their posteriors left on disk."""
+    def add(self, labels: Sequence[str], image: bytes) -> Path:
+        """Store a packed chunk."""
         path = self.fits / chunk_name(labels)
         with atomic_write(path) as file:
             file.write(image)
         _remove([self.running / path.name])
-        return unpack_chunk(path)
+        return path
 
-    def write_summary(self, outcomes: Iterable[Outcome]) -> None:
+    def write_summary(self, rows: Iterable[Sequence[Any]]) -> None:
         with atomic_write(self._summary) as file:
             text = io.TextIOWrapper(file, "utf-8", newline="")
-            writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(COLUMNS)
-            writer.writerows(map(_cell, (each.label, *row)) for each in outcomes for row in each.rows())
+            csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
             text.detach()
 
     def tidy(self) -> None:
@@ -178,15 +111,6 @@ class BatchFolder:
         _remove(self.unfinished())
         with contextlib.suppress(OSError):
             self.running.rmdir()
-
-    def load(self) -> Batch:
-        if (manifest := self.manifest()) is None:
-            raise InputError(f"{self.shown} is not a batch folder: it has no batch.json.")
-        (found, damaged), labels = self.finished(), manifest["labels"]
-        notes = [f"fits/{path.name} is truncated or damaged, and was left out." for path in damaged]
-        if missing := len(labels) - len(found):
-            notes.append(f"{missing:,} of {len(labels):,} fits have not finished: run the batch again.")
-        return Batch({label: found[label] for label in labels if label in found}, warnings=tuple(notes))
 
 
 def _cell(value: Any) -> Any:

@@ -17,11 +17,11 @@ from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.model import Model
 from robabc_jax.core.specification import Given
 from robabc_jax.core.version import __version__
 from robabc_jax.models.priors import parse_prior
-from robabc_jax.results.report import strict_json
 from robabc_jax.tables.table import Table
 
 # Kernels' states and JAX's random streams may change with any of these.

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.results.posterior import Posterior
 
 COLUMNS = ["estimate", "se", "median", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat", "fbst"]
@@ -150,8 +151,7 @@ def test_printing_a_posterior_imports_nothing_heavy():
 import sys, numpy as np, robabc_jax
 before = set(sys.modules)
 from robabc_jax.results import comparison
-from robabc_jax.storage import netcdf
-str(netcdf.Posterior({"x": np.sin(np.arange(400)).reshape(4, 100)}, kinds={"x": "fixed"}))
+str(comparison.Posterior({"x": np.sin(np.arange(400)).reshape(4, 100)}, kinds={"x": "fixed"}))
 print(*{"scipy.stats", "matplotlib", "arviz", "h5py", "pandas", "jax"} & set(sys.modules) - before)
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
@@ -159,7 +159,8 @@ print(*{"scipy.stats", "matplotlib", "arviz", "h5py", "pandas", "jax"} & set(sys
 
 def test_a_classical_report_sets_the_robust_estimate_and_its_guard_apart(make_posterior, make_estimate):
     warnings = ("Dropped 1 of 37 rows.", "The guard pulled in row r20.")
-    classical = make_posterior(method="classical", estimate=make_estimate(warnings=warnings))
+    records = map(WarningRecord, (Kind.DATA, Kind.GUARD), ("", "r20"), warnings)
+    classical = make_posterior(method="classical", estimate=make_estimate(**warning_fields(records)))
     assert "robust estimate  median" in str(classical)
     assert "Warning: Dropped 1" in str(classical)
     assert "Warning: For the robust estimate only: The guard" in str(classical)

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.results.batch import Outcome
+from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.results.outcomes import Outcome, pack_chunk, unpack_chunk
+from robabc_jax.results.posterior import Posterior, load
 from robabc_jax.storage.atomic import atomic_write
-from robabc_jax.storage.batch_folder import pack_chunk, unpack_chunk
-from robabc_jax.storage.netcdf import FORMAT_VERSION, VERSION_ATTRIBUTE, load
+from robabc_jax.storage.netcdf import FORMAT_VERSION, VERSION_ATTRIBUTE
 
 AWKWARD = [
     "I(a/b)",
@@ -165,3 +166,24 @@ def test_overwriting_keeps_links_and_permissions(path):
     with atomic_write(link) as file:
         file.write(b"new")
     assert (link.is_symlink(), path.read_bytes(), path.stat().st_mode & 0o777) == (True, b"new", 0o600)
+
+
+def test_warnings_keep_their_kinds_and_a_record_without_them_opens(make_posterior, make_estimate, tmp_path):
+    records = (
+        WarningRecord(Kind.GUARD, "r20", "Row r20 was pulled in."),
+        WarningRecord(Kind.PRIOR, "x", "Far."),
+    )
+    posterior = make_posterior(
+        estimate=make_estimate(**warning_fields(records[:1])), **warning_fields(records[1:])
+    )
+    posterior.save(tmp_path / "fit.nc")
+    loaded = load(tmp_path / "fit.nc")
+    assert loaded._warning_records == records and {type(text) for text in loaded.warnings} == {str}
+
+    record = posterior._record() | {"warning_kinds": [["guard", "r20"], ["of a later release", ""]]}
+    assert [each.kind for each in Posterior._from_record(record)._warning_records] == [
+        Kind.GUARD,
+        Kind.UNKNOWN,
+    ]
+    del record["warning_kinds"], record["estimate"]["warning_kinds"]
+    assert Posterior._from_record(record).warnings == posterior.warnings
