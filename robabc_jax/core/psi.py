@@ -18,8 +18,8 @@ HAMPEL_CORNERS = (7 / 3, 16 / 3)
 
 
 def huber(z: Array, c: ArrayLike) -> Array:
-    """Huber's ψ: ``z`` clipped to ``[-c, c]``."""
-    return jnp.where(jnp.abs(z) <= c, z, jnp.copysign(c, z))
+    """Huber's ψ: ``z`` clipped to ``[-c, c]``. A NaN stays one."""
+    return jnp.where(jnp.abs(z) > c, jnp.copysign(c, z), z)
 
 
 def bisquare(z: Any, c: ArrayLike) -> Any:

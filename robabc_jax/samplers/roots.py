@@ -19,6 +19,9 @@ _SAFE = 0.1
 _MOST_SECANT_STEPS = 9
 _MOST_EVALUATIONS = 60
 _SMALLEST_DAMPING = 2.0**-14
+# In an unbalanced design many u have no root, and their steps keep leaving the simulator's domain while all
+# other lanes wait. Steps towards a root seldom do. Auxiliary roots near that edge have hardly any weight.
+_EXITS, _AUXILIARY_EXITS = 8, 2
 # A log prior this far below θ̃'s counts as beyond the support, whose edge free coordinates never reach.
 _NEGLIGIBLE = 20.0
 # Once no more than one lane in this many is unfinished, those go on alone.
@@ -47,6 +50,7 @@ class _State(NamedTuple):
     distance: Array  # |η|²
     log_determinant: Array
     damping: Array
+    exits: Array  # how many more steps may leave the simulator's domain
 
 
 def _precondition(target: Target, slope: Array, value: Array) -> tuple[Array, Array]:
@@ -63,17 +67,17 @@ def _keep_better(state: _State, trial: _State) -> _State:
     """One evaluation is one step of each lane's own line search, so no lane waits for another's."""
     better = (trial.distance < state.distance) & jnp.isfinite(trial.step.sum(0))
     trial = trial._replace(damping=jnp.minimum(2 * state.damping, 1))
-    halved = state._replace(damping=state.damping / 2)
+    halved = state._replace(damping=state.damping / 2, exits=state.exits - jnp.isnan(trial.distance))
     return jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, halved)
 
 
 def _unfinished(state: _State) -> Array:
-    return (state.distance > _TOLERANCE**2) & (state.damping >= _SMALLEST_DAMPING)
+    return (state.distance > _TOLERANCE**2) & (state.damping >= _SMALLEST_DAMPING) & (state.exits > 0)
 
 
-def _at(position: Array) -> _State:
+def _at(position: Array, exits: int) -> _State:
     zeros = jnp.zeros_like(position[0])
-    return _State(position, jnp.zeros_like(position), zeros + jnp.inf, zeros, zeros + 1)
+    return _State(position, jnp.zeros_like(position), zeros + jnp.inf, zeros, zeros + 1, zeros + exits)
 
 
 class _Secant(NamedTuple):
@@ -144,7 +148,8 @@ def _newton(
         position = state.position - state.damping * state.step
         value, slope = target.summary.value_and_slope(position, noise)
         step, log_determinant = _precondition(target, slope, value - goal)
-        trial = _State(position, step, _distance(target, value - goal), log_determinant, state.damping)
+        distance = _distance(target, value - goal)
+        trial = _State(position, step, distance, log_determinant, state.damping, state.exits)
         # A finished lane stays as it is, so that its root does not depend on its neighbours.
         moved = jax.tree.map(
             lambda a, b: jnp.where(_unfinished(state), a, b), _keep_better(state, trial), state
@@ -163,7 +168,10 @@ def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None =
     """A lane stops, unconverged, once Newton's steps have led it where no root is ``wanted``."""
     lanes = goal.shape[1]
     spared = lanes // _STRAGGLERS if lanes >= _FEWEST_LANES_TO_SPLIT else 0
-    state = _newton(target, noise, goal, _at(_first_guess(target, noise, goal, spared // 2)), spared, wanted)
+    start = _at(
+        _first_guess(target, noise, goal, spared // 2), _EXITS if wanted is None else _AUXILIARY_EXITS
+    )
+    state = _newton(target, noise, goal, start, spared, wanted)
     if spared:
         slow = lax.top_k(_unfinished(state).astype(goal.dtype), spared)[1]
         few_noise, few_goals, few = jax.tree.map(lambda leaf: leaf[..., slow], (noise, goal, state))

@@ -33,3 +33,7 @@ def test_jax_agrees_with_numpy_and_gross_values_have_no_slope(function):
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(function), (0, None)))(z, 1.5)
     np.testing.assert_allclose(values, function(z, 1.5), atol=1e-6)
     assert not np.asarray(slopes)[[0, 1, -1]].any()
+
+
+def test_huber_does_not_clip_a_nan_into_a_number():
+    np.testing.assert_array_equal(psi.huber(np.array([np.nan, -9.0, 1.0]), 2.0), [np.nan, -2.0, 1.0])

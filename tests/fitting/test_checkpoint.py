@@ -6,11 +6,11 @@ import numpyro.distributions as dist
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.api import sampling
 from robabc_jax.fitting import continuing
 from robabc_jax.samplers.driver import Counts, Driver
 from robabc_jax.samplers.methods import Request
 from robabc_jax.samplers.sampler import choose_sampler
+from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.archive import pack, unpack
 from robabc_jax.storage.identity import digest
@@ -100,7 +100,7 @@ def test_a_truncated_checkpoint_is_refused_and_left_alone(model, path, share):
 
 
 def test_a_path_that_cannot_be_written_is_refused_before_sampling(model, tmp_path, monkeypatch):
-    monkeypatch.delattr(sampling.Workers, "map")
+    monkeypatch.delattr(Workers, "map")
     with pytest.raises(rabc.InputError, match="Cannot write"):
         rabc.sample(model, ess=ESS, checkpoint=tmp_path / "missing" / "chains")
 
