@@ -84,7 +84,7 @@ def batch(
 def _jobs(fits: Any, data: Any, by: Any, responses: Any, options: dict[str, Any]) -> Jobs:
     if isinstance(fits, str):
         check_names("batch", options, options_of(batch, from_formula))
-        return jobs_of_formula(fits, data, by, responses, options, from_formula.__kwdefaults__ or {})
+        return jobs_of_formula(fits, data, by, responses, (from_formula.__kwdefaults__ or {}) | options)
     if not isinstance(fits, Mapping):
         raise InputError(f"batch takes a formula or a mapping of labels to models, not {type(fits).__name__}")
     given = {"data": data, "by": by, "responses": responses} | options

@@ -62,14 +62,9 @@ def rounded_up(size: int, full: int = 0) -> int:
 
 
 def jobs_of_formula(
-    formula: str,
-    data: Any,
-    by: str | None,
-    responses: str | Sequence[str] | None,
-    options: dict[str, Any],
-    defaults: Mapping[str, Any],
+    formula: str, data: Any, by: str | None, responses: str | Sequence[str] | None, options: dict[str, Any]
 ) -> Jobs:
-    """``defaults`` are those of all the options of ``from_formula``."""
+    """``options`` are those of ``from_formula``. All of them, with their defaults, identify the batch."""
     if data is None:
         raise InputError("a batch of a formula needs data")
     if by is None and responses is None:
@@ -105,7 +100,7 @@ def jobs_of_formula(
     def digests() -> dict[str, str]:
         return column_digests(table, used)
 
-    settings = {name: _described(options.get(name, default)) for name, default in defaults.items()}
+    settings = {name: _described(each) for name, each in options.items()}
     return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests)
 
 

@@ -94,7 +94,7 @@ def test_fits_that_fail_get_reasons_and_the_others_finish():
         "bad data": lambda: normal_mean(y * np.nan, 0.0),
         "no model": 3,
         "far prior": normal_mean(y, 1000.0),
-        "narrow prior": normal_mean(y, 0.0, 1e-7),
+        "narrow prior": normal_mean(y, 0.0, 1e-6),
         "overflow": normal_mean(np.full(12, 1e308), 0.0),
     }
     with pytest.warns(rabc.RobustABCWarning) as caught:
