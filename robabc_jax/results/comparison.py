@@ -15,7 +15,7 @@ from robabc_jax.results.discrepancy import Discrepancy, discrepancy
 from robabc_jax.results.draws import FBST_NOTE
 from robabc_jax.results.estimate import group_objects
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.results.report import Displayed, Report, data_facts
+from robabc_jax.results.report import Displayed, Report, data_overview
 from robabc_jax.samplers.methods import method_of
 
 if TYPE_CHECKING:
@@ -167,7 +167,7 @@ class Comparison(Displayed):
         tested = any(row[-2] for row in rows)
         return Report(
             title="Robust and classical posteriors",
-            facts=data_facts(self.robust.formula, self.robust.n_obs)
+            overview=data_overview(self.robust.formula, self.robust.n_obs)
             | {"Robust method": self.robust._method(), "Verdict": self.verdict},
             header=["parameter", "posterior", *columns[:-1], "FBST" if tested else "", ""],
             rows=rows,

@@ -13,7 +13,7 @@ from robabc_jax.core.escaping import listing
 from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.warning_records import Warned, WarningRecord
 from robabc_jax.results.outliers import WeightTable, describe
-from robabc_jax.results.report import Displayed, Report, data_facts, number
+from robabc_jax.results.report import Displayed, Report, data_overview, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,7 +130,7 @@ class Estimate(Displayed, Warned):
             notes.insert(0, "The solver did not converge: do not rely on these values.")
         return Report(
             title="Robust estimate",
-            facts=data_facts(self.formula, self.n_obs),
+            overview=data_overview(self.formula, self.n_obs),
             header=["parameter", "estimate", "std. error"],
             rows=[
                 [name, number(value, se), number(se, se)]

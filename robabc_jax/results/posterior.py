@@ -18,7 +18,7 @@ from robabc_jax.results.conversion import estimate_from, estimate_record, known_
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.prediction import Fitted, intervals, prediction_warnings, simulate
-from robabc_jax.results.report import Report, data_facts
+from robabc_jax.results.report import Report, data_overview
 from robabc_jax.samplers.methods import method_of
 from robabc_jax.storage import arviz_layout, netcdf
 from robabc_jax.storage.records import POSTERIOR_FIELDS, Record, with_tuples
@@ -164,26 +164,28 @@ class Posterior(Draws):
         return replace(
             report,
             title=method.title,
-            facts=data_facts(self.formula, self.n_obs) | {"Method": self._method()} | self._run_facts(),
+            overview=data_overview(self.formula, self.n_obs)
+            | {"Method": self._method()}
+            | self._run_overview(),
             priors=self.priors,
             notes=[*report.notes, *self._bandwidth_notes(), *outliers],
         )
 
-    def _run_facts(self) -> dict[str, str]:
+    def _run_overview(self) -> dict[str, str]:
         chains, draws = self._shape
         sample = [f"{chains:,} {'chain' if chains == 1 else 'chains'} of {draws:,} draws"]
         if self.iterations:
             sample.append(f"{self.iterations:,} iterations")
         if self.seed is not None:
             sample.append(f"seed {self.seed}")
-        facts = {
+        overview = {
             "Sample": sample,
             "Sampler": [
                 say(self.diagnostics[key]) for key, say in DIAGNOSTICS.items() if key in self.diagnostics
             ],
             "Time": [f"{stage} {seconds:.2f} s" for stage, seconds in self.seconds.items()],
         }
-        return {key: ", ".join(parts) for key, parts in facts.items() if parts}
+        return {key: ", ".join(parts) for key, parts in overview.items() if parts}
 
     def _bandwidth_notes(self) -> list[str]:
         notes = []

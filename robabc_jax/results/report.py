@@ -17,7 +17,7 @@ class Report:
     """What a result shows. Every string is raw: the renderers escape it."""
 
     title: str
-    facts: dict[str, str] = field(default_factory=dict)
+    overview: dict[str, str] = field(default_factory=dict)
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     priors: Mapping[str, str] = field(default_factory=dict)
@@ -26,7 +26,7 @@ class Report:
 
     def text(self) -> str:
         blocks = [
-            [plain(self.title), *_pairs(self.facts)],
+            [plain(self.title), *_pairs(self.overview)],
             _aligned([self.header, *self.rows[:MAX_ROWS]]),
             ["Priors", *_pairs(self.priors)] if self.priors else [],
             [_wrapped(note) for note in self._notes()],
@@ -47,7 +47,7 @@ class Report:
 
         parts = [
             '<div class="tex2jax_ignore mathjax_ignore">',
-            f"<p><strong>{for_html(self.title)}</strong>{lines(self.facts)}</p>",
+            f"<p><strong>{for_html(self.title)}</strong>{lines(self.overview)}</p>",
             f"<table><thead>{row(self.header, 'th')}</thead><tbody>",
             *(row(cells, "td") for cells in self.rows[:MAX_ROWS]),
             "</tbody></table>",
@@ -96,10 +96,10 @@ def evidence(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def data_facts(formula: str | None, n_obs: int | None) -> dict[str, str]:
+def data_overview(formula: str | None, n_obs: int | None) -> dict[str, str]:
     """The opening lines that all reports share."""
-    facts = {"Formula": formula, "Observations": f"{n_obs:,}" if n_obs else None}
-    return {key: value for key, value in facts.items() if value}
+    overview = {"Formula": formula, "Observations": f"{n_obs:,}" if n_obs else None}
+    return {key: value for key, value in overview.items() if value}
 
 
 def _width(text: str) -> int:

@@ -11,7 +11,7 @@ from robabc_jax.core.escaping import listing
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.results.report import Displayed, Report, data_facts, number
+from robabc_jax.results.report import Displayed, Report, data_overview, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,7 +90,7 @@ class Sensitivity(Displayed):
         moves = f"{len(self.shifts)} shifts from {self.shifts[0]:g} to {self.shifts[-1]:g}"
         return Report(
             title="Sensitivity to one observation",
-            facts=data_facts(self.formula, self.n_obs)
+            overview=data_overview(self.formula, self.n_obs)
             | {"Moved": f"{self._row_word} {self.row} ({self.value:g}), {moves}"},
             header=["parameter", "posterior", "median", "sd", "largest move", "largest widening"],
             rows=rows,

@@ -25,7 +25,7 @@ _EXITS, _AUXILIARY_EXITS = 8, 2
 # A log prior this far below θ̃'s counts as beyond the support, whose edge free coordinates never reach.
 _NEGLIGIBLE = 20.0
 # Once no more than one lane in this many is unfinished, those go on alone.
-_STRAGGLERS = 8
+_LANES_A_STRAGGLER = 8
 _FEWEST_LANES_TO_SPLIT = 64
 # Sums of so few terms are fastest written out, in one pass over the lanes.
 _WRITTEN_OUT = 16
@@ -102,7 +102,7 @@ def _contract(arrays: Array, vectors: Array) -> Array:
     return linalg.column_sums(products.reshape(len(vectors), -1)).reshape(arrays.shape[1:])
 
 
-def _first_guess(target: Target, noise: Any, goal: Array, spared: int) -> Array:
+def _first_guess(target: Target, noise: Any, goal: Array, stragglers: int) -> Array:
     """Broyden steps from θ̃ and the mean Jacobian H. Each costs a quarter of a Newton step."""
 
     def position(point: Array) -> Array:
@@ -128,7 +128,7 @@ def _first_guess(target: Target, noise: Any, goal: Array, spared: int) -> Array:
         return count + 1, inverse, change, rows, jax.tree.map(partial(jnp.where, better), moved, kept)
 
     def unfinished(carry: _Secants) -> Array:
-        return (carry[0] < _MOST_SECANT_STEPS) & ((carry[-1].distance > _NEAR**2).sum() > spared)
+        return (carry[0] < _MOST_SECANT_STEPS) & ((carry[-1].distance > _NEAR**2).sum() > stragglers)
 
     zeros = jnp.zeros_like(goal)
     identity = jnp.eye(len(goal), dtype=goal.dtype)[..., None] + zeros
@@ -139,9 +139,9 @@ def _first_guess(target: Target, noise: Any, goal: Array, spared: int) -> Array:
 
 
 def _newton(
-    target: Target, noise: Any, goal: Array, state: _State, spared: int, wanted: Wanted | None
+    target: Target, noise: Any, goal: Array, state: _State, stragglers: int, wanted: Wanted | None
 ) -> _State:
-    """Damped Newton steps until at most ``spared`` lanes are unfinished."""
+    """Damped Newton steps until at most ``stragglers`` lanes are unfinished."""
 
     def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         count, state = carry
@@ -159,7 +159,7 @@ def _newton(
         return count + 1, moved
 
     def going(carry: tuple[Array, _State]) -> Array:
-        return (carry[0] < _MOST_EVALUATIONS) & (_unfinished(carry[1]).sum() > spared)
+        return (carry[0] < _MOST_EVALUATIONS) & (_unfinished(carry[1]).sum() > stragglers)
 
     return lax.while_loop(going, iterate, (jnp.array(0), state))[1]
 
@@ -167,13 +167,13 @@ def _newton(
 def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None = None) -> Roots:
     """A lane stops, unconverged, once Newton's steps have led it where no root is ``wanted``."""
     lanes = goal.shape[1]
-    spared = lanes // _STRAGGLERS if lanes >= _FEWEST_LANES_TO_SPLIT else 0
+    stragglers = lanes // _LANES_A_STRAGGLER if lanes >= _FEWEST_LANES_TO_SPLIT else 0
     start = _at(
-        _first_guess(target, noise, goal, spared // 2), _EXITS if wanted is None else _AUXILIARY_EXITS
+        _first_guess(target, noise, goal, stragglers // 2), _EXITS if wanted is None else _AUXILIARY_EXITS
     )
-    state = _newton(target, noise, goal, start, spared, wanted)
-    if spared:
-        slow = lax.top_k(_unfinished(state).astype(goal.dtype), spared)[1]
+    state = _newton(target, noise, goal, start, stragglers, wanted)
+    if stragglers:
+        slow = lax.top_k(_unfinished(state).astype(goal.dtype), stragglers)[1]
         few_noise, few_goals, few = jax.tree.map(lambda leaf: leaf[..., slow], (noise, goal, state))
         few = _newton(target, few_noise, few_goals, few, 0, wanted)
         state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
