@@ -124,7 +124,7 @@ class AlternatingSampler(Sampler):
                 self.name,
                 "Simulated samples hardly ever reproduce this estimate, so the posterior is approximate: it "
                 "is the ordinary one for the data with their residuals clipped. Group means that are far "
-                "more alike than chance allows cause that, as when a response is centred within groups.",
+                "more alike than chance allows cause that, as when they are all equal.",
             )
 
     def tolerated_failures(self, run: Progress) -> float:

@@ -11,7 +11,7 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.fitting import single
-from robabc_jax.samplers import exact_sampler
+from robabc_jax.samplers import alternating_sampler, exact_sampler
 from robabc_jax.samplers.driver import Driver
 from tests.oracles import RandomInterceptPosterior, grid_quantile
 from tests.support import (
@@ -137,11 +137,16 @@ def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypa
     np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
 
 
-def test_a_response_centred_within_groups_gets_an_approximate_posterior_that_says_so():
+@pytest.mark.parametrize("typical", [False, True])
+def test_a_response_centred_within_groups_has_its_posterior_also_from_the_typical_sample(
+    typical, monkeypatch
+):
+    if typical:
+        monkeypatch.setattr(alternating_sampler, "_LEAST_RENEWAL", 2)
     data = rabc.dataset("ergoStool")
     data["effort"] -= data.groupby("Subject")["effort"].transform("mean")
     posterior = rabc.fit(ERGO, data, **PAPER_PRIORS, **CLASSICAL)
-    assert "approximate" in posterior.warnings[-1] and len(posterior.warnings) == 2
+    assert ("approximate" in posterior.warnings[-1]) == typical and len(posterior.warnings) == 1 + typical
     # Without clipping, the typical sample is the observed one.
     truth = RandomInterceptPosterior(ERGO, data, np.zeros(4), np.full(4, 10.0), 7)
     for index, draws in enumerate(posterior.draws.values()):
