@@ -31,6 +31,9 @@ class Parameters(ABC):
     By default positions are already free, and every position is inside the support.
     """
 
+    # So many leading coordinates leave the summary as it is: their data are in ``log_prior``.
+    unsimulated: int = 0
+
     @property
     @abstractmethod
     def blocks(self) -> tuple[int, ...]:

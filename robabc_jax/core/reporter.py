@@ -67,6 +67,7 @@ class Reporter(ABC):
     advice: str  # said when the equations have no root
     data_warnings: tuple[WarningRecord, ...] = ()
     guarded: Guarded = Guarded()
+    penalised: bool = False  # the equations have no finite root, and the prior holds the estimate
 
     def check_estimate(self, position: np.ndarray) -> Iterable[WarningRecord]:
         """Reasons to distrust θ̃, which lies at ``position``."""

@@ -114,7 +114,7 @@ def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool 
     boundary = [_boundary_warning(found)] if target.on_boundary else []
     return dataclasses.replace(
         found,
-        root=None if root is None else model.problem.parameters.report(root),
+        root=None if root is None or reporter.penalised else model.problem.parameters.report(root),
         **warning_fields([*reporter.data_warnings, *boundary, *reporter.check_estimate(position)]),
     )
 

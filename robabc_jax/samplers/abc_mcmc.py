@@ -13,7 +13,6 @@ from jax import Array
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
-from robabc_jax.core.parameters import Parameters
 from robabc_jax.samplers.bandwidth import bandwidth_for, expected_acceptance, widening
 from robabc_jax.samplers.driver import Driver, Progress
 from robabc_jax.samplers.kernel import (
@@ -36,11 +35,6 @@ _ACCEPTANCES_A_DRAW = 4
 _WALL = 10.0
 # Scales a step in all unsimulated coordinates together, so that about half of such steps are accepted.
 _UNSIMULATED_STEP = 0.8
-
-
-def unsimulated(parameters: Parameters) -> int:
-    """How many leading coordinates the simulator ignores. ``log_prior`` holds all that is known of them."""
-    return getattr(parameters, "unsimulated", 0)
 
 
 class Tuning(NamedTuple):
@@ -78,7 +72,7 @@ class AbcMcmc(Kernel):
     def build(self, target: Target) -> Step:
         parameters, summary = target.parameters, target.summary
         centre, spread = free_frame(target)
-        first = unsimulated(parameters)
+        first = parameters.unsimulated
         edges = np.cumsum([summary.noise_size, parameters.size, _DEGREES_OF_FREEDOM, 2]).tolist()
 
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:

@@ -12,7 +12,7 @@ from robabc_jax.core.compiling import jitted
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import full_precision, in_blocks
-from robabc_jax.samplers.abc_mcmc import McmcSampler, unsimulated
+from robabc_jax.samplers.abc_mcmc import McmcSampler
 
 # A straight line in the log spread is trusted this far: a factor of 2.
 _MOST_LOG_SPREAD = 0.7
@@ -50,7 +50,7 @@ def adjust(parameters: Parameters, draws: np.ndarray) -> np.ndarray:
     positions, eta = np.split(draws.reshape(-1, draws.shape[-1]), 2, axis=1)
     free = in_blocks(_to_free, parameters, positions)
     # The equations of unsimulated coordinates hold in every draw, and a regression could only blur them.
-    if (first := unsimulated(parameters)) < parameters.size:
+    if (first := parameters.unsimulated) < parameters.size:
         free = np.hstack([free[:, :first], move_to_zero(free[:, first:], eta[:, first:])])
     return in_blocks(_from_free, parameters, free).reshape(*draws.shape[:-1], -1)
 

@@ -30,7 +30,7 @@ class BlurredSummary(AutodiffSummary):
         slope = jax.jacfwd(lambda t: problem.correction(theta(t)))(position)
         root = jnp.linalg.cholesky(BLUR * moments(theta(position), problem.data)[1])
         # The equations of unsimulated coordinates hold exactly.
-        simulated = jnp.arange(position.size) >= getattr(problem.parameters, "unsimulated", 0)
+        simulated = jnp.arange(position.size) >= problem.parameters.unsimulated
         return cls(problem, position, slope, root * simulated)
 
     @property

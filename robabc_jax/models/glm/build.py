@@ -81,6 +81,7 @@ def count_model(
         fixed=fixed,
         leverage=weights,
         c1=c1,
+        penalised=bool(len(lacking)),
     )
     specification = Specification(
         priors={name: describe(prior) for name, prior in priors.items()},

@@ -33,7 +33,7 @@ def test_the_other_levels_keep_their_estimates_and_the_penalised_one_is_named():
     np.testing.assert_allclose(found.se[others], [0.172737, 0.295802, 0.328112, 0.230148], atol=1e-6)
     (warning,) = found.warnings
     assert "only the prior bounds year[T.y3], which" in warning
-    assert "15 of 75 rows" in warning and "penalised by the prior" in warning
+    assert "15 of 75 rows" in warning and "penalised by the prior" in warning and found.root is None
 
 
 def test_both_posteriors_of_a_level_of_zeros_equal_quadrature():
