@@ -80,8 +80,10 @@ def linear_model(
     matrix = _units(change, design.random, scale)
     start = np.zeros(len(names))
     start[-1] = 1
-    for own, variances in zip(effects, rough.variances, strict=True):
-        start[size:][list(own.parameters)] = np.einsum("jaa,a->j", own.units, variances) / scale**2
+    for own, covariance in zip(effects, rough.covariances, strict=True):
+        start[size:][list(own.parameters)] = (
+            np.tensordot(own.units, covariance) / own.units.sum((1, 2)) / scale**2
+        )
 
     weak_fixed, weak_variances = defaults.mixed_priors(design, rough, fitted, solved, weights, c2)
     variance_names = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
@@ -127,7 +129,9 @@ def linear_model(
     response, gross = (solved - fitted) / scale, guard_messages.touched_by_guard(design, effects, rough)
     guarded, cell_check = gross if guard else Guarded(), None
     if cells is not None and np.isfinite(c1):
-        cell_check = small_cells.SmallCellCheck(response, fixed, change, design.fixed_names, start[size:] > 0)
+        cell_check = small_cells.SmallCellCheck(
+            response, fixed, change, design.fixed_names, np.array(kinds[size:]) == "variance"
+        )
     reporter = LinearReporter(
         advice=mostly_exact or guard_messages.advice(design, gross, guard),
         data_warnings=(*design.warnings, *guard_messages.guard_warnings(design, guarded)),

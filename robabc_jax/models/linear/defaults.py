@@ -13,7 +13,7 @@ def mixed_priors(
     design: Design, rough: RoughFit, fitted: np.ndarray, y: np.ndarray, leverage: np.ndarray | None, c2: float
 ) -> tuple[list[Distribution], list[Distribution]]:
     """Of the coefficients and of the variances. ``y`` is the response that the equations will see."""
-    bulk = rough.residual_variance + sum(variances.sum() for variances in rough.variances)
+    bulk = rough.residual_variance + sum(np.trace(each) for each in rough.covariances)
     noise, level = max(bulk, huber_variance(y - fitted, c2)), float(np.median(rough.guarded))
     return coefficient_priors(design.fixed, level, fitted, noise, leverage), variance_priors(
         design.random, noise

@@ -23,13 +23,14 @@ _ROW_HOLD, _GROUP_HOLD = 2.0, 1.5
 # The share of values that is never suspected. It is raised when most residuals are exactly zero.
 _TRUSTED = (0.7, 0.95, 1.0)
 _MOST_ITERATIONS = 300
+_MOST_CORRELATION = 0.999
 
 
 @dataclass(frozen=True)
 class RoughFit:
     coefficients: np.ndarray
     residual_variance: float
-    variances: list[np.ndarray]  # for each factor, of each of its effects
+    covariances: list[np.ndarray]  # for each factor, of its effects
     guarded: np.ndarray  # the response with gross errors pulled in
     rows: np.ndarray  # the rows pulled in
     levels: list[np.ndarray]  # for each factor, the levels pulled in
@@ -131,8 +132,21 @@ def _iterate(
     return RoughFit(
         coefficients=coefficients,
         residual_variance=float(sigma**2),
-        variances=np.split(spreads**2, edges)[:-1],
+        covariances=[
+            _correlations((effects * effect_factors)[slots]) * np.outer(own, own)
+            for slots, own in zip(sparsity.slots, np.split(spreads, edges), strict=False)
+        ],
         guarded=np.where(touched, rebuilt, y),
         rows=np.flatnonzero(row_factors < 1),
         levels=[np.flatnonzero((effect_factors[slots] < 1).any(1)) for slots in sparsity.slots],
     )
+
+
+def _correlations(effects: np.ndarray) -> np.ndarray:
+    """Of standardised effects ``(levels, k)``. Where those are shrunk, so are the correlations.
+
+    From a start without them, Newton's method overshoots a strong correlation and loses the root.
+    """
+    products = effects.T @ effects / len(effects)
+    sizes = np.sqrt(np.maximum(np.diag(products), 1))
+    return np.where(np.eye(len(sizes)), 1, _MOST_CORRELATION * products / np.outer(sizes, sizes))

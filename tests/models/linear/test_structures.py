@@ -197,3 +197,17 @@ def test_the_likelihood_in_lanes_matches_dense_matrices(formula):
     columns = np.column_stack([problem.data.fixed, y])
     np.testing.assert_allclose(log_determinants[0], np.linalg.slogdet(covariance)[1])
     np.testing.assert_allclose(forms[..., 0], columns.T @ np.linalg.solve(covariance, columns), atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_strongly_correlated_effects_far_above_the_noise_have_their_root(seed):
+    rng, group = np.random.default_rng(seed), np.arange(180) // 10
+    data = rabc.dataset("sleepstudy")
+    first, second = rng.normal(size=(2, 18))[:, group]
+    correlation, x = rng.choice([-0.99, -0.9, 0.9, 0.99]), data["Days"] / 3 - 1.5
+    slopes = correlation * first + np.sqrt(1 - correlation**2) * second
+    data["Reaction"] = first + slopes * x + rng.normal(size=180) * 10 ** rng.uniform(-2.5, -1)
+    formula = "Reaction ~ Days + (Days | Subject)"
+    found = rabc.estimate(rabc.from_formula(formula, data, guard=False))
+    left = dense_equations(build_design(formula, data), found.theta)
+    assert np.abs(left / np.sqrt(np.diag(found.variability))).max() < 1e-4
