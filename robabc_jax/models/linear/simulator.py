@@ -8,6 +8,7 @@ crossed factors are separate parts, each with its own noise and an equal share o
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -183,7 +184,23 @@ def _outer(factors: Sequence[Factor], inner: int, chosen: tuple[int, ...], pad: 
             flat = np.zeros((blocks * width, width))
             flat[slots[:, :, None], slots[:, None, :] % width] = pattern
             patterns.append(layout.gram_root @ flat.reshape(blocks, width, width) @ layout.gram_root.mT)
+    turn = _strata_basis(patterns)
+    patterns = [turn.mT @ pattern @ turn for pattern in patterns]
+    layout = replace(
+        layout, gram_root=turn.mT @ layout.gram_root, gram_root_inverse=layout.gram_root_inverse @ turn
+    )
     coupling = coupling.mT @ layout.gram_root_inverse[block]
     remainder = np.eye(width) - structure.sum_by(block, coupling.mT @ coupling, blocks)
     arrays: Any = np.stack(patterns), coupling, block, remainder
     return Outer(layout, arrays[0], arrays[1], arrays[2], arrays[3], chosen)
+
+
+def _strata_basis(patterns: Sequence[np.ndarray]) -> np.ndarray:
+    """Orthogonal ``(blocks, width, width)``, in which the patterns of a balanced design are all diagonal.
+
+    In any other basis a Cholesky factor turns the noise as the variances change. With few levels the summary
+    then folds, and solves fail.
+    """
+    # Unequal weights keep strata of one size apart. Squares count the pattern of a covariance as positive.
+    squares = [pattern @ pattern for pattern in patterns]
+    return np.linalg.eigh(sum(np.sqrt(j + 2) * each / (each.max() or 1) for j, each in enumerate(squares)))[1]
