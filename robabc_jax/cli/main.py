@@ -111,16 +111,17 @@ def _show_warning(message: Warning | str, category: type[Warning], *place: Any) 
 def _run(args: argparse.Namespace, *, supervised: bool) -> int:
     joined = False
     try:
-        with compilation_cache(not args.no_cache), warnings.catch_warnings(), ExitStack() as stack:
+        with warnings.catch_warnings(), ExitStack() as stack:
+            # Each result carries its warnings, and they are printed with it.
+            warnings.simplefilter("ignore", RobustABCWarning)
+            warnings.simplefilter("always", PriorWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            stack.enter_context(compilation_cache(not args.no_cache))  # It sees warnings first.
             joined = join_hosts(args)  # It takes over SIGTERM.
             if supervised:
                 listen()
             else:
                 stack.enter_context(stopping_on_sigterm())
-            # Each result carries its warnings, and they are printed with it.
-            warnings.simplefilter("ignore", RobustABCWarning)
-            warnings.simplefilter("always", PriorWarning)
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
             return args.run(args) or 0
     except (InputError, ConvergenceError, ModuleNotFoundError) as error:
         print(f"robabc: error: {plain(error)}", file=sys.stderr)

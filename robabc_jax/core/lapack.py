@@ -27,6 +27,8 @@ ROUTINES = dict.fromkeys(
     ),
     2,
 ) | {"tridiagonal_solve": 1}  # fmt: skip
+# The name by which a loop that is already in place is known.
+_LOOP = "robabc_matrix_by_matrix"
 
 
 def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -69,7 +71,7 @@ def _rewrite_equation(equation: JaxprEqn, done: dict[int, Any]) -> JaxprEqn:
         shapes = tuple(jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars)  # type: ignore[attr-defined]
         loop = _looping(equation.primitive, tuple(parameters.items()), shapes)
         return equation.replace(primitive=loop.primitive, params=loop.params)
-    if "call" in parameters and parameters["call"].jaxpr.debug_info.func_name == "_matrix_by_matrix":
+    if "call" in parameters and parameters["call"].jaxpr.debug_info.func_name == _LOOP:
         return equation
     rewritten = {name: _rewrite(value, done) for name, value in parameters.items()}
     return equation if _same(rewritten.values(), parameters.values()) else equation.replace(params=rewritten)
@@ -80,7 +82,6 @@ def _looping(primitive: Primitive, parameters: tuple[Any, ...], shapes: tuple[An
     """One equation with the operands and results of the routine's own."""
     routine = partial(primitive.bind, **dict(parameters))
 
-    @custom_vmap
     def _matrix_by_matrix(*operands: Array) -> Any:
         batch = operands[0].shape[: -ROUTINES[primitive.name]]
         if math.prod(batch) <= 1:
@@ -93,13 +94,14 @@ def _looping(primitive: Primitive, parameters: tuple[Any, ...], shapes: tuple[An
 
         return lax.platform_dependent(*operands, cpu=in_turn, default=routine)
 
-    @_matrix_by_matrix.def_vmap
+    _matrix_by_matrix.__name__ = _matrix_by_matrix.__qualname__ = _LOOP
+    loop = custom_vmap(_matrix_by_matrix)
+
+    @loop.def_vmap
     def _(size: int, batched: list[bool], *operands: Array) -> Any:
         pairs = zip(operands, batched, strict=True)
-        results = _matrix_by_matrix(
-            *(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs)
-        )
+        results = loop(*(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs))
         return results, jax.tree.map(lambda _: True, results)
 
-    (equation,) = jax.make_jaxpr(_matrix_by_matrix)(*shapes).eqns
+    (equation,) = jax.make_jaxpr(loop)(*shapes).eqns
     return equation

@@ -193,7 +193,8 @@ class Alternating(Kernel):
             )
             _, own, usual = jnp.split(likelihoods, 3)
             log_weight = log_jacobian + target.strata.log_jeffreys(root.position[size:]) + usual - own
-            usable = searching & root.converged & jnp.isfinite(log_weight) & wanted(root.position)
+            sought = searching & wanted(root.position)
+            usable = sought & root.converged & jnp.isfinite(log_weight)
             log_weight = jnp.where(usable, log_weight, lost(root.distance))
 
             point = jax.tree.map(lambda leaf: leaf[..., :lanes], points)
@@ -201,7 +202,7 @@ class Alternating(Kernel):
             log_ratio += jnp.where(state.log_weight > LOST, point.log_density - state.point.log_density, 0)
             log_ratio = jnp.where(searching, log_ratio, jnp.inf)
             proposal = State(normals, sample, log_weight, point)
-            failed = searching & ~root.converged & ~root.outside & wanted(root.position)
+            failed = sought & ~root.converged & ~root.outside
             state, info = metropolis(log_ratio, log_uniform(fresh[count:-1]), proposal, state, failed)
 
             moves = partial(move, moving, state.statistics, tuning)

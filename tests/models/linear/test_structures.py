@@ -42,7 +42,7 @@ STRUCTURES = [
 def somewhere(model):
     """A position inside the support with no zeros."""
     start, rng = model.problem.start, np.random.default_rng(0)
-    return start + 0.3 * (start > 0) + 0.03 * rng.normal(size=start.size)
+    return start + 0.3 * (np.array(model.labels.kinds) == "variance") + 0.03 * rng.normal(size=start.size)
 
 
 @pytest.fixture(autouse=True)
