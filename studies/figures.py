@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
@@ -16,9 +17,8 @@ Measured = tuple[float, float]  # a value and its standard error
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "classical": {"color": VERMILION, "marker": "s", "label": "classical"},
-    "Student-t": {"color": "black", "marker": "^", "label": "Student-t"},
     "robust": {"color": BLUE, "marker": "o", "label": "robust"},
-    "guarded": {"color": GREEN, "marker": "D", "label": "robust, with the guard"},
+    "guarded": {"color": GREEN, "marker": "D", "label": "robust, with the screen"},
 }
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "black", "#CC79A7")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
@@ -100,23 +100,17 @@ def efficiency_figure(ratios: Mapping[tuple[Size, str, str], Mapping[str, Measur
     return figure
 
 
-def rivals_figure(scores: Mapping[tuple[str, str], Mapping[str, Mapping[str, Measured]]]) -> Figure:
-    """Error above and coverage below, with two standard errors each way."""
-    scenarios, methods = _distinct(key[0] for key in scores), _distinct(key[1] for key in scores)
-    cells = [(score, kind) for score, kinds in next(iter(scores.values())).items() for kind in kinds]
-    figure, axes = panels(len(cells), columns=len(cells) // 2, size=(3.4, 2.9))
-    for panel, (score, kind) in zip(axes, cells, strict=True):
-        for (scenario, method), own in scores.items():
-            value, error = own[score][kind]
-            panel.errorbar(
-                _place(scenario, scenarios, method, methods), value, 2 * error, ls="", **_LOOKS[method]
-            )
-        panel.set_xticks(range(len(scenarios)), [scenario.replace("g-", "g\n") for scenario in scenarios])
-        if score == "error":
-            _logarithmic(panel)
-            panel.set(title=kind, ylabel="root mean square error")
-        else:
-            panel.axhline(95, color=GREY, lw=0.8, ls="--")
-            panel.set(ylabel="coverage of 95 % intervals, %", ylim=(-4, 104))
+def rivals_figure(ratios: pd.DataFrame, coverage: pd.DataFrame) -> Figure:
+    """Both have a row for each scenario and a column for each kind of parameter."""
+    figure, axes = panels(2, columns=2, size=(5.2, 1.4 + 0.22 * len(ratios)))
+    places = np.arange(len(ratios))[::-1]
+    for panel, table, line in zip(axes, (ratios, coverage), (1, 95), strict=True):
+        for kind, colour, marker in zip(table, _COLOURS, "osD^v*", strict=False):
+            panel.plot(table[kind], places, marker, color=colour, ms=5, alpha=0.8, label=kind)
+        panel.axvline(line, color=GREY, lw=0.8, ls="--")
+        panel.set_yticks(places, table.index if table is ratios else [""] * len(places))
+        panel.grid(axis="y", alpha=0.25)
+    axes[0].set(xlabel="error over Student-t's", xlim=(0, None))
+    axes[1].set(xlabel="coverage of 95 % intervals, %")
     legend(figure)
     return figure

@@ -50,6 +50,7 @@ def fit_all(replications: Mapping[int, Replication], **options: Any) -> pd.DataF
         "rank",
         "boundary",
         "guarded",
+        "blamed",
         "reason",
     ]
     return pd.DataFrame(records, columns=columns)
@@ -57,7 +58,8 @@ def fit_all(replications: Mapping[int, Replication], **options: Any) -> pd.DataF
 
 def _findings(estimate: Any) -> dict[str, int]:
     guarded = estimate.guarded_rows or estimate.guarded_groups
-    return {"boundary": int(estimate.on_boundary), "guarded": int(bool(guarded))}
+    blamed = any(each.kind.blames_model for each in estimate._warning_records)
+    return {"boundary": int(estimate.on_boundary), "guarded": int(bool(guarded)), "blamed": int(blamed)}
 
 
 def covered(records: pd.DataFrame) -> pd.Series:
@@ -75,6 +77,10 @@ def tally(records: pd.DataFrame) -> dict[str, str]:
     fits = records.drop_duplicates("replication")
     cells = {"fits": f"{len(fits):,}"}
     cells |= {status: f"{(fits['status'] == status).sum():,}" for status in ("failed", "unreliable")}
-    for title, column in (("guard fired", "guarded"), ("on the boundary", "boundary")):
+    for title, column in (
+        ("guard acted", "guarded"),
+        ("model blamed", "blamed"),
+        ("on the boundary", "boundary"),
+    ):
         cells[title] = f"{100 * fits[column].mean():.1f} %" if column in fits and fits[column].count() else ""
     return cells | {"CPU s": f"{records['seconds'].sum():.0f}"}

@@ -14,6 +14,7 @@ from studies.fitting import LEVELS, Replication, fit_all
 
 # The paper's priors: normal on the coefficients, half-Cauchy on the variances.
 COEFFICIENT_SCALE, VARIANCE_SCALE = 10.0, 7.0
+PRIORS = {"prior_fixed": f"Normal(0, {COEFFICIENT_SCALE})", "prior_variance": f"HalfCauchy({VARIANCE_SCALE})"}
 GROUP_VARIANCE, RESIDUAL_VARIANCE = "var(Intercept|group)", "var(residual)"
 _LETTERS = "abcdefg"
 _DRAWS = 4000
@@ -42,8 +43,7 @@ def model(y: np.ndarray, **options: Any) -> rabc.Model:
     return rabc.from_formula(
         "y ~ treatment + (1 | group)",
         {"y": y.ravel(), "treatment": np.array(list(_LETTERS))[treatment], "group": group},
-        prior_fixed=f"Normal(0, {COEFFICIENT_SCALE})",
-        prior_variance=f"HalfCauchy({VARIANCE_SCALE})",
+        **PRIORS,
         **options,
     )
 

@@ -39,9 +39,10 @@ def from_formula(
             rows being wrong, in the covariates too. "s" is the less efficient first stage of "mm".
         psi: the redescending ψ of "mm" and "s": "bisquare" (the default) or "hampel".
         c1, c2: the constants of ψ, for the coefficients and for the variances. For Huber's ψ they are
-            where it clips, by default 1.345 and 2.07; ``inf`` for both is REML. For a redescending
-            ψ the defaults give 95 % efficiency (c1) and a breakdown point of 50 % (c2).
-        guard: pull in gross errors that would break the equations of a mixed model, and name them.
+            where it clips, by default 1.345 and 2.07; ``inf`` for both, with no guard, is REML. For a
+            redescending ψ the defaults give 95 % efficiency (c1) and a breakdown point of 50 % (c2).
+        guard: screen for outlying rows and groups, set them aside, and check for a wrong model that would
+            mimic them. ``False`` is the paper's method. Only Huber's Gaussian models have it.
         leverage: ``True`` weights down rows with outlying covariates; or give the weights yourself.
         prior_fixed, prior_variance: a NumPyro distribution or text such as "Normal(0, 10)", for every
             coefficient or every variance; or a dict of those by parameter name. The defaults are weak

@@ -19,11 +19,12 @@ from robabc_jax.core.trees import on_host, seed_key, stack, take
 from robabc_jax.core.warning_records import Kind
 from robabc_jax.fitting.continuing import OtherCodeError, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
+from robabc_jax.fitting.pooling import Pool, draw_pool
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.outcomes import STATISTICS, Outcome
-from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.samplers.workers import Workers, signature
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
@@ -59,6 +60,7 @@ class _Fit:
     stream: tuple[int, ...]
     identity: Identity
     target: Any = None
+    pool: Pool | None = None
 
 
 def footprint(model: Model, request: Request, platform: str) -> int:
@@ -69,7 +71,7 @@ def footprint(model: Model, request: Request, platform: str) -> int:
     chains, noise = request.chains or max(4, ess // 100), math.prod(problem.noise_shape)
     # A CPU works on one fit at a time; an accelerator holds the temporaries of all.
     temporaries = 0 if platform == "cpu" else 32 * size * max(2**15, chains * noise)
-    return 40 * arrays + 48 * chains * noise + 100 * ess * size + temporaries
+    return 40 * arrays + 48 * chains * noise + 130 * ess * size + temporaries
 
 
 def _is_built_in(model: Model) -> bool:
@@ -188,8 +190,12 @@ class Fitter:
         workers, ready = self._workers_for(problem), []
         for fit in fits:
             with self._failing(fit, outcomes):
+                # A batch spends on screenings, as on H and J, an eighth of what a single fit may.
+                ess = sampler.driver.ess
+                fit.pool = draw_pool(fit.model, fit.target, runtime, fit.stream, ess, ess)
+                pool = fit.pool if METHODS[sampler.name].robust else None
                 own = Sampling(
-                    fit.model, fit.model.problem, fit.target, sampler, runtime, fit.stream, workers
+                    fit.model, fit.model.problem, fit.target, sampler, runtime, fit.stream, workers, pool
                 )
                 self._begin(fit, own)
                 ready.append((fit, own))
@@ -216,7 +222,7 @@ class Fitter:
 
     def _outcome(self, fit: _Fit, finished: Sampling) -> Outcome:
         root = None if fit.target.on_boundary else fit.target.position
-        found = describe_estimate(fit.model, fit.target, root, weights=self.weights)
+        found = describe_estimate(fit.model, fit.target, root, fit.pool, weights=self.weights)
         posterior = assemble(finished, found, seed=self.seed, seconds={})
         rows, of_the_run = posterior._summary, {Kind.NOT_CONVERGED, Kind.FAILED_STEPS, Kind.NOT_FINITE}
         reasons = [each.text for each in posterior._warning_records if each.kind in of_the_run]

@@ -1,7 +1,7 @@
 """The fits that a batch consists of: their labels, and how to build the model of each."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -95,7 +95,8 @@ def jobs_of_formula(
     def build(label: Any) -> Model:
         level, name = pairs[label]
         design = designs.compile(texts[name], parts[level], name)
-        return model_from_design(design, pad=pad, **options)
+        # The other responses of a batch are no candidates for a missing term.
+        return model_from_design(design if name is None else replace(design, unused=dict), pad=pad, **options)
 
     def digests() -> dict[str, str]:
         return column_digests(table, used)

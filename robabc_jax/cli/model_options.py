@@ -12,7 +12,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--no-guard": {
         "dest": "guard",
         "action": "store_false",
-        "help": "leave gross errors as they are: the paper's equations unchanged",
+        "help": "do not screen for outliers: the paper's equations unchanged",
     },
     "--leverage": {"action": "store_true", "help": "weight down rows with outlying covariates"},
     "--prior-fixed": {"metavar": "PRIOR", "help": 'prior of every coefficient, such as "Normal(0, 10)"'},

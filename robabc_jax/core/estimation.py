@@ -12,6 +12,7 @@ from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.core.newton import Root, find_root
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
+from robabc_jax.core.screening import Goals
 from robabc_jax.core.summary import Summary, summary_at
 from robabc_jax.core.trees import as_key, full_precision, is_traced, pytree
 
@@ -45,10 +46,20 @@ class Target:
     converged: Array
     flat: Array  # Newton's method had no Jacobian to work with
     smooth: Array  # whether the exact sampler applies
+    goals: Goals | None = None  # of a screened model, in place of ``observed``
 
-    def eta(self, value: Array) -> Array:
-        """η(y*) = B⁻¹(Ψ(y*; θ̃) − Ψ(y; θ̃)) from the summary's value. The correction cancels."""
-        return self.kernel_whitener @ (value - self.observed[:, None])
+    def goal(self, normals: Array) -> Array:
+        """The summary to reproduce, ``(d, lanes)``. A standard normal in each lane picks its screening."""
+        return self.observed[:, None] + 0 * normals if self.goals is None else self.goals.pick(normals)
+
+    def eta(self, value: Array, goal: Array) -> Array:
+        """η(y*) = B⁻¹(Ψ(y*; θ̃) − Ψ(y; θ̃)) from the two summaries. The correction cancels."""
+        return self.kernel_whitener @ (value - goal)
+
+    @property
+    def picks(self) -> int:
+        """The normals that a chain needs to pick a screening."""
+        return int(self.goals is not None)
 
     @property
     def errors(self) -> Array:

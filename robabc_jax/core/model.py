@@ -17,6 +17,7 @@ from robabc_jax.core.labels import Labels
 from robabc_jax.core.parameters import NamedParameters, Parameters, Theta
 from robabc_jax.core.problem import Extensions, Functions, Problem
 from robabc_jax.core.reporter import Reporter
+from robabc_jax.core.screening import Screen
 from robabc_jax.core.specification import Specification, describe
 from robabc_jax.core.trees import is_traced, on_host
 
@@ -28,6 +29,7 @@ class _Static:
     labels: Labels
     specification: Specification = field(compare=False)
     reporter: Reporter = field(compare=False)
+    screen: Screen | None = field(compare=False)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -51,14 +53,15 @@ class Model:
             ``y``), or ``"key"`` for a simulator that takes a PRNG key.
         log_likelihood: ``(theta, y, data) -> ()``, needed only for the classical posterior.
         weights: ``(theta, y, data) -> (n,)``, the robustness weight of each observation, to report.
-        extensions, labels, specification, reporter: what built-in models add for speed and for their
-            results; not a stable interface.
+        extensions, labels, specification, reporter, spread, screen: what built-in models add for speed,
+            for their results and for the screen; not a stable interface.
     """
 
     problem: Problem
     labels: Labels
     specification: Specification
     reporter: Reporter
+    screen: Screen | None
 
     def __init__(
         self,
@@ -77,6 +80,8 @@ class Model:
         labels: Labels | None = None,
         specification: Specification | None = None,
         reporter: Reporter | None = None,
+        spread: Any = None,
+        screen: Screen | None = None,
     ) -> None:
         y, data = numeric("y", y if isinstance(y, jax.Array) else np.asarray(y)), numeric("data", data)
         y = y if y.dtype.kind == "f" else y.astype(float)
@@ -100,7 +105,8 @@ class Model:
             _noise_shape(noise, y.shape),
             extensions or Extensions(),
         )
-        self.problem, self.labels = Problem(parameters, y, data, start, functions), labels
+        self.problem = Problem(parameters, y, data, start, functions, spread)
+        self.labels, self.screen = labels, screen
         self.specification = specification or Specification()
         self.reporter = reporter or DefaultReporter(labels=labels)
         if y.size < parameters.size:
@@ -113,12 +119,12 @@ class Model:
         return f"Model({about!r}, {self.labels.n_obs} observations)"
 
     def tree_flatten(self) -> tuple[tuple[Problem], _Static]:
-        return (self.problem,), _Static(self.labels, self.specification, self.reporter)
+        return (self.problem,), _Static(self.labels, self.specification, self.reporter, self.screen)
 
     @classmethod
     def tree_unflatten(cls, static: _Static, children: tuple[Problem]) -> "Model":
         model = object.__new__(cls)
-        model.problem, model.labels = children[0], static.labels
+        model.problem, model.labels, model.screen = children[0], static.labels, static.screen
         model.specification, model.reporter = static.specification, static.reporter
         return model
 

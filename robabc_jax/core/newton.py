@@ -55,7 +55,7 @@ def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
         projected = zip(parameters.project(*pieces), pieces, strict=True)
         inside = [jnp.where(constrained, near, piece) for near, piece in projected]
         theta = parameters.constrain(*inside)
-        observed, correction = problem.psi(theta, problem.y), problem.correction(theta)
+        observed, correction = problem.observed_psi(theta), problem.correction(theta)
         weights = jnp.ones_like(start) if weighting is None else weighting(theta, correction, problem.data)
         position = jnp.concatenate(inside)
         value = weights * (observed - correction) - (jnp.concatenate(pieces) - position)

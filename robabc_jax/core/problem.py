@@ -60,6 +60,22 @@ class Problem:
     data: Any
     start: Array
     functions: Functions = static()
+    # Of a screened response: the equations are averaged over y ± spread, which stand for all screenings.
+    spread: Array | None = None
+
+    @property
+    def screening(self) -> Array:
+        """One response that is as variable as a sample."""
+        return self.y if self.spread is None else self.y + self.spread
+
+    @property
+    def responses(self) -> Array:
+        """Those that the equations are averaged over, on a last axis."""
+        return (
+            self.y[..., None]
+            if self.spread is None
+            else jnp.stack([self.screening, self.y - self.spread], -1)
+        )
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -75,6 +91,11 @@ class Problem:
     def psi(self, theta: Theta, y: Array) -> Array:
         """Σ ψ(yᵢ; θ): the estimating function without its consistency correction."""
         return _total(self.functions.estimating_function(theta, y, self.data))
+
+    def observed_psi(self, theta: Theta) -> Array:
+        if self.spread is None:
+            return self.psi(theta, self.y)
+        return jax.vmap(self.psi, (None, -1))(theta, self.responses).mean(0)
 
     def correction(self, theta: Theta) -> Array:
         """c(θ)."""

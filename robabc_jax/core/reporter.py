@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,16 @@ _MOST_PREDICTED = 50_000_000
 
 @dataclass(frozen=True)
 class Guarded:
-    """What the guard pulled in or set aside."""
+    """What the guard set aside, and each row's and level's probability of being an outlier."""
 
     rows: tuple[str, ...] = ()
     positions: tuple[int, ...] = ()  # of those rows; needed where labels may repeat
     groups: tuple[tuple[str, str], ...] = ()  # (group, level)
+    row_probabilities: np.ndarray | None = None
+    group_probabilities: dict[str, dict[str, float]] = field(default_factory=dict)
+    shares: tuple[
+        tuple[str, float], ...
+    ] = ()  # of the rows, then of each group's levels, in a mean screening
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ def rescue(problem: Problem, key_data: Array, needed: Array) -> Array:
             summary_at(problem, position), position, as_key(key_data), samples, steps
         )
         inverse = jnp.linalg.inv(found.sensitivity)
-        direction = inverse @ (problem.psi(theta, problem.y) - problem.correction(theta))
+        direction = inverse @ (problem.observed_psi(theta) - problem.correction(theta))
         errors = jnp.sqrt(jnp.diag(inverse @ found.variability @ inverse.T))
         usable = jnp.all(jnp.isfinite(direction / errors))
         update, state = optimiser.update(jnp.where(usable, -direction / errors, 0), state)

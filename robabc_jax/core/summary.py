@@ -26,6 +26,10 @@ class Summary(ABC):
         """The summary of the observed data, whose Σψ(y; θ̃) is ``psi``."""
         return psi
 
+    def of_responses(self, problem: Problem, position: Array, responses: Array) -> Array:
+        """``(d, lanes)`` for responses with lanes last."""
+        return jax.vmap(problem.psi, (None, -1), -1)(problem.parameters.theta(position), responses)
+
     def prepare(self, normals: Array) -> Any:
         """The work on ``(noise_size, lanes)`` normals that does not depend on θ."""
         return normals
@@ -39,8 +43,12 @@ class Summary(ABC):
         """The value, and its Jacobian ``(d, d, lanes)`` in the θ that simulates."""
 
     @abstractmethod
-    def anchor_slope(self, positions: Array, noise: Any) -> Array:
-        """∂Ψ(y*; t)/∂t at t = θ̃ with the sample held fixed, ``(d, d, lanes)``."""
+    def anchor_slope(self, positions: Array, noise: Any, at_root: Any = True) -> Array:
+        """∂Ψ(y*; t)/∂t at t = θ̃ with the sample held fixed, ``(d, d, lanes)``.
+
+        A screening's summary is not ``at_root``. Then t acts through the residuals alone: the rest of the
+        slope is proportional to Ψ, and would favour some screenings.
+        """
 
 
 @pytree
@@ -70,7 +78,7 @@ class AutodiffSummary(Summary):
         slope, value = self._lanes(twice, positions, noise)
         return value, slope
 
-    def anchor_slope(self, positions: Array, noise: Array) -> Array:
+    def anchor_slope(self, positions: Array, noise: Array, at_root: Any = True) -> Array:
         slope = self._lanes(jax.jacfwd(self._one, argnums=1), positions, noise)
         return slope - self.correction_slope[..., None]
 

@@ -13,6 +13,7 @@ class Kind(StrEnum):
     DATA = "data"  # dropped rows or columns, look-alike levels
     OVERDISPERSION = "overdispersion"
     MISFIT = "misfit"  # too many rows are impossible under the model to be outliers
+    WRONG_MODEL = "wrong_model"  # skew, an unequal spread or a missing term
     SEPARATION = "separation"
     UNCHECKED_ROWS = "unchecked_rows"
     UNDETERMINED = "undetermined"
@@ -26,12 +27,18 @@ class Kind(StrEnum):
     # Of a run
     PRIOR = "prior"
     NOT_CONVERGED = "not_converged"
+    SCREENINGS = "screenings"  # too few for the ESS that was asked for
     FAILED_STEPS = "failed_steps"
     NOT_FINITE = "not_finite"
     RESUMED = "resumed"
     BATCH = "batch"  # some of its fits failed, or are missing
     # Text that came without a kind, as in a file of an earlier release
     UNKNOWN = "unknown"
+
+    @property
+    def blames_model(self) -> bool:
+        """Such a warning comes first, since it explains what the others say of outliers."""
+        return self in (Kind.WRONG_MODEL, Kind.FLOOR)
 
     @property
     def concerns_robust_estimate(self) -> bool:

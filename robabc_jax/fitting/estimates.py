@@ -12,6 +12,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.reporter import Weights
 from robabc_jax.core.trees import on_host, seed_key
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.fitting.pooling import Pool, draw_pool
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.estimate import Estimate
 
@@ -25,6 +26,7 @@ _ARRAYS = (
     "root",
     "row_weights",
     "_excused",
+    "_row_probabilities",
 )
 
 
@@ -70,7 +72,10 @@ def fit_model(
         if target.on_boundary:
             beyond = solve_from(problem, root, key_data, simulations, constrained=False, cpu=cpu)
             root = np.asarray(beyond.position) if beyond.converged else None
-        return target, describe_estimate(model, target, root)
+        # Standard errors need only a few screenings.
+        return target, describe_estimate(
+            model, target, root, draw_pool(model, target, runtime, (seed,), 1, 1)
+        )
 
 
 def check_converged(model: Model, target: Target) -> None:
@@ -105,17 +110,31 @@ def numbers_of(model: Model, target: Target, xp: Any) -> Estimate:
     )
 
 
-def describe_estimate(model: Model, target: Target, root: Any, *, weights: bool = True) -> Estimate:
+def describe_estimate(
+    model: Model, target: Target, root: Any, pool: Pool | None = None, *, weights: bool = True
+) -> Estimate:
     """``root`` is the position of the unconstrained root, if one is known."""
     reporter, position = model.reporter, np.asarray(target.position, float)
+    if pool is not None and pool.count > 1:
+        # Rubin's rule: the variation between screenings adds to that within one.
+        variability = target.variability + pool.between
+        spread = target.inverse_sensitivity @ np.linalg.cholesky(variability)
+        target = dataclasses.replace(target, variability=variability, sandwich_root=spread)
     found = with_labels(numbers_of(model, target, np), model)
     if weights:
         found = with_weights(found, reporter.weights(model.problem, position))
+        guarded = reporter.guarded
+        found = dataclasses.replace(
+            found,
+            _row_probabilities=guarded.row_probabilities,
+            _group_probabilities=guarded.group_probabilities,
+        )
     boundary = [_boundary_warning(found)] if target.on_boundary else []
+    warnings = *reporter.data_warnings, *boundary, *reporter.check_estimate(position)
     return dataclasses.replace(
         found,
         root=None if root is None or reporter.penalised else model.problem.parameters.report(root),
-        **warning_fields([*reporter.data_warnings, *boundary, *reporter.check_estimate(position)]),
+        **warning_fields(sorted(warnings, key=lambda each: not each.kind.blames_model)),
     )
 
 
@@ -129,6 +148,7 @@ def with_labels(found: Estimate, model: Model) -> Estimate:
         formula=labels.formula,
         guarded_rows=guarded.rows,
         guarded_groups=guarded.groups,
+        set_aside=dict(guarded.shares),
         _guarded_positions=guarded.positions,
         _row_word=labels.row_word,
     )

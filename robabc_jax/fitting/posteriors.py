@@ -1,13 +1,16 @@
 """The posterior of a finished run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from robabc_jax.core.conflicts import describe_conflicts
 from robabc_jax.core.errors import ConvergenceError
-from robabc_jax.core.warning_records import WarningRecord, warning_fields
+from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.fitting.running import PRIOR_ADVICE, Sampling
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
+
+# Below this ESS or above this R-hat, the screenings are too few or too unlike to be trusted.
+_LEAST_ESS, _MOST_R_HAT = 25, 1.1
 
 
 def assemble(
@@ -27,7 +30,13 @@ def assemble(
         raise ConvergenceError(
             f"{describe_conflicts(fit.conflicts)} {reason} {PRIOR_ADVICE}" if fit.conflicts else reason
         )
-    checked = fit.checked()
+    checked, diagnostics, errors = fit.checked(), sampler.diagnostics(run), {}
+    if fit.pool is not None:
+        if model.specification.options.get("guard"):
+            diagnostics["screenings"] = fit.pool.count
+        if fit.pool.count > 1:
+            pairs = zip(fit.pool.noise.tolist(), fit.pool.r_hat.tolist(), strict=True)
+            errors = dict(zip(found.names, pairs, strict=True))
     posterior = Posterior(
         labels.by_name(checked.values),
         estimate=found,
@@ -43,9 +52,32 @@ def assemble(
         terms=labels.terms,
         settings=model.specification.options
         | {"ess": sampler.driver.ess, "thin": run.round.thin, "precision": fit.dtype.name},
-        diagnostics=sampler.diagnostics(run),
+        diagnostics=diagnostics,
+        _screening_errors=errors,
         model=model,
-        **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *notes]),
+        **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *_few_screenings(fit), *notes]),
     )
     posterior._take_diagnostics(checked.ess, checked.r_hat)
     return posterior
+
+
+def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:
+    if fit.pool is None or fit.pool.count == 1 or not fit.sampler.driver.converged(fit.progress):
+        return
+    own, wanted, r_hat = fit.checked().ess, fit.sampler.driver.ess, fit.pool.r_hat.max()
+    ess = (own / (1 + own * fit.pool.noise)).min()
+    found = f"With {fit.pool.count:,} screenings, the smallest ESS is {ess:.0f} of {wanted} "
+    found += f"and the largest R-hat {r_hat:.3f}"
+    if ess < min(_LEAST_ESS, wanted / 2) or r_hat > _MOST_R_HAT:
+        yield WarningRecord(
+            Kind.NOT_CONVERGED,
+            "screen",
+            f"The screen has not converged: its chains disagree on which data are outliers. {found}. Do not "
+            "rely on this posterior; look at the outliers.",
+        )
+    elif ess < wanted:
+        yield WarningRecord(
+            Kind.SCREENINGS,
+            "screen",
+            f"The doubt about which data are outliers limits the precision. {found}.",
+        )

@@ -14,6 +14,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, stack
 from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.fitting.pooling import Pool
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.samplers.driver import Progress
@@ -24,6 +25,8 @@ from robabc_jax.storage.checkpoint import Chains, stored
 from robabc_jax.storage.identity import Identity
 
 PRIOR_ADVICE = "Check the prior's units; widen it, or leave it out for a weak one."
+# The share of the Monte Carlo variance asked for that the screenings may take: then twice the draws do.
+_OFFSET = 0.5
 
 
 class Checked(NamedTuple):
@@ -43,12 +46,15 @@ class Sampling:
     runtime: Runtime
     stream: tuple[int, ...]
     workers: Workers
+    pool: Pool | None = None  # of a screened model
     progress: Progress = field(init=False)
     conflicts: list[Conflict] = field(init=False)
     _checked: tuple[np.ndarray, Checked] | None = field(init=False, default=None)
     _targets: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.pool is not None:
+            self.solved = self.pool.pooled(self.solved)
         with self.runtime.using(self.runtime.estimating):
             self.conflicts = find_conflicts(self.model, self.solved)
         if METHODS[self.sampler.name].robust and not all(each.reachable for each in self.conflicts):
@@ -107,8 +113,10 @@ class Sampling:
         return self._checked[1]
 
     def worst_diagnostics(self) -> tuple[float, float]:
-        """The smallest ESS and the largest R-hat."""
+        """The smallest ESS and the largest R-hat. The screenings' error counts if draws can offset it."""
         (values, ess, r_hat), size = self.checked(), self.problem.parameters.size
+        if self.pool is not None and self.pool.noise.max() * self.sampler.driver.ess <= _OFFSET:
+            ess = ess / (1 + ess * self.pool.noise)
         if len(ess) > size:
             # A constrained array can have fixed entries, such as the diagonal of a correlation matrix.
             varying = np.ptp(values, axis=(0, 1)) > 1e-14 * np.abs(values[0, 0])

@@ -14,17 +14,21 @@ from robabc_jax.fitting import hosts
 from robabc_jax.fitting.continuing import resume
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
+from robabc_jax.fitting.pooling import draw_pool
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime, Stopwatch, progress_bar
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage.checkpoint import Checkpoint
 from robabc_jax.storage.identity import Identity, identify_model
 from robabc_jax.storage.stopping import saving_on_stop
+
+# The most for each effective draw asked for.
+_SCREENINGS_A_DRAW = 8
 
 
 class SingleFit:
@@ -50,7 +54,12 @@ class SingleFit:
         sampler = choose_sampler(request, model.problem, bool(target.smooth))
         saved = Checkpoint(path if hosts.is_first() else None)
         with stopwatch.stage("sampling"):
-            fit = Sampling(model, problem, target, sampler, runtime, (seed,), Workers(runtime.devices))
+            pool, ess = None, sampler.driver.ess
+            if METHODS[sampler.name].robust:
+                pool = hosts.as_on_first(
+                    draw_pool(model, target, runtime, (seed,), ess, _SCREENINGS_A_DRAW * ess)
+                )
+            fit = Sampling(model, problem, target, sampler, runtime, (seed,), Workers(runtime.devices), pool)
             warn(fit.prior_warnings, PriorWarning)
             resumed, notes = (False, []) if path is None else resume(path, identity, fit)
             if not resumed:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.formula import responses
 from robabc_jax.formula.coding import Values
+from robabc_jax.formula.covariates import covariates, unused_columns
 from robabc_jax.formula.estimable import Estimable, estimable_columns
 from robabc_jax.formula.expressions import Expression
 from robabc_jax.formula.functions import Basis, State
@@ -200,7 +202,8 @@ def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
         raise InputError(" ".join([str(error), *_notes(variables)])) from None
-    return design, encoder
+    predictors = dict(covariates((variable.name, value) for variable, value in values.items()))
+    return replace(design, predictors=predictors, unused=partial(unused_columns, table, used)), encoder
 
 
 def _notes(variables: Variables) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class RandomTerm:
     names: tuple[str, ...]  # ("Intercept", "Days")
 
 
+class Covariate(NamedTuple):
+    values: np.ndarray  # (n,) numbers, or positions in ``levels``
+    levels: tuple[str, ...] | None
+
+
 @dataclass(frozen=True)
 class Design:
     """The arrays of one formula on the usable rows of one table."""
@@ -41,6 +46,9 @@ class Design:
     row_word: str  # "line" where those labels are the lines of a file
     encoder: Callable[[Any], "Design"]  # gives new data the same columns
     notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels
+    # For the checks of the model: the formula's variables, and the table's other columns.
+    predictors: dict[str, Covariate] = field(default_factory=dict)
+    unused: Callable[[], dict[str, Covariate]] = dict
 
     @property
     def warnings(self) -> tuple[WarningRecord, ...]:

@@ -18,7 +18,7 @@ def leverage_weights(fixed: np.ndarray, choice: Any) -> np.ndarray | None:
     if choice is False or choice is None:
         return None
     if choice is True:
-        return _from_distances(fixed)
+        return covariate_weights(fixed)
     weights = given_weights(choice)
     if len(weights) != len(fixed):
         raise InputError(f"{_EXPECTED} of the {len(fixed)} rows used")
@@ -40,7 +40,7 @@ def balanced_rows(fixed: np.ndarray) -> np.ndarray:
     return fixed / (sizes / typical).max(1, keepdims=True, initial=1)
 
 
-def _from_distances(fixed: np.ndarray) -> np.ndarray:
+def covariate_weights(fixed: np.ndarray) -> np.ndarray:
     """min(1, χ²₀.₉₅ / d²), with d from concentration steps towards the minimum covariance determinant."""
     centred = fixed - np.median(fixed, axis=0)
     spread = np.median(np.abs(centred), axis=0)

@@ -15,13 +15,16 @@ from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions, Problem
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
-from robabc_jax.core.reporter import Reporter, Simulated, Weights, check_prediction_size
+from robabc_jax.core.reporter import Guarded, Reporter, Simulated, Weights, check_prediction_size
 from robabc_jax.core.specification import Given, Specification, describe
 from robabc_jax.core.trees import pytree
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.models.exact_fit import huber_scale_vanishes, without_scale
+from robabc_jax.models.linear.names import guarded_by
+from robabc_jax.models.linear.screening import screen_sample
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, huber_variance, resolution
+from robabc_jax.models.screen.messages import guard_warnings
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_rows
 
@@ -36,6 +39,7 @@ class _Constants(NamedTuple):
     c1: float
     c2: float
     second_moment: float
+    unguarded: Any = None  # y as it was observed, where the guard may change it
 
 
 def _estimating_function(theta: Theta, y: Array, constants: _Constants) -> Array:
@@ -50,6 +54,7 @@ def _simulate(theta: Theta, noise: Array, constants: _Constants) -> Array:
 
 
 def _log_likelihood(theta: Theta, y: Array, constants: _Constants) -> Array:
+    y = y if constants.unguarded is None else constants.unguarded
     return dist.Normal(theta["mu"], theta["sigma"], validate_args=False).log_prob(y).sum()
 
 
@@ -89,7 +94,12 @@ class LocationScaleReporter(Reporter):
 
 
 def location_scale(
-    y: Any, *, prior: Priors = None, c1: float = LOCATION_CONSTANT, c2: float = SCALE_CONSTANT
+    y: Any,
+    *,
+    prior: Priors = None,
+    c1: float = LOCATION_CONSTANT,
+    c2: float = SCALE_CONSTANT,
+    guard: bool = False,
 ) -> Model:
     """A normal sample with parameters "mu" and "sigma", estimated by Huber's proposal 2.
 
@@ -98,6 +108,7 @@ def location_scale(
         prior: ``{"mu": ..., "sigma": ...}``. By default mu is Normal(median, 10 s) and sigma is
             HalfCauchy(5 s), where s is the larger of the scaled MAD and Huber's scale.
         c1, c2: where ψ clips, for the location and for the scale. ``inf`` gives maximum likelihood.
+        guard: screen for outliers and set them aside, as ``from_formula`` does. The paper does not.
     """
     check_constants(c1=c1, c2=c2)
     y = numeric("y", np.asarray(y)).astype(float)
@@ -115,6 +126,14 @@ def location_scale(
     ):
         finding = f"{(distances == 0).sum():,} of the {y.size:,} values are {centre:g}"
         raise InputError(without_scale(finding, "Huber's scale", "c2=inf, which lets them set sigma"))
+    guarded, screened = Guarded(), None
+    warnings: tuple[WarningRecord, ...] = ()
+    if guard:
+        design, screened = screen_sample(y)
+        seen, guarded = screened.y + screened.spread, guarded_by(design, (), screened)
+        warnings = (*screened.warnings, *guard_warnings(guarded, design.row_word))
+        centre = float(np.median(seen))
+        distances = np.abs(seen - centre)
     scale = float(1.4826 * np.median(distances) or np.median(distances[distances > 0]))
     spread = max(scale, huber_variance(distances, c2) ** 0.5)
     weak = {"mu": dist.Normal(centre, 10 * spread), "sigma": dist.HalfCauchy(5 * spread)}
@@ -130,20 +149,25 @@ def location_scale(
     chosen = [(name, each) for name, each in priors.items() if each is not weak[name]]
     specification = Specification(
         priors={name: describe(each) for name, each in priors.items()},
-        options={"c1": float(c1), "c2": float(c2)},
+        options={"c1": float(c1), "c2": float(c2)} | ({"guard": True} if guard else {}),
         given=Given({"the data": y, "the priors": chosen}),
     )
     scale_check = ScaleCheck("y", scale, resolution(y), c2, heavy_ties(y))
+    response = standard if screened is None else (screened.y - centre) / scale
     return Model(
         _estimating_function,
         _simulate,
         parameters,
-        standard,
-        data=_Constants(float(c1), float(c2), huber_second_moment(c2)),
+        response,
+        data=_Constants(float(c1), float(c2), huber_second_moment(c2), standard if guard else None),
         start=np.array([0.0, 1.0]),
         log_likelihood=_log_likelihood,
         extensions=Extensions(weighting=_weighting, continuous=True, standardised=True),
         labels=Labels(names=("mu", "sigma"), shapes=((), ()), kinds=("fixed", "scale"), n_obs=y.size),
         specification=specification,
-        reporter=LocationScaleReporter(y=y, standard=standard, c1=c1, scale_check=scale_check),
+        reporter=LocationScaleReporter(
+            y=y, standard=standard, c1=c1, scale_check=scale_check, guarded=guarded, data_warnings=warnings
+        ),
+        spread=None if screened is None else screened.spread / scale,
+        screen=screened and screened.screen(response, np.full(y.size, centre), scale),
     )

@@ -12,6 +12,9 @@ from robabc_jax.core.warning_records import Kind, WarningRecord
 _INFLATED = 3.0
 # A floor or a ceiling holds this share of the values, and this many times as many as any other value.
 _PILED_SHARE, _PILED_RATIO = 0.25, 4
+# A smaller pile is a floor too, if the other values reach down to it. Otherwise it is a code, such as −999.
+_TOUCHING_SHARE = 0.1
+_EXTREME = 6.0  # in robust sds
 _FEWEST_UNTIED = 5
 
 
@@ -42,10 +45,16 @@ class Ties(NamedTuple):
     total: int
     end: str  # "floor", "ceiling" or ""
     spread: float  # of the other values about it; 0 if too few to tell from gross errors
+    apart: bool  # the other values lie far from it
 
     @property
     def share(self) -> float:
         return self.tied / self.total
+
+    def extreme(self, y: np.ndarray) -> np.ndarray:
+        """Marks the values that the ties cannot explain."""
+        far = np.abs(y - self.value) > _EXTREME * (self.spread or np.inf)
+        return far | ((y == self.value) & (self.apart and self.share < 0.5))
 
     def warning(self, response: str) -> WarningRecord:
         where = f"a {self.end} of {self.value:g}" if self.end else f"{self.value:g}"
@@ -62,12 +71,16 @@ def heavy_ties(y: np.ndarray) -> Ties | None:
     values, counts = np.unique(y, return_counts=True)
     top, most = int(counts.argmax()), int(counts.max())
     end = "floor" if top == 0 else "ceiling" if top == len(values) - 1 else ""
-    piled = end and most > max(_PILED_SHARE * len(y), _PILED_RATIO * np.delete(counts, top).max(initial=0))
+    piled = end and most > max(_TOUCHING_SHARE * len(y), _PILED_RATIO * np.delete(counts, top).max(initial=0))
     if not piled and most <= max(len(y) / 2, 2):
         return None
-    others = np.abs(y[y != values[top]] - values[top])
-    spread = 1.4826 * float(np.median(others)) if len(others) >= _FEWEST_UNTIED else 0.0
-    return Ties(float(values[top]), most, len(y), end, spread)
+    others, spread, apart = np.abs(y[y != values[top]] - values[top]), 0.0, False
+    if len(others) >= _FEWEST_UNTIED:
+        spread = 1.4826 * float(np.median(others))
+        apart = others.min() > max(1.4826 * np.median(np.abs(others - np.median(others))), resolution(y)) * 2
+    if apart and most <= _PILED_SHARE * len(y):
+        return None
+    return Ties(float(values[top]), most, len(y), end, spread, bool(apart))
 
 
 class ScaleCheck(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import for_figure
-from robabc_jax.plots.canvas import BLUE, GREY, VERMILION, legend, panels
+from robabc_jax.plots.canvas import BLUE, GREY, ORANGE, VERMILION, legend, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +20,7 @@ MAX_LABELS = 12
 MAX_TICKS = 30
 # Beyond this many points, markers shrink and vector formats hold them as an image.
 MANY_POINTS = 2000
+_VISIBLE = 0.005
 MAX_CURVES = 50
 MAX_QUANTILES = 400
 
@@ -31,6 +32,7 @@ class WeightPanel(NamedTuple):
     limit: float
     guarded: np.ndarray  # a mask
     outlier: np.ndarray  # a mask
+    probabilities: np.ndarray | None  # of being an outlier
     worst_first: np.ndarray  # positions of the outliers
 
 
@@ -52,15 +54,19 @@ def _row_numbers(labels: Sequence[object]) -> np.ndarray | None:
 
 
 def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
-    group, labels, weights, limit, guarded, outlier, worst_first = table
+    group, labels, weights, limit, guarded, outlier, probabilities, worst_first = table
     count = len(weights)
     numbers = _row_numbers(labels) if group is None else None
     x = np.arange(1, count + 1) if numbers is None else numbers
     many, width = count > MANY_POINTS, np.ptp(x) + 1
+    if probabilities is not None:
+        shown = probabilities > _VISIBLE
+        bars = {"color": ORANGE, "alpha": 0.55, "linewidth": np.clip(300 / count, 0.5, 6), "rasterized": many}
+        panel.vlines(x[shown], 0, probabilities[shown], label="probability of being an outlier", **bars)
     for label, chosen, marker, colour, size in (
         ("ordinary", ~outlier, "o", BLUE, 1 if many else 4),
         ("outlier", outlier & ~guarded, "D", VERMILION, 5),
-        ("pulled in by the guard", guarded, "X", "black", 7),
+        ("set aside by the guard", guarded, "X", "black", 7),
     ):
         if chosen.any():
             panel.plot(
@@ -91,7 +97,8 @@ def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
             fontsize="small",
             arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": ((1 - side) / 2, 0.5)},
         )
-    panel.set(ylabel="weight", ylim=(-0.05, max(1, weights.max(initial=0)) * 1.05))
+    shown_as = "weight" if probabilities is None else "weight, probability"
+    panel.set(ylabel=shown_as, ylim=(-0.05, max(1, weights.max(initial=0)) * 1.05))
     panel.locator_params(axis="x", integer=True)
     rows = "row, in the order of the data" if numbers is None else row_word
     panel.set_xlabel(rows if group is None else for_figure(group))

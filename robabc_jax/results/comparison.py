@@ -62,8 +62,11 @@ class Comparison(Displayed):
     def verdict(self) -> str:
         """The conclusion, in plain words."""
         outliers = "" if self.robust.estimate is None else self.robust.estimate._outliers()
+        difference = f"differs from the robust one for {listing(self._differing, limit=5)}"
+        if cause := next((each for each in self.robust._warning_records if each.kind.blames_model), None):
+            difference = difference if self.outliers_matter else "agrees with the robust one"
+            return f"{cause.text} The classical result {difference}, but both rest on this model."
         if self.outliers_matter:
-            difference = f"differs from the robust one for {listing(self._differing, limit=5)}"
             if outliers:
                 return f"Outliers drive the classical result: it {difference}. Look at {outliers}."
             return (

@@ -7,9 +7,16 @@ import numpy as np
 
 from robabc_jax.core.warning_records import Kind, Warned, WarningRecord
 from robabc_jax.results.estimate import Estimate
-from robabc_jax.storage.records import ESTIMATE_ARRAYS, ESTIMATE_FIELDS, OPTIONAL_ESTIMATE_FIELDS, Record
+from robabc_jax.storage.records import (
+    ESTIMATE_ARRAYS,
+    ESTIMATE_FIELDS,
+    OPTIONAL_ESTIMATE_ARRAYS,
+    OPTIONAL_ESTIMATE_FIELDS,
+    Record,
+)
 
 _KNOWN = set(Kind) - {Kind.UNKNOWN}
+_OPTIONAL = (*OPTIONAL_ESTIMATE_FIELDS, *OPTIONAL_ESTIMATE_ARRAYS)
 
 
 def warning_kinds(result: Warned) -> Record:
@@ -26,9 +33,8 @@ def known_warnings(stored: Mapping[str, Any]) -> tuple[WarningRecord, ...]:
 
 def estimate_record(estimate: Estimate) -> Record:
     record = {key: getattr(estimate, key) for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS)}
-    record |= {key: getattr(estimate, f"_{key}") for key in OPTIONAL_ESTIMATE_FIELDS} | warning_kinds(
-        estimate
-    )
+    record |= {key: getattr(estimate, f"_{key}") for key in _OPTIONAL} | warning_kinds(estimate)
+    record["set_aside"] = estimate.set_aside
     if estimate._excused is not None:
         record["excused"] = [len(estimate._excused), np.flatnonzero(estimate._excused).tolist()]
     return record | {"rows": None if estimate.rows is None else list(map(str, estimate.rows))}
@@ -36,7 +42,8 @@ def estimate_record(estimate: Estimate) -> Record:
 
 def estimate_from(stored: Record) -> Estimate:
     fields = {key: stored[key] for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS, "rows")}
-    fields |= {f"_{key}": stored[key] for key in OPTIONAL_ESTIMATE_FIELDS if key in stored}
+    fields |= {f"_{key}": stored[key] for key in _OPTIONAL if key in stored}
+    fields["set_aside"] = stored.get("set_aside", {})
     if "excused" in stored:
         size, positions = stored["excused"]
         fields["_excused"] = np.isin(np.arange(size), positions)

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 # The kinds for which 0 is a hypothesis worth a column of the summary.
 TESTED_KINDS = ("fixed", "derived")
 FBST_NOTE = "FBST is the evidence that the value is 0: a small one speaks against it."
+# A derived quantity is given the worst screening error of the parameters, under this name.
+_ANY = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,8 @@ class Draws(Displayed, Warned):
     terms: dict[str, tuple[str, ...]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     _known_warnings: tuple[WarningRecord, ...] = ()
+    # By component: what the finite number of screenings adds to 1 / ESS, and the R-hat that they leave.
+    _screening_errors: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         draws = {name: np.asarray(values) for name, values in self.draws.items()}
@@ -171,7 +175,11 @@ class Draws(Displayed, Warned):
         vars(self)["_diagnostics"] = self._by_component(ess, r_hat)
 
     def _by_component(self, ess: np.ndarray, r_hat: np.ndarray) -> dict[str, tuple[float, float]]:
-        return dict(zip(self._components, zip(ess.tolist(), r_hat.tolist(), strict=True), strict=True))
+        found = {}
+        for name, own_ess, own_r_hat in zip(self._components, ess.tolist(), r_hat.tolist(), strict=True):
+            noise, least = self._screening_errors.get(name) or self._screening_errors.get(_ANY) or (0, 0)
+            found[name] = own_ess / (1 + own_ess * noise), max(own_r_hat, least)
+        return found
 
     def _plotted(self, names: Sequence[str], figure: str) -> dict[str, Quantity]:
         """Only a trace can show draws that are not finite, and only marginals show the FBST."""
@@ -231,7 +239,14 @@ class Draws(Displayed, Warned):
         }
 
     def _derived(self, draws: dict[str, Any]) -> Draws:
-        return Draws(draws, kinds=dict.fromkeys(draws, "derived"), **warning_fields(self._warning_records))
+        errors = self._screening_errors.values()
+        worst = {_ANY: (max(each[0] for each in errors), max(each[1] for each in errors))} if errors else {}
+        return Draws(
+            draws,
+            kinds=dict.fromkeys(draws, "derived"),
+            _screening_errors=worst,
+            **warning_fields(self._warning_records),
+        )
 
     def _select(self, names: str | Sequence[str] | None, *, sole: bool = False) -> list[str]:
         """The components behind parameter, term and array names. None is all, or the ``sole`` array."""

@@ -45,6 +45,7 @@ class Estimate(Displayed, Warned):
     group_effects: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     guarded_rows: tuple[str, ...] = ()
     guarded_groups: tuple[tuple[str, str], ...] = ()
+    set_aside: dict[str, float] = field(default_factory=dict)
     n_obs: int | None = None
     formula: str | None = None
     warnings: tuple[str, ...] = ()
@@ -56,6 +57,9 @@ class Estimate(Displayed, Warned):
     _excused: Any = None
     _guarded_positions: tuple[int, ...] = ()
     _row_word: str = "row"
+    # Of being an outlier, where the model has a screen.
+    _row_probabilities: Any = None
+    _group_probabilities: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def se(self) -> Any:
@@ -76,11 +80,16 @@ class Estimate(Displayed, Warned):
         return pd.DataFrame(self._columns(), index=pd.Index(self.names, name="parameter"))
 
     def weights(self, group: str | None = None) -> pd.DataFrame:
-        """The columns ``weight``, ``guarded`` and ``outlier``, for each row or each level of ``group``."""
+        """The columns ``weight``, ``guarded`` and ``outlier``, for each row or each level of ``group``.
+
+        A screened model adds ``probability``: that of being an outlier.
+        """
         import pandas as pd
 
         found = self._weights(group)
         columns = {"weight": found.values, "guarded": found.guarded, "outlier": found.outlier}
+        if found.probabilities is not None:
+            columns["probability"] = found.probabilities
         return pd.DataFrame(columns, index=pd.Index(found.labels, name=group or "row").astype(str))
 
     def random_effects(self, group: str | None = None) -> pd.DataFrame:
@@ -149,6 +158,7 @@ class Estimate(Displayed, Warned):
             "outlying_groups": group_objects(self._outlying_groups()),
             "guarded_rows": self.guarded_rows,
             "guarded_groups": group_objects(self.guarded_groups),
+            "set_aside": self.set_aside,
         }
 
     def _outlying(self, group: str | None) -> list[str]:
@@ -167,8 +177,15 @@ class Estimate(Displayed, Warned):
         return describe(self._outlying_rows(), self._outlying_groups(), self._row_word)
 
     def _outlier_notes(self) -> list[str]:
-        """A sentence on the outliers, if there are any. What the guard did is among the warnings."""
-        return [f"Outliers, given little weight: {names}."] if (names := self._outliers()) else []
+        notes = [f"Outliers, given little weight: {names}."] if (names := self._outliers()) else []
+        shares = [
+            f"{100 * share:.2g} % of the {f'levels of {name}' if place else 'rows'}"
+            for place, (name, share) in enumerate(self.set_aside.items())
+            if share
+        ]
+        if shares:
+            notes.append(f"The screen sets aside {listing(shares)} on average. Variances describe the rest.")
+        return notes
 
     def _is_single(self) -> bool:
         """Whether this is one fit's numbers, and not a batch, tracers or a pytree of something else."""
@@ -202,8 +219,18 @@ class Estimate(Displayed, Warned):
         if group is not None:
             levels = self._of_group(self.group_weights, group, "group weights")
             guarded = _positions(levels, [level for name, level in self.guarded_groups if name == group])
-            values = np.array(list(levels.values()), dtype=float)
-            return WeightTable.of(list(levels), values, self._group_limits.get(group), guarded)
+            values, chances = (
+                np.array(list(levels.values()), dtype=float),
+                self._group_probabilities.get(group),
+            )
+            return WeightTable.of(
+                list(levels),
+                values,
+                self._group_limits.get(group),
+                guarded,
+                None,
+                chances and list(chances.values()),
+            )
         if self.row_weights is None:
             raise InputError(
                 f"This estimate has no robustness weights for its rows. {_IN_A_BATCH} "
@@ -212,7 +239,9 @@ class Estimate(Displayed, Warned):
         values = np.asarray(self.row_weights, dtype=float)
         labels = range(1, len(values) + 1) if self.rows is None or not len(self.rows) else self.rows
         guarded = self._guarded_positions or _positions(labels, self.guarded_rows)
-        return WeightTable.of(labels, values, self._row_limit, guarded, self._excused)
+        return WeightTable.of(
+            labels, values, self._row_limit, guarded, self._excused, self._row_probabilities
+        )
 
 
 def _positions(labels: Iterable[Any], chosen: Iterable[Any]) -> tuple[int, ...]:

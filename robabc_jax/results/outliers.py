@@ -22,6 +22,7 @@ class WeightTable(NamedTuple):
     limit: float  # no weight above it makes an outlier. A fifth of clean rows are under 1.
     guarded: np.ndarray
     outlier: np.ndarray
+    probabilities: np.ndarray | None  # of being an outlier
 
     @classmethod
     def of(
@@ -31,15 +32,17 @@ class WeightTable(NamedTuple):
         limit: float | None,
         guarded: Sequence[int],
         excused: np.ndarray | None = None,
+        probabilities: Any = None,
     ) -> WeightTable:
         """``guarded`` holds positions, since labels may repeat; ``excused`` is a mask."""
         limit = USUAL_HUBER_CONSTANT / score_limit(len(values)) if limit is None else limit
         moved = np.isin(np.arange(len(values)), guarded)
         plausible = np.False_ if excused is None else np.asarray(excused, bool)
-        return cls(labels, values, limit, moved, moved | ((values < limit) & ~plausible))
+        chances = None if probabilities is None else np.asarray(probabilities, float)
+        return cls(labels, values, limit, moved, moved | ((values < limit) & ~plausible), chances)
 
     def worst_first(self) -> np.ndarray:
-        """Positions of the outliers: what the guard moved, then the rest, each by rising weight."""
+        """Positions of the outliers: what the guard set aside, then the rest, each by rising weight."""
         found = np.flatnonzero(self.outlier)
         return found[np.lexsort((self.values[found], ~self.guarded[found]))]
 

@@ -31,6 +31,7 @@ DIAGNOSTICS = {
     "acceptance": lambda share: f"acceptance {100 * share:.3g}%",
     "rho": lambda rho: f"rho {rho:.3g}",
     "failed_solves": lambda share: f"failed solves {100 * share:.2g}%",
+    "screenings": lambda count: f"{count:,.0f} screenings" if count > 1 else "",
     "divergences": lambda count: f"divergences {count:.0f}",
 }
 
@@ -117,13 +118,16 @@ class Posterior(Draws):
         """Everything but the model."""
         estimate = None if self.estimate is None else estimate_record(self.estimate)
         fields = {key: getattr(self, key) for key in ("draws", *POSTERIOR_FIELDS)}
-        return fields | warning_kinds(self) | {"estimate": estimate}
+        return (
+            fields | warning_kinds(self) | {"estimate": estimate, "screening_errors": self._screening_errors}
+        )
 
     @classmethod
     def _from_record(cls, record: Record) -> Posterior:
         stored = with_tuples(record)
         estimate = None if stored["estimate"] is None else estimate_from(stored["estimate"])
         fields = {key: stored[key] for key in ("draws", *POSTERIOR_FIELDS)}
+        fields["_screening_errors"] = stored.get("screening_errors", {})
         return cls(**fields, estimate=estimate, _known_warnings=known_warnings(stored))
 
     @property
@@ -185,7 +189,7 @@ class Posterior(Draws):
             ],
             "Time": [f"{stage} {seconds:.2f} s" for stage, seconds in self.seconds.items()],
         }
-        return {key: ", ".join(parts) for key, parts in overview.items() if parts}
+        return {key: ", ".join(filter(None, parts)) for key, parts in overview.items() if parts}
 
     def _bandwidth_notes(self) -> list[str]:
         notes = []

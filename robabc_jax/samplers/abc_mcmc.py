@@ -73,12 +73,14 @@ class AbcMcmc(Kernel):
         parameters, summary = target.parameters, target.summary
         centre, spread = free_frame(target)
         first = parameters.unsimulated
-        edges = np.cumsum([summary.noise_size, parameters.size, _DEGREES_OF_FREEDOM, 2]).tolist()
+        edges = np.cumsum(
+            [summary.noise_size, parameters.size, _DEGREES_OF_FREEDOM, 2, target.picks]
+        ).tolist()
 
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             chex.assert_shape(state.offset, (parameters.size, None))
             normals = standard_normals(key, (edges[-1], state.offset.shape[1]), centre.dtype)
-            noise, direction, chi, uniform = jnp.split(normals, edges[:-1])
+            noise, direction, chi, uniform, _ = jnp.split(normals, edges[:-1])
 
             # θ* ~ q(· | θ), a t₅ scaled by K(θ̃). It is symmetric, so q cancels from the ratio.
             # A chain's first move stays at θ̃, only to simulate an honest η there.
@@ -92,7 +94,7 @@ class AbcMcmc(Kernel):
             log_prior = parameters.log_prior(position) + log_jacobian
 
             # y* ~ F(θ*), and its summary.
-            eta = target.eta(summary.value(position, summary.prepare(noise)))
+            eta = target.eta(summary.value(position, summary.prepare(noise)), target.goal(normals[-1]))
             log_kernel = self._log_kernel(eta, tuning.bandwidth)
             finite = jnp.isfinite(log_kernel)
 

@@ -157,7 +157,7 @@ class Alternating(Kernel):
             start[span][:width] += robust.errors[span][:width] / 2
         nothing = np.full(lanes, -np.inf, dtype)
         state: Any = (
-            np.zeros((robust.summary.noise_size, lanes), dtype),
+            np.zeros((robust.summary.noise_size + robust.picks, lanes), dtype),
             jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], lanes), dtype), shapes),
             nothing,
             Point(tiled(start, lanes), np.zeros((size, lanes), dtype), nothing),  # type: ignore[arg-type]
@@ -173,8 +173,8 @@ class Alternating(Kernel):
 
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             (count, lanes), (key, moving) = state.normals.shape, jax.random.split(key)
-            fresh = standard_normals(key, (count + 3, lanes), state.normals.dtype)
-            normals = renewed(state.normals, fresh, state.log_weight, tuning.rho)
+            fresh = standard_normals(key, (count + robust.picks + 3, lanes), state.normals.dtype)
+            normals = renewed(robust, state.normals, fresh, state.log_weight, tuning.rho)
             noise, root, log_jacobian = propose(robust, normals, None, wanted)
             searching = tuning.typical == 0
             reference = jax.tree.map(lambda leaf: jnp.repeat(leaf, lanes, -1), typical)
@@ -203,7 +203,7 @@ class Alternating(Kernel):
             log_ratio = jnp.where(searching, log_ratio, jnp.inf)
             proposal = State(normals, sample, log_weight, point)
             failed = sought & ~root.converged & ~root.outside
-            state, info = metropolis(log_ratio, log_uniform(fresh[count:-1]), proposal, state, failed)
+            state, info = metropolis(log_ratio, log_uniform(fresh[-3:-1]), proposal, state, failed)
 
             moves = partial(move, moving, state.statistics, tuning)
             point = lax.fori_loop(0, tuning.moves.astype(jnp.int32), moves, state.point)

@@ -62,8 +62,8 @@ class Empirical(Kernel):
         return State(zeros, zeros[0] - np.inf)
 
     def build(self, target: LikelihoodTarget) -> Step:
-        problem, frame = target.problem, free_frame(target.robust)
-        edges = np.cumsum([problem.parameters.size, _DEGREES_OF_FREEDOM, 2, 1]).tolist()
+        (problem, robust), frame = target, free_frame(target.robust)
+        edges = np.cumsum([problem.parameters.size, _DEGREES_OF_FREEDOM, 2, 1 + robust.picks]).tolist()
 
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             normals = jax.random.normal(key, (edges[-1], state.whitened.shape[1]), frame[0].dtype)
@@ -77,6 +77,9 @@ class Empirical(Kernel):
             # With the uniform drawn first, the solver can stop as soon as rejection is certain.
             log_u = log_uniform(uniform)
             terms = jax.vmap(contributions, (None, 1), 2)(problem, positions)
+            if robust.goals is not None:
+                # The rows are those of one screening, and share out another's difference from it.
+                terms += (robust.goal(coin[-1]) - robust.goals.values[:, :1]) / len(terms)
             likelihood, failed = log_ratio(terms, log_u - rest)
             proposal = State(whitened, log_prior + likelihood)
             state, info = metropolis(rest + likelihood, log_u, proposal, state, failed)

@@ -20,7 +20,9 @@ _FULL_STEP = 0.25
 
 def _rows(problem: Problem, position: Array) -> Array:
     return jnp.asarray(
-        problem.functions.estimating_function(problem.parameters.theta(position), problem.y, problem.data)
+        problem.functions.estimating_function(
+            problem.parameters.theta(position), problem.screening, problem.data
+        )
     )
 
 
@@ -35,7 +37,7 @@ def contributions(problem: Problem, position: Array) -> Array:
     """The gᵢ, ``(n, d)``. A correction that is given as a sum is shared equally."""
     functions, theta = problem.functions, problem.parameters.theta(position)
     if functions.extensions.contributions is not None:
-        return functions.extensions.contributions(theta, problem.y, problem.data)
+        return functions.extensions.contributions(theta, problem.screening, problem.data)
     rows = _rows(problem, position)
     if functions.correction is None:
         return rows

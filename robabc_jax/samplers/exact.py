@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
 
 
 class State(NamedTuple):
-    normals: Array  # (noise, lanes) u, and with a bandwidth ξ after it
+    normals: Array  # (noise, lanes) u; with a bandwidth ξ; with a screen, the normal that picks its goal
     position: Array  # (d, lanes)
     log_weight: Array  # (lanes,)
 
@@ -36,7 +36,7 @@ class Exact(Kernel):
     smoothed: bool = False
 
     def _normals(self, target: Target) -> int:
-        return target.summary.noise_size + self.smoothed * target.parameters.size
+        return target.summary.noise_size + self.smoothed * target.parameters.size + target.picks
 
     def init(self, target: Target, lanes: int) -> State:
         dtype = target.position.dtype
@@ -52,9 +52,11 @@ class Exact(Kernel):
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             chex.assert_shape(state.normals, (size, None))
             weighted = tuning.weighted > 0
-            fresh = standard_normals(key, (size + 2, state.normals.shape[1]), state.normals.dtype)
+            fresh = standard_normals(
+                key, (size + target.picks + 2, state.normals.shape[1]), state.normals.dtype
+            )
 
-            normals = renewed(state.normals, fresh, state.log_weight, tuning.rho, searching=~weighted)
+            normals = renewed(target, state.normals, fresh, state.log_weight, tuning.rho, searching=~weighted)
             _, root, log_jacobian = propose(target, normals, tuning.bandwidth if self.smoothed else None)
             log_weight = target.parameters.log_prior(root.position) + log_jacobian
             usable = root.converged & (log_weight < jnp.inf)
@@ -66,7 +68,7 @@ class Exact(Kernel):
             proposal = State(normals, jnp.where(inside, root.position, state.position), log_weight)
             log_ratio, failed = log_weight - state.log_weight, ~usable & ~root.outside
             log_ratio = jnp.where(weighted, jnp.inf, log_ratio)
-            state, info = metropolis(log_ratio, log_uniform(fresh[size:]), proposal, state, failed)
+            state, info = metropolis(log_ratio, log_uniform(fresh[-2:]), proposal, state, failed)
             return state, info._replace(
                 probability=info.probability * inside, accepted=info.accepted & inside
             )

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from robabc_jax.core import linalg
 from robabc_jax.core.estimation import Target
-from robabc_jax.samplers.kernel import tiled
 from robabc_jax.samplers.roots import Roots, Wanted, solve_lanes
 
 # Log weights below this mark a chain that has found no root of positive weight yet.
@@ -33,13 +33,19 @@ def lost(distance: Array) -> Array:
     return LOST * (1 + jnp.where(distance < _FURTHEST, distance, _FURTHEST))
 
 
-def renewed(normals: Array, fresh: Array, log_weight: Array, rho: Array, searching: Any = True) -> Array:
+def renewed(
+    target: Target, normals: Array, fresh: Array, log_weight: Array, rho: Array, searching: Any = True
+) -> Array:
     """u′ = ρu + √(1 − ρ²)ξ, which leaves N(0, I) invariant. A lost chain mixes fresh draws and short steps.
 
-    ``fresh`` has more rows than ``normals``; the sign of its last one decides for a lost chain.
+    ``fresh`` has more rows than ``normals``; the sign of its last one decides for a lost chain. The last of a
+    screened model's ``normals`` picks the screening, and is kept with probability ρ.
     """
     short = (log_weight > -jnp.inf) & (fresh[-1] > 0)
     rho = jnp.where(searching & (log_weight <= LOST), jnp.where(short, _SEARCHING_RHO, 0), rho)
+    if target.picks:
+        last = jnp.arange(len(normals))[:, None] == len(normals) - 1
+        rho = jnp.where(last, ndtr(fresh[len(normals)]) < rho, rho)
     return rho * normals + jnp.sqrt(1 - rho**2) * fresh[: len(normals)]
 
 
@@ -47,16 +53,17 @@ def propose(
     target: Target, normals: Array, bandwidth: Array | None, wanted: Wanted | None = None
 ) -> Proposal:
     """Solve η(g(θ, u)) = 0, or with a bandwidth √h·ξ."""
-    summary, goal = target.summary, tiled(target.observed, normals.shape[1])
+    summary, goal = target.summary, target.goal(normals[-1])
     noise = summary.prepare(normals[: summary.noise_size])
     if bandwidth is not None:
-        goal += target.kernel_root @ (jnp.sqrt(bandwidth) * normals[summary.noise_size :])
+        goal += target.kernel_root @ (jnp.sqrt(bandwidth) * normals[summary.noise_size :][: len(goal)])
     root = solve_lanes(target, noise, goal, wanted)
     if bandwidth is not None:
         return Proposal(noise, root, -root.log_determinant)
     # |det ∂Ψ/∂t| turns conditioning on Ψ into conditioning on θ̃. Both determinants jump where a residual
     # starts to be clipped, so they are taken at one point.
-    gain, slope = target.anchor_gain, summary.anchor_slope(root.evaluated, noise)
+    at_root = target.goals is None or target.goals.count == 1
+    gain, slope = target.anchor_gain, summary.anchor_slope(root.evaluated, noise, at_root)
     offset = gain @ target.sensitivity - jnp.eye(len(gain), dtype=gain.dtype)
     _, log_determinant = linalg.solve_with_determinant(
         jnp.tensordot(gain, slope, 1) + offset[..., None], goal

@@ -47,14 +47,24 @@ def stored(identity: Identity, frame: np.ndarray, kernel: str, run: Progress) ->
     return {"identity": identity, "frame": frame, "kernel": kernel, "progress": fields}
 
 
-def restored(fresh: Progress, chains: Chains) -> Progress | None:
-    """``fresh`` gives the structure of the kernel's state. None if the stored leaves do not fit it."""
+def restored(fresh: Progress, chains: Chains, screenings: int | None = None) -> Progress | None:
+    """``fresh`` gives the structure of the kernel's state. None if the stored leaves do not fit it.
+
+    ``screenings`` counts those of a model that has a screen.
+    """
     fields = dict(chains["progress"])
     tuning, *steps = fields["round"]
     if isinstance(fresh.states, exact.State) and len(tuning) == 2:
         # Version 1 has [ρ, h], and draws with no log weight.
         tuning = np.insert(tuning, 1, 0)
         fields["draws"] = [np.pad(piece, [(0, 0), (0, 0), (0, 1)]) for piece in fields["draws"]]
+    if screenings and "kernel" not in chains:
+        # Versions 1 and 2 know no screen, so they are of this model only if it sets nothing aside.
+        if screenings > 1:
+            return None
+        if isinstance(fresh.states, exact.State):
+            normals, *rest = fields["states"]
+            fields["states"] = [np.pad(normals, [(0, 0), (0, 1), (0, 0)]), *rest]
     leaves, structure = jax.tree.flatten(fresh.states)
     if signature([*fields["states"], tuning]) != signature([*leaves, ravel(fresh.round.tuning)]):
         return None

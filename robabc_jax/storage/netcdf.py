@@ -16,11 +16,12 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.json_values import strict_json
 from robabc_jax.storage.arviz_layout import layout
 from robabc_jax.storage.atomic import atomic_write
-from robabc_jax.storage.records import ESTIMATE_ARRAYS, Record
+from robabc_jax.storage.records import ESTIMATE_ARRAYS, OPTIONAL_ESTIMATE_ARRAYS, Record
 
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "robabc_format_version"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ARRAYS = (*ESTIMATE_ARRAYS, *OPTIONAL_ESTIMATE_ARRAYS)
 
 
 T = TypeVar("T")
@@ -82,8 +83,8 @@ def _write(file: Any, record: Record) -> None:
         "posterior": {key: value for key, value in record.items() if key not in ("draws", "estimate")},
     }
     if (estimate := record["estimate"]) is not None:
-        header["estimate"] = {key: value for key, value in estimate.items() if key not in ESTIMATE_ARRAYS}
-        for key in ESTIMATE_ARRAYS:
+        header["estimate"] = {key: value for key, value in estimate.items() if key not in _ARRAYS}
+        for key in _ARRAYS:
             if (values := estimate[key]) is not None:
                 _write_array(group, key, np.asarray(values))
     # Settings such as c1 = inf must come back as numbers, so the header keeps JavaScript's Infinity.
@@ -112,6 +113,6 @@ def _read(file: Any) -> Record:
     extras, arrays = file.groups["robabc"].variables, file.groups["posterior"].variables
     header = json.loads(_read_array(extras["header"]).tobytes())
     if (estimate := header.get("estimate")) is not None:
-        estimate |= {key: _read_array(extras[key]) if key in extras else None for key in ESTIMATE_ARRAYS}
+        estimate |= {key: _read_array(extras[key]) if key in extras else None for key in _ARRAYS}
     draws = {name: _read_array(arrays[stored]) for name, stored in header["variables"].items()}
     return header["posterior"] | {"draws": draws, "estimate": estimate}

@@ -20,8 +20,16 @@ ESTIMATE_ARRAYS = (
     *("theta", "sensitivity", "variability", "sandwich", "converged", "on_boundary", "root"),
     "row_weights",
 )
-# A file need not have these, nor the estimate's "excused", nor "warning_kinds" in either part.
-OPTIONAL_ESTIMATE_FIELDS = ("row_limit", "group_limits", "guarded_positions", "row_word")
+# A file need not have these, nor the estimate's "excused" and "set_aside", the posterior's
+# "screening_errors", or "warning_kinds" in either part.
+OPTIONAL_ESTIMATE_FIELDS = (
+    "row_limit",
+    "group_limits",
+    "guarded_positions",
+    "row_word",
+    "group_probabilities",
+)
+OPTIONAL_ESTIMATE_ARRAYS = ("row_probabilities",)
 
 
 def with_tuples(value: Any) -> Any:

@@ -11,23 +11,25 @@ from robabc_jax.core.covariances import entries
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
-from robabc_jax.core.reporter import Guarded
 from robabc_jax.core.specification import Specification, describe
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
 from robabc_jax.models.design import Design, RandomTerm
 from robabc_jax.models.leverage import leverage_weights
-from robabc_jax.models.linear import defaults, equations, guard_messages, simulator, small_cells, structure
+from robabc_jax.models.linear import defaults, equations, simulator, small_cells, structure
+from robabc_jax.models.linear import names as naming
 from robabc_jax.models.linear.covariance_rank import check_identifiable
 from robabc_jax.models.linear.degenerate import check_residual_variance
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping
-from robabc_jax.models.linear.guard import rough_fit
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.likelihood import LinearMarginal, whole_part
 from robabc_jax.models.linear.reporter import LinearReporter
+from robabc_jax.models.linear.rough import rough_fit
+from robabc_jax.models.linear.screening import Inputs, Screened, screen
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
+from robabc_jax.models.screen.messages import guard_warnings
 from robabc_jax.models.standardised import StandardisedParameters
 
 _MIXED = Extensions(
@@ -70,22 +72,34 @@ def linear_model(
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
     ties = heavy_ties(design.response)
     rough = rough_fit(y, fixed, sparsity, weights, step, ties)
-    guard = guard and bool(effects)
+    # With no clipping at all, a regression is least squares.
+    guard = bool(guard and (effects or np.isfinite([c1, c2]).any()))
+    screened = Screened(rough, y, np.zeros(count), fixed)
+    if guard:
+        screened = screen(Inputs(design, fixed, effects, step, ties, sparsity), rough)
+    fit, solved, columns = screened.fit, screened.y + screened.spread, design.fixed
+    coefficients, seen = fit.coefficients, fixed
+    if screened.fixed is not fixed:
+        columns = screened.fixed @ np.linalg.inv(change)
+        fixed, again = orthonormalise(screened.fixed)
+        coefficients, seen, change = np.linalg.solve(again, coefficients), seen @ again, change @ again
 
-    # Everything the engine sees is centred on the rough fit and divided by its residual scale.
-    fitted, scale = fixed @ rough.coefficients, np.sqrt(rough.residual_variance)
-    solved, unguarded = rough.guarded if guard else y, (y - fitted) / scale
-    names, kinds = guard_messages.parameter_names(design)
-    shift = padded(change @ rough.coefficients, len(names))
+    # Everything the engine sees is centred on that fit and divided by its residual scale.
+    fitted, scale = fixed @ coefficients, np.sqrt(fit.residual_variance)
+    unguarded = (y - seen @ coefficients) / scale
+    names, kinds = naming.parameter_names(design)
+    shift = padded(change @ coefficients, len(names))
     matrix = _units(change, design.random, scale)
     start = np.zeros(len(names))
     start[-1] = 1
-    for own, covariance in zip(effects, rough.covariances, strict=True):
+    for own, covariance in zip(effects, fit.covariances, strict=True):
         start[size:][list(own.parameters)] = (
             np.tensordot(own.units, covariance) / own.units.sum((1, 2)) / scale**2
         )
 
-    weak_fixed, weak_variances = defaults.mixed_priors(design, rough, fitted, solved, weights, c2)
+    weak_fixed, weak_variances = defaults.mixed_priors(
+        replace(design, fixed=columns), fit, fitted, solved, weights, c2
+    )
     variance_names = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
     priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak_fixed, strict=False)))
     priors |= choose_priors(
@@ -106,6 +120,7 @@ def linear_model(
         "small_cells": None if cells is None else padded(cells, rows),
         "present": None if pad is None else padded(np.ones(count), rows),
         "unguarded": padded(unguarded, rows),
+        "unguarded_fixed": padded(seen, rows),
         "counts": np.array([*(len(term.levels) for term in design.random), count], float),
         "c1": float(c1),
         "c2": float(c2),
@@ -126,18 +141,23 @@ def linear_model(
         if t.names[1:]
     }
 
-    response, gross = (solved - fitted) / scale, guard_messages.touched_by_guard(design, effects, rough)
-    guarded, cell_check = gross if guard else Guarded(), None
+    response, guarded, cell_check = (
+        padded((screened.y - fitted) / scale, rows),
+        naming.guarded_by(design, effects, screened),
+        None,
+    )
     if cells is not None and np.isfinite(c1):
         cell_check = small_cells.SmallCellCheck(
-            response, fixed, change, design.fixed_names, np.array(kinds[size:]) == "variance"
+            unguarded, seen, change, design.fixed_names, np.array(kinds[size:]) == "variance"
         )
+    design = replace(design, unused=dict)  # A model does not keep its table alive.
+    trust = [1 - each for each in screened.set_aside]
     reporter = LinearReporter(
-        advice=mostly_exact or guard_messages.advice(design, gross, guard),
-        data_warnings=(*design.warnings, *guard_messages.guard_warnings(design, guarded)),
+        advice=mostly_exact or naming.advice(design, effects, rough, guard),
+        data_warnings=(*screened.warnings, *design.warnings, *guard_warnings(guarded, design.row_word)),
         guarded=guarded,
         design=design,
-        conditional=Conditional(design, effects, sparsity, unguarded, fixed, parameters, scale, c1),
+        conditional=Conditional(design, effects, sparsity, unguarded, seen, parameters, scale, c1, trust),
         leverage=weights,
         scale_check=ScaleCheck(design.response_name, scale, step, c2, ties),
         small_cell_check=cell_check,
@@ -147,7 +167,7 @@ def linear_model(
         equations.estimating_function,
         equations.simulate,
         parameters,
-        padded(response, rows),
+        response,
         data=data,
         start=start,
         correction=equations.correction,
@@ -157,6 +177,8 @@ def linear_model(
         labels=design.labels(names, kinds),
         specification=Specification(described, options),
         reporter=reporter,
+        spread=padded(screened.spread / scale, rows),
+        screen=screened.screen(response, fitted, scale),
     )
 
 

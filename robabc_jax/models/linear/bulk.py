@@ -1,4 +1,4 @@
-"""The guard's rule: which standardised residuals or effects are gross, and how far they are pulled in."""
+"""The rough fit's rule for the scale of standardised residuals or effects, and for which are gross."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -26,7 +26,6 @@ def _thresholds(count: int, first: int, freedom: float) -> np.ndarray:
 
 class Bulk(NamedTuple):
     scores: np.ndarray
-    leak: np.ndarray  # how far each has drawn the rest of the fit towards itself, as a share of its size
     scale: float  # of the scores in the bulk
     threshold: float  # infinite if all are in it
 
@@ -50,24 +49,18 @@ class Bulk(NamedTuple):
             least: a floor on the scale.
         """
         scores, informative = unweighted(scores, shares, weights), shares > 1e-9
-        leak = weights * (1 - shares) / np.where(informative, shares, 1)
         sizes = np.sort(np.abs(scores[informative]))
         if len(sizes) == 0:
-            return cls(scores, leak, 1.0, np.inf)
+            return cls(scores, 1.0, np.inf)
         first = min(len(sizes), max(3, int(np.ceil(trusted * len(sizes)))))
         scales = np.sqrt(np.cumsum(sizes**2) / np.arange(1, len(sizes) + 1))[first - 1 :]
         scales = np.maximum(scales, least)
         limits = scales * _thresholds(len(sizes), first, round(float(shares.sum() / whole), 2))
         beyond = np.flatnonzero(sizes[first:] > limits[:-1])
         if len(beyond):
-            return cls(scores, leak, float(scales[beyond[0]]), float(limits[beyond[0]]))
-        return cls(scores, leak, float(scales[-1]), np.inf)
+            return cls(scores, float(scales[beyond[0]]), float(limits[beyond[0]]))
+        return cls(scores, float(scales[-1]), np.inf)
 
-    def pull(self, hold: float) -> np.ndarray:
-        """Factors that leave a score alone up to the threshold, and reach ``hold`` at 1.5 times that."""
-        factors, beyond = np.ones_like(self.scores), np.abs(self.scores) > self.threshold
-        if beyond.any():
-            sizes, knots = np.abs(self.scores[beyond]), [self.threshold, 1.5 * self.threshold]
-            kept = np.interp(sizes, knots, [self.threshold, hold * self.scale]) / sizes
-            factors[beyond] = kept - (1 - kept) * self.leak[beyond]
-        return factors
+    @property
+    def gross(self) -> np.ndarray:
+        return np.abs(self.scores) > self.threshold

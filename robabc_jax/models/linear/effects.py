@@ -13,6 +13,7 @@ from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_limit, huber_rows, huber_weights
 
 _MOST_ITERATIONS = 300
+_LEAST_KEPT = 1e-3
 
 
 class _Weighted(NamedTuple):
@@ -32,7 +33,8 @@ def _size(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
 class Conditional:
     """The random effects given θ and the observed response, with Huber weights on rows and on groups.
 
-    The guard plays no part here: a group that really lies far out is predicted where it lies.
+    What the screen sets aside loses that weight too. So a gross row does not move its group, and a group
+    that lies far out is predicted where it lies.
     """
 
     design: Design
@@ -43,6 +45,7 @@ class Conditional:
     parameters: StandardisedParameters
     scale: float
     constant: float
+    kept: list[np.ndarray]  # the share of the screenings that keep each row, then each level; or none
 
     def _residuals(self, position: np.ndarray) -> np.ndarray:
         return self.y - self.fixed @ position[: self.fixed.shape[1]]
@@ -77,7 +80,10 @@ class Conditional:
         y, sigma = self._residuals(position), np.sqrt(position[-1])
         groups = [np.ones(len(own.levels)) for own in self.effects]
         shares = self._system(position, np.ones(len(y)), groups).shares()
-        rows = huber_weights(y / max(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant)
+        kept_rows, *kept_groups = [np.maximum(each, _LEAST_KEPT) for each in self.kept] or [1.0] * (
+            len(groups) + 1
+        )
+        rows = kept_rows * huber_weights(y / max(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant)
         for _ in range(_MOST_ITERATIONS):
             system = self._system(position, rows, groups)
             spherical = system.solve(y)[1]
@@ -85,10 +91,10 @@ class Conditional:
             before = np.concatenate([rows, *groups])
             residuals = y - self.sparsity.expand(system.values, spherical)
             row_scores = standardise(residuals / sigma, shares.rows)
-            rows = huber_weights(row_scores, self.constant)
+            rows = kept_rows * huber_weights(row_scores, self.constant)
             groups = [
-                huber_weights(_size(scores[slots], weights), self.constant)
-                for slots, weights in zip(self.sparsity.slots, groups, strict=True)
+                kept * huber_weights(_size(scores[slots], weights), self.constant)
+                for slots, weights, kept in zip(self.sparsity.slots, groups, kept_groups, strict=True)
             ]
             if np.abs(np.log(np.concatenate([rows, *groups]) / before)).max() < 1e-4:
                 break

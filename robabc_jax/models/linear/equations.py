@@ -35,6 +35,7 @@ class LinearData:
     small_cells: Array | None  # (n,) see ``location_psi``
     present: Array | None  # (n,) 0 marks a row of padding
     unguarded: Array  # (n,) the response as it was observed
+    unguarded_fixed: Array  # (n, p) X likewise
     grouping: Grouping
     parts: tuple[simulator.Part, ...]
     whole: simulator.Part | None  # every factor in one part, for the likelihood, where that is affordable
@@ -179,7 +180,7 @@ def simulate(theta: Theta, normals: Array, data: LinearData) -> Array:
 def log_likelihood(theta: Theta, y: Array, data: LinearData) -> Array:
     """The Gaussian marginal log likelihood, up to a constant, of the response before the guard."""
     grouping, variances = data.grouping, theta["variances"]
-    rest, coefficients = grouping.split((data.unguarded - data.fixed @ theta["fixed"])[:, None])
+    rest, coefficients = grouping.split((data.unguarded - data.unguarded_fixed @ theta["fixed"])[:, None])
     factor = linalg.cholesky(grouping.reduced_covariance(variances)[..., None] / variances[-1])
     whitened = linalg.solve_lower(factor, transform(grouping.layout.gram_root, coefficients)[:, :, None])
     squares = (rest**2).sum() + (whitened**2).sum()

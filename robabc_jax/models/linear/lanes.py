@@ -66,9 +66,13 @@ class LinearSummary(Summary):
     def observed(self, problem: Problem, position: Array, psi: Array) -> Array:
         if self.data.small_cells is None:
             return psi
-        theta = problem.parameters.theta(position)
-        residuals = equations.whitened_residuals(theta, problem.y, self.whitening, self.data)
-        return equations.scores(residuals, self.whitening, self.data)[:, 0]
+        return self.of_responses(problem, position, problem.responses).mean(1)
+
+    def of_responses(self, problem: Problem, position: Array, responses: Array) -> Array:
+        grouping, deviations = self.data.grouping, responses - (self.data.fixed @ self.coefficients)[:, None]
+        return equations.scores(
+            self.whitening.apply(grouping, *grouping.split(deviations)), self.whitening, self.data
+        )
 
     def prepare(self, normals: Array) -> Noise:
         return simulator.prepare(self.data.grouping, self.data.parts, self.data.present, normals)
@@ -95,7 +99,7 @@ class LinearSummary(Summary):
         columns = fixed, jnp.stack(_each(lambda unit: along(slope(unit)), _units(variances)), 1)
         return equations.scores(residuals, self.whitening, self.data), jnp.concatenate(columns, 1)
 
-    def anchor_slope(self, positions: Array, noise: Noise) -> Array:
+    def anchor_slope(self, positions: Array, noise: Noise, at_root: Any = True) -> Array:
         shift, variances = self.split(positions)
         grouping = self.data.grouping
         sigma, coefficients = simulator.deviations(grouping, self.data.parts, variances, noise)
@@ -104,8 +108,12 @@ class LinearSummary(Summary):
         residuals, slope = jax.linearize(lambda w: w.apply(grouping, *deviation), self.whitening)
         _, direct = jax.linearize(lambda w: equations.scores(residuals, w, self.data), self.whitening)
         fixed, along = self._slopes(residuals)
-        scales = _each(lambda tangent: along(slope(tangent)) + direct(tangent), self.whitening_slopes)
-        return jnp.concatenate([-fixed, jnp.stack(scales, 1) - self.correction_slopes.T[..., None]], 1)
+        scales = _each(
+            lambda tangent: along(slope(tangent)) + at_root * direct(tangent), self.whitening_slopes
+        )
+        return jnp.concatenate(
+            [-fixed, jnp.stack(scales, 1) - at_root * self.correction_slopes.T[..., None]], 1
+        )
 
     def _slopes(self, residuals: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The scores' Jacobian as the residuals move along V^(-1/2)X, and their slope along any move.

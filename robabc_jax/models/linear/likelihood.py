@@ -52,7 +52,9 @@ class LinearMarginal(Marginal):
     @classmethod
     def at(cls, problem: Problem, summary: LinearSummary) -> "LinearMarginal":
         information = -summary.correction_slopes[:, summary.coefficients.size :]
-        return cls(summary, problem.y, None, summary.data.counts, information, (*summary.data.terms, 1))
+        return cls(
+            summary, problem.screening, None, summary.data.counts, information, (*summary.data.terms, 1)
+        )
 
     def prepared(self) -> "LinearMarginal":
         return replace(self, of_fixed=_statistics(self.summary.data.fixed, self.summary.data))

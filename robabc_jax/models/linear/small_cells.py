@@ -9,15 +9,39 @@ from robabc_jax.core.warning_records import Kind, WarningRecord
 
 # Rows of a cell this small can all be clipped at once: their leverage on the indicator columns.
 _SMALL_CELL = 0.24
+_PAIR = 0.45
 _GROSS = 3.9
+
+
+def _cell_leverage(fixed: np.ndarray) -> np.ndarray:
+    indicators = fixed[:, ((fixed == fixed.min(0)) | (fixed == fixed.max(0))).all(0)]
+    return (np.linalg.qr(indicators)[0] ** 2).sum(1)
 
 
 def small_cells(fixed: np.ndarray) -> np.ndarray | None:
     """Marks the rows in cells of four or fewer, if there are any."""
-    indicators = fixed[:, ((fixed == fixed.min(0)) | (fixed == fixed.max(0))).all(0)]
-    leverage = (np.linalg.qr(indicators)[0] ** 2).sum(1)
+    leverage = _cell_leverage(fixed)
     marked = (leverage > _SMALL_CELL) & (leverage < 1 - 1e-9)
     return marked.astype(float) if marked.any() else None
+
+
+def _undetermined(fixed: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The directions of orthonormal columns that rest on gross scores alone."""
+    kept = fixed[np.abs(scores) < _GROSS]
+    values, vectors = np.linalg.eigh(kept.T @ kept / len(fixed))
+    return vectors[:, values < 1e-12]
+
+
+def undecidable(fixed: np.ndarray, given: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Marks the rows of which nothing could tell the wrong one, and those of them that disagree grossly.
+
+    ``fixed`` is the ``given`` matrix made orthonormal.
+    """
+    leverage, gross = _cell_leverage(given), np.abs(scores) >= _GROSS
+    if not gross.any() or leverage.max(initial=0) < 1 / gross.sum() - 1e-9:
+        return leverage > _PAIR, np.zeros_like(gross)
+    held = gross & (((fixed @ _undetermined(fixed, scores)) ** 2).sum(1) > 1e-6)
+    return held | (~gross & (leverage > _PAIR)), held
 
 
 class SmallCellCheck(NamedTuple):
@@ -33,9 +57,7 @@ class SmallCellCheck(NamedTuple):
         y, fixed, change, names, is_variance = self
         coefficients, variances = np.split(position, [len(names)])
         scores = (y - fixed @ coefficients) / np.sqrt(variances[is_variance].sum())
-        kept = fixed[np.abs(scores) < _GROSS]
-        values, vectors = np.linalg.eigh(kept.T @ kept / len(fixed))
-        loose = np.linalg.norm(change @ vectors[:, values < 1e-12], axis=1)
+        loose = np.linalg.norm(change @ _undetermined(fixed, scores), axis=1)
         if (free := loose > 1e-6 * np.linalg.norm(change, axis=1)).any():
             named = ", ".join(np.array(names)[free])
             yield WarningRecord(

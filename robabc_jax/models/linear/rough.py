@@ -1,12 +1,11 @@
-"""The guard against gross errors, and the rough robust fit that it rests on. NumPy.
+"""A rough robust fit, by Huber steps on Henderson's equations. NumPy.
 
-V^(-1/2) spreads one wrong value over its whole group, where the clipped residuals mimic a group effect
-that no variance can explain. So the response is first taken apart into fixed effects, group effects and
-residuals by Huber steps on Henderson's equations, and whatever lies implausibly far out is pulled in.
-The same fit gives the start for θ̃ and the scale of the default priors.
+It takes the response apart into fixed effects, group effects and residuals, which is where the screen and
+the search for θ̃ start. It also gives the scale of the default priors.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,11 +17,9 @@ from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise
 from robabc_jax.models.scale import Ties
 from robabc_jax.models.weights import huber_weights
 
-# What lies beyond 1.5 thresholds is held here. A group weighs far more than a row, so it is held nearer.
-_ROW_HOLD, _GROUP_HOLD = 2.0, 1.5
 # The share of values that is never suspected. It is raised when most residuals are exactly zero.
 _TRUSTED = (0.7, 0.95, 1.0)
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS, _SETTLED = 300, 0.02
 _MOST_CORRELATION = 0.999
 
 
@@ -31,9 +28,19 @@ class RoughFit:
     coefficients: np.ndarray
     residual_variance: float
     covariances: list[np.ndarray]  # for each factor, of its effects
-    guarded: np.ndarray  # the response with gross errors pulled in
-    rows: np.ndarray  # the rows pulled in
-    levels: list[np.ndarray]  # for each factor, the levels pulled in
+    effects: list[np.ndarray]  # for each factor (levels, k)
+    fitted: np.ndarray  # (n,) with the effects
+    # Standard normal for clean data, and 0 for what the fit determines exactly.
+    row_scores: np.ndarray
+    effect_scores: list[np.ndarray]
+    row_shares: np.ndarray  # (n,) of a residual's variance, that the fit leaves in it
+    rows: np.ndarray  # those that are gross
+    levels: list[np.ndarray]  # for each factor, likewise
+
+    def reordered(self, rows: np.ndarray, factors: Sequence[int]) -> "RoughFit":
+        by_row = {name: getattr(self, name)[rows] for name in ("fitted", "row_scores", "row_shares")}
+        names = "covariances", "effects", "effect_scores", "levels"
+        return replace(self, **by_row, **{name: [getattr(self, name)[i] for i in factors] for name in names})
 
 
 def rough_fit(
@@ -52,7 +59,7 @@ def rough_fit(
     least, tied = step / np.sqrt(12), 0.0
     if ties is not None and ties.share > 0.5:
         tied = ties.share
-        if sparsity.slots:  # The guard must not take the ordinary rows above a floor for gross errors.
+        if sparsity.slots:  # The ordinary rows above a floor are no gross errors.
             least = max(least, ties.spread)
     for share in _TRUSTED:
         trusted = share + (1 - share) * tied
@@ -81,7 +88,7 @@ def _iterate(
     spreads = np.full(len(components), sigma)
     row_weights, effect_weights = huber_weights(y_centred / sigma, LOCATION_CONSTANT), np.ones(sparsity.size)
     for _ in range(_MOST_ITERATIONS):
-        values = sparsity.columns * spreads
+        used, values = spreads, sparsity.columns * spreads
         shares = Henderson(sparsity, values, fixed, leverage / sigma**2).shares()
         widened = values / np.sqrt(effect_weights)[sparsity.positions]
         system = Henderson(sparsity, widened, fixed, leverage * row_weights / sigma**2)
@@ -115,30 +122,27 @@ def _iterate(
         change = np.abs(
             np.log(np.concatenate([[sigma], spreads, row_weights, effect_weights]) / before)
         ).max()
-        # A start need only be rough. Pulled values enter the posterior, so they are settled further.
-        quiet = all(np.isinf(bulk.threshold) for bulk in (rows, *groups))
-        if change < (0.02 if quiet else 1e-4):
+        if change < _SETTLED:
             break
 
-    row_factors, effect_factors = rows.pull(_ROW_HOLD), np.ones(sparsity.size)
+    scores, gross = np.zeros(sparsity.size), np.zeros(sparsity.size, bool)
     for slots, group in zip(components, groups, strict=True):
-        effect_factors[slots] = group.pull(_GROUP_HOLD)
-    coefficients = coefficients + origin
-    rebuilt = (
-        fixed @ coefficients + sparsity.expand(values, effects * effect_factors) + residuals * row_factors
-    )
-    touched = (row_factors < 1) | (effect_factors[sparsity.positions] < 1).any(1)
+        scores[slots], gross[slots] = group.scores / max(group.scale, 1e-9), group.gross
     edges = np.cumsum([slots.shape[1] for slots in sparsity.slots], dtype=int)
+    factors = list(zip(sparsity.slots, np.split(spreads, edges), np.split(used, edges), strict=False))
     return RoughFit(
-        coefficients=coefficients,
+        coefficients=coefficients + origin,
         residual_variance=float(sigma**2),
         covariances=[
-            _correlations((effects * effect_factors)[slots]) * np.outer(own, own)
-            for slots, own in zip(sparsity.slots, np.split(spreads, edges), strict=False)
+            _correlations((effects * ~gross)[slots]) * np.outer(own, own) for slots, own, _ in factors
         ],
-        guarded=np.where(touched, rebuilt, y),
-        rows=np.flatnonzero(row_factors < 1),
-        levels=[np.flatnonzero((effect_factors[slots] < 1).any(1)) for slots in sparsity.slots],
+        effects=[effects[slots] * own for slots, _, own in factors],
+        fitted=fixed @ (coefficients + origin) + sparsity.expand(values, effects),
+        row_scores=rows.scores / rows.scale,
+        effect_scores=[scores[slots] for slots in sparsity.slots],
+        row_shares=shares.rows,
+        rows=np.flatnonzero(rows.gross),
+        levels=[np.flatnonzero(gross[slots].any(1)) for slots in sparsity.slots],
     )
 
 

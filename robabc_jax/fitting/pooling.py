@@ -1,0 +1,129 @@
+"""The screenings of one fit: their summaries for the sampler, and the Monte Carlo error that they add."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from robabc_jax.core.compiling import BRIEF, jitted
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.model import Model
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.screening import Goals, Screen
+from robabc_jax.core.summary import Summary
+from robabc_jax.core.trees import full_precision, on_host
+from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.results.diagnostics import diagnose
+
+_FEWEST_SLOTS, _MOST_SLOTS = 512, 2**15
+_FEWEST_SWEEPS, _MOST_SWEEPS = 12, 250
+_SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
+# Responses that are summarised in one call, and their numbers.
+_MOST_LANES, _NUMBERS = 128, 2**15
+# Screenings are drawn until they alone would allow this many times the ESS that is asked for.
+_MARGIN = 4.0
+# Split R-hat is about 1 + 1 / (ESS of one chain), so the screen's many short chains are joined into so few.
+_JOINED = 4
+
+
+class Pool(NamedTuple):
+    goals: Goals
+    between: np.ndarray  # (d, d) the covariance of the summaries
+    noise: np.ndarray  # (k,) what they add to 1 / ESS of each reported parameter
+    r_hat: np.ndarray  # (k,) of the pooled draws, as far as the screenings decide it
+
+    @property
+    def count(self) -> int:
+        """Of the screenings."""
+        return max(int(self.goals.count) - 1, 1)
+
+    def pooled(self, target: Target) -> Target:
+        return replace(target, goals=self.goals)
+
+
+@full_precision
+def _summarise(problem: Problem, summary: Summary, position: Array, responses: Array) -> Array:
+    return summary.of_responses(problem, position, responses)
+
+
+def draw_pool(
+    model: Model, target: Target, runtime: Runtime, stream: tuple[int, ...], ess: int, slots: int
+) -> Pool | None:
+    """At most about ``slots`` screenings, for an ESS of ``ess``. None for a model without a screen."""
+    problem, screen = on_host(model.problem, runtime.estimating), model.screen
+    if problem.spread is None:
+        return None
+    slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), _MOST_SLOTS), len(target.position)
+    lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
+    program = jitted(_summarise, BRIEF if runtime.devices[0].platform == "cpu" else {})
+
+    with runtime.using(runtime.estimating):
+        summarise = partial(program, *jax.device_put((problem, target.summary, target.position)))
+
+        def summaries(responses: np.ndarray) -> np.ndarray:
+            """``(count, d)`` from ``(count, n)``."""
+            block, found = np.zeros((problem.y.size, lanes), runtime.estimating), []
+            for low in range(0, len(responses), lanes):
+                piece = responses[low : low + lanes]
+                block[: piece.shape[1], : len(piece)] = piece.T
+                found.append(np.array(summarise(block))[:, : len(piece)].T)
+            return np.concatenate(found)
+
+        # Clean data take this step too, so that outliers in the next data set compile nothing.
+        first = summaries(np.asarray(problem.screening)[None])
+        # Of stacked models, each is left with the screen of the first.
+        if screen is None or not np.array_equal(screen.centre, model.problem.y):
+            goals = Goals(np.tile(np.asarray(target.observed)[:, None], slots), np.int32(1))
+            return Pool(goals, np.zeros((size, size)), np.zeros(size), np.ones(size))
+
+        found = _screenings(screen, stream, summaries, lanes, partial(_errors, problem, target), ess, slots)
+    between, noise, r_hat = _errors(problem, target, found)
+    values = np.concatenate([first, found.reshape(-1, size)])
+    return Pool(
+        Goals(np.resize(values, (slots, size)).T.copy(), np.int32(len(values))), between, noise, r_hat
+    )
+
+
+def _screenings(
+    screen: Screen,
+    stream: tuple[int, ...],
+    summaries: Callable[[np.ndarray], np.ndarray],
+    lanes: int,
+    errors: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+    ess: int,
+    slots: int,
+) -> np.ndarray:
+    """Summaries ``(chain, sweep, d)``. Chains that mix slowly run on beyond the slots, and are thinned."""
+    responses = screen.responses(np.random.default_rng([*stream, 0]))
+    chains = len(next(responses))
+    room, drawn, wanted = (slots - 1) // chains, [], _FEWEST_SWEEPS
+    while True:
+        while (left := wanted - len(drawn)) > 0:
+            sweeps = np.concatenate([next(responses) for _ in range(min(left, -(-lanes // chains)))])
+            drawn += np.split(summaries(sweeps), len(sweeps) // chains)
+        found = np.stack(drawn, 1)[:, np.linspace(0, len(drawn) - 1, min(len(drawn), room)).astype(int)]
+        _, noise, r_hat = errors(found)
+        wanted = min(math.ceil(len(drawn) * min(1.2 * _MARGIN * ess * noise.max(), 8)), room)
+        if ess > 1 and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
+            wanted = max(wanted, min(2 * len(drawn), _MOST_SWEEPS))
+        elif _MARGIN * ess * noise.max() <= 1:
+            return found
+        if (wanted := min(wanted, screen.affordable // chains)) <= len(drawn):
+            return found
+
+
+def _errors(problem: Problem, target: Any, summaries: np.ndarray) -> tuple[np.ndarray, ...]:
+    """From ``(chain, sweep, d)``. To first order, a screening moves the posterior as it moves θ̃."""
+    jacobian = problem.parameters.report_jacobians(target.position)[0]
+    centred = summaries - summaries.mean((0, 1))
+    moves, flat = centred @ (jacobian @ target.inverse_sensitivity).T, centred.reshape(-1, centred.shape[-1])
+    between = moves.var((0, 1))
+    share = between / (between + ((jacobian @ target.sandwich_root) ** 2).sum(1))
+    ess = np.maximum(diagnose(moves)[0], 1)
+    r_hat = np.minimum(diagnose(moves.reshape(min(_JOINED, len(moves)), -1, moves.shape[-1]))[1], 10)
+    return flat.T @ flat / len(flat), share / ess, np.sqrt(1 + share * np.maximum(r_hat**2 - 1, 0))

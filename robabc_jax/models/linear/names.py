@@ -1,0 +1,63 @@
+"""A linear model's parameters and outliers, by the user's names."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from robabc_jax.core.covariances import entries
+from robabc_jax.core.reporter import Guarded
+from robabc_jax.models.design import Design
+from robabc_jax.models.linear.rough import RoughFit
+from robabc_jax.models.linear.screening import Screened
+from robabc_jax.models.linear.structure import Effects
+from robabc_jax.models.screen.messages import listed
+
+
+def parameter_names(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    named = [(name, "fixed") for name in design.fixed_names]
+    for term in design.random:
+        for i, j in entries(len(term.names)):
+            if i == j:
+                named.append((f"var({term.names[i]}|{term.group})", "variance"))
+            else:
+                named.append((f"cov({term.names[i]},{term.names[j]}|{term.group})", "covariance"))
+    names, kinds = zip(*named, ("var(residual)", "variance"), strict=True)
+    return names, kinds
+
+
+def _named(
+    design: Design, effects: Sequence[Effects], rows: np.ndarray, levels: Sequence[np.ndarray]
+) -> Guarded:
+    return Guarded(
+        rows=tuple(str(row) for row in design.rows[rows]),
+        positions=tuple(rows.tolist()),
+        groups=tuple(
+            (own.group, own.levels[i]) for own, found in zip(effects, levels, strict=True) for i in found
+        ),
+    )
+
+
+def guarded_by(design: Design, effects: Sequence[Effects], screened: Screened) -> Guarded:
+    """What is more often set aside than not."""
+    if not screened.probabilities:
+        return Guarded()
+    rows, *levels = (np.flatnonzero(each > 0.5) for each in screened.set_aside)
+    by_level = zip(effects, screened.probabilities[1:], strict=True)
+    names = ["rows", *(own.group for own in effects)]
+    return replace(
+        _named(design, effects, rows, levels),
+        row_probabilities=screened.probabilities[0],
+        group_probabilities={
+            own.group: dict(zip(own.levels, each.tolist(), strict=True)) for own, each in by_level
+        },
+        shares=tuple(zip(names, (float(each.mean()) for each in screened.set_aside), strict=True)),
+    )
+
+
+def advice(design: Design, effects: Sequence[Effects], rough: RoughFit, guard: bool) -> str:
+    """For equations that have no root."""
+    gross = listed(_named(design, effects, rough.rows, rough.levels), design.row_word)
+    if effects and gross and not guard:
+        return f"Gross errors break these equations ({gross}): fit with the guard on."
+    return "Too many outliers or tied values, or too few rows for this model, can cause that."

@@ -1,0 +1,1 @@
+"""The screen for outliers, on normal scores: what every model that uses it shares. NumPy."""
