@@ -190,7 +190,7 @@ class Fitter:
         workers, ready = self._workers_for(problem), []
         for fit in fits:
             with self._failing(fit, outcomes):
-                # A batch spends on screenings, as on H and J, an eighth of what a single fit may.
+                # A batch stops at about one screening for each effective draw.
                 ess = sampler.driver.ess
                 fit.pool = draw_pool(fit.model, fit.target, runtime, fit.stream, ess, ess)
                 pool = fit.pool if METHODS[sampler.name].robust else None

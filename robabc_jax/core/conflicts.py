@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
-from robabc_jax.core.profiles import quantiles
+from robabc_jax.core.profiles import log_sum, quantiles
 
 # As a normal score: how rarely the prior would produce an estimate as extreme as the one found.
 _FAR = 4.0
@@ -67,7 +67,7 @@ def find_conflicts(model: Model, target: Target) -> list[Conflict]:
             scores = profile.scores
             log_likelihood = -(fewest + 1) / 2 * np.log1p(scores**2 / fewest)
         log_masses = profile.log_masses()
-        if -ndtri_exp(min(logsumexp(log_masses + log_ndtr(side * scores)) for side in (-1, 1))) > _FAR:
+        if -ndtri_exp(min(log_sum(log_masses + log_ndtr(side * scores)) for side in (-1, 1))) > _FAR:
             marks = profile.prior_quantiles([0.158655, 0.5, 0.841345])
             moves = np.outer(marks, profile.gradient / (profile.gradient @ profile.gradient))
             low, median, high = parameters.report(target.position + moves)[:, profile.component]

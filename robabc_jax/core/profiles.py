@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 # Steps of 0.025 about 0, which grow in proportion to the distance, out to a million.
 GRID = np.sinh(np.linspace(-14.5, 14.5, 1161))
+
+
+def log_sum(logs: np.ndarray) -> float:
+    """log Σ exp. SciPy's checks of its argument take ten times as long, and a batch calls it often."""
+    return top + float(np.log(np.exp(logs - top).sum())) if np.isfinite(top := float(logs.max())) else top
 
 
 def quantiles(values: np.ndarray, log_masses: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -26,7 +30,7 @@ class Profile(NamedTuple):
         """The log posterior probability of each point."""
         with np.errstate(divide="ignore"):
             logs = self.log_prior + log_likelihood + np.log(np.gradient(self.scores))
-        return logs - logsumexp(logs)
+        return logs - log_sum(logs)
 
     def prior_quantiles(self, levels: Sequence[float]) -> np.ndarray:
         """As scores. Far from the estimate a prior can slip between the points, so it is interpolated."""

@@ -26,7 +26,10 @@ class Screen(ABC):
 
     @abstractmethod
     def responses(self, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        """The next screening of each Markov chain, ``(chains, n)``, without end. Padding is left off."""
+        """The next screenings, ``(chains, branches, n)``, without end. Padding is left off.
+
+        The chains are independent. The branches of one have a common past.
+        """
 
 
 @pytree

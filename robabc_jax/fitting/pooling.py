@@ -20,8 +20,9 @@ from robabc_jax.core.trees import full_precision, on_host
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.diagnostics import diagnose
 
-_FEWEST_SLOTS, _MOST_SLOTS = 512, 2**15
-_FEWEST_SWEEPS, _MOST_SWEEPS = 12, 250
+# Room for screenings. It is part of a compiled sampler, so a single fit always has the most.
+_FEWEST_SLOTS, MOST_SLOTS = 512, 2**15
+_FEWEST_SWEEPS, _MOST_SWEEPS = 12, 128
 _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
 # Responses that are summarised in one call, and their numbers.
 _MOST_LANES, _NUMBERS = 128, 2**15
@@ -58,7 +59,7 @@ def draw_pool(
     problem, screen = on_host(model.problem, runtime.estimating), model.screen
     if problem.spread is None:
         return None
-    slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), _MOST_SLOTS), len(target.position)
+    slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), MOST_SLOTS), len(target.position)
     lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
     program = jitted(_summarise, BRIEF if runtime.devices[0].platform == "cpu" else {})
 
@@ -98,27 +99,29 @@ def _screenings(
     ess: int,
     slots: int,
 ) -> np.ndarray:
-    """Summaries ``(chain, sweep, d)``. Chains that mix slowly run on beyond the slots, and are thinned."""
+    """Summaries ``(chain, screening, d)``. Slow chains run on beyond the slots, and are thinned."""
     responses = screen.responses(np.random.default_rng([*stream, 0]))
-    chains = len(next(responses))
-    room, drawn, wanted = (slots - 1) // chains, [], _FEWEST_SWEEPS
+    chains, branches, _ = next(responses).shape
+    width = chains * branches
+    room, drawn, wanted = (slots - 1) // width, [], max(_FEWEST_SWEEPS // branches, 4)
     while True:
         while (left := wanted - len(drawn)) > 0:
-            sweeps = np.concatenate([next(responses) for _ in range(min(left, -(-lanes // chains)))])
-            drawn += np.split(summaries(sweeps), len(sweeps) // chains)
+            sweeps = [next(responses).reshape(width, -1) for _ in range(min(left, -(-lanes // width)))]
+            drawn += np.split(summaries(np.concatenate(sweeps)), len(sweeps))
         found = np.stack(drawn, 1)[:, np.linspace(0, len(drawn) - 1, min(len(drawn), room)).astype(int)]
+        found = found.reshape(chains, -1, found.shape[-1])
         _, noise, r_hat = errors(found)
         wanted = min(math.ceil(len(drawn) * min(1.2 * _MARGIN * ess * noise.max(), 8)), room)
         if ess > 1 and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
             wanted = max(wanted, min(2 * len(drawn), _MOST_SWEEPS))
         elif _MARGIN * ess * noise.max() <= 1:
             return found
-        if (wanted := min(wanted, screen.affordable // chains)) <= len(drawn):
+        if (wanted := min(wanted, screen.affordable // width)) <= len(drawn):
             return found
 
 
 def _errors(problem: Problem, target: Any, summaries: np.ndarray) -> tuple[np.ndarray, ...]:
-    """From ``(chain, sweep, d)``. To first order, a screening moves the posterior as it moves θ̃."""
+    """From ``(chain, screening, d)``. To first order, a screening moves the posterior as it moves θ̃."""
     jacobian = problem.parameters.report_jacobians(target.position)[0]
     centred = summaries - summaries.mean((0, 1))
     moves, flat = centred @ (jacobian @ target.inverse_sensitivity).T, centred.reshape(-1, centred.shape[-1])

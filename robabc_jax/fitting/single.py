@@ -14,7 +14,7 @@ from robabc_jax.fitting import hosts
 from robabc_jax.fitting.continuing import resume
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.pooling import draw_pool
+from robabc_jax.fitting.pooling import MOST_SLOTS, draw_pool
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime, Stopwatch, progress_bar
@@ -26,9 +26,6 @@ from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage.checkpoint import Checkpoint
 from robabc_jax.storage.identity import Identity, identify_model
 from robabc_jax.storage.stopping import saving_on_stop
-
-# The most for each effective draw asked for.
-_SCREENINGS_A_DRAW = 8
 
 
 class SingleFit:
@@ -56,9 +53,7 @@ class SingleFit:
         with stopwatch.stage("sampling"):
             pool, ess = None, sampler.driver.ess
             if METHODS[sampler.name].robust:
-                pool = hosts.as_on_first(
-                    draw_pool(model, target, runtime, (seed,), ess, _SCREENINGS_A_DRAW * ess)
-                )
+                pool = hosts.as_on_first(draw_pool(model, target, runtime, (seed,), ess, MOST_SLOTS))
             fit = Sampling(model, problem, target, sampler, runtime, (seed,), Workers(runtime.devices), pool)
             warn(fit.prior_warnings, PriorWarning)
             resumed, notes = (False, []) if path is None else resume(path, identity, fit)

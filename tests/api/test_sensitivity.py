@@ -79,7 +79,7 @@ def test_a_fit_that_fails_is_reported_and_the_others_are_kept():
         ((Y,), {"row": 0}, "no usable row 0"),
         ((Y,), {"shifts": [1, np.nan]}, "finite"),
         ((Y,), {"shifts": "far"}, "finite"),
-        ((Y,), {"guard": False}, "has no guard"),
+        ((Y,), {"leverage": False}, "has no leverage"),
         ((Y,), {"methods": ["bayes"]}, "bayes"),
         ((ERGO, STOOLS), {"methods": "empirical"}, "methods for this model"),
         (("effort ~ Type", STOOLS), {"family": "poisson"}, "give shifts"),

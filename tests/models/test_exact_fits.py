@@ -34,7 +34,7 @@ def test_a_floor_without_clipping_is_least_squares():
     np.testing.assert_allclose(found.theta[:3], [1.2883682107, 0.3235868617, 0.2374459077], rtol=1e-6)
 
 
-def test_above_a_floor_the_guard_pulls_in_a_gross_error_and_nothing_else():
+def test_above_a_floor_the_guard_sets_aside_a_gross_error_and_nothing_else():
     y = censored(LATENT + 0.5 * EFFECT, 0.7) + 1 + 500 * (FLOOR.index == 7)
     guarded = rabc.from_formula("y ~ x + (1 | g)", FLOOR.assign(y=y)).reporter.guarded
     assert (guarded.rows, guarded.groups) == (("7",), ())

@@ -108,7 +108,7 @@ def test_a_sample_of_six_has_its_ordinary_posterior_too():
 def test_the_posterior_approaches_the_sandwich_normal_in_large_samples():
     rng = np.random.default_rng(0)
     x = rng.normal(size=5000)
-    posterior = rabc.fit("y ~ x", {"x": x, "y": 1 + 2 * x + rng.standard_t(5, 5000)}, ess=1500)
+    posterior = rabc.fit("y ~ x", {"x": x, "y": 1 + 2 * x + rng.standard_t(5, 5000)}, ess=1500, guard=False)
     found = posterior.estimate
     for draws, theta, se in zip(posterior.draws.values(), found.theta, found.se, strict=True):
         for level in LEVELS.values():

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def screen(inputs: Inputs, rough: RoughFit) -> Screened:
         else None
     )
     found = _plain(y, fixed, rough, eligible) if run is None else run.screened(eligible)
-    residuals = _residuals(found, odds > 1)
+    residuals = _residuals(found, odds > 1, effects)
     groups, findings = {own.group: own.index for own in effects}, []
     if ties is None:  # Otherwise the ties are the cause, and have their own warning.
         findings = misfit.find_misfit(residuals, fixed, design.predictors, groups)
@@ -109,7 +109,7 @@ def screen_sample(y: np.ndarray) -> tuple[Design, Screened]:
 
 def _with_log(findings: list[misfit.Finding], inputs: Inputs, fit: RoughFit) -> list[misfit.Finding]:
     design, y = inputs.design, inputs.design.response
-    if y.min() <= 0 or design.offset.any() or design.response_name.startswith("log") or np.ptp(np.log(y)) < 1:
+    if y.min() <= 0 or design.offset.any() or design.response_name.startswith("log") or y.max() < 2 * y.min():
         return findings
     with suppress(InputError):  # The logs may be fitted exactly.
         fits = fit, inputs.fit(np.log(y), None, inputs.step / np.median(y))
@@ -168,11 +168,14 @@ def _plain(y: np.ndarray, fixed: np.ndarray, rough: RoughFit, eligible: Sequence
     return Screened(rough, y, np.zeros_like(y), fixed, probabilities, [0 * each for each in probabilities])
 
 
-def _residuals(found: Screened, far: np.ndarray) -> misfit.Residuals:
+def _residuals(found: Screened, far: np.ndarray, effects: Sequence[Effects]) -> misfit.Residuals:
     """Outliers with ``far`` covariates would look like a spread that grows with them."""
     fit, outlying = found.fit, found.set_aside[0] > 0.5
     telling = (fit.row_scores != 0) & ~(far & outlying)
-    return misfit.Residuals(fit.row_scores, outlying, telling, fit.fitted, float(fit.row_shares.mean()))
+    clusters = max(effects, key=lambda own: len(own.levels)).index if effects else None
+    return misfit.Residuals(
+        fit.row_scores, outlying, telling, fit.fitted, clusters, float(fit.row_shares.mean())
+    )
 
 
 class _Run(NamedTuple):
@@ -214,6 +217,7 @@ class _Run(NamedTuple):
             * (starts[0].row_shares > 1e-9)
         )
 
+        generator = np.random.default_rng(1)  # The signs stay the same, however the chains went.
         centre = centre if acting[0] else plan.y
         spread = _spread(
             often[0], plan.y - fitted, sigma**2, sigma**2 / shares, generator.standard_normal(len(rows))
@@ -227,8 +231,12 @@ class _Run(NamedTuple):
         for i, factor in enumerate(plan.factors):
             effects, covariance, outlying = by_factor[3 * i : 3 * i + 3]
             if acting[i + 1]:
-                signs = generator.standard_normal(effects.shape) @ np.linalg.cholesky(covariance).T
-                own = _spread(often[i + 1][:, None], effects, np.diag(covariance), np.diag(covariance), signs)
+                root = np.linalg.cholesky(covariance)
+                scores_of_levels, signs = (
+                    np.linalg.solve(root, effects.T).T,
+                    generator.standard_normal(effects.shape),
+                )
+                own = _spread(often[i + 1][:, None], scores_of_levels, 1.0, 1.0, signs) @ root.T
                 centre, spread = (
                     centre - factor.expand(outlying[None])[0],
                     spread + factor.expand(own[None])[0],
@@ -260,7 +268,7 @@ class _Run(NamedTuple):
 
 
 def _spread(
-    often: np.ndarray, values: np.ndarray, variance: np.ndarray, fresh: np.ndarray, signs: np.ndarray
+    often: np.ndarray, values: np.ndarray, variance: Any, fresh: Any, signs: np.ndarray
 ) -> np.ndarray:
     """The sd of what is kept as ``values`` or, so ``often``, drawn with the variance ``fresh``."""
     kept = np.minimum(np.abs(values), _DOUBTFUL * np.sqrt(variance))

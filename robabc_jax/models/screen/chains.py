@@ -12,12 +12,16 @@ from numpy.random import Generator
 from robabc_jax.core.screening import Screen
 from robabc_jax.models.screen.mixture import Allocation
 
-_SETTLING, _COMPARING, _READING = 8, 6, 14  # sweeps
+_SETTLING, _COMPARING, _READING, _MOST_READING = 8, 6, 12, 60  # sweeps
+# Of the mean number of outliers among n units, over √n. It moves a variance by about twice as many errors.
+_COUNT_ERROR = 0.06
 # In log density. A lane this far below the best start, or so many of its own sds, is in a false mode.
 _FALSE_MODE, _FALSE_MODE_SDS = 8.0, 4.0
 # Numbers that a sweep touches: in all its lanes at once, and in all the screenings of one fit.
 _SWEEP_WORK, _ALL_WORK = 2**13, 2**25
 _FEWEST_LANES, _MOST_LANES, _FEWEST_SCREENINGS = 2, 32, 128
+# Once burnt in, each chain branches, since a wider sweep costs less for each screening.
+_WIDENING = 4
 
 
 class Sweeps(ABC):
@@ -54,9 +58,9 @@ class Sweeps(ABC):
         return other
 
 
-def lanes_for(work: float) -> int:
+def lanes_for(work: float, most: int = _MOST_LANES) -> int:
     """For a sweep that touches so many numbers in each lane."""
-    return int(np.clip(2 ** np.floor(np.log2(_SWEEP_WORK / work)), _FEWEST_LANES, _MOST_LANES))
+    return int(np.clip(2 ** np.floor(np.log2(_SWEEP_WORK / work)), _FEWEST_LANES, most))
 
 
 class Reading(NamedTuple):
@@ -74,15 +78,20 @@ def read(sweeps: Sweeps, generator: Generator) -> Reading:
         heights.append(sweeps.log_density())
     sweeps.keep(_sound_lanes(np.array(heights), sweeps.origins))
     totals: list[np.ndarray] = []
-    for _ in range(_READING):
+    shares: list[np.ndarray] = []
+    while len(shares) < _READING or (len(shares) < _MOST_READING and not _settled(np.array(shares))):
         sweeps.sweep(generator)
-        now = [
-            each.mean(0, float)
-            for each in (*(a.probabilities for a in sweeps.allocations), *sweeps.observe())
-        ]
+        chances = [each.probabilities for each in sweeps.allocations]
+        now = [each.mean(0, float) for each in (*chances, *sweeps.observe())]
         totals = [a + b for a, b in zip(totals, now, strict=True)] if totals else now
-    means, count = [each / _READING for each in totals], len(sweeps.allocations)
+        shares.append(np.array([each.sum(1) / each.shape[1] ** 0.5 for each in chances]))
+    means, count = [each / len(shares) for each in totals], len(sweeps.allocations)
     return Reading(means[:count], means[count:])
+
+
+def _settled(counts: np.ndarray) -> bool:
+    """From the expected numbers of outliers over the roots of all units, ``(sweeps, allocations, lanes)``."""
+    return bool((counts.mean(0).std(1, ddof=1) / counts.shape[2] ** 0.5 < _COUNT_ERROR).all())
 
 
 def _sound_lanes(heights: np.ndarray, origins: np.ndarray) -> np.ndarray:
@@ -113,6 +122,10 @@ class SweptScreen(Screen):
 
     def responses(self, generator: Generator) -> Iterator[np.ndarray]:
         sweeps = copy(self.sweeps)
+        chains = len(sweeps.origins)
+        copies = max(lanes_for(self.work / _WIDENING, _WIDENING * _MOST_LANES // 2) // chains, 1)
+        sweeps.keep(np.arange(chains).repeat(copies))
         while True:
             sweeps.sweep(generator)
-            yield (sweeps.completed(generator)[:, self.order] - self.origin) / self.scale
+            responses = (sweeps.completed(generator)[:, self.order] - self.origin) / self.scale
+            yield responses.reshape(chains, copies, -1)

@@ -22,6 +22,7 @@ _SPREAD_RATIO, _SKEWNESS, _KEPT_SKEWNESS, _EXPLAINED = 1.9, 0.5, 0.45, 0.15
 _SKEW_MARGIN = 2.0
 # Likewise for the log of the response, in all and for each row.
 _LOG_MARGIN, _LOG_GAIN = 6.0, 0.05
+_LOG_RANGE = 1.0  # Over less, a log is nearly a straight line.
 _SHAPES = np.array([0.25, 0.4, 0.6, 0.8, 1.05, 1.4])
 _GROSS_SHARE, _GROSS_SCALE = 0.02, 10.0
 _CLIP = 2.5
@@ -33,6 +34,7 @@ class Residuals(NamedTuple):
     outlying: np.ndarray  # (n,) marks the rows that the screen would set aside
     telling: np.ndarray  # (n,) marks those that say something about the law of the errors
     fitted: np.ndarray  # (n,)
+    clusters: np.ndarray | None  # (n,) the level of the finest grouping
     freedom: float  # the scores' degrees of freedom, as a share of n
 
 
@@ -79,11 +81,15 @@ def with_log(
     ``fits`` has the scores and the residual sd of each.
     """
 
-    def height(scores: np.ndarray) -> float:
-        return float(mixture.Fit.of(scores).log_density(scores).mean())
-
     (plain, plain_sd), (logged, logged_sd) = fits
-    gain = height(logged) - np.log(y * logged_sd / plain_sd).mean() - height(plain)
+    kept = ~_extreme(logged)  # A log shrinks a gross error too, but that is no reason to take it.
+    if np.ptp(logs := np.log(y[kept])) < _LOG_RANGE:
+        return findings
+
+    def height(scores: np.ndarray) -> float:
+        return float(mixture.Fit.of(scores[kept]).log_density(scores[kept]).mean())
+
+    gain = height(logged) - logs.mean() - np.log(logged_sd / plain_sd) - height(plain)
     rivals = [height(each.scores) - height(plain) for each in findings[:1] if each.cause == "term"]
     if gain > max(_LOG_GAIN, _LOG_MARGIN / len(y) / freedom, *rivals):
         return [Finding("log", "", gain, logged), *findings]
@@ -156,19 +162,27 @@ def _spread(
         used = np.flatnonzero(counts >= _FEWEST_IN_A_LEVEL)
         if len(used) < 2 or not (variance := roots[kept].var()) > 0:
             return 0.0, used
-        counts, means = counts[used], np.bincount(codes[kept], roots[kept])[used] / counts[used]
-        means, places = means - counts @ means / counts.sum(), used - counts @ used / counts.sum()
-        squares = (counts * places @ means) ** 2 / (counts @ places**2) if ordered else counts @ means**2
-        return _evidence(
-            squares / variance * residuals.freedom**0.5, 1 if ordered else len(used) - 1, tests
-        ), used
+        codes_kept, roots = codes[kept], roots[kept] - roots[kept].mean()
+        pattern = (np.bincount(codes_kept, roots, len(counts)) / np.maximum(counts, 1))[codes_kept]
+        pattern = (codes_kept - codes_kept.mean() if ordered else pattern) * (counts >= _FEWEST_IN_A_LEVEL)[
+            codes_kept
+        ]
+        slope = pattern @ roots / max(pattern @ pattern, 1e-300)
+        statistic = slope * (pattern @ roots) / variance * residuals.freedom**0.5
+        if residuals.clusters is not None:
+            # A few noisy groups are outliers, and their rows are no independent evidence of anything else.
+            parts = pattern * (roots - slope * pattern)
+            statistic /= max(
+                1, (np.bincount(residuals.clusters[kept], parts) ** 2).sum() / max(parts @ parts, 1e-300)
+            )
+        return _evidence(statistic, 1 if ordered else len(used) - 1, tests), used
 
     informed = residuals.telling
     evidence, used = test(informed, np.sqrt(np.minimum(sizes, 2 * _CLIP)))
     if not evidence:
         return None
     scales = np.full(codes.max() + 1, np.nan)
-    scales[used] = [1.4826 * np.median(sizes[informed & (codes == code)]) for code in used]
+    scales[used] = [_scale(residuals.scores[informed & (codes == code)]) for code in used]
     scores = residuals.scores / np.nan_to_num(scales, nan=np.nanmax(scales))[codes]
     kept = informed & ~_extreme(scores)
     evidence, used = test(kept, np.sqrt(sizes))
@@ -178,6 +192,14 @@ def _spread(
     low, high = sorted((0, len(used) - 1), key=sds.__getitem__) if ordered else (sds.argmin(), sds.argmax())
     ratio = float(sds[high] / sds[low])
     return (ratio, scores, (int(used[low]), int(used[high])), evidence) if ratio > _SPREAD_RATIO else None
+
+
+def _scale(scores: np.ndarray) -> float:
+    """A robust sd about 0. Gross errors on one side do not widen it, even if they are the majority."""
+    sides = [
+        2 * np.median(np.abs(side)) for side in (scores[scores > 0], scores[scores < 0]) if len(side) > 2
+    ]
+    return 1.4826 * float(min([np.median(np.abs(scores)), *sides]))
 
 
 def _skewness(scores: np.ndarray, freedom: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The law of a normal score that may be an outlier: N(0, 1), or one of thirteen outlying components.
+"""The law of a normal score that may be an outlier: N(0, 1), or one of fourteen outlying components.
 
 A *unit* is a row or a group. Its score has k coordinates; an outlying component widens them all, and
 moves the first. Arrays are ``(lanes, units)``, with the components on a leading axis.
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-MEANS = np.array([0, 0, 0, 0, 5, -5, 7.5, -7.5, 12, -12, 30, -30, 0, 0], float)
-SCALES = np.array([1, 3, 8, 25, 1.3, 1.3, 1.6, 1.6, 3, 3, 10, 10, 100, 2000], float)
+MEANS = np.array([0, 0, 0, 0, 0, 5, -5, 7.5, -7.5, 12, -12, 30, -30, 0, 0], float)
+SCALES = np.array([1, 3, 5, 10, 30, 1.3, 1.3, 1.6, 1.6, 3, 3, 10, 10, 100, 2000], float)
 # The last component is flat in effect: a unit in it says nothing about the model.
 FLAT = len(SCALES) - 1
 _DIRICHLET = np.append(15, np.full(FLAT, 1 / FLAT))

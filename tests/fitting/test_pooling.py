@@ -1,0 +1,109 @@
+"""Pooled screenings against the posterior of the remaining rows, and their diagnostics against repetition."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import robabc_jax as rabc
+from robabc_jax.models.linear import screening
+from robabc_jax.models.screen.chains import SweptScreen
+from robabc_jax.samplers import exact_sampler
+from robabc_jax.samplers.driver import Driver
+from tests.oracles import RandomInterceptPosterior, grid_quantile
+from tests.support import ERGO, LEVELS, PAPER_PRIORS, assert_quantile
+
+WRONG = [1, 6, 11, 12, 17, 22, 27, 32]
+UNCLIPPED = {"c1": 1e3, "c2": 1e3}
+
+
+@pytest.fixture
+def spoiled(monkeypatch):
+    """ergoStool with eight gross errors, which the screen is told of. It may set nothing else aside."""
+    odds = np.where(np.isin(np.arange(36), WRONG), np.inf, 0)
+    monkeypatch.setattr(screening, "_starts", lambda inputs, rough: ([rough], odds[: len(rough.fitted)]))
+    monkeypatch.setattr(screening, "_ACTING", 0.99)
+    data = rabc.dataset("ergoStool")
+    return data.assign(effort=data["effort"] + 500.0 * np.isinf(odds))
+
+
+def assert_quantiles(posterior, quantile):
+    for index, (name, draws) in enumerate(posterior.draws.items()):
+        for level in LEVELS.values():
+            noise = level * (1 - level) * posterior._screening_errors[name][0]
+            assert_quantile(draws, quantile(index, level), level, noise, name)
+
+
+@pytest.mark.parametrize("alternating", [False, True])
+def test_without_clipping_the_pool_is_the_posterior_of_the_other_rows(spoiled, alternating, monkeypatch):
+    monkeypatch.setattr(exact_sampler, "independent_roots_are_hopeless", lambda *_: alternating)
+    posterior = rabc.fit(ERGO, spoiled, **PAPER_PRIORS, **UNCLIPPED)
+    assert ("moves" in posterior.diagnostics) == alternating and posterior.diagnostics["screenings"] > 1000
+    assert posterior.estimate.set_aside == {"rows": pytest.approx(8 / 36), "Subject": 0}
+    truth = RandomInterceptPosterior(ERGO, spoiled.drop(WRONG), np.zeros(4), np.full(4, 10.0), 7)
+    assert_quantiles(posterior, truth.quantile)
+
+
+def test_a_screened_sample_has_the_posterior_of_its_other_values(spoiled):
+    y, prior = spoiled["effort"].to_numpy(), {"mu": "Normal(8, 1)", "sigma": "HalfCauchy(1)"}
+    posterior, kept = (
+        rabc.sample(rabc.location_scale(y, prior=prior, guard=True, **UNCLIPPED)),
+        np.delete(y, WRONG),
+    )
+    mu, sigma = np.linspace(5, 15, 1001)[:, None], np.geomspace(1, 8, 600)
+    likelihood = sigma**-28 * np.exp(-28 * (kept.var() + (mu - kept.mean()) ** 2) / (2 * sigma**2))
+    mass = likelihood * stats.norm.pdf(mu, 8) * stats.halfcauchy.pdf(sigma) * sigma
+    grids = mu[:, 0], sigma
+    assert_quantiles(posterior, lambda i, level: grid_quantile(grids[i], mass.sum(1 - i) / mass.sum(), level))
+
+
+def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monkeypatch):
+    monkeypatch.setattr(SweptScreen, "affordable", 1)
+    model, seeds = rabc.from_formula(ERGO, spoiled), 24
+    fits = [rabc.sample(model, seed=seed) for seed in range(seeds)]
+    tables = [each.summary().loc["Type[T.T2]"] for each in fits]
+    means, errors = np.array([(each["mean"], each["sd"] / each["ess"] ** 0.5) for each in tables]).T
+    low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], seeds - 1)
+    assert low < (seeds - 1) * means.var(ddof=1) / np.mean(errors**2) < high
+    assert tables[0]["ess"] < 2000 and "limits the precision" in fits[0].warnings[-1]
+    assert fits[0].contrast({"Type[T.T2]": 1}).summary()["ess"].item() <= tables[0]["ess"]
+
+
+def test_a_pooled_posterior_is_saved_and_resumed_whole(spoiled, tmp_path, monkeypatch):
+    model, record = rabc.from_formula(ERGO, spoiled), Driver._record
+    whole = rabc.sample(model)
+    whole.save(tmp_path / "fit.nc")
+    loaded = rabc.load(tmp_path / "fit.nc")
+    assert loaded.summary().equals(whole.summary()) and loaded.to_dict() == whole.to_dict()
+    for group in (None, "Subject"):
+        assert loaded.estimate.weights(group).equals(whole.estimate.weights(group))
+
+    def interrupted(self, fit, *rest):
+        if fit.kept:
+            raise KeyboardInterrupt
+        record(self, fit, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Driver, "_record", interrupted)
+        rabc.sample(model, checkpoint=tmp_path / "chains")
+    resumed = rabc.sample(model, checkpoint=tmp_path / "chains")
+    np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
+
+
+def test_outliers_compile_nothing_that_clean_data_have_not():
+    data, compiled = rabc.dataset("ergoStool"), []
+    rabc.fit(ERGO, data)
+    data.loc[5, "effort"] = 140
+
+    def listen(event, duration, **details):
+        compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        posterior = rabc.fit(ERGO, data)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert posterior.diagnostics["screenings"] > 1 and posterior.summary()["ess"].min() >= 4000
+    assert not [event for event in compiled if "backend_compile" in event or "mlir" in event]
+    predicted = posterior.predict().loc[5]
+    assert predicted["upper"] < 20
