@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from robabc_jax.core.conflicts import describe_conflicts
 from robabc_jax.core.errors import ConvergenceError
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
@@ -62,6 +64,11 @@ def assemble(
 
 
 def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:
+    if fit.pool is not None and fit.pool.count == 1 and np.any(fit.problem.spread):
+        text = "This model has lost its screenings, as one taken from a stack does"
+        yield WarningRecord(
+            Kind.SCREENINGS, "screen", f"{text}, so its intervals are too narrow. Build it again."
+        )
     if fit.pool is None or fit.pool.count == 1 or not fit.sampler.driver.converged(fit.progress):
         return
     own, wanted, r_hat = fit.checked().ess, fit.sampler.driver.ess, fit.pool.r_hat.max()

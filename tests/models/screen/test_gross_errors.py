@@ -37,13 +37,13 @@ def assert_named(found, where):
         assert " ".join(where) in found.warnings[0]
 
 
-def test_no_single_row_or_subject_moves_a_variance_of_sleepstudy_by_a_quarter():
-    clean = estimate("sleepstudy", INTERCEPT).theta[2:]
+def test_no_single_row_or_subject_moves_a_variance_of_sleepstudy_by_a_standard_error():
+    clean = estimate("sleepstudy", INTERCEPT)
     subjects = [("Subject", str(subject)) for subject in rabc.dataset("sleepstudy")["Subject"].unique()]
     cases = list(zip(range(0, 180, 17), cycle((300, 2500, 1e9, -2500)), strict=False))
     for where, size in cases + list(zip(subjects, cycle((2500, 1e9, -2500)), strict=False)):
         found = estimate("sleepstudy", INTERCEPT, where, size)
-        np.testing.assert_allclose(found.theta[2:], clean, rtol=0.25, err_msg=f"{where} + {size}")
+        assert np.all(np.abs(found.theta - clean.theta)[2:] < clean.se[2:]), f"{where} + {size}"
         assert_named(found, where)
 
 
