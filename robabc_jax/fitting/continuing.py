@@ -52,7 +52,7 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
     first = fit.sampler
     if first.fallback is not None and chains.get("kernel") == first.fallback.kernel:
         fit.sampler = first.fallback
-    run = restored(fit.fresh(), chains, fit.pool and fit.pool.count)
+    run = restored(fit.fresh(), chains, fit.pool and fit.pool.screenings)
     if run is not None and not (same_engine and distances is not None and distances.max() <= _ROUNDING):
         run = _burnt_in(fit, run, after_call)
     if run is None:

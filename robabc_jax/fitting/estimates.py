@@ -115,7 +115,7 @@ def describe_estimate(
 ) -> Estimate:
     """``root`` is the position of the unconstrained root, if one is known."""
     reporter, position = model.reporter, np.asarray(target.position, float)
-    if pool is not None and pool.count > 1:
+    if pool is not None and pool.screenings > 1:
         # Rubin's rule: the variation between screenings adds to that within one.
         variability = target.variability + pool.between
         spread = target.inverse_sensitivity @ np.linalg.cholesky(variability)

@@ -39,8 +39,7 @@ class Pool(NamedTuple):
     r_hat: np.ndarray  # (k,) of the pooled draws, as far as the screenings decide it
 
     @property
-    def count(self) -> int:
-        """Of the screenings."""
+    def screenings(self) -> int:
         return max(int(self.goals.count) - 1, 1)
 
     def pooled(self, target: Target) -> Target:
@@ -103,7 +102,8 @@ def _screenings(
     responses = screen.responses(np.random.default_rng([*stream, 0]))
     chains, branches, _ = next(responses).shape
     width = chains * branches
-    room, drawn, wanted = (slots - 1) // width, [], max(_FEWEST_SWEEPS // branches, 4)
+    drawn: list[np.ndarray] = []
+    room, wanted = (slots - 1) // width, max(_FEWEST_SWEEPS // branches, 4)
     while True:
         while (left := wanted - len(drawn)) > 0:
             sweeps = [next(responses).reshape(width, -1) for _ in range(min(left, -(-lanes // width)))]

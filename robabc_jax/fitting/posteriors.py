@@ -35,8 +35,8 @@ def assemble(
     checked, diagnostics, errors = fit.checked(), sampler.diagnostics(run), {}
     if fit.pool is not None:
         if model.specification.options.get("guard"):
-            diagnostics["screenings"] = fit.pool.count
-        if fit.pool.count > 1:
+            diagnostics["screenings"] = fit.pool.screenings
+        if fit.pool.screenings > 1:
             pairs = zip(fit.pool.noise.tolist(), fit.pool.r_hat.tolist(), strict=True)
             errors = dict(zip(found.names, pairs, strict=True))
     posterior = Posterior(
@@ -64,16 +64,16 @@ def assemble(
 
 
 def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:
-    if fit.pool is not None and fit.pool.count == 1 and np.any(fit.problem.spread):
+    if fit.pool is not None and fit.pool.screenings == 1 and np.any(fit.problem.spread):
         text = "This model has lost its screenings, as one taken from a stack does"
         yield WarningRecord(
             Kind.SCREENINGS, "screen", f"{text}, so its intervals are too narrow. Build it again."
         )
-    if fit.pool is None or fit.pool.count == 1 or not fit.sampler.driver.converged(fit.progress):
+    if fit.pool is None or fit.pool.screenings == 1 or not fit.sampler.driver.converged(fit.progress):
         return
     own, wanted, r_hat = fit.checked().ess, fit.sampler.driver.ess, fit.pool.r_hat.max()
     ess = (own / (1 + own * fit.pool.noise)).min()
-    found = f"With {fit.pool.count:,} screenings, the smallest ESS is {ess:.0f} of {wanted} "
+    found = f"With {fit.pool.screenings:,} screenings, the smallest ESS is {ess:.0f} of {wanted} "
     found += f"and the largest R-hat {r_hat:.3f}"
     if ess < min(_LEAST_ESS, wanted / 2) or r_hat > _MOST_R_HAT:
         yield WarningRecord(

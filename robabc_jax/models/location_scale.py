@@ -169,5 +169,5 @@ def location_scale(
             y=y, standard=standard, c1=c1, scale_check=scale_check, guarded=guarded, data_warnings=warnings
         ),
         spread=None if screened is None else screened.spread / scale,
-        screen=screened and screened.screen(response, np.full(y.size, centre), scale),
+        screen=None if screened is None else screened.screen(response, np.full(y.size, centre), scale),
     )

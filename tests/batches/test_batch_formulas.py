@@ -97,7 +97,10 @@ def test_a_shared_design_is_the_one_that_each_response_would_get_alone():
     for name in ("coded", "gap", "first", "a b", "coded", "gap", "first"):
         formula = response_formulas("y ~ x", table, [name], None)[name]
         design = shared.compile(formula, table, name)
-        both = (dataclasses.replace(each, encoder=None) for each in (design, build_design(formula, table)))
+        both = (
+            dataclasses.replace(each, encoder=None, unused=None)
+            for each in (design, build_design(formula, table))
+        )
         np.testing.assert_equal(*map(dataclasses.asdict, both))
         assert design.encoder(table.take([0])).formula == formula
 

@@ -130,7 +130,7 @@ class FramedSummary(Summary):
         slope, value = jax.vmap(twice, -1, -1)(positions, noise)
         return value, slope
 
-    def anchor_slope(self, positions: Array, noise: Array) -> Array:
+    def anchor_slope(self, positions: Array, noise: Array, at_root: Any = True) -> Array:
         def one(position: Array, noise: Array) -> Array:
             y = self._simulate(position, noise)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from robabc_jax.core.covariances import entries
+from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
@@ -26,7 +27,8 @@ from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.likelihood import LinearMarginal, whole_part
 from robabc_jax.models.linear.reporter import LinearReporter
 from robabc_jax.models.linear.rough import rough_fit
-from robabc_jax.models.linear.screening import Inputs, Screened, screen
+from robabc_jax.models.linear.screened import Screened
+from robabc_jax.models.linear.screening import Inputs, screen
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
 from robabc_jax.models.screen.messages import guard_warnings
@@ -71,15 +73,21 @@ def linear_model(
     step, cells = resolution(design.response), small_cells.small_cells(design.fixed)
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
     ties = heavy_ties(design.response)
-    rough = rough_fit(y, fixed, sparsity, weights, step, ties)
     # With no clipping at all, a regression is least squares.
     guard = bool(guard and (effects or np.isfinite([c1, c2]).any()))
-    screened = Screened(rough, y, np.zeros(count), fixed)
-    if guard:
-        screened = screen(Inputs(design, fixed, effects, step, ties, sparsity), rough)
+    try:
+        rough = rough_fit(y, fixed, sparsity, weights, step, ties)
+        screened = Screened(rough, y, np.zeros(count))
+        if guard:
+            screened = screen(Inputs(design, fixed, effects, step, ties, sparsity), rough)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"The groups of {design.response_name} or its covariates differ by 1e8 residual sds or more, "
+            "which floating point cannot resolve. Look for a wrong unit or a code for missing values."
+        ) from None
     fit, solved, columns = screened.fit, screened.y + screened.spread, design.fixed
     coefficients, seen = fit.coefficients, fixed
-    if screened.fixed is not fixed:
+    if screened.fixed is not None:
         columns = screened.fixed @ np.linalg.inv(change)
         fixed, again = orthonormalise(screened.fixed)
         coefficients, seen, change = np.linalg.solve(again, coefficients), seen @ again, change @ again

@@ -9,7 +9,7 @@ from robabc_jax.core.covariances import entries
 from robabc_jax.core.reporter import Guarded
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.rough import RoughFit
-from robabc_jax.models.linear.screening import Screened
+from robabc_jax.models.linear.screened import Screened
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.screen.messages import listed
 

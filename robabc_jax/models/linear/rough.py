@@ -6,6 +6,7 @@ the search for θ̃ start. It also gives the scale of the default priors.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,8 @@ class RoughFit:
     def reordered(self, rows: np.ndarray, factors: Sequence[int]) -> "RoughFit":
         by_row = {name: getattr(self, name)[rows] for name in ("fitted", "row_scores", "row_shares")}
         names = "covariances", "effects", "effect_scores", "levels"
-        return replace(self, **by_row, **{name: [getattr(self, name)[i] for i in factors] for name in names})
+        by_factor: dict[str, Any] = {name: [getattr(self, name)[i] for i in factors] for name in names}
+        return replace(self, **by_row, **by_factor)
 
 
 def rough_fit(

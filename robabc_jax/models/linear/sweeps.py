@@ -94,6 +94,22 @@ class Group(NamedTuple):
         return Prior(self.precision, times(self.precision, self.mean - self.effects))
 
 
+class Means(NamedTuple):
+    """Posterior means. The lists have an entry for each factor."""
+
+    coefficients: np.ndarray
+    sigma: np.ndarray
+    fitted: np.ndarray
+    kept: np.ndarray  # y, with the fitted value in each outlying row
+    effects: Sequence[np.ndarray]
+    covariances: Sequence[np.ndarray]
+    outlying: Sequence[np.ndarray]  # the effects of the outlying levels, and 0 for the others
+
+    @classmethod
+    def of(cls, found: Sequence[np.ndarray]) -> "Means":
+        return cls(found[0], found[1], found[2], found[3], found[4::3], found[5::3], found[6::3])
+
+
 @dataclass
 class LinearSweeps(Sweeps):
     plan: Plan
@@ -257,7 +273,7 @@ class LinearSweeps(Sweeps):
         self.groups = [Group(*(array[lanes] for array in own)) for own in self.groups]
 
     def observe(self) -> list[np.ndarray]:
-        """β, σ, the fitted values, y with them for its outliers; then b, G and the outlying b by factor."""
+        """As ``Means.of`` takes them."""
         found = [self.coefficients, self.sigma[:, 0], self.fitted]
         found.append(np.where(self.allocations[0].labels > 0, self.fitted, self.plan.y))
         for own, allocation in zip(self.groups, self.allocations[1:], strict=True):

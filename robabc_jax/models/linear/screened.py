@@ -1,0 +1,149 @@
+"""The screen's chains on one linear model, read into the response that the equations see. NumPy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.models.arrays import orthonormalise
+from robabc_jax.models.linear.far_covariates import leverage_points
+from robabc_jax.models.linear.normal_equations import Columns
+from robabc_jax.models.linear.rough import RoughFit
+from robabc_jax.models.linear.structure import Effects
+from robabc_jax.models.linear.sweeps import LinearSweeps, Means, Plan, judged
+from robabc_jax.models.screen import chains
+
+# Rows, or the levels of a factor, are screened only if one of them is at least this likely an outlier.
+_ACTING = 0.35
+# In steps of a rounded response: a neighbouring value is no outlier.
+_LEAST_SIGMA = 0.6
+_DOUBTFUL = 6.0  # in sds: a value beyond is kept too seldom to count for its size
+
+
+@dataclass(frozen=True)
+class Screened:
+    """In the units of the response."""
+
+    fit: RoughFit  # where the search for θ̃ starts
+    y: np.ndarray  # the mean screening
+    spread: np.ndarray  # y ± spread has the first two moments of the screenings
+    probabilities: list[np.ndarray] = field(default_factory=list)  # of the rows, then each factor's levels
+    set_aside: list[np.ndarray] = field(default_factory=list)  # how often each is, likewise
+    fixed: np.ndarray | None = None  # with typical covariates in the outliers of high leverage, if any
+    warnings: tuple[WarningRecord, ...] = ()
+    sweeps: LinearSweeps | None = None
+    order: np.ndarray | None = None  # the place of each row among the chains'
+
+    def screen(self, centre: np.ndarray, origin: np.ndarray, scale: float) -> chains.SweptScreen | None:
+        """For an engine that sees (y − origin) / scale."""
+        if self.sweeps is None or self.order is None:
+            return None
+        return chains.SweptScreen(centre, self.sweeps, self.sweeps.plan.work, self.order, origin, scale)
+
+
+class Run(NamedTuple):
+    """The chains see the rows and the factors in an order of their own, whatever order the user gave."""
+
+    plan: Plan
+    rough: RoughFit
+    starts: list[RoughFit]  # as the chains see them
+    rows: np.ndarray  # the model's row at each place
+    factors: list[int]
+    change: np.ndarray  # the chains' columns are the model's times this
+
+    @classmethod
+    def of(
+        cls,
+        y: np.ndarray,
+        given: np.ndarray,
+        fixed: np.ndarray,
+        effects: Sequence[Effects],
+        starts: Sequence[RoughFit],
+        odds: np.ndarray,
+        step: float,
+    ) -> "Run":
+        """``fixed`` is the ``given`` matrix made orthonormal. ``odds`` are those of ``second_start``."""
+        factors = sorted(range(len(effects)), key=lambda i: -len(effects[i].levels) * len(effects[i].names))
+        mixed = (given * np.sqrt(np.arange(given.shape[1]) + 2)).sum(1)
+        rows = np.lexsort([y, mixed, *(effects[i].index for i in reversed(factors))])
+        columns = [
+            Columns(own.index[rows], own.columns[rows], len(own.levels))
+            for own in map(effects.__getitem__, factors)
+        ]
+        change = np.eye(fixed.shape[1])
+        if np.isinf(odds).any():  # Without those rows, the columns can be all but collinear.
+            change = orthonormalise(fixed * np.where(np.isinf(odds), 1e-12, 1)[:, None])[1]
+        seen = [
+            replace(each.reordered(rows, factors), coefficients=np.linalg.solve(change, each.coefficients))
+            for each in starts
+        ]
+        least = max(_LEAST_SIGMA * step, 1e-3 * min(each.residual_variance for each in starts) ** 0.5)
+        return cls(
+            Plan.of(y[rows], fixed[rows] @ change, columns, least), starts[0], seen, rows, factors, change
+        )
+
+    def screened(self, eligible: Sequence[np.ndarray]) -> Screened:
+        # θ̃ is a function of the data alone, so this generator takes no seed from the user.
+        plan, generator = self.plan, np.random.default_rng(0)
+        odds = [eligible[0][self.rows], *(eligible[i + 1] for i in self.factors)]
+        sweeps = LinearSweeps.start(plan, self.starts, odds, generator)
+        reading = chains.read(sweeps, generator)
+        acting = [bool(each.max() > _ACTING) for each in reading.probabilities]
+        often = [each * acts for each, acts in zip(reading.probabilities, acting, strict=True)]
+        back, places = np.argsort(self.rows), np.argsort(self.factors).tolist()
+        found = [[each[0][back], *(each[i + 1] for i in places)] for each in (reading.probabilities, often)]
+        if not any(acting):
+            return Screened(self.rough, plan.y[back], np.zeros(len(back)), found[0], found[1])
+
+        for allocation, acts in zip(sweeps.allocations, acting, strict=True):
+            if not acts:
+                allocation.close()
+        means, fixed, start = Means.of(reading.means), None, self.starts[0]
+        if (points := leverage_points(plan, often[0])) is not None:
+            sweeps.moved, fixed = (points[0], points[1] - plan.fixed[points[0]]), plan.fixed.copy()
+            fixed[points[0]] = points[1]
+            fixed = fixed[back] @ np.linalg.inv(self.change)
+        shares = np.maximum(start.row_shares, 0.5)
+        centre, spread = _moments(plan, means, often, shares, sweeps.moved)
+        scores = (plan.y - means.fitted) / means.sigma / np.sqrt(often[0] + (1 - often[0]) * shares)
+        fit = replace(
+            self.rough,
+            coefficients=self.change @ means.coefficients,
+            residual_variance=float(means.sigma**2),
+            covariances=[(means if judged(plan.factors[i]) else start).covariances[i] for i in places],
+            fitted=means.fitted[back],
+            row_scores=(scores * (start.row_shares > 1e-9))[back],
+        )
+        return Screened(fit, centre[back], spread[back], found[0], found[1], fixed, (), sweeps, back)
+
+
+def _moments(
+    plan: Plan,
+    means: Means,
+    often: Sequence[np.ndarray],
+    shares: np.ndarray,
+    moved: tuple[np.ndarray, np.ndarray] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean screening and its signed sd. The signs stay the same, however the chains went."""
+    generator = np.random.default_rng(1)
+
+    def deviation(chance: np.ndarray, scores: np.ndarray, fresh: Any) -> np.ndarray:
+        """Of a score that is kept or, with this chance, drawn with the variance ``fresh``."""
+        kept = np.maximum(1 - chance, 0) * np.minimum(np.abs(scores), _DOUBTFUL) ** 2
+        return np.sign(generator.standard_normal(scores.shape)) * np.sqrt(chance * (kept + fresh))
+
+    centre = (means.kept if often[0].any() else plan.y).copy()
+    spread = means.sigma * deviation(often[0], (plan.y - means.fitted) / means.sigma, 1 / shares)
+    if moved is not None:
+        points, change = moved
+        centre[points] = means.fitted[points] + change @ means.coefficients
+        spread[points] = means.sigma * np.sign(spread[points])
+    for i, factor in enumerate(plan.factors):
+        if often[i + 1].any():
+            root = np.linalg.cholesky(means.covariances[i])
+            own = deviation(often[i + 1][:, None], np.linalg.solve(root, means.effects[i].T).T, 1) @ root.T
+            centre -= factor.expand(means.outlying[i][None])[0]
+            spread += factor.expand(own[None])[0]
+    return centre, spread
