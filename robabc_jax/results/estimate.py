@@ -179,8 +179,8 @@ class Estimate(Displayed, Warned):
     def _outlier_notes(self) -> list[str]:
         notes = [f"Outliers, given little weight: {names}."] if (names := self._outliers()) else []
         shares = [
-            f"{100 * share:.2g} % of the {f'levels of {name}' if place else 'rows'}"
-            for place, (name, share) in enumerate(self.set_aside.items())
+            f"{100 * share:.2g} % of the {f'levels of {name}' if name != 'rows' else name}"
+            for name, share in self.set_aside.items()
             if share
         ]
         if shares:

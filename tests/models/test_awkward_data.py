@@ -38,10 +38,12 @@ def test_a_pair_that_disagrees_grossly_is_named(gap):
 def test_beyond_the_breakdown_point_the_result_says_so_and_the_priors_stay_weak():
     rng = np.random.default_rng(0)
     y = rng.permutation(np.r_[rng.normal(0, 0.01, 17), rng.gamma(4, 5, 7)])
-    for model in (rabc.location_scale(y), rabc.from_formula("y ~ 1", {"y": y})):
+    for model in (rabc.location_scale(y), rabc.from_formula("y ~ 1", {"y": y}, guard=False)):
         found = rabc.estimate(model)
         assert "more outliers than Huber's scale withstands" in found.warnings[0]
         assert float(next(iter(model.specification.priors.values())).split(",")[1][:-1]) > 10 * found.se[0]
+    screened = rabc.estimate(rabc.from_formula("y ~ 1", {"y": y}))
+    assert len(screened.guarded_rows) == 7 and screened.values["var(residual)"] < 3 * 0.01**2
 
 
 @pytest.mark.parametrize("c2", [0.7, 2.07, np.inf])

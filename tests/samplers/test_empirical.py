@@ -132,7 +132,9 @@ def test_rows_sum_to_the_equations_and_padding_adds_nothing(options):
     def both(problem):
         position = problem.start + 0.1
         theta = problem.parameters.theta(position)
-        return contributions(problem, position), problem.psi(theta, problem.y) - problem.correction(theta)
+        return contributions(problem, position), problem.psi(theta, problem.screening) - problem.correction(
+            theta
+        )
 
     with jax.enable_x64(True):
         rows, total = map(np.asarray, both(jax.tree.map(jnp.asarray, problem)))

@@ -106,7 +106,7 @@ def linear_model(
         )
 
     weak_fixed, weak_variances = defaults.mixed_priors(
-        replace(design, fixed=columns), fit, fitted, solved, weights, c2
+        replace(design, fixed=columns), rough, fitted, solved, weights, c2
     )
     variance_names = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
     priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak_fixed, strict=False)))

@@ -16,6 +16,8 @@ from robabc_jax.models.linear.sweeps import Plan
 _FAR, _OUTLYING = 0.4, 0.8
 # A far row has so many times the odds of being an outlier, since a wrong covariate makes it both.
 _FAR_ODDS = 4.0
+# A row that is predicted so vaguely, yet well, is no outlier. A chain would seldom take it back.
+_EXTRAPOLATED, _AGREES = 1.5, 2.5
 _SURE, _LEVERAGE_RATIO = 0.9, 2.0
 
 
@@ -35,14 +37,16 @@ def second_start(
     weights = np.where(near, 1, 1e-3 * weights**2)
     change = orthonormalise(fixed * np.sqrt(weights)[:, None])[1]
     found = fit(columns := fixed @ change, weights)
-    scores = found.row_scores / np.sqrt(1 + ~near * (columns**2).mean(1) * fixed.shape[1] / len(fixed))
+    widening = np.sqrt(1 + ~near * (columns**2).sum(1) / len(fixed))  # of the error of a prediction
+    scores = found.row_scores / widening
     informed = np.abs(scores[near & (scores != 0)])
     scale = max(
         1.4826 * np.median(informed) if len(informed) else np.inf, step / found.residual_variance**0.5
     )
     bad = far & (np.abs(scores) > (score_limit(far.sum()) + 1) * scale)
+    good = (widening > _EXTRAPOLATED) & (np.abs(scores) < _AGREES * scale)
     start = replace(found, coefficients=change @ found.coefficients, row_scores=scores)
-    return [start], np.where(bad, np.inf, np.where(far, _FAR_ODDS, 1))
+    return [start], np.select([bad, good, far], [np.inf, 0, _FAR_ODDS], 1)
 
 
 def leverage_points(plan: Plan, often: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -4,9 +4,8 @@ It takes the response apart into fixed effects, group effects and residuals, whi
 the search for θ̃ start. It also gives the scale of the default priors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -38,11 +37,19 @@ class RoughFit:
     rows: np.ndarray  # those that are gross
     levels: list[np.ndarray]  # for each factor, likewise
 
-    def reordered(self, rows: np.ndarray, factors: Sequence[int]) -> "RoughFit":
-        by_row = {name: getattr(self, name)[rows] for name in ("fitted", "row_scores", "row_shares")}
-        names = "covariances", "effects", "effect_scores", "levels"
-        by_factor: dict[str, Any] = {name: [getattr(self, name)[i] for i in factors] for name in names}
-        return replace(self, **by_row, **by_factor)
+    def reordered(self, rows: np.ndarray, levels: Mapping[int, np.ndarray]) -> "RoughFit":
+        """``levels`` has the factors in their new order, each with its levels in theirs."""
+        return replace(
+            self,
+            covariances=[self.covariances[i] for i in levels],
+            effects=[self.effects[i][order] for i, order in levels.items()],
+            fitted=self.fitted[rows],
+            row_scores=self.row_scores[rows],
+            effect_scores=[self.effect_scores[i][order] for i, order in levels.items()],
+            row_shares=self.row_shares[rows],
+            rows=np.argsort(rows)[self.rows],
+            levels=[np.argsort(order)[self.levels[i]] for i, order in levels.items()],
+        )
 
 
 def rough_fit(

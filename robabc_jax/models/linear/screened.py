@@ -19,6 +19,7 @@ from robabc_jax.models.screen import chains
 _ACTING = 0.35
 # In steps of a rounded response: a neighbouring value is no outlier.
 _LEAST_SIGMA = 0.6
+_PRIME = 999_983
 _DOUBTFUL = 6.0  # in sds: a value beyond is kept too seldom to count for its size
 
 
@@ -44,13 +45,13 @@ class Screened:
 
 
 class Run(NamedTuple):
-    """The chains see the rows and the factors in an order of their own, whatever order the user gave."""
+    """The chains see rows, factors and levels in an order of their own, whatever order the user gave."""
 
     plan: Plan
     rough: RoughFit
     starts: list[RoughFit]  # as the chains see them
     rows: np.ndarray  # the model's row at each place
-    factors: list[int]
+    levels: dict[int, np.ndarray]  # likewise, for each factor in the chains' order
     change: np.ndarray  # the chains' columns are the model's times this
 
     @classmethod
@@ -66,34 +67,38 @@ class Run(NamedTuple):
     ) -> "Run":
         """``fixed`` is the ``given`` matrix made orthonormal. ``odds`` are those of ``second_start``."""
         factors = sorted(range(len(effects)), key=lambda i: -len(effects[i].levels) * len(effects[i].names))
+        # Whole numbers that depend on the response's ranks alone, so that their sums have no rounding error.
+        marks = (np.unique(y, return_inverse=True)[1] + 1000) ** 2 % _PRIME
+        levels = {i: np.argsort(np.bincount(effects[i].index, marks), kind="stable") for i in factors}
+        indices = {i: np.argsort(order)[effects[i].index] for i, order in levels.items()}
         mixed = (given * np.sqrt(np.arange(given.shape[1]) + 2)).sum(1)
-        rows = np.lexsort([y, mixed, *(effects[i].index for i in reversed(factors))])
-        columns = [
-            Columns(own.index[rows], own.columns[rows], len(own.levels))
-            for own in map(effects.__getitem__, factors)
-        ]
+        rows = np.lexsort([mixed, y, *reversed(indices.values())])
+        columns = [Columns(indices[i][rows], effects[i].columns[rows], len(levels[i])) for i in factors]
         change = np.eye(fixed.shape[1])
         if np.isinf(odds).any():  # Without those rows, the columns can be all but collinear.
             change = orthonormalise(fixed * np.where(np.isinf(odds), 1e-12, 1)[:, None])[1]
         seen = [
-            replace(each.reordered(rows, factors), coefficients=np.linalg.solve(change, each.coefficients))
+            replace(each.reordered(rows, levels), coefficients=np.linalg.solve(change, each.coefficients))
             for each in starts
         ]
         least = max(_LEAST_SIGMA * step, 1e-3 * min(each.residual_variance for each in starts) ** 0.5)
         return cls(
-            Plan.of(y[rows], fixed[rows] @ change, columns, least), starts[0], seen, rows, factors, change
+            Plan.of(y[rows], fixed[rows] @ change, columns, least), starts[0], seen, rows, levels, change
         )
 
     def screened(self, eligible: Sequence[np.ndarray]) -> Screened:
         # θ̃ is a function of the data alone, so this generator takes no seed from the user.
         plan, generator = self.plan, np.random.default_rng(0)
-        odds = [eligible[0][self.rows], *(eligible[i + 1] for i in self.factors)]
+        odds = [eligible[0][self.rows], *(eligible[i + 1][order] for i, order in self.levels.items())]
         sweeps = LinearSweeps.start(plan, self.starts, odds, generator)
         reading = chains.read(sweeps, generator)
         acting = [bool(each.max() > _ACTING) for each in reading.probabilities]
         often = [each * acts for each, acts in zip(reading.probabilities, acting, strict=True)]
-        back, places = np.argsort(self.rows), np.argsort(self.factors).tolist()
-        found = [[each[0][back], *(each[i + 1] for i in places)] for each in (reading.probabilities, often)]
+        back, places = np.argsort(self.rows), np.argsort(list(self.levels)).tolist()
+        found = [
+            [each[0][back], *(each[place + 1][np.argsort(self.levels[i])] for i, place in enumerate(places))]
+            for each in (reading.probabilities, often)
+        ]
         if not any(acting):
             return Screened(self.rough, plan.y[back], np.zeros(len(back)), found[0], found[1])
 

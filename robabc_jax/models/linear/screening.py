@@ -19,7 +19,7 @@ from robabc_jax.models.linear.structure import Effects, layout_of
 from robabc_jax.models.scale import Ties, heavy_ties, resolution
 from robabc_jax.models.screen import messages, misfit, mixture
 
-_HELD = 2.0  # in sds
+_HELD, _COARSE = 2.0, 2.5  # in residual sds
 
 
 class Inputs(NamedTuple):
@@ -47,16 +47,18 @@ def screen(inputs: Inputs, rough: RoughFit) -> Screened:
     if any(map(np.any, eligible)) and (np.isinf(odds).any() or any(map(mixture.suspicious, scores))):
         run = Run.of(y, design.fixed, fixed, effects, [rough, *others], odds, step)
     found = _plain(y, rough, eligible) if run is None else run.screened(eligible)
-    residuals = _residuals(found, odds > 1, effects)
+    residuals = _residuals(found, held, odds > 1, effects)
     groups, findings = {own.group: own.index for own in effects}, []
-    if ties is None:  # Otherwise the ties are the cause, and have their own warning.
+    # Ties and coarse steps have warnings of their own.
+    tested = ties is None and step < _COARSE * rough.residual_variance**0.5
+    if tested:
         findings = misfit.find_misfit(residuals, fixed, design.predictors, groups)
         if findings or found.sweeps is not None:
             findings = _with_log(findings, inputs, found.fit)
     if findings and run is not None and found.sweeps is not None:
         extreme = np.all([each.extreme for each in findings], 0)
         found = run.screened(_limited(eligible, extreme, rough, max(each.widening for each in findings)))
-    elif not findings and ties is None and residuals.outlying.sum() >= 3:
+    elif not findings and tested and residuals.outlying.sum() >= 3:
         # Such a column may be no more than a record of the outliers, so it changes nothing.
         findings = list(filter(None, [misfit.find_omitted(residuals, fixed, design.unused())]))
     found.probabilities[0][held], found.set_aside[0][held] = 0.5, 1
@@ -113,10 +115,12 @@ def _plain(y: np.ndarray, rough: RoughFit, eligible: Sequence[np.ndarray]) -> Sc
     return Screened(rough, y, np.zeros_like(y), probabilities, [0 * each for each in probabilities])
 
 
-def _residuals(found: Screened, far: np.ndarray, effects: Sequence[Effects]) -> misfit.Residuals:
+def _residuals(
+    found: Screened, held: np.ndarray, far: np.ndarray, effects: Sequence[Effects]
+) -> misfit.Residuals:
     """Outliers with ``far`` covariates would look like a spread that grows with them."""
     fit, outlying = found.fit, found.set_aside[0] > 0.5
-    telling = (fit.row_scores != 0) & ~(far & outlying)
+    telling = (fit.row_scores != 0) & ~held & ~(far & outlying)
     clusters = max(effects, key=lambda own: len(own.levels)).index if effects else None
     return misfit.Residuals(
         fit.row_scores, outlying, telling, fit.fitted, clusters, float(fit.row_shares.mean())

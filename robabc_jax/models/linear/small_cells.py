@@ -26,8 +26,10 @@ def small_cells(fixed: np.ndarray) -> np.ndarray | None:
 
 
 def _undetermined(fixed: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The directions of orthonormal columns that rest on gross scores alone."""
-    kept = fixed[np.abs(scores) < _GROSS]
+    """The directions of orthonormal columns that rest on gross scores alone, or on one and its sole mate."""
+    gross = np.abs(scores) >= _GROSS
+    paired = fixed[gross & ((fixed**2).sum(1) > _PAIR * len(fixed))]
+    kept = fixed[~gross & (np.abs(fixed @ paired.T) < _PAIR * len(fixed)).all(1)]
     values, vectors = np.linalg.eigh(kept.T @ kept / len(fixed))
     return vectors[:, values < 1e-12]
 
@@ -38,9 +40,9 @@ def undecidable(fixed: np.ndarray, given: np.ndarray, scores: np.ndarray) -> tup
     ``fixed`` is the ``given`` matrix made orthonormal.
     """
     leverage, gross = _cell_leverage(given), np.abs(scores) >= _GROSS
-    if not gross.any() or leverage.max(initial=0) < 1 / gross.sum() - 1e-9:
-        return leverage > _PAIR, np.zeros_like(gross)
-    held = gross & (((fixed @ _undetermined(fixed, scores)) ** 2).sum(1) > 1e-6)
+    held = gross & (leverage > 0.5 / max(gross.sum(), 1) - 1e-9)
+    if held.any():
+        held &= ((fixed @ _undetermined(fixed, scores)) ** 2).sum(1) > 1e-6
     return held | (~gross & (leverage > _PAIR)), held
 
 
