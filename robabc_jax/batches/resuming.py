@@ -65,7 +65,9 @@ def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[st
             continue
         for label in wanted & set(stored):
             if (engine := stored[label]["engine"]) != ENGINE:
-                notes.append(f"Unfinished chains from {engine} went on, where they fit this version.")
+                notes.append(
+                    f"Unfinished chains from {engine} went on if they fit this version, and otherwise started again."
+                )
             if label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
                 found[label] = stored[label]
     return found, list(dict.fromkeys(notes))

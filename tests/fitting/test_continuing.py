@@ -124,6 +124,18 @@ def test_unverifiable_chains_go_on_with_a_warning_unless_their_draws_disagree(pr
         assert_draws_kept(before, path)
 
 
+@pytest.mark.parametrize(("name", "error"), [("clean", 0), ("outlier", 50)])
+def test_chains_from_before_the_screen_go_on_unless_it_sets_something_aside(name, error, tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name(f"checkpoint_v2_{name}.zip"), tmp_path))
+    before, data = progress(path), lines("a")
+    model = rabc.from_formula(LINE, data.assign(y=data["y"] + error * (data.index == 3)))
+    posterior = rabc.sample(model, ess=ESS, checkpoint=path)
+    assert ("started again" if error else "went on") in posterior.warnings[-1]
+    assert_same_posterior(posterior.draws, rabc.sample(model, ess=ESS, seed=1).draws)
+    if not error:
+        assert_draws_kept(before, path)
+
+
 def own_model(spread):
     def equation(theta, y, data):
         return jnp.tanh(y - theta["mu"])[:, None]

@@ -94,9 +94,9 @@ def test_a_factor_of_two_levels_has_the_posterior_of_its_analysis_of_variance():
     cells, op, sample = y.mean(2, keepdims=True), y.mean((1, 2), keepdims=True), y.mean((0, 2), keepdims=True)
     parts = sample - y.mean(), op - y.mean(), cells - op - sample + y.mean(), y - cells, y.mean() - 700
     grids = (
-        np.geomspace(1e3, 1e8, 50),
-        np.geomspace(1e-3, 1e8, 100),
-        np.geomspace(1e-3, 1e5, 70),
+        np.geomspace(3e3, 1e7, 140),
+        np.geomspace(1e-3, 1e8, 80),
+        np.geomspace(1e-3, 1e5, 45),
         np.geomspace(4, 400, 50),
     )
     variances = a, b, c, e = np.meshgrid(*grids, indexing="ij", sparse=True)
