@@ -66,7 +66,7 @@ def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[st
         for label in wanted & set(stored):
             if (engine := stored[label]["engine"]) != ENGINE:
                 notes.append(
-                    f"Unfinished chains from {engine} went on if they fit this version, and otherwise started again."
+                    f"Unfinished chains from {engine} went on, or started again if they did not fit."
                 )
             if label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
                 found[label] = stored[label]

@@ -28,6 +28,10 @@ _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
 _MOST_LANES, _NUMBERS = 128, 2**15
 # Screenings are drawn until they alone would allow this many times the ESS that is asked for.
 _MARGIN = 4.0
+# The share of the Monte Carlo variance asked for that they may take: four times the draws then offset it.
+OFFSET = 0.75
+# A single fit runs on for so many times its slots, if that brings it within that share.
+_MOST_THINNING = 3
 # Split R-hat is about 1 + 1 / (ESS of one chain), so the screen's many short chains are joined into so few.
 _JOINED = 4
 
@@ -112,10 +116,14 @@ def _screenings(
         found = found.reshape(chains, -1, found.shape[-1])
         _, noise, r_hat = errors(found)
         wanted = min(math.ceil(len(drawn) * min(1.2 * _MARGIN * ess * noise.max(), 8)), room)
+        share = ess * noise.max()
         if ess > 1 and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
             wanted = max(wanted, min(2 * len(drawn), _MOST_SWEEPS))
-        elif _MARGIN * ess * noise.max() <= 1:
+        elif _MARGIN * share <= 1:
             return found
+        elif slots == MOST_SLOTS and len(drawn) >= room and share > OFFSET:
+            needed = math.ceil(1.3 * len(drawn) * share / OFFSET)
+            wanted = needed if needed <= _MOST_THINNING * room else wanted
         if (wanted := min(wanted, screen.affordable // width)) <= len(drawn):
             return found
 

@@ -14,7 +14,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, stack
 from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.fitting.pooling import Pool
+from robabc_jax.fitting.pooling import OFFSET, Pool
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.samplers.driver import Progress
@@ -25,8 +25,6 @@ from robabc_jax.storage.checkpoint import Chains, stored
 from robabc_jax.storage.identity import Identity
 
 PRIOR_ADVICE = "Check the prior's units; widen it, or leave it out for a weak one."
-# The share of the Monte Carlo variance asked for that the screenings may take: then twice the draws do.
-_OFFSET = 0.5
 
 
 class Checked(NamedTuple):
@@ -115,7 +113,7 @@ class Sampling:
     def worst_diagnostics(self) -> tuple[float, float]:
         """The smallest ESS and the largest R-hat. The screenings' error counts if draws can offset it."""
         (values, ess, r_hat), size = self.checked(), self.problem.parameters.size
-        if self.pool is not None and self.pool.noise.max() * self.sampler.driver.ess <= _OFFSET:
+        if self.pool is not None and self.pool.noise.max() * self.sampler.driver.ess <= OFFSET:
             ess = ess / (1 + ess * self.pool.noise)
         if len(ess) > size:
             # A constrained array can have fixed entries, such as the diagonal of a correlation matrix.

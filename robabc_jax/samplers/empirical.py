@@ -64,6 +64,7 @@ class Empirical(Kernel):
     def build(self, target: LikelihoodTarget) -> Step:
         (problem, robust), frame = target, free_frame(target.robust)
         edges = np.cumsum([problem.parameters.size, _DEGREES_OF_FREEDOM, 2, 1 + robust.picks]).tolist()
+        units = jnp.maximum(contributions(problem, robust.position).std(0), jnp.finfo(frame[0].dtype).tiny)
 
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             normals = jax.random.normal(key, (edges[-1], state.whitened.shape[1]), frame[0].dtype)
@@ -78,8 +79,9 @@ class Empirical(Kernel):
             log_u = log_uniform(uniform)
             terms = jax.vmap(contributions, (None, 1), 2)(problem, positions)
             if robust.goals is not None:
-                # The rows are those of one screening, and share out another's difference from it.
-                terms += (robust.goal(coin[-1]) - robust.goals.values[:, :1]) / len(terms)
+                # The rows are those of one screening, and share out another's difference, in their own sds.
+                difference = robust.goal(coin[-1]) - robust.goals.values[:, :1]
+                terms += difference / len(terms) * terms.std(0) / units[:, None]
             likelihood, failed = log_ratio(terms, log_u - rest)
             proposal = State(whitened, log_prior + likelihood)
             state, info = metropolis(rest + likelihood, log_u, proposal, state, failed)

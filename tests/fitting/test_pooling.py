@@ -57,6 +57,18 @@ def test_a_screened_sample_has_the_posterior_of_its_other_values(spoiled):
     assert_quantiles(posterior, lambda i, level: grid_quantile(grids[i], mass.sum(1 - i) / mass.sum(), level))
 
 
+def test_the_empirical_likelihood_of_a_pool_is_near_that_of_the_other_rows(spoiled):
+    y, prior = spoiled["effort"].to_numpy(), {"mu": "Normal(10, 10)", "sigma": "HalfCauchy(5)"}
+    models = (
+        rabc.location_scale(y, prior=prior, guard=True),
+        rabc.location_scale(np.delete(y, WRONG), prior=prior),
+    )
+    pooled, rest = (rabc.sample(each, method="empirical").summary().loc["mu"] for each in models)
+    error = (1 / pooled["ess"] + 1 / rest["ess"]) ** 0.5
+    assert abs(pooled["mean"] - rest["mean"]) < 4 * error * rest["sd"]
+    assert abs(np.log(pooled["sd"] / rest["sd"])) < 4 * error / 2**0.5
+
+
 def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monkeypatch):
     monkeypatch.setattr(SweptScreen, "affordable", 1)
     model, seeds = rabc.from_formula(ERGO, spoiled), 24
