@@ -46,7 +46,7 @@ def second_start(
     bad = far & (np.abs(scores) > (score_limit(far.sum()) + 1) * scale)
     good = (widening > _EXTRAPOLATED) & (np.abs(scores) < _AGREES * scale)
     start = replace(found, coefficients=change @ found.coefficients, row_scores=scores)
-    return [start], np.select([bad, good, far], [np.inf, 0, _FAR_ODDS], 1)
+    return [start], np.select([bad, good, ~near], [np.inf, 0, _FAR_ODDS], 1)
 
 
 def leverage_points(plan: Plan, often: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -19,7 +19,7 @@ from robabc_jax.models.linear.structure import Effects, layout_of
 from robabc_jax.models.scale import Ties, heavy_ties, resolution
 from robabc_jax.models.screen import messages, misfit, mixture
 
-_HELD, _COARSE = 2.0, 2.5  # in residual sds
+_HELD, _COARSE, _CLIPPED = 2.0, 2.5, 5.0  # in residual sds
 
 
 class Inputs(NamedTuple):
@@ -57,6 +57,15 @@ def screen(inputs: Inputs, rough: RoughFit) -> Screened:
             findings = _with_log(findings, inputs, found.fit)
     if findings and run is not None and found.sweeps is not None:
         extreme = np.all([each.extreme for each in findings], 0)
+        if effects:
+            # ψ clips what stays anyway, but V^(-1/2) spreads it first, which can leave no root.
+            limit = _CLIPPED * rough.residual_variance**0.5
+            y = np.where(
+                extreme | (np.abs(y - rough.fitted) < limit),
+                y,
+                rough.fitted + np.sign(y - rough.fitted) * limit,
+            )
+            run = Run.of(y, design.fixed, fixed, effects, [rough, *others], odds, step)
         found = run.screened(_limited(eligible, extreme, rough, max(each.widening for each in findings)))
     elif not findings and tested and residuals.outlying.sum() >= 3:
         # Such a column may be no more than a record of the outliers, so it changes nothing.

@@ -82,7 +82,6 @@ class Allocation:
             # Such a lane keeps the outliers that are least like clean values.
             surest = np.argsort(np.argsort(found[0, crowded], 1), 1) < self._most
             labels[crowded] *= surest
-        labels[:, self._certain] = 0  # They say nothing of how common the other outliers are.
         cells = labels + len(SCALES) * np.arange(len(labels))[:, None]
         counts = np.bincount(cells.ravel(), minlength=self.shares.size).reshape(self.shares.shape)
         self.labels = labels
