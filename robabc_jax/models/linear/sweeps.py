@@ -33,6 +33,8 @@ _WEIGHTS = np.append(SCALES[:FLAT] ** -2, 0)
 _LEAST_SPREAD, _MOST_SPREAD = 1.02, 1e4
 # Every other lane starts with its scales this much too small, from which masked outliers show.
 _TIGHT = 0.6
+# Where the scores are this skewed, half of those lanes start without this share of the rows, on the long side.
+_SKEWED, _PEELED = 0.3, 0.35
 _MOST_OUTER, _MOST_COUPLINGS = 200, 4_000_000
 # In larger groups the rows cannot be mistaken for the group.
 _SMALL_GROUP, _JUMP_EVERY = 8, 3
@@ -156,9 +158,18 @@ class LinearSweeps(Sweeps):
             ceilings.append(_MOST_SPREAD * spread.max())
             fitted += factor.expand(effects)
         first = (plan.y - fitted - (centres * units)[:, None]) / sigma
+        for i, each in enumerate(starts):
+            if (peeled := _long_side(each.row_scores)) is not None:
+                chosen = np.flatnonzero(origins == i)[::2]
+                first[chosen], origins[chosen] = SCALES[FLAT - 1] * peeled, -1 - i
         allocations[0].draw(mixture.densities(first[None]), generator)
         sweeps = cls(plan, allocations, origins, coefficients, fitted, sigma, groups, ceilings, np.empty(0))
         sweeps._draw_the_rest(generator)
+        if (origins < 0).any():  # The fit must leave the peeled rows before they are judged.
+            allocations[0].shares[origins < 0] = np.append(1 - _PEELED, np.full(FLAT, _PEELED / FLAT))
+            for _ in range(2):
+                sweeps._draw_sigma((plan.y - sweeps.fitted) / sweeps.sigma, generator)
+                sweeps._draw_the_rest(generator)
         return sweeps
 
     def sweep(self, generator: Generator) -> None:
@@ -170,10 +181,14 @@ class LinearSweeps(Sweeps):
                 scores, found = self._jump(scores, found, plan.sizes, generator)
             rows.draw(found, generator)
         self.swept += 1
-        clean = np.where(rows.labels == 0, scores, 0)
-        ratios = np.einsum("ln,ln->l", clean, clean) / generator.chisquare((rows.labels == 0).sum(1))
-        self.sigma = np.maximum(self.sigma * np.sqrt(ratios)[:, None], plan.least)
+        self._draw_sigma(scores, generator)
         self._draw_the_rest(generator)
+
+    def _draw_sigma(self, scores: np.ndarray, generator: Generator) -> None:
+        kept = self.allocations[0].labels == 0
+        clean = np.where(kept, scores, 0)
+        ratios = np.einsum("ln,ln->l", clean, clean) / generator.chisquare(kept.sum(1))
+        self.sigma = np.maximum(self.sigma * np.sqrt(ratios)[:, None], self.plan.least)
 
     def _draw_the_rest(self, generator: Generator) -> None:
         """Given the rows' labels and σ. The largest factor comes last, together with the small ones."""
@@ -295,6 +310,14 @@ class LinearSweeps(Sweeps):
                 (fresh - own.effects) * (self.allocations[i + 1].labels > 0)[..., None]
             )
         return y
+
+
+def _long_side(scores: np.ndarray) -> np.ndarray | None:
+    """Marks the rows that would hold a cluster of outliers, if one has broken the rough fit."""
+    centred = np.clip(scores - scores.mean(), -4, 4)
+    skewness = (centred**3).mean() / max(centred.var(), 1e-12) ** 1.5
+    signed = np.sign(skewness) * scores
+    return signed > np.quantile(signed, 1 - _PEELED) if abs(skewness) > _SKEWED else None
 
 
 def _inverse_wishart(

@@ -20,6 +20,7 @@ _FEWEST_ROWS, _FEWEST_IN_A_LEVEL, _MOST_LEVELS = 16, 5, 30
 _SPREAD_RATIO, _SKEWNESS, _KEPT_SKEWNESS, _EXPLAINED = 1.9, 0.5, 0.45, 0.15
 # In log likelihood: by how much a skewed law must beat a normal one with outliers.
 _SKEW_MARGIN = 2.0
+_KEPT_SKEW_MARGIN = -4.0  # if the rows that are kept are skewed too
 # Likewise for the log of the response, in all and for each row.
 _LOG_MARGIN, _LOG_GAIN = 6.0, 0.05
 _LOG_RANGE = 1.0  # Over less, a log is nearly a straight line.
@@ -238,7 +239,7 @@ def _skew(residuals: Residuals) -> Iterator[Finding]:
     heights = np.log((1 - _GROSS_SHARE) * np.exp(-normal * (normal / 2 + shape)) / scale + gross).sum(1)
     gain = (heights.max() - mixture.Fit.of(points).log_density(points).sum()) * residuals.freedom
     kept, kept_evidence = _skewness(scores[informed & ~residuals.outlying], residuals.freedom)
-    if gain > _SKEW_MARGIN or (kept_evidence and kept > _KEPT_SKEWNESS):
+    if gain > (_KEPT_SKEW_MARGIN if kept_evidence and kept > _KEPT_SKEWNESS else _SKEW_MARGIN):
         # The short tail of the fitted law ends abruptly, so on that side the plain scores judge.
         remedied = np.where(scores > middle, normal_scores(scores, heights.argmax()), scores / 1.5)
         yield Finding("skew", "", skewness, remedied, evidence=evidence)
