@@ -54,7 +54,7 @@ def test_the_line_is_recovered_under_30_percent_of_bad_leverage_points(options):
     good = stats.linregress(data["x"][18:], data["y"][18:])
     assert 0.8 * good.stderr < found.se[1] < 2.5 * good.stderr
     assert not found.warnings
-    assert coefficients(rabc.from_formula("y ~ x", data))[1] < 0
+    assert coefficients(rabc.from_formula("y ~ x", data, guard=False))[1] < 0
 
 
 @pytest.mark.parametrize("bad", [0, 18])
