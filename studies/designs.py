@@ -12,6 +12,10 @@ from studies.fitting import Replication
 
 # The default priors follow the data, which calibration forbids. These are fixed in advance.
 _COEFFICIENT_SCALE, _SIGMA_SCALE = 10.0, 5.0
+_PRIORS: dict[str, Any] = {
+    "prior_fixed": f"Normal(0, {_COEFFICIENT_SCALE})",
+    "prior_variance": "HalfCauchy(1)",
+}
 _POISSON_PRIORS = {"Intercept": (1.0, 0.5), "x": (0.0, 0.5), "z": (0.0, 0.5)}
 _UNEQUAL_SIZES = (1, 1, 2, 2, 2, 3, 3, 4, 5, 6, 8, 11)
 
@@ -62,11 +66,49 @@ def _gaussian(
             )
     truth["var(residual)"] = _variance(random)
     data = {"y": random.normal(y, np.sqrt(truth["var(residual)"])), **columns, **groups}
+    return Replication(truth, partial(rabc.from_formula, formula, data, **_PRIORS))
+
+
+def _unequal(random: Generator, *, fixed: bool = False) -> Replication:
+    """18 subjects with a residual sd of about 1 and 6 with one of about 5, each with five rows.
+
+    If ``fixed`` the sds are just those, and the priors the default ones. Only coverage then has a target.
+    """
+    subject = np.arange(24).repeat(5)
+    arm, names = (
+        (subject >= 18).astype(int),
+        ["var(Intercept|id)", "var(residual|arm=a)", "var(residual|arm=b)"],
+    )
+    logs = np.log([0.5, 1, 25])
+    variances = np.exp(logs + (not fixed) * random.normal(size=3))
+    truth = {name: random.normal(0, _COEFFICIENT_SCALE) for name in ("Intercept", "arm[T.b]")}
+    means = truth["Intercept"] + truth["arm[T.b]"] * arm + random.normal(0, variances[0] ** 0.5, 24)[subject]
+    data = {
+        "y": random.normal(means, variances[1 + arm] ** 0.5),
+        "arm": np.array(["a", "b"])[arm],
+        "id": subject,
+    }
     priors: dict[str, Any] = {
         "prior_fixed": f"Normal(0, {_COEFFICIENT_SCALE})",
-        "prior_variance": "HalfCauchy(1)",
+        "prior_variance": {name: f"LogNormal({each}, 1)" for name, each in zip(names, logs, strict=True)},
     }
-    return Replication(truth, partial(rabc.from_formula, formula, data, **priors))
+    build = partial(rabc.from_formula, "y ~ arm + (1 | id)", data, sigma="~ arm", **({} if fixed else priors))
+    return Replication(truth | dict(zip(names, variances, strict=True)), build)
+
+
+def _growing(random: Generator) -> Replication:
+    """Known weights, and a log variance that is linear in x. Its slope has the default prior."""
+    group, x, weights = np.arange(12).repeat(6), random.uniform(-1, 1, 72), random.integers(1, 10, 72)
+    x = (x - x.mean()) / x.std()
+    truth = {name: random.normal(0, _COEFFICIENT_SCALE) for name in ("Intercept", "x")}
+    truth |= {name: _variance(random) for name in ("var(Intercept|g)", "var(residual)")}
+    truth["logvar(x|residual)"] = slope = random.normal(0, 2.5)
+    means = (
+        truth["Intercept"] + truth["x"] * x + random.normal(0, truth["var(Intercept|g)"] ** 0.5, 12)[group]
+    )
+    y = random.normal(means, np.sqrt(truth["var(residual)"] * np.exp(slope * x) / weights))
+    data, options = {"y": y, "x": x, "g": group, "n": weights}, {"sigma": "~ x", "inverse_variance": "n"}
+    return Replication(truth, partial(rabc.from_formula, "y ~ x + (1 | g)", data, **options, **_PRIORS))
 
 
 def _poisson(random: Generator) -> Replication:
@@ -95,5 +137,8 @@ DESIGNS: dict[str, Callable[[Generator], Replication]] = {
         "y ~ x + (1 | g) + (1 | h) + (1 | gh)",
         {"g": np.arange(24) // 4, "h": np.arange(24) // 2 % 2, "gh": np.arange(24) // 2},
     ),
+    "unequal": _unequal,
+    "sds-1-and-5": partial(_unequal, fixed=True),
+    "growing": _growing,
     "poisson": _poisson,
 }

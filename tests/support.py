@@ -4,12 +4,15 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import robabc_jax as rabc
 from robabc_jax.results.diagnostics import bulk_ess
+from robabc_jax.tables.datasets import dataset_path
 
 _FOLDER = Path(__file__).parent / "reference"
 ESTIMATES = json.loads((_FOLDER / "estimates.json").read_text())
+ANSWERS = json.loads((_FOLDER / "answers.json").read_text())
 POSTERIORS = json.loads((_FOLDER / "posteriors.json").read_text())
 PAPER_PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
 CLASSICAL = {"c1": np.inf, "c2": np.inf, "guard": False}
@@ -21,6 +24,30 @@ STANDARD_ERRORS = 4.0
 
 def data_of(case):
     return rabc.dataset(case["file"])
+
+
+def ragged(rows=150):
+    """Synthetic data with no symmetry for a mistake to hide behind."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(
+        {
+            "x": rng.normal(20, 3, rows),
+            "o": rng.normal(size=rows),
+            "f": rng.choice(list("uvwx"), rows),
+            "a": np.minimum(rng.geometric(0.12, rows), 18),
+            "b": rng.integers(3, size=rows),
+            "c": rng.integers(2, size=rows),
+            "s": rng.integers(30, size=rows),
+            "t": rng.integers(27, size=rows),
+        }
+    )
+    return data.assign(y=data["x"] + rng.normal(size=19)[data["a"]] + rng.standard_t(4, rows))
+
+
+def case_file(name):
+    """A small synthetic case, or a bundled data set."""
+    path = Path(__file__).parent / "cases" / f"{name}.csv"
+    return path if path.exists() else dataset_path(name)
 
 
 def share_error(draws, value, level):

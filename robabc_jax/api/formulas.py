@@ -20,6 +20,8 @@ def from_formula(
     data: Any,
     *,
     family: str = "gaussian",
+    sigma: str | None = None,
+    inverse_variance: str | None = None,
     estimator: str = "huber",
     psi: str | None = None,
     c1: float | None = None,
@@ -35,6 +37,10 @@ def from_formula(
     Args:
         data: a pandas or Polars frame, a dict of arrays, a path, or what ``read_table`` returns.
         family: "gaussian", "poisson" (log link) or "binomial" (logit link; ``successes / trials ~ x``).
+        sigma: how the residual variance differs, such as "~ arm + x". Each combination of its factors has a
+            variance of its own, and the log variance is linear in its numeric terms.
+        inverse_variance: a column of known weights, or an expression such as "1 / se^2". A row's residual
+            variance is divided by its weight, as with lme4's ``weights=``.
         estimator: "huber"; or, for a Gaussian regression, "mm" or "s", which resist up to half of the
             rows being wrong, in the covariates too. "s" is the less efficient first stage of "mm".
         psi: the redescending ψ of "mm" and "s": "bisquare" (the default) or "hampel".
@@ -52,10 +58,14 @@ def from_formula(
     check_choice("family", family, FAMILIES)
     # Data are read only for a formula that is text: swapped arguments have their own error.
     table = as_table(data) if isinstance(formula, str) else data
-    design, encoder = compile_formula(formula, table, binomial=family == "binomial")
+    design, encoder = compile_formula(
+        formula, table, binomial=family == "binomial", sigma=sigma, inverse_variance=inverse_variance
+    )
     model = model_from_design(
         design,
         family=family,
+        sigma=sigma,
+        inverse_variance=inverse_variance,
         estimator=estimator,
         psi=psi,
         c1=c1,
@@ -67,7 +77,7 @@ def from_formula(
         prior_correlation=prior_correlation,
     )
     priors = prior_fixed, prior_variance, prior_correlation
-    given = given_to_formula(table, encoder.syntax.mentioned, priors, leverage)
+    given = given_to_formula(table, encoder.columns, priors, leverage)
     model.specification = replace(model.specification, given=given)
     return model
 

@@ -9,6 +9,8 @@ from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model, check_model
 from robabc_jax.formula.builders import check_priors, choose_builder, model_from_design
+from robabc_jax.formula.designs import design_options
+from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
 from robabc_jax.formula.terms import term_name
 from robabc_jax.results.batch import label_text
@@ -71,15 +73,16 @@ def jobs_of_formula(
         raise InputError("say what the fits are: give by (--by), responses (--responses) or both")
     table, split_by = as_table(data), None if by is None else tidy(by)
     parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
+    spread = parse_sigma(options.get("sigma"), options.get("inverse_variance"), table.columns).columns
     texts: dict[Any, str] = (
-        {None: formula} if responses is None else response_formulas(formula, table, responses, by)
+        {None: formula} if responses is None else response_formulas(formula, table, responses, [by, *spread])
     )
     # A mistake in the formula or the options is the user's one error, not a failure of every fit.
     first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns, split_by)
     choose_builder([term_name(term.group) for term in first.random], **options)
     check_priors(options)
-    used = [*first.mentioned, *(name for name in (by, *texts) if name is not None)]
-    for name in first.mentioned:
+    used = [*first.mentioned, *spread, *(name for name in (by, *texts) if name is not None)]
+    for name in (*first.mentioned, *spread):
         table.column(name)
     weights = options.get("leverage", False)
     if by is not None and not isinstance(weights, bool):
@@ -90,7 +93,7 @@ def jobs_of_formula(
         for level in parts
         for name in texts
     }
-    designs = SharedDesign(binomial=options.get("family") == "binomial")
+    designs = SharedDesign(**design_options(options))
 
     def build(label: Any) -> Model:
         level, name = pairs[label]

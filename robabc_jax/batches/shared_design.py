@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.formula.designs import Encoder, build_design, compile_formula
+from robabc_jax.formula.designs import build_design, compile_formula
+from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import Expression, parse_expression
 from robabc_jax.formula.responses import read_response
+from robabc_jax.formula.sigma import without_zero_weights
 from robabc_jax.formula.tokens import find, text_of, tokenize
 from robabc_jax.formula.variables import Variables
 from robabc_jax.models.design import Design
@@ -25,15 +27,15 @@ class SharedDesign:
     Coding the right side costs about as much as sampling, so complete responses of one table share it.
     """
 
-    def __init__(self, *, binomial: bool) -> None:
-        self._binomial = binomial
+    def __init__(self, **options: Any) -> None:
+        self._options = options
         self._last: tuple[Table, Table, Design, Encoder] | None = None
 
     def compile(self, formula: str, table: Table, name: str | None) -> Design:
         if name is not None and "`" in name:
             raise InputError(f"A formula cannot name the column {name!r}, which holds a backtick. Rename it.")
-        if name is None or self._binomial or not formula.startswith(f"{spelled(name)} ~"):
-            return build_design(formula, table, binomial=self._binomial)
+        if name is None or self._options.get("binomial") or not formula.startswith(f"{spelled(name)} ~"):
+            return build_design(formula, table, **self._options)
         response, last = parse_expression(tokenize(spelled(name))), self._last
         if last and last[0] is table and (values := _without_notes(response, table, last[1])) is not None:
             design, encoder = last[2:]
@@ -41,10 +43,12 @@ class SharedDesign:
             return replace(
                 design, formula=formula, response_name=response.name, response=values, encoder=encoder
             )
-        design, encoder = compile_formula(formula, table)
+        design, encoder = compile_formula(formula, table, **self._options)
         variables = *encoder.syntax.predictors(), *encoder.syntax.groups(), *encoder.syntax.offsets
         used = [name, *(column for variable in variables for column in variable.columns)]
+        used += encoder.sigma.syntax.columns
         complete = table.take(np.all([table.column(column).codes >= 0 for column in used], axis=0))
+        complete = without_zero_weights(complete, [], encoder.sigma.syntax.weights)[0]
         if _without_notes(response, table, complete) is not None:
             self._last = table, complete, design, encoder
         return design
@@ -63,7 +67,7 @@ def _without_notes(response: Expression, table: Table, used: Table) -> np.ndarra
 
 
 def response_formulas(
-    formula: str, table: Table, responses: str | Sequence[str], by: str | None
+    formula: str, table: Table, responses: str | Sequence[str], reserved: Sequence[str | None]
 ) -> dict[str, str]:
     """For each response, the formula with its name in place of the first variable on the left."""
     tokens = tokenize(tidy(formula))
@@ -79,7 +83,8 @@ def response_formulas(
     ]
     if not variables:
         left, variables = tokenize("y"), ["y"]
-    taken = {by and tidy(by), *(token.value for token in right if token.kind == "name"), *variables[1:]}
+    taken = {name and tidy(name) for name in reserved}
+    taken |= {*(token.value for token in right if token.kind == "name"), *variables[1:]}
     taken -= set() if variables[0] in {token.value for token in right} else {variables[0]}
 
     def written(name: str) -> str:

@@ -1,4 +1,4 @@
-"""What ``demo``, ``estimate``, ``fit`` and ``compare`` do."""
+"""What ``demo``, ``estimate``, ``fit``, ``show`` and ``compare`` do."""
 
 import argparse
 import contextlib
@@ -8,6 +8,7 @@ import sys
 from typing import Any
 
 import robabc_jax as rabc
+from robabc_jax.cli.answers import answer, check_flags, check_questions, rows_to_predict
 from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
@@ -34,24 +35,36 @@ def estimate(args: argparse.Namespace) -> None:
 
 
 def fit(args: argparse.Namespace) -> None:
-    if args.out is None:
-        _show(rabc.sample(_model(args), **run_options(args)), args)
-        return
     from robabc_jax.fitting.hosts import on_first
 
-    checkpoint = os.path.expanduser(args.out) + ".checkpoint"
+    checkpoint = None if args.out is None else os.path.expanduser(args.out) + ".checkpoint"
 
     def save() -> None:
         posterior.save(args.out)
         with contextlib.suppress(OSError):
-            os.remove(checkpoint)
+            os.remove(str(checkpoint))
 
-    on_first(lambda: _check_out(args))
-    posterior = rabc.sample(_model(args), checkpoint=checkpoint, **run_options(args))
+    check_flags(args)
+    if checkpoint:
+        on_first(lambda: _check_out(args))
+    rows = check_questions(args, model := _model(args))
+    posterior = rabc.sample(model, checkpoint=checkpoint, **run_options(args))
     try:
-        on_first(save)
+        if checkpoint:
+            on_first(save)
     finally:
-        _show(posterior, args)
+        _show(answer(posterior, args, rows), args)
+
+
+def show(args: argparse.Namespace) -> None:
+    check_flags(args)
+    _check_plot(args.plot)
+    posterior = rabc.load(args.file)
+    if args.predict and not args.population and posterior._encoder.syntax.random:
+        raise InputError(
+            "A saved posterior predicts only with --population. For its groups, use fit --predict."
+        )
+    _show(answer(posterior, args, rows_to_predict(args)), args)
 
 
 def _check_out(args: argparse.Namespace) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from robabc_jax import __version__
 from robabc_jax.cli import commands
+from robabc_jax.cli.answers import add_answer_options
 from robabc_jax.cli.batch_command import add_batch_options, batch
 from robabc_jax.cli.cache import cache_folder, compilation_cache, remove_damaged
 from robabc_jax.cli.host_options import add_host_options, join_hosts
@@ -42,12 +43,21 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", commands.demo, "fit a mixed model to bundled real data"),
         ("estimate", commands.estimate, "the robust estimate and its standard errors"),
         ("fit", commands.fit, "the robust posterior"),
+        ("show", commands.show, "a saved posterior, and further answers from it"),
         ("compare", commands.compare, "robust beside classical: do outliers drive the result?"),
         ("batch", batch, "one model for many responses or subsets"),
     ):
         command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)
         command.set_defaults(run=run)
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        if name not in ("demo", "batch"):
+            command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
+        if name in ("fit", "show"):
+            add_answer_options(command)
+        if name == "show":
+            command.add_argument("file", metavar="FILE", help="what fit --out or Posterior.save wrote")
+            command.set_defaults(no_cache=True)
+            continue
         add_run_options(command, sampling=name != "estimate")
         if name == "demo":
             continue
@@ -59,8 +69,6 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("formula", metavar="FORMULA", help='in lme4\'s notation: "y ~ x + (1 | group)"')
         if name == "batch":
             add_batch_options(command)
-        else:
-            command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
         if name == "fit":
             command.add_argument(
                 "--out", metavar="FILE", help="save the posterior as NetCDF; the same command resumes it"

@@ -5,6 +5,8 @@ from typing import Any
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--family": {"metavar": "F", "help": "gaussian (the default), poisson or binomial"},
+    "--sigma": {"metavar": "TERMS", "help": 'how the residual variance differs, such as "~ arm"'},
+    "--inverse-variance": {"metavar": "COLUMN", "help": "known weights of the rows, as in lme4"},
     "--estimator": {"metavar": "E", "help": "huber (the default); or mm or s, for bad leverage points"},
     "--psi": {"metavar": "PSI", "help": "psi of mm and s: bisquare (the default) or hampel"},
     "--c1": {"metavar": "C", "type": float, "help": "psi's constant for coefficients (huber: 1.345)"},

@@ -22,6 +22,8 @@ class Labels:
     terms: dict[str, tuple[str, ...]] = field(compare=False, default_factory=dict)
     rows: Any = field(compare=False, default=None)
     row_word: str = field(compare=False, default="row")  # "line" where ``rows`` are the lines of a file
+    # JSON values from which a formula's columns can be made for new rows, without the model.
+    recipe: dict[str, Any] | None = field(compare=False, default=None)
 
     def components(self) -> list[tuple[str, str]]:
         """The name and kind of each scalar, such as ``beta[0]``."""

@@ -17,6 +17,7 @@ class Kind(StrEnum):
     SEPARATION = "separation"
     UNCHECKED_ROWS = "unchecked_rows"
     UNDETERMINED = "undetermined"
+    NOT_ESTIMABLE = "not_estimable"  # a mean or a test that needs an empty cell
     FLOOR = "floor"
     PRECISION = "precision"
     # Of the robust estimate, to which a classical posterior owes nothing
@@ -32,6 +33,8 @@ class Kind(StrEnum):
     NOT_FINITE = "not_finite"
     RESUMED = "resumed"
     BATCH = "batch"  # some of its fits failed, or are missing
+    # Of a question that was put to a result
+    CONDITIONAL_TEST = "conditional_test"
     # Text that came without a kind, as in a file of an earlier release
     UNKNOWN = "unknown"
 

@@ -180,6 +180,10 @@ def _boundary_warning(found: Estimate) -> WarningRecord:
     each = list(zip(found.names, found.kinds, found.theta, found.se, strict=True))
     zeros = [name for name, kind, value, se in each if kind == "variance" and value < 1e-6 * se]
     what = f"{', '.join(zeros)} = 0" if zeros else "random effects that are perfectly correlated"
+    levels = [(value / se, name) for name, _, value, se in each if name.startswith("var(residual|")]
+    if levels and not zeros and (min(levels)[0] < 0.5 or "covariance" not in found.kinds):
+        zeros = [min(levels)[1]]
+        what = f"{zeros[0]} is held just above 0"
     covariances = [name for name, kind, _, _ in each if kind == "covariance"]
     return WarningRecord(
         Kind.BOUNDARY,

@@ -57,6 +57,7 @@ def assemble(
         diagnostics=diagnostics,
         _screening_errors=errors,
         model=model,
+        _recipe=labels.recipe,
         **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *_few_screenings(fit), *notes]),
     )
     posterior._take_diagnostics(checked.ess, checked.r_hat)

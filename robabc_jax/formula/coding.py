@@ -1,7 +1,7 @@
 """Terms as columns, with treatment contrasts. The size is known before any column is allocated."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -48,6 +48,10 @@ class Coding:
         for column in self.products:
             names[term_name(column.term)] = (*names.get(term_name(column.term), ()), column.name)
         return names
+
+    def without(self, columns: Iterable[int]) -> "Coding":
+        dropped = set(columns)
+        return Coding(tuple(column for j, column in enumerate(self.products) if j not in dropped))
 
     def matrix(self, values: Values, rows: int) -> np.ndarray:
         size_limits.check_design(rows, len(self.products), "The design")

@@ -1,7 +1,7 @@
-"""From a formula and a table to a ``Design``, and the same encoding for new rows."""
+"""From a formula and a table to a ``Design``."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,152 +9,40 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.formula import responses
-from robabc_jax.formula.coding import Values
 from robabc_jax.formula.covariates import covariates, unused_columns
+from robabc_jax.formula.encoder import Encoder, RandomCoding
 from robabc_jax.formula.estimable import Estimable, estimable_columns
-from robabc_jax.formula.expressions import Expression
+from robabc_jax.formula.expressions import columns_of
 from robabc_jax.formula.functions import Basis, State
-from robabc_jax.formula.groups import Grouping, group_rows
+from robabc_jax.formula.groups import group_rows
 from robabc_jax.formula.identifiability import check_design
-from robabc_jax.formula.syntax import RandomSyntax, Syntax, parse_formula
-from robabc_jax.formula.terms import Term, term_name
+from robabc_jax.formula.recipes import recipe_of
+from robabc_jax.formula.reference import reference_values
+from robabc_jax.formula.sigma import SigmaCoding, parse_sigma, without_zero_weights
+from robabc_jax.formula.syntax import Syntax, parse_formula
+from robabc_jax.formula.terms import Term
 from robabc_jax.formula.variables import Predictor, Variables
-from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.design import Design
 from robabc_jax.tables.columns import read_as_missing
 from robabc_jax.tables.factors import Factor
-from robabc_jax.tables.phrases import closest, count, first_few, places, quoted, spelled
+from robabc_jax.tables.phrases import count, first_few, places, quoted, spelled
 from robabc_jax.tables.table import Table, as_table
 
-_FROM_POPULATION = "the effect is that of a new group from the population."
+
+def design_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of ``compile_formula``, from those of ``from_formula``."""
+    found = {name: options.get(name) for name in ("sigma", "inverse_variance")}
+    return found | {"binomial": options.get("family") == "binomial"}
 
 
-@dataclass(frozen=True)
-class _Random:
-    syntax: RandomSyntax
-    effects: Estimable
-    grouping: Grouping
-
-    def terms(self, values: Values, index: np.ndarray) -> Iterator[RandomTerm]:
-        columns, names = self.effects.coding.matrix(values, len(index)), self.effects.coding.names
-        parts = [slice(None)] if self.syntax.correlated else [slice(j, j + 1) for j in range(len(names))]
-        for part in parts:
-            yield RandomTerm(
-                term_name(self.syntax.group), self.grouping.levels, index, columns[:, part], names[part]
-            )
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """Encodes new rows with the levels, centres and bases of the fit. It holds none of the fit's rows."""
-
-    formula: str
-    syntax: Syntax
-    binomial: bool
-    states: dict[str, State]
-    examples: dict[Expression, Predictor]  # each predictor's type and levels, without rows
-    fixed: Estimable
-    random: tuple[_Random, ...]
-
-    def __call__(self, new_data: Any) -> Design:
-        """No response is needed. A group that is new, empty or not a column of ``new_data`` gets index -1."""
-        table = as_table(new_data)
-        if not len(table):
-            raise InputError("The new data have no rows.")
-        variables = Variables(table, self.states)
-        for name in _columns_of([*self.examples, *self.syntax.offsets]):
-            column = table.column(name)
-            variables.notes += column.notes
-            if (missing := column.codes < 0).any():
-                raise InputError(f"The new data have no value of {name!r} in {column.where(missing)}.")
-        values = {variable: self._as_in_fit(variable, variables) for variable in self.examples}
-        for columns in (self.fixed, *(random.effects for random in self.random)):
-            columns.check_new_rows(values, len(table), variables.where)
-        indices = [self._group_index(random, variables) for random in self.random]
-        trials = self._trials(variables) if self.binomial else None
-        return self._design(variables, values, indices, np.full(len(table), np.nan), trials)
-
-    def _as_in_fit(self, variable: Expression, variables: Variables) -> Predictor:
-        known = self.examples[variable]
-        if isinstance(known, Basis):
-            return variables.predictor(variable)
-        if not isinstance(known, Factor):
-            return variables.numbers(variable)
-        factor = variables.factor(variable)
-        codes = factor.codes_in(known)
-        if (unseen := codes < 0).any():
-            levels = quoted(factor.levels[code] for code in np.unique(factor.codes[unseen]))
-            raise InputError(
-                f"The new data have {levels} for {variable.name!r} ({variables.where(unseen)}), "
-                f"which the fit did not see. Its levels are {quoted(known.levels, 10)}."
-            )
-        return replace(known, codes=codes)
-
-    def _group_index(self, random: _Random, variables: Variables) -> np.ndarray:
-        table, group = variables.table, random.syntax.group
-        index = np.full(len(table), -1)
-        if absent := [name for name in _columns_of(group) if name not in table.columns]:
-            # Leaving the column out is the way to ask for the population, so only a likely slip is noted.
-            unused = (name for name in table.columns if name not in self.syntax.mentioned)
-            if near := closest(absent[0], unused):
-                variables.notes.append(
-                    f"The new data have {near!r} but no column {absent[0]!r}, so {_FROM_POPULATION}"
-                )
-            return index
-        labelled = np.all([table.column(name).codes >= 0 for name in _columns_of(group)], axis=0)
-        if labelled.any():
-            present = Variables(table.take(labelled), self.states)
-            index[labelled] = random.grouping.index([present.factor(variable) for variable in group])
-        if (unseen := labelled & (index < 0)).any():
-            variables.notes.append(
-                f"The fit did not see the {term_name(group)!r} of {variables.where(unseen)}, "
-                f"so {_FROM_POPULATION}"
-            )
-        return index
-
-    def _trials(self, variables: Variables) -> np.ndarray:
-        trials = responses.trials_of(self.syntax.response)
-        if trials is not None:
-            if set(trials.columns) <= set(variables.table.columns):
-                return responses.read_trials(trials, variables)
-            variables.notes.append(
-                f"The new data do not give {trials.name!r}, so each row is one trial "
-                "and its mean a probability."
-            )
-        return np.ones(len(variables.table))
-
-    def _design(
-        self,
-        variables: Variables,
-        values: Values,
-        indices: Sequence[np.ndarray],
-        response: np.ndarray,
-        trials: np.ndarray | None,
-    ) -> Design:
-        table = variables.table
-        random = zip(self.random, indices, strict=True)
-        return Design(
-            formula=self.formula,
-            response_name=self.syntax.response.name,
-            response=response,
-            trials=trials,
-            offset=sum(map(variables.numbers, self.syntax.offsets), np.zeros(len(table))),
-            fixed=self.fixed.coding.matrix(values, len(table)),
-            fixed_names=self.fixed.coding.names,
-            fixed_terms=self.fixed.coding.terms,
-            random=tuple(term for part, index in random for term in part.terms(values, index)),
-            rows=table.rows,
-            row_word=table.row_word,
-            encoder=self,
-            notes=_notes(variables),
-        )
-
-
-def build_design(formula: str, data: Any, *, binomial: bool = False) -> Design:
+def build_design(formula: str, data: Any, **options: Any) -> Design:
     """The arrays of an lme4-style formula on the complete rows of ``data``."""
-    return compile_formula(formula, data, binomial=binomial)[0]
+    return compile_formula(formula, data, **options)[0]
 
 
-def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple[Design, Encoder]:
+def compile_formula(
+    formula: str, data: Any, *, binomial: bool = False, sigma: Any = None, inverse_variance: Any = None
+) -> tuple[Design, Encoder]:
     """The design, and an encoder that gives new rows the same columns.
 
     With ``binomial``, the left side is ``successes / trials``, or an outcome with two values.
@@ -165,8 +53,11 @@ def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple
     formula = formula.encode(errors="surrogateescape").decode(errors="replace")
     table = as_table(data)
     syntax = _parse_for(formula, table)
-    used = _columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])
-    table, notes = _complete_rows(table, used)
+    spread = parse_sigma(sigma, inverse_variance, table.columns)
+    spread.check(syntax.response, table)
+    used = columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])
+    used = list(dict.fromkeys([*used, *spread.columns]))
+    table, notes = without_zero_weights(*_complete_rows(table, used), spread.weights)
     states: dict[str, State] = {}
     variables = Variables(table, states)
     variables.notes += notes
@@ -175,7 +66,9 @@ def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple
         response, trials = responses.read_binomial(syntax.response, variables)
     else:
         response, trials = responses.read_response(syntax.response, variables), None
-    values = {variable: variables.predictor(variable) for variable in syntax.predictors()}
+    values = {
+        variable: variables.predictor(variable) for variable in (*syntax.predictors(), *spread.variables)
+    }
     for variable, value in values.items():
         if isinstance(value, Factor) and len(value.levels) == 1:
             raise InputError(
@@ -194,30 +87,27 @@ def compile_formula(formula: str, data: Any, *, binomial: bool = False) -> tuple
         random, indices = [], []
         for term in syntax.random:
             grouping, index = group_rows([labels[variable] for variable in term.group])
-            random.append(_Random(term, columns(term.terms, f"The random effects {term.text}"), grouping))
+            random.append(
+                RandomCoding(term, columns(term.terms, f"The random effects {term.text}"), grouping)
+            )
             indices.append(index)
-        encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random))
-        design = encoder._design(variables, values, indices, response, trials)
+        coded = SigmaCoding.of(spread, values, len(table))
+        reference = reference_values(syntax, values, table)
+        encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random), coded, reference)
+        design = encoder.design(variables, values, indices, response, trials)
         check_design(design.fixed, design.random)
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
-        raise InputError(" ".join([str(error), *_notes(variables)])) from None
-    predictors = dict(covariates((variable.name, value) for variable, value in values.items()))
-    return replace(design, predictors=predictors, unused=partial(unused_columns, table, used)), encoder
-
-
-def _notes(variables: Variables) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*variables.table.notes, *variables.notes]))
-
-
-def _columns_of(variables: Iterable[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for variable in variables for name in variable.columns))
+        raise InputError(" ".join([str(error), *variables.all_notes()])) from None
+    predictors = dict(covariates((variable.written, value) for variable, value in values.items()))
+    unused = partial(unused_columns, table, used)
+    return replace(design, predictors=predictors, unused=unused, recipe=recipe_of(encoder)), encoder
 
 
 def _without_rows(value: Predictor) -> Predictor:
     if isinstance(value, Factor):
         return value.without_rows()
-    return Basis(np.empty((0, 0))) if isinstance(value, Basis) else np.empty(0)
+    return Basis(np.empty((0, value.columns.shape[1]))) if isinstance(value, Basis) else np.empty(0)
 
 
 def _parse_for(formula: str, table: Table) -> Syntax:

@@ -57,7 +57,7 @@ def estimable_columns(
     planned, cells = plan_coding(terms, values, rows, what)
     found = tuple(dependences(planned.matrix(values, rows)))
     aliased = {dependence.column for dependence in found}
-    coding = Coding(tuple(column for j, column in enumerate(planned.products) if j not in aliased))
+    coding = planned.without(aliased)
     remaining = {column.term for column in coding.products}
     for dependence in found:
         term = planned.products[dependence.column].term

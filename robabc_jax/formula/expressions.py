@@ -1,7 +1,7 @@
 """Variables such as ``log(x + 1)``. They are parsed and interpreted from a fixed list; no code is run."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -13,6 +13,7 @@ from robabc_jax.formula import functions
 from robabc_jax.formula.functions import numbers
 from robabc_jax.formula.tokens import Tokens, text_of
 from robabc_jax.tables.columns import Column
+from robabc_jax.tables.phrases import spelled
 
 _CONSTANTS = {"TRUE": True, "FALSE": False, "True": True, "False": False}
 # Python's words have the low precedence that R gives these symbols.
@@ -60,8 +61,22 @@ class Expression:
         names = (node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in called)
         return tuple(dict.fromkeys(names))
 
+    @property
+    def written(self) -> str:
+        """As a formula has it."""
+        return spelled(self.name) if isinstance(self.tree, ast.Name) else self.name
+
+    @property
+    def calls(self) -> list[str]:
+        """The keys of its functions' states."""
+        return [ast.dump(node) for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+
     def part(self, tree: ast.expr) -> "Expression":
         return Expression(ast.dump(tree), ast.unparse(tree), tree)
+
+
+def columns_of(variables: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables for name in variable.columns))
 
 
 def parse_expression(tokens: Tokens) -> Expression:

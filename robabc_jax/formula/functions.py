@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic import transforms
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.formula import size_limits
+from robabc_jax.formula import bases
 from robabc_jax.tables import numerals
 from robabc_jax.tables.columns import Column
 from robabc_jax.tables.factors import Factor, factor_of, factor_of_array
 from robabc_jax.tables.phrases import closest, quoted
 
-State = dict[str, Any]
+State = dict[str, Any]  # of JSON values, which are stored with a posterior
 
 
 @dataclass(frozen=True)
@@ -121,11 +120,11 @@ def _relevel(x: Any, ref: Any, *, state: State) -> Factor:
 def _dummy(x: Any, level: Any, *, state: State) -> np.ndarray:
     factor = as_factor(x)
     if _first_use(state):
-        state["levels"] = factor.without_rows()
-    codes = factor.codes_in(state["levels"])
+        state["levels"] = factor.levels_record()
+    codes = factor.codes_in(known := Factor.from_record(state["levels"]))
     if (codes < 0).any():
-        raise ValueError(f"the fit saw only the levels {quoted(state['levels'].levels, 10)}.")
-    return (codes == _position(state["levels"], level)).astype(float)
+        raise ValueError(f"the fit saw only the levels {quoted(known.levels, 10)}.")
+    return (codes == _position(known, level)).astype(float)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> np.ndarray:
@@ -145,39 +144,25 @@ def _finite(x: Any) -> np.ndarray:
 
 
 def _scale(x: Any, center: Any = True, scale: Any = True, *, state: State) -> np.ndarray:
-    values = _finite(x)
-    if not state and scale is True and np.ptp(values) == 0:
-        raise ValueError("its argument is constant.")
-    return transforms.scale(values, center=center, scale=scale, _state=state)
+    return bases.scaled(_finite(x), center, scale, state)
 
 
 def _center(x: Any, *, state: State) -> np.ndarray:
     return _scale(x, scale=False, state=state)
 
 
-def _check_size(values: np.ndarray, size: Any, state: State) -> int:
-    if not isinstance(size, int | float) or size != int(size) or size < 1:
-        raise ValueError("its degree or df must be a whole number of at least 1.")
-    size_limits.check_design(len(values), int(size), "A polynomial or spline")
-    if not state and size >= len(np.unique(values)):
-        raise ValueError(f"it needs more than {int(size)} distinct values.")
-    return int(size)
-
-
 def _poly(x: Any, degree: int = 1, *, raw: bool = False, state: State) -> Basis:
-    values = _finite(x)
-    degree = _check_size(values, degree, state)
-    basis = np.asarray(transforms.poly(values, degree, raw=raw, _state=state))
-    state["used"] = True
-    return Basis(basis)
+    return Basis(bases.polynomials(_finite(x), degree, raw, state))
 
 
-def _bs(x: Any, df: int | None = None, knots: Any = None, degree: int = 3, *, state: State) -> Basis:
-    values = _finite(x)
-    _check_size(values, df or degree, state)
-    knots = None if knots is None else sorted(np.atleast_1d(knots).tolist())
-    basis = transforms.basis_spline(values, df, knots, degree, extrapolation="extend", _state=state)
-    return Basis(np.column_stack(list(basis.values())))
+def _bs(
+    x: Any, df: int | None = None, knots: Any = None, degree: int = 3, *, bounds: Any = None, state: State
+) -> Basis:
+    return Basis(bases.b_splines(_finite(x), df, knots, degree, bounds, state))
+
+
+def _ns(x: Any, df: int | None = None, knots: Any = None, *, bounds: Any = None, state: State) -> Basis:
+    return Basis(bases.natural_splines(_finite(x), df, knots, bounds, state))
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[[Any], np.ndarray]:
@@ -203,6 +188,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "center": _center,
     "poly": _poly,
     "bs": _bs,
+    "ns": _ns,
 }
 _ALIASES = {
     "C": "factor",
@@ -217,7 +203,7 @@ _ALIASES = {
 }
 _INSTEAD = {
     **dict.fromkeys(("Treatment", "contr.treatment"), 'relevel(x, ref = "level")'),
-    **dict.fromkeys(("ns", "s", "cr", "rcs"), "bs(x, df = 4) for a spline"),
+    **dict.fromkeys(("s", "cr", "rcs"), "ns(x, df = 4) for a spline"),
     **dict.fromkeys(("ordered", "as.ordered"), 'factor(x, levels = c("low", "high"))'),
     **dict.fromkeys(("mean", "sd", "standardize"), "center(x) or scale(x)"),
     "interaction": "a:b",
@@ -242,6 +228,7 @@ def lookup(name: str) -> Callable[..., Any]:
 def call(name: str, arguments: list[Any], keywords: dict[str, Any], state: State) -> Any:
     function = lookup(name)
     signature = inspect.signature(function)
+    keywords = {"bounds" if key == "Boundary.knots" else key: value for key, value in keywords.items()}
     if "state" in signature.parameters:
         keywords = {**keywords, "state": state}
     signature.bind(*arguments, **keywords)  # its message, unlike a failed call's, names no private function

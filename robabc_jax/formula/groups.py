@@ -1,7 +1,7 @@
 """Grouping factors as one index a row. They are never turned into indicator columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,11 @@ class Grouping:
 
     levels: tuple[str, ...]
     parts: tuple[Factor, ...]  # each factor's value in every combination
+
+    @classmethod
+    def of(cls, parts: Sequence[Factor]) -> "Grouping":
+        labels = zip(*([part.levels[code] for code in part.codes.tolist()] for part in parts), strict=True)
+        return cls(tuple(map(":".join, labels)), tuple(parts))
 
     def index(self, factors: Sequence[Factor]) -> np.ndarray:
         """The level of each new row, or -1."""
@@ -30,6 +35,4 @@ def group_rows(factors: Sequence[Factor]) -> tuple[Grouping, np.ndarray]:
         index = np.unique(index * len(factor.levels) + factor.codes, return_inverse=True)[1]
     example = np.empty(index.max() + 1, np.intp)
     example[index] = np.arange(len(index))
-    parts = tuple(Factor(f.levels, f.codes[example], f.values, f.stored_as_numbers) for f in factors)
-    labels = zip(*([part.levels[code] for code in part.codes.tolist()] for part in parts), strict=True)
-    return Grouping(tuple(map(":".join, labels)), parts), index
+    return Grouping.of([replace(factor, codes=factor.codes[example]) for factor in factors]), index

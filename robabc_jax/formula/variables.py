@@ -27,6 +27,9 @@ class Variables:
         self.notes: list[str] = []
         self.evaluate = Evaluator(cache(table.column), states)
 
+    def all_notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.table.notes, *self.notes]))
+
     def where(self, mask: np.ndarray) -> str:
         return places(self.table.row_word, self.table.rows[mask])
 

@@ -24,6 +24,21 @@ class RandomTerm:
     names: tuple[str, ...]  # ("Intercept", "Days")
 
 
+class Sigma(NamedTuple):
+    """A row's residual variance is that of its level, times exp(columns @ slopes), over its weight."""
+
+    weights: np.ndarray  # (n,)
+    levels: tuple[str, ...]  # ("arm=a", "arm=b"), or one without a name
+    index: np.ndarray  # (n,)
+    columns: np.ndarray  # (n, k), centred within the fit's levels
+    names: tuple[str, ...]
+
+    def variances(self, values: np.ndarray) -> np.ndarray:
+        """``(draws, n)``, from draws of parameters that end in the slopes and the levels' variances."""
+        slopes, levels = np.split(values[:, -len(self.names) - len(self.levels) :], [len(self.names)], 1)
+        return levels[:, self.index] * np.exp(slopes @ self.columns.T) / self.weights
+
+
 class Covariate(NamedTuple):
     values: np.ndarray  # (n,) numbers, or positions in ``levels``
     levels: tuple[str, ...] | None
@@ -49,6 +64,12 @@ class Design:
     # For the checks of the model: the formula's variables, and the table's other columns.
     predictors: dict[str, Covariate] = field(default_factory=dict)
     unused: Callable[[], dict[str, Covariate]] = dict
+    sigma: Sigma | None = None  # None if all rows have one residual variance
+    recipe: dict[str, Any] | None = None  # see ``Labels``
+
+    def residual_variances(self, values: np.ndarray) -> np.ndarray:
+        """Of a Gaussian model, for draws of all its parameters: ``(draws, n)``, or 1 in place of n."""
+        return values[:, -1:] if self.sigma is None else self.sigma.variances(values)
 
     @property
     def warnings(self) -> tuple[WarningRecord, ...]:
@@ -65,4 +86,5 @@ class Design:
             terms=self.fixed_terms,
             rows=self.rows,
             row_word=self.row_word,
+            recipe=self.recipe,
         )

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from robabc_jax.plots.distributions import Quantity
 
 # The kinds for which 0 is a hypothesis worth a column of the summary.
-TESTED_KINDS = ("fixed", "derived")
+TESTED_KINDS = ("fixed", "derived", "variance_slope")
 FBST_NOTE = "FBST is the evidence that the value is 0: a small one speaks against it."
 # A derived quantity is given the worst screening error of the parameters, under this name.
 _ANY = ""
@@ -53,7 +53,7 @@ class Draws(Displayed, Warned):
         if wrong := [name for name, values in draws.items() if values.dtype.kind not in "biuf"]:
             raise InputError(f"The draws of {listing(wrong)} are not real numbers.")
         warnings = list(self.warnings)
-        if broken := [name for name, values in draws.items() if not np.isfinite(values).all()]:
+        if broken := [name for name, x in draws.items() if not (np.isfinite(x).all() or self._excused(name))]:
             warnings.append(f"Some draws of {listing(broken)} are not finite, so they have no summary.")
             record = WarningRecord(Kind.NOT_FINITE, ", ".join(broken), warnings[-1])
             object.__setattr__(self, "_known_warnings", (*self._known_warnings, record))
@@ -212,7 +212,7 @@ class Draws(Displayed, Warned):
         if self._kinds[name] in TESTED_KINDS:
             # Draws too few for a density still get the rest of their row, whose ESS says why.
             with contextlib.suppress(InputError):
-                row["fbst"] = self.fbst(name)
+                row["fbst"] = self.fbst([name])
         return row
 
     def _report(self) -> Report:
@@ -238,13 +238,20 @@ class Draws(Displayed, Warned):
             "FBST": evidence(row["fbst"]),
         }
 
-    def _derived(self, draws: dict[str, Any]) -> Draws:
+    def _excused(self, name: str) -> bool:
+        """Whether a warning of its own says why this quantity has no finite draws."""
+        return False
+
+    @property
+    def _derived_errors(self) -> dict[str, tuple[float, float]]:
         errors = self._screening_errors.values()
-        worst = {_ANY: (max(each[0] for each in errors), max(each[1] for each in errors))} if errors else {}
+        return {_ANY: (max(each[0] for each in errors), max(each[1] for each in errors))} if errors else {}
+
+    def _derived(self, draws: dict[str, Any], kinds: dict[str, str] | None = None) -> Draws:
         return Draws(
             draws,
-            kinds=dict.fromkeys(draws, "derived"),
-            _screening_errors=worst,
+            kinds=kinds or dict.fromkeys(draws, "derived"),
+            _screening_errors=self._derived_errors,
             **warning_fields(self._warning_records),
         )
 

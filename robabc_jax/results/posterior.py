@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,8 +17,18 @@ from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.estimate import Estimate
-from robabc_jax.results.prediction import Fitted, intervals, prediction_warnings, simulate
+from robabc_jax.results.interactions import conditional_test, interaction_notes
+from robabc_jax.results.means import Coefficients, Means
+from robabc_jax.results.prediction import (
+    Fitted,
+    check_model,
+    intervals,
+    prediction_warnings,
+    simulate,
+    simulate_population,
+)
 from robabc_jax.results.report import Report, data_overview
+from robabc_jax.results.variances import beside_variances
 from robabc_jax.samplers.methods import method_of
 from robabc_jax.storage import arviz_layout, netcdf
 from robabc_jax.storage.records import POSTERIOR_FIELDS, Record, with_tuples
@@ -26,6 +36,8 @@ from robabc_jax.storage.records import POSTERIOR_FIELDS, Record, with_tuples
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from robabc_jax.formula.encoder import Encoder
 
 DIAGNOSTICS = {
     "acceptance": lambda share: f"acceptance {100 * share:.3g}%",
@@ -56,6 +68,7 @@ class Posterior(Draws):
     settings: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, float] = field(default_factory=dict)
     model: Any = None
+    _recipe: dict[str, Any] | None = None  # see ``Labels``
 
     def __post_init__(self) -> None:
         if self.estimate is not None:
@@ -93,16 +106,92 @@ class Posterior(Draws):
             raise InputError("This posterior has no robust estimate, so it has no weights to plot.")
         return self.estimate.plot()
 
+    def fbst(self, name: str | Sequence[str] | None = None, value: float | Sequence[float] = 0.0) -> float:
+        """FBST evidence that a parameter equals ``value``: near 0 against, near 1 compatible.
+
+        A formula term, an array or a list of names is tested jointly. A term inside an interaction is tested
+        at the reference levels of the others, with a warning; ``anova`` averages over them.
+        """
+        evidence = super().fbst(name, value)
+        if isinstance(name, str):
+            warn(conditional_test(name, self.terms))
+        return evidence
+
+    def means(
+        self,
+        factors: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "link",
+    ) -> Means:
+        """The marginal mean of each level, with other factors averaged equally and covariates at their means.
+
+        Args:
+            factors: a column, or several for all their combinations. Without any, the overall mean.
+            by: gives means, and so ``pairs()``, within each level of these columns.
+            at: values for some columns, in place of their mean or of all their levels.
+            scale: "response" undoes a GLM's link, or a log or root on the formula's left side.
+        """
+        from robabc_jax.results.questions import ask_means
+
+        question = ask_means(self._encoder, self._fitted.family, factors, by, at, scale)
+        return Means._of(self._coefficients, *question)
+
+    def slopes(
+        self, covariate: str, *, by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
+    ) -> Means:
+        """The slope of those means in a numeric column, at each level of ``by``, with ``pairs()``."""
+        from robabc_jax.results.questions import ask_slopes
+
+        question = ask_slopes(self._encoder, self._fitted.family, covariate, by, at)
+        return Means._of(self._coefficients, *question)
+
+    def anova(self) -> pd.DataFrame:
+        """The ``df`` and joint ``fbst`` of each term, averaged over the factors that it interacts with."""
+        import pandas as pd
+
+        from robabc_jax.results.questions import anova
+
+        rows, warnings = anova(self._encoder, self._coefficients)
+        warn(warnings)
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), ["df", "fbst"])
+
+    def variances(self) -> Draws:
+        """The variances and covariances, with their sds, correlations and intraclass correlations."""
+        if not (found := beside_variances(self.draws, self.kinds, self._fitted.family)):
+            raise InputError("This posterior has no variances of a formula model. Use derive.")
+        kinds, draws = ({name: each[i] for name, each in found.items()} for i in range(2))
+        return self._derived(draws, kinds)  # type: ignore[arg-type]
+
     def predict(
-        self, data: Any = None, *, prob: float = 0.95, draws: int = 1000, seed: int = 0, model: Any = None
+        self,
+        data: Any = None,
+        *,
+        population: bool = False,
+        prob: float = 0.95,
+        draws: int = 1000,
+        seed: int = 0,
+        model: Any = None,
     ) -> pd.DataFrame:
         """Predictions for new rows, or for the fitted ones, on the scale of the formula's left side.
 
         ``mean``, ``mean_lower`` and ``mean_upper`` are for the expected response, ``lower`` and ``upper`` for
         a new observation. A group that the fit saw has its robustly predicted effect; any other is drawn
-        from the population, with a warning if it was named. A loaded posterior needs its ``model`` again.
+        from the population, with a warning if it was named. With ``population``, all random effects are 0.
+
+        A loaded posterior needs its ``model`` again, unless new rows are predicted without random effects.
         """
-        simulated = simulate(self._fitted, self.model if model is None else model, data, draws, seed)
+        model = self.model if model is None else model
+        if (
+            model is None
+            and data is not None
+            and self._recipe
+            and (population or not self._encoder.syntax.random)
+        ):
+            simulated = simulate_population(self._fitted, self._encoder, data, draws, seed)
+        else:
+            simulated = simulate(self._fitted, model, data, draws, seed, population=population)
         warn(prediction_warnings(simulated))
         return intervals(simulated, prob)
 
@@ -118,9 +207,8 @@ class Posterior(Draws):
         """Everything but the model."""
         estimate = None if self.estimate is None else estimate_record(self.estimate)
         fields = {key: getattr(self, key) for key in ("draws", *POSTERIOR_FIELDS)}
-        return (
-            fields | warning_kinds(self) | {"estimate": estimate, "screening_errors": self._screening_errors}
-        )
+        fields |= {"estimate": estimate, "screening_errors": self._screening_errors, "recipe": self._recipe}
+        return fields | warning_kinds(self)
 
     @classmethod
     def _from_record(cls, record: Record) -> Posterior:
@@ -128,12 +216,37 @@ class Posterior(Draws):
         estimate = None if stored["estimate"] is None else estimate_from(stored["estimate"])
         fields = {key: stored[key] for key in ("draws", *POSTERIOR_FIELDS)}
         fields["_screening_errors"] = stored.get("screening_errors", {})
+        fields["_recipe"] = stored.get("recipe")
         return cls(**fields, estimate=estimate, _known_warnings=known_warnings(stored))
 
     @property
     def _fitted(self) -> Fitted:
         theta = self.estimate.theta if self.estimate and method_of(self.method).robust else None
-        return Fitted(self, theta, self.formula, self.settings.get("family", "gaussian"), self.n_obs)
+        return Fitted(self, theta, self.formula, self.settings, self.n_obs)
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        from robabc_jax.formula.recipes import encoder_from
+
+        if self.formula is None:
+            raise InputError("Only the posterior of a formula has terms. Use contrast or derive.")
+        if self._recipe is None:
+            raise InputError(
+                "This posterior was saved before version 0.3, without its levels and means. Give them with "
+                "load(path, model=from_formula(formula, data)), or fit it again."
+            )
+        return encoder_from(self.formula, self._recipe)
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        names = self._encoder.fixed.coding.names
+        estimate, sandwich = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
+        if self.estimate is not None and method_of(self.method).robust:
+            estimate, sandwich = (
+                self.estimate.theta[: len(names)],
+                self.estimate.sandwich[: len(names), : len(names)],
+            )
+        return Coefficients(self, np.stack([self._finite(name) for name in names], -1), estimate, sandwich)
 
     @property
     def _widening(self) -> float:
@@ -172,7 +285,7 @@ class Posterior(Draws):
             | {"Method": self._method()}
             | self._run_overview(),
             priors=self.priors,
-            notes=[*report.notes, *self._bandwidth_notes(), *outliers],
+            notes=[*report.notes, *interaction_notes(self.terms), *self._bandwidth_notes(), *outliers],
         )
 
     def _run_overview(self) -> dict[str, str]:
@@ -200,9 +313,13 @@ class Posterior(Draws):
         return notes
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Read a posterior that ``save`` wrote. Its ``model`` is None."""
-    return netcdf.read(path, Posterior._from_record)
+def load(path: str | os.PathLike[str], *, model: Any = None) -> Posterior:
+    """Read a posterior that ``save`` wrote. It holds no ``model``, unless that is built again and given."""
+    posterior = netcdf.read(path, Posterior._from_record)
+    if model is None:
+        return posterior
+    check_model(posterior._fitted, model)
+    return replace(posterior, model=model, _recipe=posterior._recipe or model.labels.recipe)
 
 
 def _with_estimate_set_apart(report: Report, warnings: Sequence[WarningRecord]) -> Report:

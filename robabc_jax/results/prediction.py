@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from robabc_jax.core.labels import Labels
     from robabc_jax.core.model import Model
     from robabc_jax.core.reporter import Simulated
+    from robabc_jax.models.design import Design
 
 
 class Fitted(NamedTuple):
@@ -27,24 +28,55 @@ class Fitted(NamedTuple):
     draws: Draws
     estimate: np.ndarray | None  # θ̃, where the posterior rests on it
     formula: str | None
-    family: str
+    settings: Mapping[str, Any]
     n_obs: int | None
 
+    @property
+    def family(self) -> str:
+        return self.settings.get("family", "gaussian")
 
-def simulate(posterior: Fitted, model: Any, data: Any, draws: int, seed: int) -> Simulated:
+
+def simulate(
+    posterior: Fitted, model: Any, data: Any, draws: int, seed: int, *, population: bool = False
+) -> Simulated:
     """Responses and their means for up to ``draws`` posterior draws, taken evenly from all chains."""
     if model is None:
         raise InputError("A saved posterior does not hold its model: build it again and pass model=.")
-    _check_model(posterior, model)
-    if not (isinstance(draws, int | np.integer) and draws > 0):
-        raise InputError(f"draws must be a positive whole number, not {draws!r}.")
+    check_model(posterior, model)
+    if population:
+        from robabc_jax.formula.recipes import encoder_from
+
+        if model.labels.recipe is None:
+            raise InputError("population=True is for a formula model, whose random effects are known.")
+        encoder = encoder_from(model.labels.formula, model.labels.recipe)
+        return simulate_population(
+            posterior, encoder if data is not None else lambda _: model.reporter.design, data, draws, seed
+        )
     chosen = _evenly(posterior.draws, model.labels, draws)
     return model.reporter.predict(
         model.problem, chosen, posterior.estimate, data, np.random.default_rng(seed)
     )
 
 
-def _check_model(posterior: Fitted, model: Any) -> None:
+def simulate_population(
+    posterior: Fitted, encode: Callable[[Any], Design], data: Any, draws: int, seed: int
+) -> Simulated:
+    """With every random effect at 0, which needs no more of the model than its columns."""
+    from robabc_jax.core.reporter import Simulated, check_prediction_size
+    from robabc_jax.models.responses import draw_responses
+
+    chosen = _chosen(posterior.draws, draws)
+    design, values = (
+        encode(data),
+        np.stack([each.ravel()[chosen] for each in posterior.draws.draws.values()], 1),
+    )
+    check_prediction_size(len(values), len(design.rows))
+    predictor = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
+    found = draw_responses(posterior.family, design, predictor, values, np.random.default_rng(seed))
+    return Simulated(design.rows, *found, None, () if data is None else design.warnings)
+
+
+def check_model(posterior: Fitted, model: Any) -> None:
     if not hasattr(model, "labels"):
         raise InputError(f"model must be a Model, not {type(model).__name__}: build it as for the fit.")
     if difference := next(_differences(posterior, model), None):
@@ -74,14 +106,23 @@ def _differences(posterior: Fitted, model: Model) -> Iterator[str]:
         yield f"its formula is {labels.formula!r}, not {posterior.formula!r}"
     if (family := options.get("family", "gaussian")) != posterior.family:
         yield f"its family is {family}, not {posterior.family}"
+    for name in ("sigma", "inverse_variance"):
+        if bool(options.get(name)) != bool(posterior.settings.get(name)):
+            yield f"its {name} is {options.get(name)!r}, not {posterior.settings.get(name)!r}"
     if posterior.n_obs not in (None, labels.n_obs):
         yield f"it has {labels.n_obs:,} observations, not {posterior.n_obs:,}. New rows are given as data"
 
 
+def _chosen(posterior: Draws, draws: int) -> np.ndarray:
+    if not (isinstance(draws, int | np.integer) and draws > 0):
+        raise InputError(f"draws must be a positive whole number, not {draws!r}.")
+    count = math.prod(posterior._shape)
+    return np.linspace(0, count - 1, min(draws, count)).astype(int)
+
+
 def _evenly(posterior: Draws, labels: Labels, draws: int) -> np.ndarray:
     """``(draws, components)``. A simulator recomputes derived quantities, whose size follows the rows."""
-    count = math.prod(posterior._shape)
-    chosen = np.linspace(0, count - 1, min(draws, count)).astype(int)
+    count, chosen = math.prod(posterior._shape), _chosen(posterior, draws)
     columns = [
         np.zeros((len(chosen), math.prod(shape)))
         if kind == "derived"

@@ -23,6 +23,7 @@ class Report:
     priors: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    rest: str = "summary()"  # where the rows are that are too many to print
 
     def text(self) -> str:
         blocks = [
@@ -60,7 +61,7 @@ class Report:
 
     def _notes(self) -> Sequence[str]:
         hidden = len(self.rows) - MAX_ROWS
-        return [f"{hidden:,} more rows are in summary().", *self.notes] if hidden > 0 else self.notes
+        return [f"{hidden:,} more rows are in {self.rest}.", *self.notes] if hidden > 0 else self.notes
 
 
 class Displayed:

@@ -29,6 +29,8 @@ class AlternatingTarget(NamedTuple):
         marginal, size = _marginal(problem, robust), problem.parameters.blocks[0]
         users = np.array(problem.parameters.report_jacobians(robust.position)[0][size:, size:], float)
         for span, width in covariances.spans(marginal.terms):
+            if width == 1:
+                users[span] = np.eye(len(users))[span]
             units = np.abs(users[span][:width]).max(1) ** 0.5
             users[span] /= np.array([[units[i] * units[j]] for i, j in covariances.entries(width)])
         bases = np.stack([np.eye(len(users)), users])

@@ -21,7 +21,7 @@ ESTIMATE_ARRAYS = (
     "row_weights",
 )
 # A file need not have these, nor the estimate's "excused" and "set_aside", the posterior's
-# "screening_errors", or "warning_kinds" in either part.
+# "screening_errors" and "recipe", or "warning_kinds" in either part.
 OPTIONAL_ESTIMATE_FIELDS = (
     "row_limit",
     "group_limits",

@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,14 @@ class Factor:
 
     def without_rows(self) -> "Factor":
         return Factor(self.levels, np.empty(0, np.intp), self.values, self.stored_as_numbers)
+
+    def levels_record(self) -> list[Any]:
+        """The levels as JSON values."""
+        return [list(self.levels), self.values.tolist(), bool(self.stored_as_numbers)]
+
+    @classmethod
+    def from_record(cls, record: Sequence[Any]) -> "Factor":
+        return cls(tuple(record[0]), np.empty(0, np.intp), np.array(record[1], float), record[2])
 
     def codes_in(self, known: "Factor") -> np.ndarray:
         """Each row's position among the levels of ``known``, or -1."""

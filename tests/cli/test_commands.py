@@ -125,3 +125,42 @@ def test_unusable_input_exits_with_status_two(capsys, arguments, message):
     assert printed.out == ""
     assert message in printed.err
     assert "Traceback" not in printed.err
+
+
+def test_further_answers_come_from_a_fit_and_again_from_its_file(capsys, tmp_path):
+    (tmp_path / "new.csv").write_text("Type\nT2\n")
+    saved, figure = str(tmp_path / "fit.nc"), tmp_path / "means.svg"
+    asked = [
+        "--means",
+        "Type",
+        "--anova",
+        "--variances",
+        "--predict",
+        str(tmp_path / "new.csv"),
+        "--population",
+    ]
+    found = run_json(capsys, "fit", FILE, ERGO, "--out", saved, *asked)
+    assert run_json(capsys, "show", saved, *asked) == found
+    assert [row["levels"] for row in found["means"]] == [{"Type": f"T{i}"} for i in range(1, 5)]
+    assert found["means"][0]["median"] == pytest.approx(found["parameters"][0]["median"])
+    assert found["predictions"][0]["mean"] == pytest.approx(found["means"][1]["mean"], abs=0.1)
+    assert len(found["pairs"]) == 6 and found["anova"] == [
+        {"term": "Type", "df": 3, "fbst": pytest.approx(0, abs=1e-3)}
+    ]
+    assert main(["show", saved, *asked, "--plot", str(figure)]) == 0
+    text = capsys.readouterr().out
+    assert all(each in text for each in ("Marginal means", "T1 - T2", "icc(Subject)", "Tests of the terms"))
+    assert "T4" in figure.read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--means", "type"], "Did you mean 'Type'"),
+        (["--by", "Type"], "goes with --means"),
+        (["--slopes", "Type"], "no slope"),
+    ],
+)
+def test_a_bad_question_is_refused_before_sampling(flags, message, capsys, monkeypatch):
+    monkeypatch.setattr(rabc, "sample", None, raising=False)
+    assert main(["fit", FILE, ERGO, *flags]) == 2 and message in capsys.readouterr().err

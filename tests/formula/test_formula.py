@@ -190,7 +190,7 @@ def test_impossible_binomial_counts_are_refused(frame, left, message):
         ("y ~ " + ":".join(f"I(x > {i / 99})" for i in range(30)), "crosses 30 factors"),
         ("y ~ 2 * x", r"inside I\("),
         ("y ~ d$x", "name alone"),
-        ("y ~ ns(x, 3)", r"bs\(x"),
+        ("y ~ s(x, 3)", r"ns\(x"),
         ("y ~ C(a, Treatment('q'))", "relevel"),
         ("y ~ dummy(a, 'w')", "no level 'w'"),
         ("y ~ relevel(a, 'w')", "no level 'w'"),

@@ -13,6 +13,7 @@ from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.design import Design
 from robabc_jax.models.design_reporter import DesignReporter
 from robabc_jax.models.glm.counts import Counts, counts_at
+from robabc_jax.models.responses import draw_responses
 from robabc_jax.models.weights import huber_rows
 
 _ADVICE = "Data that are nearly separated, or far more variable than the family allows, can cause that."
@@ -41,12 +42,8 @@ class CountReporter(DesignReporter):
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        counts = counts_at(design.offset + values @ design.fixed.T, design.trials)
-        if design.trials is None:
-            responses = generator.poisson(counts.mean)
-        else:
-            responses = generator.binomial(design.trials.astype(np.int64), counts.success)
-        return counts.mean, responses.astype(float)
+        family = "poisson" if design.trials is None else "binomial"
+        return draw_responses(family, design, design.offset + values @ design.fixed.T, values, generator)
 
 
 def family_name(counts: Counts) -> str:

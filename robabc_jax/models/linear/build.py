@@ -1,53 +1,50 @@
 """A regression or a mixed model from a design."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from robabc_jax.core.covariances import entries
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
-from robabc_jax.core.specification import Specification, describe
+from robabc_jax.core.specification import Specification
 from robabc_jax.models.arrays import Padding, orthonormalise, padded
-from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.design import Design
 from robabc_jax.models.leverage import leverage_weights
-from robabc_jax.models.linear import defaults, equations, simulator, small_cells, structure
+from robabc_jax.models.linear import equations, simulator, small_cells, structure
 from robabc_jax.models.linear import names as naming
 from robabc_jax.models.linear.covariance_rank import check_identifiable
+from robabc_jax.models.linear.data import LinearData
 from robabc_jax.models.linear.degenerate import check_residual_variance
 from robabc_jax.models.linear.effects import Conditional
-from robabc_jax.models.linear.grouping import Grouping
+from robabc_jax.models.linear.grouping import Grouping, Layout
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.likelihood import LinearMarginal, whole_part
 from robabc_jax.models.linear.reporter import LinearReporter
-from robabc_jax.models.linear.rough import rough_fit
+from robabc_jax.models.linear.rough import RoughFit, rough_fit
+from robabc_jax.models.linear.scaling import Scaling, choose_scaling
 from robabc_jax.models.linear.screened import Screened
 from robabc_jax.models.linear.screening import Inputs, screen
-from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.linear.unequal_likelihood import UnequalMarginal
+from robabc_jax.models.linear.units import Units, default_priors
+from robabc_jax.models.priors import Priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
 from robabc_jax.models.screen.messages import guard_warnings
-from robabc_jax.models.standardised import StandardisedParameters
 
-_MIXED = Extensions(
-    summary=LinearSummary.at,
-    marginal=LinearMarginal.at,
-    weighting=equations.weighting,
-    continuous=True,
-    standardised=True,
+_EXTENSIONS = Extensions(
+    summary=LinearSummary.at, weighting=equations.weighting, continuous=True, standardised=True
 )
-_LARGE_CROSSED = replace(_MIXED, marginal=None)
-_REGRESSION = replace(_MIXED, contributions=equations.contributions)
 
 
 def linear_model(
     design: Design,
     *,
+    sigma: str | None = None,
+    inverse_variance: str | None = None,
     c1: float = LOCATION_CONSTANT,
     c2: float = SCALE_CONSTANT,
     guard: bool = True,
@@ -57,70 +54,54 @@ def linear_model(
     prior_correlation: float = 1.0,
     pad: Padding | None = None,
 ) -> Model:
-    """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
+    """The options are those of ``from_formula``; the design already holds what the first two ask for.
+
+    ``pad`` rounds sizes up, so that similar designs stack.
+    """
     rounded = pad or int
     count, size = design.fixed.shape
     rows = rounded(count)
     effects = structure.gather_effects(design.random)
-    factors = tuple(own.factor(rounded) for own in effects)
-    layout = structure.layout_of(factors, rounded)
-    fixed, change = orthonormalise(design.fixed)
-    for own, factor in zip(effects, factors, strict=True):
+    grouping = _grouping(effects, rounded)
+    for own, factor in zip(effects, grouping.factors, strict=True):
         check_identifiable(own, factor)
-    weights = leverage_weights(design.fixed, leverage)
-    y = design.response - design.offset
-    sparsity = Sparsity(effects, layout, count)
-    step, cells = resolution(design.response), small_cells.small_cells(design.fixed)
+    weights, cells = leverage_weights(design.fixed, leverage), small_cells.small_cells(design.fixed)
+    fixed, change = orthonormalise(design.fixed)
+    sparsity = Sparsity(effects, grouping.layout, count)
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
-    ties = heavy_ties(design.response)
+    step, ties = resolution(design.response), heavy_ties(design.response)
+    inputs = Inputs(design, Scaling.none(count), fixed, effects, step, ties, sparsity)
     # With no clipping at all, a regression is least squares.
     guard = bool(guard and (effects or np.isfinite([c1, c2]).any()))
     try:
-        rough = rough_fit(y, fixed, sparsity, weights, step, ties)
-        screened = Screened(rough, y, np.zeros(count))
-        if guard:
-            screened = screen(Inputs(design, fixed, effects, step, ties, sparsity), rough)
+        if design.sigma is not None:
+            scaled = partial(_scaled, inputs, grouping.layout)
+            inputs = scaled(choose_scaling(design, design.sigma, lambda each: _rough(scaled(each), weights)))
+            fixed, change = orthonormalise(inputs.scaling.apply(design).fixed)
+            effects, grouping = list(inputs.effects), _grouping(list(inputs.effects), rounded)
+        rough = _rough(inputs, weights)
+        screened = screen(inputs, rough) if guard else Screened(rough, inputs.y, np.zeros(count))
     except np.linalg.LinAlgError:
         raise InputError(
             f"The groups of {design.response_name} or its covariates differ by 1e8 residual sds or more, "
             "which floating point cannot resolve. Look for a wrong unit or a code for missing values."
         ) from None
-    fit, solved, columns = screened.fit, screened.y + screened.spread, design.fixed
+    fit, scaling, columns = screened.fit, inputs.scaling, design.fixed
     coefficients, seen = fit.coefficients, fixed
     if screened.fixed is not None:
-        columns = screened.fixed @ np.linalg.inv(change)
+        columns = screened.fixed @ np.linalg.inv(change) / scaling.rows[:, None]
         fixed, again = orthonormalise(screened.fixed)
         coefficients, seen, change = np.linalg.solve(again, coefficients), seen @ again, change @ again
 
     # Everything the engine sees is centred on that fit and divided by its residual scale.
     fitted, scale = fixed @ coefficients, np.sqrt(fit.residual_variance)
-    unguarded = (y - seen @ coefficients) / scale
+    unguarded = (inputs.y - seen @ coefficients) / scale
     names, kinds = naming.parameter_names(design)
-    shift = padded(change @ coefficients, len(names))
-    matrix = _units(change, design.random, scale)
-    start = np.zeros(len(names))
-    start[-1] = 1
-    for own, covariance in zip(effects, fit.covariances, strict=True):
-        start[size:][list(own.parameters)] = (
-            np.tensordot(own.units, covariance) / own.units.sum((1, 2)) / scale**2
-        )
-
-    weak_fixed, weak_variances = defaults.mixed_priors(
-        replace(design, fixed=columns), rough, fitted, solved, weights, c2
+    units = Units(design, scaling, change, coefficients, scale)
+    weak = default_priors(
+        replace(design, fixed=columns), scaling, rough, fitted, screened.y + screened.spread, weights, c2
     )
-    variance_names = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
-    priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak_fixed, strict=False)))
-    priors |= choose_priors(
-        "prior_variance", prior_variance, dict(zip(variance_names, weak_variances, strict=True))
-    )
-    terms = tuple(len(term.names) for term in design.random)
-    parameters = StandardisedParameters.of(
-        shift,
-        matrix,
-        {names.index(name): prior for name, prior in priors.items()},
-        (*terms, 1),
-        prior_correlation,
-    )
+    parameters, described = units.parameters(weak, prior_fixed, prior_variance, prior_correlation)
 
     arrays: dict[str, Any] = {
         "fixed": padded(fixed, rows),
@@ -134,20 +115,15 @@ def linear_model(
         "c2": float(c2),
         "second_moment": huber_second_moment(c2),
     }
-    parts = simulator.plan(factors, rounded)
-    data = equations.LinearData(
-        grouping=Grouping(factors, layout),
+    parts = simulator.plan(grouping.factors, rounded)
+    data = LinearData(
+        grouping=grouping,
         parts=parts,
-        whole=whole_part(factors, parts, rounded),
-        terms=terms,
+        whole=whole_part(grouping.factors, parts, rounded),
+        terms=tuple(len(term.names) for term in design.random),
+        unequal=scaling.padded(rows),
         **arrays,
     )
-    described = {name: describe(prior) for name, prior in priors.items()}
-    described |= {
-        f"cor({','.join(t.names)}|{t.group})": f"LKJ({prior_correlation:g})"
-        for t in design.random
-        if t.names[1:]
-    }
 
     response, guarded, cell_check = (
         padded((screened.y - fitted) / scale, rows),
@@ -155,9 +131,9 @@ def linear_model(
         None,
     )
     if cells is not None and np.isfinite(c1):
-        cell_check = small_cells.SmallCellCheck(
-            unguarded, seen, change, design.fixed_names, np.array(kinds[size:]) == "variance"
-        )
+        summed = np.array(kinds[size:]) == "variance"
+        summed[-len(scaling.units) : -1] = False
+        cell_check = small_cells.SmallCellCheck(unguarded, seen, change, design.fixed_names, summed)
     design = replace(design, unused=dict)  # A model does not keep its table alive.
     trust = [1 - each for each in screened.set_aside]
     reporter = LinearReporter(
@@ -165,23 +141,33 @@ def linear_model(
         data_warnings=(*screened.warnings, *design.warnings, *guard_warnings(guarded, design.row_word)),
         guarded=guarded,
         design=design,
-        conditional=Conditional(design, effects, sparsity, unguarded, seen, parameters, scale, c1, trust),
+        conditional=Conditional(
+            design, effects, inputs.sparsity, unguarded, seen, parameters, scale, c1, trust, scaling.unequal
+        ),
         leverage=weights,
-        scale_check=ScaleCheck(design.response_name, scale, step, c2, ties),
+        scale_check=ScaleCheck(design.response_name, scale, inputs.step, c2, ties),
         small_cell_check=cell_check,
     )
-    options = {"c1": float(c1), "c2": float(c2), "guard": guard, "leverage": weights is not None}
+    options: dict[str, Any] = {
+        "c1": float(c1),
+        "c2": float(c2),
+        "guard": guard,
+        "leverage": weights is not None,
+    }
+    options |= {
+        name: text for name, text in (("sigma", sigma), ("inverse_variance", inverse_variance)) if text
+    }
     return Model(
         equations.estimating_function,
         equations.simulate,
         parameters,
         response,
         data=data,
-        start=start,
+        start=units.start(effects, fit),
         correction=equations.correction,
         noise=rows * simulator.noise_rows(data.parts),
         log_likelihood=equations.log_likelihood,
-        extensions=_REGRESSION if not effects else _LARGE_CROSSED if data.whole is None else _MIXED,
+        extensions=_extensions(data),
         labels=design.labels(names, kinds),
         specification=Specification(described, options),
         reporter=reporter,
@@ -190,11 +176,29 @@ def linear_model(
     )
 
 
-def _units(change: np.ndarray, terms: Sequence[RandomTerm], scale: float) -> np.ndarray:
-    """The block-diagonal matrix that takes a position to the user's coefficients and covariances."""
-    blocks = [scale * change]
-    for term in terms:
-        own, size = orthonormalise(term.columns)[1], len(term.names)
-        images = own @ structure.unit_matrices(size) @ own.T
-        blocks.append(scale**2 * np.array([images[:, i, j] for i, j in entries(size)]))
-    return block_diag(*blocks, scale**2)
+def _grouping(effects: list[structure.Effects], pad: Padding) -> Grouping:
+    factors = tuple(own.factor(pad) for own in effects)
+    return Grouping(factors, structure.layout_of(factors, pad))
+
+
+def _scaled(inputs: Inputs, layout: Layout, scaling: Scaling) -> Inputs:
+    design = scaling.apply(inputs.design)
+    effects = structure.gather_effects(design.random)
+    return inputs._replace(
+        scaling=scaling,
+        fixed=orthonormalise(design.fixed)[0],
+        effects=effects,
+        step=inputs.step * scaling.rows.min(),
+        sparsity=Sparsity(effects, layout, len(design.fixed)),
+    )
+
+
+def _rough(inputs: Inputs, leverage: np.ndarray | None) -> RoughFit:
+    return rough_fit(inputs.y, inputs.fixed, inputs.sparsity, leverage, inputs.step, inputs.ties)
+
+
+def _extensions(data: LinearData) -> Extensions:
+    marginal: Any = LinearMarginal.at if data.unequal is None else UnequalMarginal.at
+    if not data.terms:
+        return replace(_EXTENSIONS, marginal=marginal, contributions=equations.contributions)
+    return _EXTENSIONS if data.whole is None else replace(_EXTENSIONS, marginal=marginal)

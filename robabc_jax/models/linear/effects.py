@@ -1,14 +1,16 @@
 """Robustness weights, predicted random effects and predicted responses of a linear model. NumPy."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robabc_jax.core.reporter import GroupWeights, Weights
 from robabc_jax.models.design import Design
+from robabc_jax.models.linear.data import RowVariances
 from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise, unweighted
 from robabc_jax.models.linear.structure import Effects
+from robabc_jax.models.responses import draw_responses
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_limit, huber_rows, huber_weights
 
@@ -46,6 +48,10 @@ class Conditional:
     scale: float
     constant: float
     kept: list[np.ndarray]  # the share of the screenings that keep each row, then each level; or none
+    unequal: RowVariances | None
+
+    def row_variances(self, position: np.ndarray) -> Any:
+        return position[-1] if self.unequal is None else self.unequal.at(position)
 
     def _residuals(self, position: np.ndarray) -> np.ndarray:
         return self.y - self.fixed @ position[: self.fixed.shape[1]]
@@ -64,7 +70,9 @@ class Conditional:
             for own, root, weights in zip(self.effects, self._roots(position), groups, strict=True)
         ]
         nothing = np.zeros((len(rows), 0))
-        return Henderson(self.sparsity, np.concatenate([nothing, *values], 1), nothing, rows / position[-1])
+        return Henderson(
+            self.sparsity, np.concatenate([nothing, *values], 1), nothing, rows / self.row_variances(position)
+        )
 
     def _in_user_units(
         self, position: np.ndarray, spherical: np.ndarray, groups: list[np.ndarray]
@@ -77,13 +85,15 @@ class Conditional:
 
     def _reweighted(self, position: np.ndarray) -> _Weighted:
         """Huber weights on rows and groups, iterated to their fixed point."""
-        y, sigma = self._residuals(position), np.sqrt(position[-1])
+        y, sigma = self._residuals(position), np.sqrt(self.row_variances(position))
         groups = [np.ones(len(own.levels)) for own in self.effects]
         shares = self._system(position, np.ones(len(y)), groups).shares()
         kept_rows, *kept_groups = [np.maximum(each, _LEAST_KEPT) for each in self.kept] or [1.0] * (
             len(groups) + 1
         )
-        rows = kept_rows * huber_weights(y / max(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant)
+        rows = kept_rows * huber_weights(
+            y / np.maximum(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant
+        )
         for _ in range(_MOST_ITERATIONS):
             system = self._system(position, rows, groups)
             spherical = system.solve(y)[1]
@@ -148,5 +158,4 @@ class Conditional:
                 unseen = self.scale * generator.standard_normal((len(index), len(root))) @ root @ own.change.T
                 columns = np.concatenate([design.random[term].columns for term in own.terms], 1)
                 mean += (columns * np.where(index[:, None] < 0, unseen, seen[index])).sum(1)
-        responses = means + self.scale * np.sqrt(positions[:, -1:]) * generator.standard_normal(means.shape)
-        return means, responses
+        return draw_responses("gaussian", design, means, values, generator)

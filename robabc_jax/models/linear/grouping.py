@@ -48,6 +48,11 @@ class Factor:
         spread = jnp.asarray(coefficients).at[self.index].get(mode="promise_in_bounds")
         return linalg.apply(self.basis[:, None, :, None], spread)[:, 0]
 
+    def gram(self, weights: Array) -> Array:
+        """QᵀWQ, ``(levels, k, k, lanes)``, for ``(n, lanes)`` weights; the identity where Q has no column."""
+        products = (self.basis[:, :, None] * self.basis[:, None])[..., None] * (weights - 1)[:, None, None]
+        return linalg.identity(products) + jax.ops.segment_sum(products, self.index, self.patterns.shape[1])
+
     def covariance(self, variances: Array) -> Array:
         """RGRᵀ, ``(levels, k, k, lanes)``, for ``(c, lanes)`` variance parameters."""
         return combine(self.patterns, jnp.stack([variances[j] for j in self.parameters]))
@@ -117,6 +122,37 @@ class Grouping:
         for factor, piece in zip(self.factors, self.layout.part(projected), strict=False):
             forms.update(zip(factor.parameters, factor.quadratic_forms(piece), strict=True))
         return [forms[j] for j in sorted(forms)]
+
+    def covariance_times(self, variances: Array, rows: Array) -> Array:
+        """ZGZᵀv, ``(n, lanes)``."""
+        pieces = (f.expand(linalg.apply(f.covariance(variances), f.project(rows))) for f in self.factors)
+        return sum(pieces, jnp.zeros_like(rows))
+
+    def entries(self) -> tuple[Array, Array]:
+        """Where in the flattened blocks each row of Q has entries, and those: both ``(n, effects)``."""
+        slots = self.layout.slots or (jnp.arange(np.prod(self.layout.shape)).reshape(self.layout.shape),)
+        positions = [jnp.asarray(own)[f.index] for own, f in zip(slots, self.factors, strict=True)]
+        return jnp.concatenate(positions, 1), jnp.concatenate([f.basis for f in self.factors], 1)
+
+    def gram(self, weights: Array) -> Array:
+        """As a factor's, in an orthonormal basis of the whole span: ``(blocks, width, width, lanes)``."""
+        (blocks, width), inverse = self.layout.shape, self.layout.gram_root_inverse
+        if inverse is None:
+            return self.factors[0].gram(weights) if self.factors else jnp.ones_like(weights[None, None, :1])
+        positions, values = self.entries()
+        products = (values[:, :, None] * values[:, None])[..., None] * (weights - 1)[:, None, None]
+        flat = jnp.zeros((blocks * width, width, weights.shape[1]), weights.dtype)
+        flat = flat.at[positions[:, :, None], positions[:, None] % width].add(products)
+        half = linalg.multiply(inverse.mT[..., None], flat.reshape(blocks, width, width, -1))
+        return linalg.identity(half) + linalg.multiply(inverse.mT[..., None], linalg.transpose(half))
+
+    def row_forms(self, matrices: Array) -> Array | float:
+        """The diagonal of QMQᵀ, ``(n,)``, for M ``(blocks, width, width)``."""
+        if not self.factors:
+            return 0.0
+        (positions, values), width = self.entries(), self.layout.shape[1]
+        own = matrices.reshape(-1, width)[positions[:, :, None], positions[:, None] % width]
+        return (own * values[:, :, None] * values[:, None]).sum((1, 2))
 
     def reduced_covariance(self, variances: Array) -> Array:
         """V in an orthonormal basis of the random effects' span, ``(blocks, width, width)``."""

@@ -22,8 +22,8 @@ from robabc_jax.core.psi import huber
 from robabc_jax.core.summary import Summary
 from robabc_jax.core.trees import pytree, take
 from robabc_jax.models.linear import equations, simulator
-from robabc_jax.models.linear.equations import LinearData, Whitening
-from robabc_jax.models.linear.simulator import Noise
+from robabc_jax.models.linear.data import LinearData
+from robabc_jax.models.linear.equations import Whitening
 
 # Entries of the table of row products that turns the fixed effects' Jacobian into one matrix product.
 _MOST_PRODUCTS = 2**22
@@ -53,7 +53,7 @@ class LinearSummary(Summary):
             factorisation = equations.factorise(variances, data)
             return (factorisation.whitening, equations.traces(factorisation, data)), factorisation
 
-        slopes, (whitening, fixed, _) = jax.jacfwd(anchored, has_aux=True)(variances)
+        slopes, (whitening, fixed, *_) = jax.jacfwd(anchored, has_aux=True)(variances)
         slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, -1, 0), slopes)
         small = fixed.size * coefficients.size <= _MOST_PRODUCTS
         products = whitening.instruments[:, None] * fixed.T if small else None
@@ -74,24 +74,23 @@ class LinearSummary(Summary):
             self.whitening.apply(grouping, *grouping.split(deviations)), self.whitening, self.data
         )
 
-    def prepare(self, normals: Array) -> Noise:
-        return simulator.prepare(self.data.grouping, self.data.parts, self.data.present, normals)
+    def prepare(self, normals: Array) -> Any:
+        return equations.prepare(normals, self.data)
 
-    def _whitened_noise(self, variances: Array, noise: Noise, whitening: Whitening) -> Array:
-        sigma, coefficients = simulator.deviations(self.data.grouping, self.data.parts, variances, noise)
-        return whitening.apply(self.data.grouping, sigma * noise.rest, coefficients)
+    def _whitened_noise(self, variances: Array, noise: Any, whitening: Whitening) -> Array:
+        return whitening.apply(self.data.grouping, *equations.deviations(variances, noise, self.data))
 
     def split(self, positions: Array) -> tuple[Array, Array]:
         """β − β̃, ``(p, lanes)``, and the variance parameters, ``(c, lanes)``."""
         size = self.coefficients.size
         return positions[:size] - self.coefficients[:, None], positions[size:]
 
-    def value(self, positions: Array, noise: Noise) -> Array:
+    def value(self, positions: Array, noise: Any) -> Array:
         shift, variances = self.split(positions)
         residuals = self.fixed @ shift + self._whitened_noise(variances, noise, self.whitening)
         return equations.scores(residuals, self.whitening, self.data)
 
-    def value_and_slope(self, positions: Array, noise: Noise) -> tuple[Array, Array]:
+    def value_and_slope(self, positions: Array, noise: Any) -> tuple[Array, Array]:
         shift, variances = self.split(positions)
         whitened, slope = jax.linearize(lambda v: self._whitened_noise(v, noise, self.whitening), variances)
         residuals = self.fixed @ shift + whitened
@@ -99,12 +98,12 @@ class LinearSummary(Summary):
         columns = fixed, jnp.stack(_each(lambda unit: along(slope(unit)), _units(variances)), 1)
         return equations.scores(residuals, self.whitening, self.data), jnp.concatenate(columns, 1)
 
-    def anchor_slope(self, positions: Array, noise: Noise, at_root: Any = True) -> Array:
+    def anchor_slope(self, positions: Array, noise: Any, at_root: Any = True) -> Array:
         shift, variances = self.split(positions)
         grouping = self.data.grouping
-        sigma, coefficients = simulator.deviations(grouping, self.data.parts, variances, noise)
+        rows, coefficients = equations.deviations(variances, noise, self.data)
         rest, fixed_coefficients = grouping.split(self.data.fixed)
-        deviation = sigma * noise.rest + rest @ shift, coefficients + fixed_coefficients @ shift
+        deviation = rows + rest @ shift, coefficients + fixed_coefficients @ shift
         residuals, slope = jax.linearize(lambda w: w.apply(grouping, *deviation), self.whitening)
         _, direct = jax.linearize(lambda w: equations.scores(residuals, w, self.data), self.whitening)
         fixed, along = self._slopes(residuals)
@@ -115,6 +114,17 @@ class LinearSummary(Summary):
             [-fixed, jnp.stack(scales, 1) - at_root * self.correction_slopes.T[..., None]], 1
         )
 
+    def sample(self, positions: Array, noise: Any) -> Array:
+        """g(θ, u) − Xβ̃, ``(n, lanes)``."""
+        shift, variances = self.split(positions)
+        deviations = equations.deviations(variances, noise, self.data)
+        return self.data.fixed @ shift + self.data.grouping.add_expanded(*deviations)
+
+    def clipped(self, y: Array) -> Array:
+        """ψ₂(r) / √k at θ̃, ``(n, 1)``. V^(1/2) of it has the robust equations as its ordinary ones."""
+        residuals = equations.whitened_residuals({"fixed": self.coefficients}, y, self.whitening, self.data)
+        return huber(residuals, self.data.c2) / jnp.sqrt(self.data.second_moment)
+
     def _slopes(self, residuals: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The scores' Jacobian as the residuals move along V^(-1/2)X, and their slope along any move.
 
@@ -124,7 +134,7 @@ class LinearSummary(Summary):
         ones = jnp.ones_like(residuals)
         _, location = jax.jvp(lambda r: equations.location_psi(r, data), (residuals,), (ones,))
         scales, pull_back = jax.vjp(
-            lambda r: equations.scale_scores(huber(r, data.c2), self.whitening, data.grouping), residuals
+            lambda r: self.whitening.scale_scores(data.grouping, huber(r, data.c2)), residuals
         )
         gradients = _each(lambda unit: pull_back(unit)[0], _units(scales))
         if self.products is None:

@@ -13,10 +13,10 @@ from jax import Array
 from robabc_jax.core import linalg
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.psi import huber
 from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.arrays import Padding
-from robabc_jax.models.linear import equations, simulator
+from robabc_jax.models.linear import simulator
+from robabc_jax.models.linear.data import LinearData
 from robabc_jax.models.linear.grouping import Factor
 from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.simulator import Noise, Part
@@ -60,60 +60,48 @@ class LinearMarginal(Marginal):
         return replace(self, of_fixed=_statistics(self.summary.data.fixed, self.summary.data))
 
     def of_sample(self, positions: Array, noise: Noise) -> Statistics:
-        data, (shift, variances) = self.summary.data, self.summary.split(positions)
-        sigma, coefficients = simulator.deviations(data.grouping, data.parts, variances, noise)
-        deviations = data.grouping.add_expanded(sigma * noise.rest, coefficients)
-        return _statistics(data.fixed @ shift + deviations, data)
+        return _statistics(self.summary.sample(positions, noise), self.summary.data)
 
     def of_typical_sample(self) -> Statistics:
-        # V^(1/2)ψ₂(r) / √k has the robust equations for the variances as its ordinary ones.
         data, whitening = self.summary.data, self.summary.whitening
-        residuals = equations.whitened_residuals(
-            {"fixed": self.summary.coefficients}, self.y, whitening, data
-        )
-        clipped = huber(residuals, data.c2) / jnp.sqrt(data.second_moment)
-        scaled, variances = whitening.apply(data.grouping, *data.grouping.split(clipped)), whitening.variances
-        sample = variances[-1] * scaled
-        for factor in data.grouping.factors:
-            sample += factor.expand(
-                linalg.apply(factor.covariance(variances[:, None]), factor.project(scaled))
-            )
-        return _statistics(sample, data)
+        scaled = whitening.apply(data.grouping, *data.grouping.split(self.summary.clipped(self.y)))
+        variances = whitening.variances[:, None]
+        return _statistics(variances[-1] * scaled + data.grouping.covariance_times(variances, scaled), data)
 
     def forms(self, variances: Array, statistics: Statistics) -> tuple[Array, Array]:
         data, fixed, residual = self.summary.data, self.of_fixed, variances[-1]
         assert fixed is not None
-        upper = _beside(fixed.rest[None, :-1], statistics.rest[None, :-1])[0]
+        upper = beside(fixed.rest[None, :-1], statistics.rest[None, :-1])[0]
         forms = jnp.concatenate([upper, statistics.rest[None]]) / residual
         log_determinant = data.counts[-1] * jnp.log(residual)
         if data.whole is None or fixed.inner is None or statistics.inner is None:
             return log_determinant, forms
         covariance = data.grouping.factors[data.whole.inner].covariance(variances)
         root = linalg.cholesky(covariance + residual * linalg.identity(covariance))
-        inner = linalg.solve_lower(root, _beside(fixed.inner, statistics.inner))
-        forms += _gram(inner)
+        inner = linalg.solve_lower(root, beside(fixed.inner, statistics.inner))
+        forms += gram(inner)
         log_determinant += linalg.log_determinant(root / jnp.sqrt(residual))
         if (outer := data.whole.outer) is None or fixed.outer is None or statistics.outer is None:
             return log_determinant, forms
-        rest = _beside(fixed.outer, statistics.outer) / residual
+        rest = beside(fixed.outer, statistics.outer) / residual
         found = simulator.inflation(outer, outer.own(data.grouping, variances), residual, root, inner, rest)
-        forms += _gram(linalg.solve_lower(found.factor, found.normals)) - _gram(found.normals)
+        forms += gram(linalg.solve_lower(found.factor, found.normals)) - gram(found.normals)
         return log_determinant + linalg.log_determinant(found.factor), forms
 
 
-def _statistics(columns: Array, data: equations.LinearData) -> Statistics:
+def _statistics(columns: Array, data: LinearData) -> Statistics:
     inner, rest, outer = None, columns, None
     if data.whole is not None:
         inner, rest, outer = simulator.take_apart(data.grouping, data.whole, columns)
     return Statistics(jnp.concatenate([data.fixed.T @ rest, linalg.column_sums(rest**2)[None]]), inner, outer)
 
 
-def _beside(fixed: Array, sample: Array) -> Array:
+def beside(fixed: Array, sample: Array) -> Array:
     """``(a, b, p)`` and ``(a, b, lanes)`` as ``(a, b, p + 1, lanes)``."""
     shared = jnp.broadcast_to(fixed[..., None], (*fixed.shape, sample.shape[-1]))
     return jnp.concatenate([shared, sample[:, :, None]], 2)
 
 
-def _gram(columns: Array) -> Array:
+def gram(columns: Array) -> Array:
     """Σ over blocks of AᵀA, for ``(blocks, m, k, lanes)``."""
     return jnp.einsum("bmic,bmjc->ijc", columns, columns)

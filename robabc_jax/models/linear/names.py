@@ -22,7 +22,10 @@ def parameter_names(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
                 named.append((f"var({term.names[i]}|{term.group})", "variance"))
             else:
                 named.append((f"cov({term.names[i]},{term.names[j]}|{term.group})", "covariance"))
-    names, kinds = zip(*named, ("var(residual)", "variance"), strict=True)
+    slopes, levels = ((), ("",)) if design.sigma is None else (design.sigma.names, design.sigma.levels)
+    named += [(f"logvar({name}|residual)", "variance_slope") for name in slopes]
+    named += [(f"var(residual|{level})" if level else "var(residual)", "variance") for level in levels]
+    names, kinds = zip(*named, strict=True)
     return names, kinds
 
 

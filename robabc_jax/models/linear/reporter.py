@@ -23,7 +23,7 @@ class LinearReporter(DesignReporter):
     small_cell_check: SmallCellCheck | None
 
     def check_estimate(self, position: np.ndarray) -> Iterator[WarningRecord]:
-        yield from self.scale_check.warnings(np.sqrt(position[-1]))
+        yield from self.scale_check.warnings(np.sqrt(np.mean(self.conditional.row_variances(position))))
         if self.small_cell_check is not None:
             yield from self.small_cell_check.warnings(position)
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.models.arrays import orthonormalise
+from robabc_jax.models.linear.data import RowVariances
 from robabc_jax.models.linear.far_covariates import leverage_points
 from robabc_jax.models.linear.normal_equations import Columns
 from robabc_jax.models.linear.rough import RoughFit
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.linear.sweeps import LinearSweeps, Means, Plan, judged
+from robabc_jax.models.linear.unequal_scales import UnequalScales
 from robabc_jax.models.screen import chains
 
 # Rows, or the levels of a factor, are screened only if one of them is at least this likely an outlier.
@@ -64,6 +66,7 @@ class Run(NamedTuple):
         starts: Sequence[RoughFit],
         odds: np.ndarray,
         step: float,
+        unequal: RowVariances | None,
     ) -> "Run":
         """``fixed`` is the ``given`` matrix made orthonormal. ``odds`` are those of ``second_start``."""
         factors = sorted(range(len(effects)), key=lambda i: -len(effects[i].levels) * len(effects[i].names))
@@ -81,10 +84,10 @@ class Run(NamedTuple):
             replace(each.reordered(rows, levels), coefficients=np.linalg.solve(change, each.coefficients))
             for each in starts
         ]
-        least = max(_LEAST_SIGMA * step, 1e-3 * min(each.residual_variance for each in starts) ** 0.5)
-        return cls(
-            Plan.of(y[rows], fixed[rows] @ change, columns, least), starts[0], seen, rows, levels, change
-        )
+        sigma = min(each.residual_variance for each in starts) ** 0.5
+        scales = None if unequal is None else UnequalScales(unequal.index[rows], unequal.columns[rows], sigma)
+        plan = Plan.of(y[rows], fixed[rows] @ change, columns, max(_LEAST_SIGMA * step, 1e-3 * sigma), scales)
+        return cls(plan, starts[0], seen, rows, levels, change)
 
     def screened(self, eligible: Sequence[np.ndarray]) -> Screened:
         # θ̃ is a function of the data alone, so this generator takes no seed from the user.
@@ -116,7 +119,7 @@ class Run(NamedTuple):
         fit = replace(
             self.rough,
             coefficients=self.change @ means.coefficients,
-            residual_variance=float(means.sigma**2),
+            residual_variance=float(np.mean(means.sigma**2)),
             covariances=[(means if judged(plan.factors[i]) else start).covariances[i] for i in places],
             fitted=means.fitted[back],
             row_scores=(scores * (start.row_shares > 1e-9))[back],
@@ -144,7 +147,7 @@ def _moments(
     if moved is not None:
         points, change = moved
         centre[points] = means.fitted[points] + change @ means.coefficients
-        spread[points] = means.sigma * np.sign(spread[points])
+        spread[points] = (means.sigma * np.sign(spread))[points]
     for i, factor in enumerate(plan.factors):
         if often[i + 1].any():
             root = np.linalg.cholesky(means.covariances[i])

@@ -1,6 +1,6 @@
 """The screen of a linear model: whether to run its chains, and whether the model is to blame. NumPy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from robabc_jax.models.design import Design
 from robabc_jax.models.linear.far_covariates import second_start
 from robabc_jax.models.linear.henderson import Sparsity
 from robabc_jax.models.linear.rough import RoughFit, rough_fit
+from robabc_jax.models.linear.scaling import Scaling
 from robabc_jax.models.linear.screened import Run, Screened
 from robabc_jax.models.linear.small_cells import undecidable
 from robabc_jax.models.linear.structure import Effects, layout_of
@@ -24,30 +25,35 @@ _HELD, _COARSE, _CLIPPED = 2.0, 2.5, 5.0  # in residual sds
 
 class Inputs(NamedTuple):
     design: Design
+    scaling: Scaling  # what follows is of the scaled rows
     fixed: np.ndarray  # orthonormal
     effects: Sequence[Effects]
     step: float  # the response's resolution
     ties: Ties | None
     sparsity: Sparsity
 
+    @property
+    def y(self) -> np.ndarray:
+        return (self.design.response - self.design.offset) * self.scaling.rows
+
 
 def screen(inputs: Inputs, rough: RoughFit) -> Screened:
-    design, fixed, effects, step, ties, sparsity = inputs
-    y = design.response - design.offset
+    design, scaling, fixed, effects, step, ties, sparsity = inputs
+    y = inputs.y
     others, odds = second_start(
         design.fixed, fixed, step, lambda x, weights: rough_fit(y, x, sparsity, weights, step, ties)
     )
     doubtful, held = undecidable(fixed, design.fixed, rough.row_scores)
     if held.any():
         y = np.where(held, rough.fitted + _HELD * rough.residual_variance**0.5 * np.sign(rough.row_scores), y)
-    eligible = [np.where(doubtful, 0, odds), *(np.ones(len(own.levels)) for own in effects)]
+    eligible = [np.where(doubtful, 0, odds), *_odds_of_levels(effects, rough)]
     if ties is not None:
         eligible = _limited(eligible, ties.extreme(design.response), rough)
     run, scores = None, (each for start in (rough, *others) for each in _kinds_of_scores(start))
     if any(map(np.any, eligible)) and (np.isinf(odds).any() or any(map(mixture.suspicious, scores))):
-        run = Run.of(y, design.fixed, fixed, effects, [rough, *others], odds, step)
+        run = Run.of(y, design.fixed, fixed, effects, [rough, *others], odds, step, scaling.unequal)
     found = _plain(y, rough, eligible) if run is None else run.screened(eligible)
-    residuals = _residuals(found, held, odds > 1, effects)
+    residuals = _residuals(found, held, odds > 1, effects, scaling.rows)
     groups, findings = {own.group: own.index for own in effects}, []
     # Ties and coarse steps have warnings of their own.
     tested = ties is None and step < _COARSE * rough.residual_variance**0.5
@@ -65,13 +71,13 @@ def screen(inputs: Inputs, rough: RoughFit) -> Screened:
                 y,
                 rough.fitted + np.sign(y - rough.fitted) * limit,
             )
-            run = Run.of(y, design.fixed, fixed, effects, [rough, *others], odds, step)
+            run = Run.of(y, design.fixed, fixed, effects, [rough, *others], odds, step, scaling.unequal)
         found = run.screened(_limited(eligible, extreme, rough, max(each.widening for each in findings)))
     elif not findings and tested and residuals.outlying.sum() >= 3:
         # Such a column may be no more than a record of the outliers, so it changes nothing.
         findings = list(filter(None, [misfit.find_omitted(residuals, fixed, design.unused())]))
     found.probabilities[0][held], found.set_aside[0][held] = 0.5, 1
-    warnings = (messages.misfit_warning(findings, design.response_name, design.response),) if findings else ()
+    warnings = (messages.misfit_warning(findings, design),) if findings else ()
     return replace(found, warnings=warnings)
 
 
@@ -79,13 +85,23 @@ def screen_sample(y: np.ndarray) -> tuple[Design, Screened]:
     """One sample, as a regression on a constant."""
     ones, nothing = np.ones((len(y), 1)), np.zeros(len(y))
     design = Design("", "y", y, None, nothing, ones, ("mu",), {}, (), np.arange(1, len(y) + 1), "row", dict)  # type: ignore[arg-type]
-    inputs = Inputs(design, ones, (), resolution(y), heavy_ties(y), Sparsity((), layout_of((), int), len(y)))
+    inputs = Inputs(
+        design,
+        Scaling.none(len(y)),
+        ones,
+        (),
+        resolution(y),
+        heavy_ties(y),
+        Sparsity((), layout_of((), int), len(y)),
+    )
     return design, screen(inputs, rough_fit(y, ones, inputs.sparsity, None, inputs.step, inputs.ties))
 
 
 def _with_log(findings: list[misfit.Finding], inputs: Inputs, fit: RoughFit) -> list[misfit.Finding]:
     design, y = inputs.design, inputs.design.response
-    if y.min() <= 0 or design.offset.any() or design.response_name.startswith("log") or y.max() < 2 * y.min():
+    if design.sigma is not None or design.offset.any() or design.response_name.startswith("log"):
+        return findings
+    if y.min() <= 0 or y.max() < 2 * y.min():
         return findings
     with suppress(InputError):  # The logs may be fitted exactly.
         fits = (
@@ -95,6 +111,14 @@ def _with_log(findings: list[misfit.Finding], inputs: Inputs, fit: RoughFit) -> 
         both = [(each.row_scores, each.residual_variance**0.5) for each in fits]
         return misfit.with_log(findings, y, both, float(fit.row_shares.mean()))
     return findings
+
+
+def _odds_of_levels(effects: Sequence[Effects], fit: RoughFit) -> Iterator[np.ndarray]:
+    """The mixture measures an effect by the best-known level's sd, so a vague level would pass too easily."""
+    for own, covariance in zip(effects, fit.covariances, strict=True):
+        information = np.bincount(own.index, (own.columns**2).mean(1)) / fit.residual_variance
+        precisions = information / (1 + information * covariance.diagonal().mean())
+        yield np.sqrt(precisions / precisions.max())
 
 
 def _kinds_of_scores(fit: RoughFit) -> list[np.ndarray]:
@@ -125,12 +149,12 @@ def _plain(y: np.ndarray, rough: RoughFit, eligible: Sequence[np.ndarray]) -> Sc
 
 
 def _residuals(
-    found: Screened, held: np.ndarray, far: np.ndarray, effects: Sequence[Effects]
+    found: Screened, held: np.ndarray, far: np.ndarray, effects: Sequence[Effects], scales: np.ndarray
 ) -> misfit.Residuals:
     """Outliers with ``far`` covariates would look like a spread that grows with them."""
     fit, outlying = found.fit, found.set_aside[0] > 0.5
     telling = (fit.row_scores != 0) & ~held & ~(far & outlying)
     clusters = max(effects, key=lambda own: len(own.levels)).index if effects else None
     return misfit.Residuals(
-        fit.row_scores, outlying, telling, fit.fitted, clusters, float(fit.row_shares.mean())
+        fit.row_scores, outlying, telling, fit.fitted / scales, clusters, float(fit.row_shares.mean()), scales
     )

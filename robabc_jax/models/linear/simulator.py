@@ -27,7 +27,10 @@ _WIDEST_OUTER = 24
 
 @pytree
 class Outer:
-    """Factors with few linked levels, in an orthonormal basis O of their span."""
+    """Factors with few linked levels, in an orthonormal basis O of their span.
+
+    ``coupling`` and ``remainder`` have lanes too, where those weight the rows differently.
+    """
 
     layout: Layout
     patterns: Array  # (j, blocks, width, width): Oᵀ(∂V/∂θⱼ)O
@@ -39,6 +42,20 @@ class Outer:
     def own(self, grouping: Grouping, variances: Array) -> Array:
         """The variance parameters that go with ``patterns``, ``(j, lanes)``."""
         return jnp.stack([variances[j] for i in self.factors for j in grouping.factors[i].parameters])
+
+    def summed(self, left: Array, right: Array) -> Array:
+        """Σ leftᵀright over the inner levels of each block, for ``(levels, k, m, lanes)``."""
+        if self.layout.shape[0] == 1:  # Crossed factors: one product, and no matrix for each level.
+            return jnp.einsum("lkic,lkjc->ijc", left, right)[None]
+        products = linalg.multiply(linalg.transpose(left), right)
+        return jax.ops.segment_sum(products, self.block, self.layout.shape[0])
+
+    def inflated(self, found: "Inflation") -> dict[int, Array]:
+        """What is added to each factor, so that the coefficient on O has the covariance Λ⁻¹ + D."""
+        added = linalg.multiply(found.factor, found.normals) - found.normals
+        change = linalg.solve_lower(found.lower, added, transposed=True)[:, :, 0]
+        change = transform(self.layout.gram_root_inverse, change)
+        return dict(zip(self.factors, self.layout.part(change), strict=True))
 
 
 @pytree
@@ -106,11 +123,7 @@ def deviations(
         if part.outer is not None and outer is not None:
             own, rest = part.outer.own(grouping, variances), outer / jnp.sqrt(share)
             found = inflation(part.outer, own, share, root, inner[:, :, None], rest[:, :, None])
-            # The least-squares coefficient on O is replaced by one of covariance Λ⁻¹ + D.
-            added = linalg.multiply(found.factor, found.normals) - found.normals
-            change = linalg.solve_lower(found.lower, added, transposed=True)[:, :, 0]
-            change = transform(part.outer.layout.gram_root_inverse, change)
-            pieces.update(zip(part.outer.factors, part.outer.layout.part(change), strict=True))
+            pieces.update(part.outer.inflated(found))
     coefficients = grouping.layout.join([pieces[i] for i in sorted(pieces)])
     return sigma, coefficients if noise.coefficients is None else coefficients + sigma * noise.coefficients
 
@@ -128,26 +141,20 @@ class Inflation(NamedTuple):
 
 
 def inflation(
-    outer: Outer, variances: Array, share: Array, root: Array, inner: Array, rest: Array
+    outer: Outer, variances: Array, share: Any, root: Array, inner: Array, rest: Array
 ) -> Inflation:
     """``root`` is that of QᵀV₁Q, ``inner`` is root⁻¹Qᵀe, and ``rest`` is Oᵀ(I − QQᵀ)e / ``share``.
 
     They are ``(levels, k, k, lanes)``, ``(levels, k, m, lanes)`` and ``(blocks, width, m, lanes)``, for m
     samples e in each lane.
     """
-    whitened = linalg.solve_lower(root, outer.coupling[..., None])
-
-    def summed(columns: Array) -> Array:
-        if outer.layout.shape[0] == 1:  # Crossed factors: one product, and no matrix for each level.
-            return jnp.einsum("lkic,lkjc->ijc", whitened, columns)[None]
-        products = linalg.multiply(linalg.transpose(whitened), columns)
-        return jax.ops.segment_sum(products, outer.block, outer.layout.shape[0])
-
-    lower = linalg.cholesky(outer.remainder[..., None] / share + summed(whitened))
+    coupling, remainder = (a if a.ndim == 4 else a[..., None] for a in (outer.coupling, outer.remainder))
+    whitened = linalg.solve_lower(root, coupling)
+    lower = linalg.cholesky(remainder / share + outer.summed(whitened, whitened))
     spread = linalg.multiply(
         linalg.transpose(lower), linalg.multiply(combine(outer.patterns, variances), lower)
     )
-    normals = linalg.solve_lower(lower, rest + summed(inner))
+    normals = linalg.solve_lower(lower, rest + outer.summed(whitened, inner))
     return Inflation(lower, normals, linalg.cholesky(linalg.identity(lower) + spread))
 
 

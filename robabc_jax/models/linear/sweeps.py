@@ -24,6 +24,7 @@ from robabc_jax.models.linear.normal_equations import (
     times,
 )
 from robabc_jax.models.linear.rough import RoughFit
+from robabc_jax.models.linear.unequal_scales import UnequalScales
 from robabc_jax.models.screen import mixture
 from robabc_jax.models.screen.chains import Sweeps, lanes_for
 from robabc_jax.models.screen.mixture import FLAT, MEANS, SCALES, Allocation
@@ -33,7 +34,7 @@ _WEIGHTS = np.append(SCALES[:FLAT] ** -2, 0)
 _LEAST_SPREAD, _MOST_SPREAD = 1.02, 1e4
 # Every other lane starts with its scales this much too small, from which masked outliers show.
 _TIGHT = 0.6
-# Where the scores are this skewed, half of those lanes start without this share of the rows, on the long side.
+# Where the scores are this skewed, half of those lanes start without this share of the long side.
 _SKEWED, _PEELED = 0.3, 0.35
 _MOST_OUTER, _MOST_COUPLINGS = 200, 4_000_000
 # In larger groups the rows cannot be mistaken for the group.
@@ -56,9 +57,17 @@ class Plan(NamedTuple):
     blocks: list[tuple[Block, list[int]]]  # each with its factors, the inner one first
     sizes: np.ndarray | None  # of the first factor's levels, if their intercepts are to jump
     work: float
+    unequal: UnequalScales | None
 
     @classmethod
-    def of(cls, y: np.ndarray, fixed: np.ndarray, factors: list[Columns], least: float) -> "Plan":
+    def of(
+        cls,
+        y: np.ndarray,
+        fixed: np.ndarray,
+        factors: list[Columns],
+        least: float,
+        unequal: UnequalScales | None = None,
+    ) -> "Plan":
         blurs = [1 / np.linalg.eigvalsh(each.information(np.ones((1, len(y))))).max() for each in factors]
         joint, width, sizes = list(range(min(1, len(factors)))), 0, None
         for i in reversed(range(1, len(factors))):
@@ -70,10 +79,10 @@ class Plan(NamedTuple):
         work += width**3 / 300
         if factors:
             work += factors[0].size * (width / 20 + width**2 / 400)
-            if np.ptp(factors[0].columns[:, 0]) < 1e-9 and len(y) <= _SMALL_GROUP * factors[0].shape[0]:
+            if factors[0].columns[:, 0].min() > 0 and len(y) <= _SMALL_GROUP * factors[0].shape[0]:
                 sizes = np.bincount(factors[0].index)
         blocks = [(Block(fixed, [factors[i] for i in own]), own) for own in members]
-        return cls(y, fixed, factors, least, blurs, blocks, sizes, work)
+        return cls(y, fixed, factors, least, blurs, blocks, sizes, work, unequal)
 
 
 class Group(NamedTuple):
@@ -119,7 +128,7 @@ class LinearSweeps(Sweeps):
     origins: np.ndarray
     coefficients: np.ndarray  # (lanes, p)
     fitted: np.ndarray  # (lanes, n), with the effects
-    sigma: np.ndarray  # (lanes, 1)
+    sigma: np.ndarray  # (lanes, 1), or (lanes, n) if it differs between rows
     groups: list[Group]
     ceilings: list[float]  # of each Λ
     root: np.ndarray  # (lanes, p, p) of β's posterior precision
@@ -187,8 +196,11 @@ class LinearSweeps(Sweeps):
     def _draw_sigma(self, scores: np.ndarray, generator: Generator) -> None:
         kept = self.allocations[0].labels == 0
         clean = np.where(kept, scores, 0)
-        ratios = np.einsum("ln,ln->l", clean, clean) / generator.chisquare(kept.sum(1))
-        self.sigma = np.maximum(self.sigma * np.sqrt(ratios)[:, None], self.plan.least)
+        if self.plan.unequal is None:
+            ratios = (np.einsum("ln,ln->l", clean, clean) / generator.chisquare(kept.sum(1)))[:, None]
+        else:
+            ratios = self.plan.unequal.draw(clean**2, kept, self.sigma, generator)
+        self.sigma = np.maximum(self.sigma * np.sqrt(ratios), self.plan.least)
 
     def _draw_the_rest(self, generator: Generator) -> None:
         """Given the rows' labels and σ. The largest factor comes last, together with the small ones."""
@@ -212,7 +224,7 @@ class LinearSweeps(Sweeps):
     def _draw_law(self, i: int, weights: np.ndarray, pulls: np.ndarray, generator: Generator) -> None:
         """b⁺, the labels and Λ of one factor. Its effects must be drawn next."""
         factor, own, allocation = self.plan.factors[i], self.groups[i], self.allocations[i + 1]
-        blur, identity = self.plan.blurs[i] * self.sigma[..., None] ** 2, np.eye(factor.shape[1])
+        blur, identity = self.plan.blurs[i] * self.sigma.min(1)[:, None, None] ** 2, np.eye(factor.shape[1])
         unseen = cholesky((1 + 1e-9) * identity - blur[..., None] * factor.information(weights))
         noise = times(unseen, generator.standard_normal(own.effects.shape))
         seen = own.effects + blur * factor.project(pulls) + np.sqrt(blur) * noise
@@ -240,14 +252,14 @@ class LinearSweeps(Sweeps):
         Two rows out of three, or the third and the group: single labels hardly ever pass between these.
         """
         factor, own, (rows, levels) = self.plan.factors[0], self.groups[0], self.allocations[:2]
-        firsts, unit = np.cumsum(sizes) - sizes, factor.columns[0, 0] / self.sigma
+        firsts, unit = np.cumsum(sizes) - sizes, factor.columns[:, 0] / self.sigma
         picks = (generator.random((2, *own.effects.shape[:2])) * (sizes + 1)).astype(np.intp)
-        at_rows = scores[np.arange(len(scores))[:, None], firsts + np.minimum(picks, sizes - 1)]
-        ends = np.where(picks == sizes, -own.effects[..., 0] * unit, at_rows)
+        at_rows = (scores / unit)[np.arange(len(scores))[:, None], firsts + np.minimum(picks, sizes - 1)]
+        ends = np.where(picks == sizes, -own.effects[..., 0], at_rows)
         step = ends[0] - ends[1]
         effects = np.stack([own.effects] * 2)
-        effects[1, ..., 0] += step / unit
-        other = mixture.densities((scores - step.repeat(sizes, 1))[None])
+        effects[1, ..., 0] += step
+        other = mixture.densities((scores - step.repeat(sizes, 1) * unit)[None])
         log_ratio = np.add.reduceat(np.log(rows.density(other)) - np.log(rows.density(found)), firsts, 1)
         wide, narrow = cholesky(own.spread), cholesky(own.covariance)
         outlying = mixture.densities(np.moveaxis(inverse(wide) @ effects.mT, 2, 0))
@@ -262,7 +274,7 @@ class LinearSweeps(Sweeps):
             own._replace(effects=np.where(taken[..., None], effects[1], own.effects)),
             *self.groups[1:],
         ]
-        shift = (step * taken).repeat(sizes, 1)
+        shift = (step * taken).repeat(sizes, 1) * unit
         self.fitted = self.fitted + shift * self.sigma
         lane, row = np.nonzero(shift)
         found[:, lane, row] = other[:, lane, row]
@@ -289,7 +301,7 @@ class LinearSweeps(Sweeps):
 
     def observe(self) -> list[np.ndarray]:
         """As ``Means.of`` takes them."""
-        found = [self.coefficients, self.sigma[:, 0], self.fitted]
+        found = [self.coefficients, self.sigma, self.fitted]
         found.append(np.where(self.allocations[0].labels > 0, self.fitted, self.plan.y))
         for own, allocation in zip(self.groups, self.allocations[1:], strict=True):
             found += [own.effects, own.covariance, own.effects * (allocation.labels > 0)[..., None]]
@@ -300,7 +312,8 @@ class LinearSweeps(Sweeps):
         if self.moved is not None:
             outlying[:, self.moved[0]] = True
         lane, row = np.nonzero(outlying)
-        y[lane, row] = self.fitted[lane, row] + self.sigma[lane, 0] * generator.standard_normal(len(row))
+        sigma = np.broadcast_to(self.sigma, y.shape)[lane, row]
+        y[lane, row] = self.fitted[lane, row] + sigma * generator.standard_normal(len(row))
         if self.moved is not None:
             y[:, self.moved[0]] += self.coefficients @ self.moved[1].T
         for i in np.flatnonzero([each.open for each in self.allocations[1:]]):

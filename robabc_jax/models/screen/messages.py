@@ -7,6 +7,7 @@ import numpy as np
 from robabc_jax.core.lists import abridged
 from robabc_jax.core.reporter import Guarded
 from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.models.design import Design
 from robabc_jax.models.screen.misfit import Finding
 
 _NAMED = 20
@@ -32,9 +33,10 @@ def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
         yield WarningRecord(Kind.GUARD, names, text)
 
 
-def misfit_warning(findings: list[Finding], response: str, y: np.ndarray) -> WarningRecord:
+def misfit_warning(findings: list[Finding], design: Design) -> WarningRecord:
     """On the first of them."""
     cause, subject, size, _, (least, greatest), _ = findings[0]
+    response, y = design.response_name, design.response
     if "(" in response or y.min() < 0:
         scale = f"another scale for {response}, such as a log or a root"
     else:
@@ -59,9 +61,13 @@ def misfit_warning(findings: list[Finding], response: str, y: np.ndarray) -> War
             f"the spread differs by {subject}: the residual sd is {size:.1f} times as large where it is "
         )
         finding += f"{greatest} as where it is {least}"
-        remedy = f"It needs a variance for each level of {subject}, as separate fits would give"
+        remedy = f"It needs a variance for each level of {subject}"
         if {least, greatest} == {"low", "high"}:
             remedy = f"It needs a variance that changes with {subject}"
+        if design.sigma is not None and (design.sigma.names or design.sigma.levels[0]):
+            remedy += f": add {subject} to sigma"
+        else:
+            remedy += f': fit with sigma="~ {subject}" (--sigma "~ {subject}")'
         if any(each.cause == "mean" and each.ends[1] == "high" for each in findings):
             remedy += f"; or, as the spread also grows with the mean, {scale}"
     else:

@@ -37,6 +37,7 @@ class Residuals(NamedTuple):
     fitted: np.ndarray  # (n,)
     clusters: np.ndarray | None  # (n,) the level of the finest grouping
     freedom: float  # the scores' degrees of freedom, as a share of n
+    scales: np.ndarray  # (n,) by which the rows were multiplied, to give them one variance
 
 
 class Finding(NamedTuple):
@@ -288,13 +289,15 @@ def _best_term(
             rows = every[~residuals.outlying[every]] if term.numeric else every
             bases[term.numeric] = rows, _span(fixed[rows])
         rows, basis = bases[term.numeric]
-        added, clipped = _span(term.columns(rows), basis), np.clip(residuals.scores[rows], -_CLIP, _CLIP)
+        added = _span(term.columns(rows) * residuals.scales[rows, None], basis)
+        clipped = np.clip(residuals.scores[rows], -_CLIP, _CLIP)
         clipped -= basis @ (basis.T @ clipped)
         share = float(((added.T @ clipped) ** 2).sum() / max(clipped @ clipped, 1e-300))
         if evidence := _evidence(share * len(rows) * residuals.freedom, added.shape[1], len(tried)):
             significant.append((evidence, share, name, term))
     for evidence, share, name, term in sorted(significant, key=lambda each: -each[0])[:3]:
-        scores = _refitted(residuals.scores, np.concatenate([fixed, term.columns(slice(None))], 1))
+        added = term.columns(slice(None)) * residuals.scales[:, None]
+        scores = _refitted(residuals.scores, np.concatenate([fixed, added], 1))
         # A column that leaves next to nothing is the response in another form.
         if (strong and share > _EXPLAINED) or (_accounts(residuals, scores) and (strong or share < 0.9)):
             return Finding("term", name, share, scores, evidence=evidence)

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import robabc_jax as rabc
@@ -12,24 +11,7 @@ from robabc_jax.formula.designs import build_design
 from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.likelihood import LinearMarginal
 from tests.oracles import covariance_slopes, dense_equations
-
-
-def ragged(rows=150):
-    rng = np.random.default_rng(3)
-    data = pd.DataFrame(
-        {
-            "x": rng.normal(20, 3, rows),
-            "o": rng.normal(size=rows),
-            "f": rng.choice(list("uvwx"), rows),
-            "a": np.minimum(rng.geometric(0.12, rows), 18),
-            "b": rng.integers(3, size=rows),
-            "c": rng.integers(2, size=rows),
-            "s": rng.integers(30, size=rows),
-            "t": rng.integers(27, size=rows),
-        }
-    )
-    return data.assign(y=data["x"] + rng.normal(size=19)[data["a"]] + rng.standard_t(4, rows))
-
+from tests.support import ragged
 
 STRUCTURES = [
     "y ~ x + offset(o) + (x | a)",

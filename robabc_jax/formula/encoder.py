@@ -1,0 +1,155 @@
+"""The encoding of a fit, for its own rows and for new ones."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.formula import responses
+from robabc_jax.formula.coding import Values
+from robabc_jax.formula.estimable import Estimable
+from robabc_jax.formula.expressions import Expression, columns_of
+from robabc_jax.formula.functions import Basis, State
+from robabc_jax.formula.groups import Grouping
+from robabc_jax.formula.reference import Reference
+from robabc_jax.formula.sigma import SigmaCoding
+from robabc_jax.formula.syntax import RandomSyntax, Syntax
+from robabc_jax.formula.terms import term_name
+from robabc_jax.formula.variables import Predictor, Variables
+from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.tables.factors import Factor
+from robabc_jax.tables.phrases import closest, quoted
+from robabc_jax.tables.table import as_table
+
+_FROM_POPULATION = "the effect is that of a new group from the population."
+
+
+@dataclass(frozen=True)
+class RandomCoding:
+    syntax: RandomSyntax
+    effects: Estimable
+    grouping: Grouping
+
+    def terms(self, values: Values, index: np.ndarray) -> Iterator[RandomTerm]:
+        columns, names = self.effects.coding.matrix(values, len(index)), self.effects.coding.names
+        parts = [slice(None)] if self.syntax.correlated else [slice(j, j + 1) for j in range(len(names))]
+        for part in parts:
+            yield RandomTerm(
+                term_name(self.syntax.group), self.grouping.levels, index, columns[:, part], names[part]
+            )
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Encodes new rows with the levels, centres and bases of the fit. It holds none of the fit's rows."""
+
+    formula: str
+    syntax: Syntax
+    binomial: bool
+    states: dict[str, State]
+    examples: dict[Expression, Predictor]  # each predictor's type and levels, without rows
+    fixed: Estimable
+    random: tuple[RandomCoding, ...]
+    sigma: SigmaCoding
+    reference: dict[str, Reference]  # for the columns of the fixed effects and the offsets
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that was named."""
+        return tuple(dict.fromkeys([*self.syntax.mentioned, *self.sigma.syntax.columns]))
+
+    def __call__(self, new_data: Any) -> Design:
+        """No response is needed. A group that is new, empty or not a column of ``new_data`` gets index -1."""
+        table = as_table(new_data)
+        if not len(table):
+            raise InputError("The new data have no rows.")
+        variables = Variables(table, self.states)
+        for name in columns_of([*self.examples, *self.syntax.offsets]):
+            column = table.column(name)
+            variables.notes += column.notes
+            if (missing := column.codes < 0).any():
+                raise InputError(f"The new data have no value of {name!r} in {column.where(missing)}.")
+        values = {variable: self.as_in_fit(variable, variables) for variable in self.examples}
+        for columns in (self.fixed, *(random.effects for random in self.random)):
+            columns.check_new_rows(values, len(table), variables.where)
+        indices = [self._group_index(random, variables) for random in self.random]
+        trials = self._trials(variables) if self.binomial else None
+        return self.design(variables, values, indices, np.full(len(table), np.nan), trials)
+
+    def as_in_fit(self, variable: Expression, variables: Variables) -> Predictor:
+        known = self.examples[variable]
+        if isinstance(known, Basis):
+            return variables.predictor(variable)
+        if not isinstance(known, Factor):
+            return variables.numbers(variable)
+        factor = variables.factor(variable)
+        codes = factor.codes_in(known)
+        if (unseen := codes < 0).any():
+            levels = quoted(factor.levels[code] for code in np.unique(factor.codes[unseen]))
+            raise InputError(
+                f"The new data have {levels} for {variable.name!r} ({variables.where(unseen)}), "
+                f"which the fit did not see. Its levels are {quoted(known.levels, 10)}."
+            )
+        return replace(known, codes=codes)
+
+    def _group_index(self, random: RandomCoding, variables: Variables) -> np.ndarray:
+        table, group = variables.table, random.syntax.group
+        index = np.full(len(table), -1)
+        if absent := [name for name in columns_of(group) if name not in table.columns]:
+            # Leaving the column out is the way to ask for the population, so only a likely slip is noted.
+            unused = (name for name in table.columns if name not in self.syntax.mentioned)
+            if near := closest(absent[0], unused):
+                variables.notes.append(
+                    f"The new data have {near!r} but no column {absent[0]!r}, so {_FROM_POPULATION}"
+                )
+            return index
+        labelled = np.all([table.column(name).codes >= 0 for name in columns_of(group)], axis=0)
+        if labelled.any():
+            present = Variables(table.take(labelled), self.states)
+            index[labelled] = random.grouping.index([present.factor(variable) for variable in group])
+        if (unseen := labelled & (index < 0)).any():
+            variables.notes.append(
+                f"The fit did not see the {term_name(group)!r} of {variables.where(unseen)}, "
+                f"so {_FROM_POPULATION}"
+            )
+        return index
+
+    def _trials(self, variables: Variables) -> np.ndarray:
+        trials = responses.trials_of(self.syntax.response)
+        if trials is not None:
+            if set(trials.columns) <= set(variables.table.columns):
+                return responses.read_trials(trials, variables)
+            variables.notes.append(
+                f"The new data do not give {trials.name!r}, so each row is one trial "
+                "and its mean a probability."
+            )
+        return np.ones(len(variables.table))
+
+    def design(
+        self,
+        variables: Variables,
+        values: Values,
+        indices: Sequence[np.ndarray],
+        response: np.ndarray,
+        trials: np.ndarray | None,
+    ) -> Design:
+        table, sigma = variables.table, self.sigma(values, variables)
+        random = zip(self.random, indices, strict=True)
+        return Design(
+            formula=self.formula,
+            response_name=self.syntax.response.name,
+            response=response,
+            trials=trials,
+            offset=sum(map(variables.numbers, self.syntax.offsets), np.zeros(len(table))),
+            fixed=self.fixed.coding.matrix(values, len(table)),
+            fixed_names=self.fixed.coding.names,
+            fixed_terms=self.fixed.coding.terms,
+            random=tuple(term for part, index in random for term in part.terms(values, index)),
+            rows=table.rows,
+            row_word=table.row_word,
+            encoder=self,
+            notes=variables.all_notes(),
+            sigma=sigma,
+        )

@@ -1,0 +1,131 @@
+"""An encoder without its random terms, to and from the JSON values that are stored with a posterior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robabc_jax.formula.coding import Coding, Product
+from robabc_jax.formula.encoder import Encoder
+from robabc_jax.formula.estimable import Estimable
+from robabc_jax.formula.expressions import Expression
+from robabc_jax.formula.functions import Basis
+from robabc_jax.formula.groups import Grouping
+from robabc_jax.formula.rank import Dependence
+from robabc_jax.formula.reference import Reference
+from robabc_jax.formula.sigma import SigmaCoding, SigmaSyntax, parse_sigma
+from robabc_jax.formula.syntax import Syntax, parse_formula
+from robabc_jax.formula.terms import Term
+from robabc_jax.formula.variables import Predictor
+from robabc_jax.tables.factors import Factor
+
+
+def _predictors(syntax: Syntax, sigma: SigmaSyntax) -> list[Expression]:
+    return list(dict.fromkeys(variable for term in (*syntax.fixed, *sigma.terms) for variable in term))
+
+
+def _computed(syntax: Syntax, sigma: SigmaSyntax) -> list[Expression]:
+    return [*_predictors(syntax, sigma), *syntax.offsets, *filter(None, [sigma.weights])]
+
+
+def recipe_of(encoder: Encoder) -> dict[str, Any]:
+    """Variables go by their names. The formula itself is stored beside this."""
+
+    def names(term: Term) -> list[str]:
+        return [variable.name for variable in term]
+
+    def products(coding: Coding) -> list[Any]:
+        return [[p.name, names(p.term), [[v.name, int(i)] for v, i in p.parts]] for p in coding.products]
+
+    def cells(term: Term, grouping: Grouping | None) -> list[Any]:
+        return [names(term), [part.codes.tolist() for part in grouping.parts] if grouping else []]
+
+    def example(value: Predictor) -> Any:
+        if isinstance(value, Factor):
+            return value.levels_record()
+        return value.columns.shape[1] if isinstance(value, Basis) else None
+
+    fixed, sigma = encoder.fixed, encoder.sigma
+    return {
+        "columns": list(encoder.columns),
+        "binomial": encoder.binomial,
+        "variables": {
+            v.name: example(encoder.examples[v]) for v in _predictors(encoder.syntax, sigma.syntax)
+        },
+        "states": {
+            v.name: [encoder.states[key] for key in v.calls] for v in _computed(encoder.syntax, sigma.syntax)
+        },
+        "products": products(fixed.planned),
+        "dependences": [
+            [d.column, d.weights.tolist(), float(d.tolerance), d.others] for d in fixed.dependences
+        ],
+        "cells": [cells(*each) for each in fixed.incomplete.items()],
+        "reference": {name: list(each) for name, each in encoder.reference.items()},
+        "sigma": [
+            sigma.syntax.texts,
+            cells(sigma.factors, sigma.cells),
+            products(sigma.numeric),
+            sigma.centres.tolist(),
+        ],
+    }
+
+
+def encoder_from(formula: str, recipe: Mapping[str, Any]) -> Encoder:
+    texts, levels, slopes, centres = recipe["sigma"]
+    syntax, sigma = (
+        parse_formula(formula, recipe["columns"]),
+        parse_sigma(texts[0], texts[1], recipe["columns"]),
+    )
+    named = {variable.name: variable for variable in _computed(syntax, sigma)}
+
+    def example(stored: Any) -> Predictor:
+        if stored is None:
+            return np.empty(0)
+        return Basis(np.empty((0, stored))) if isinstance(stored, int) else Factor.from_record(stored)
+
+    examples = {named[name]: example(stored) for name, stored in recipe["variables"].items()}
+
+    def term(names: Sequence[str]) -> Term:
+        return tuple(named[name] for name in names)
+
+    def coding(stored: Sequence[Any]) -> Coding:
+        return Coding(
+            tuple(
+                Product(name, term(own), tuple((named[v], i) for v, i in parts))
+                for name, own, parts in stored
+            )
+        )
+
+    def cells(names: Sequence[str], codes: Sequence[Any]) -> Grouping:
+        factors = (each for variable in term(names) if isinstance(each := examples[variable], Factor))
+        return Grouping.of(
+            [replace(a, codes=np.array(b, np.intp)) for a, b in zip(factors, codes, strict=True)]
+        )
+
+    planned = coding(recipe["products"])
+    found = tuple(
+        Dependence(j, np.array(w, float), limit, tuple(o)) for j, w, limit, o in recipe["dependences"]
+    )
+    incomplete = {term(names): cells(names, codes) for names, codes in recipe["cells"]}
+    return Encoder(
+        formula,
+        syntax,
+        recipe["binomial"],
+        {
+            key: dict(state)
+            for name, states in recipe["states"].items()
+            for key, state in zip(named[name].calls, states, strict=True)
+        },
+        examples,
+        Estimable(planned.without(each.column for each in found), planned, found, incomplete),
+        (),
+        SigmaCoding(
+            sigma,
+            term(levels[0]),
+            cells(*levels) if levels[0] else None,
+            coding(slopes),
+            np.array(centres, float),
+        ),
+        {name: Reference(*each) for name, each in recipe["reference"].items()},
+    )

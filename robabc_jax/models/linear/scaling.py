@@ -1,0 +1,94 @@
+"""Factors that bring all rows to about one residual variance: known weights, and a first fit of ``sigma``.
+
+The screen and the engine see the scaled rows. The equations do not depend on that first fit. NumPy.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.psi import huber_second_moment
+from robabc_jax.models.arrays import orthonormalise, padded
+from robabc_jax.models.design import Design, Sigma
+from robabc_jax.models.linear.data import RowVariances
+from robabc_jax.models.linear.rough import RoughFit
+
+_MOST_FITS, _SCORING_STEPS, _SETTLED = 10, 12, 0.15
+_CLIP = 1.5  # Low, so that a third of a level's rows can be wrong.
+_LONGEST_STEP = 12.0  # in log variance
+_LEAST_FREEDOM = 1e-3
+
+
+class Scaling(NamedTuple):
+    rows: np.ndarray  # (n,)
+    units: np.ndarray  # (m,) each level's residual variance, if that of the scaled rows is 1
+    slopes: np.ndarray  # (k,) of the log variance, on ``unequal.columns``
+    change: np.ndarray  # (k, k) those are the user's columns times this
+    unequal: RowVariances | None
+
+    @classmethod
+    def none(cls, count: int) -> "Scaling":
+        return cls(np.ones(count), np.ones(1), np.zeros(0), np.zeros((0, 0)), None)
+
+    def apply(self, design: Design) -> Design:
+        """The design with its columns scaled."""
+        random = tuple(replace(term, columns=term.columns * self.rows[:, None]) for term in design.random)
+        return replace(design, fixed=design.fixed * self.rows[:, None], random=random)
+
+    def padded(self, rows: int) -> RowVariances | None:
+        if (own := self.unequal) is None:
+            return None
+        return replace(own, index=padded(own.index, rows), columns=padded(own.columns, rows))
+
+
+def choose_scaling(design: Design, sigma: Sigma, fit: Callable[[Scaling], RoughFit]) -> Scaling:
+    (columns, change), levels = orthonormalise(sigma.columns), len(sigma.levels)
+    unequal = RowVariances(sigma.index.astype(np.int32), columns, np.bincount(sigma.index).astype(float))
+
+    def scaling(logs: np.ndarray) -> Scaling:
+        slopes, of_levels = logs[:-levels], logs[-levels:]
+        rows = np.log(sigma.weights) - columns @ slopes - of_levels[sigma.index]
+        own = unequal if len(logs) > 1 else None
+        return Scaling(np.exp((rows - rows.mean()) / 2), np.exp(of_levels + rows.mean()), slopes, change, own)
+
+    logs = np.zeros(unequal.size)
+    for _ in range(_MOST_FITS if unequal.size > 1 else 0):
+        found = fit(scaling(logs))
+        _check_levels(design, sigma, found)
+        logs += (step := _log_variances(found, unequal))
+        if np.ptp(columns @ step[:-levels] + step[-levels:][sigma.index]) < _SETTLED:
+            break
+    return scaling(logs)
+
+
+def _check_levels(design: Design, sigma: Sigma, fit: RoughFit) -> None:
+    freedom, y = np.bincount(sigma.index, fit.row_shares), design.response
+    others = np.bincount(sigma.index, y != y[np.unique(sigma.index, return_index=True)[1]][sigma.index])
+    for level, count, left, varied in zip(
+        sigma.levels, np.bincount(sigma.index), freedom, others, strict=True
+    ):
+        if count == 1 or not varied or left < _LEAST_FREEDOM:
+            cause = (
+                "the model fits its rows exactly" if varied else f"{design.response_name} is constant there"
+            )
+            raise InputError(
+                f"sigma cannot give {level} a variance of its own: "
+                f"{'it has one row' if count == 1 else cause}. Merge it with another level, or leave it out."
+            )
+
+
+def _log_variances(fit: RoughFit, unequal: RowVariances) -> np.ndarray:
+    """The slopes and the levels of the scores' log variance, by Huber's scale equation."""
+    telling = fit.row_shares > 1e-9
+    squares, index, columns = fit.row_scores[telling] ** 2, unequal.index[telling], unequal.columns[telling]
+    counts, slopes = np.bincount(index), np.zeros(columns.shape[1])
+    medians = [np.median(own) for own in np.split(squares[np.argsort(index)], np.cumsum(counts)[:-1])]
+    levels = np.log(np.maximum(np.array(medians) / 0.455, np.exp(-_LONGEST_STEP)))
+    for _ in range(_SCORING_STEPS):
+        ratios = squares * np.exp(-columns @ slopes - levels[index])
+        excess = np.minimum(ratios, _CLIP**2) / huber_second_moment(_CLIP) - 1
+        slopes, levels = slopes + excess @ columns / len(index), levels + np.bincount(index, excess) / counts
+    return np.append(slopes, levels.clip(-_LONGEST_STEP, None))

@@ -1,0 +1,60 @@
+"""Marginal means as points with intervals."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from robabc_jax.core.escaping import for_figure
+from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, panels
+
+_COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "black", "#CC79A7")
+_MARKERS, _DASHES = "osD^vPX", ("-", "--", "-.", ":", (0, (5, 1)))
+_MOST_TICKS = 40
+
+
+def plot_means(
+    values: np.ndarray,
+    levels: Sequence[str],
+    lines: Sequence[str],
+    labels: tuple[str, str],
+    null: float | None,
+) -> Figure:
+    """``values`` is ``(lines, levels, 3)``: a point and both ends. Pairs have a ``null``, and no line."""
+    figure, (panel,) = panels(
+        1, columns=1, size=(float(np.clip(3 + 0.25 * values[..., 0].size, 5.5, 12)), 3.6)
+    )
+    places, numeric = _places(levels)
+    gap = np.diff(np.sort(places)).min(initial=np.ptp(places) or 1)
+    shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * gap * min(0.08, 0.5 / len(lines))
+    order = np.argsort(places)
+    looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES))
+    for own, line, shift, (colour, marker, dash) in zip(values[:, order], lines, shifts, looks, strict=False):
+        x, style = places[order] + shift, dash if null is None else ""
+        panel.vlines(x, own[:, 1], own[:, 2], color=colour, lw=1.4)
+        panel.plot(x, own[:, 0], color=colour, marker=marker, ms=5, ls=style, lw=1, label=for_figure(line))
+    if null is not None:
+        panel.axhline(null, color=GREY, lw=0.8, ls="--")
+    if not numeric or len(levels) <= 8:
+        every, slanted = -(-len(levels) // _MOST_TICKS), sum(map(len, levels)) > 9 * figure.get_figwidth()
+        turn = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+        panel.set_xticks(places[::every], [for_figure(level) for level in levels[::every]], **turn)  # type: ignore[arg-type]
+    panel.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
+    panel.set(xlabel=for_figure(labels[0]), ylabel=for_figure(labels[1]))
+    if len(lines) > 1:
+        figure.legend(loc="outside right center", frameon=False, ncols=-(-len(lines) // 14))
+    return figure
+
+
+def _places(levels: Sequence[str]) -> tuple[np.ndarray, bool]:
+    """Numbers stand at their values, unless that would crowd some of them."""
+    try:
+        places = np.array(levels, float)
+    except ValueError:
+        return np.arange(len(levels), dtype=float), False
+    if np.isfinite(places).all() and 50 * len(levels) ** 0.5 * np.diff(np.sort(places)).min(
+        initial=np.inf
+    ) > np.ptp(places):
+        return places, True
+    return np.arange(len(levels), dtype=float), False

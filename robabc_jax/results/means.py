@@ -1,0 +1,280 @@
+"""Marginal means and slopes, and the comparisons between them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import listing
+from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.results.draws import Draws
+from robabc_jax.results.report import Report, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from robabc_jax.formula.marginals import Linear
+    from robabc_jax.formula.scales import Scale
+
+MOST_QUANTITIES = 1000
+_SIMULTANEOUS = ("simultaneous_lower", "simultaneous_upper")
+
+
+class Coefficients(NamedTuple):
+    posterior: Draws
+    draws: np.ndarray  # (chain, draw, p)
+    estimate: np.ndarray  # (p,); NaN if there is none
+    sandwich: np.ndarray  # (p, p)
+
+
+class Layout(NamedTuple):
+    """What the quantities are. They come in families, one for each level of ``by``."""
+
+    title: str
+    label: str  # of their values
+    compared: tuple[str, ...]  # columns
+    by: tuple[str, ...]
+    levels: list[tuple[str, ...]]  # of ``compared``, within a family
+    families: list[tuple[str, ...]]
+    notes: tuple[str, ...]
+    paired: bool = False
+
+    def cells(self) -> list[dict[str, str]]:
+        compared = ("contrast",) if self.paired else self.compared
+        return [
+            dict(zip((*compared, *self.by), (*level, *family), strict=True))
+            for family in self.families
+            for level in self.levels
+        ]
+
+    def names(self) -> list[str]:
+        return [
+            ", ".join(
+                level if self.paired and not i else f"{name}={level}"
+                for i, (name, level) in enumerate(cell.items())
+            )
+            or "overall"
+            for cell in self.cells()
+        ]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Means(Draws):
+    """What ``Posterior.means`` and ``slopes`` return. A quantity goes by its name, or by its levels alone."""
+
+    _coefficients: Coefficients
+    _layout: Layout
+    _linear: Linear
+    _values: np.ndarray  # (chain, draw, k) before any transform
+    _transform: Callable[[np.ndarray], np.ndarray]
+    _scale: Scale | None  # of the response, where that was asked for
+    _null: float | None  # the value that the summary tests
+
+    @classmethod
+    def _of(cls, coefficients: Coefficients, layout: Layout, linear: Linear, scale: Scale | None) -> Means:
+        values = np.where(linear.estimable, coefficients.draws @ linear.weights.T + linear.offset, np.nan)
+        transform = np.asarray if scale is None else scale.inverse
+        return cls._built(
+            coefficients, layout, linear, values, transform, scale, 0.0 if scale is None else None
+        )
+
+    @classmethod
+    def _built(
+        cls,
+        coefficients: Coefficients,
+        layout: Layout,
+        linear: Linear,
+        values: np.ndarray,
+        transform: Callable[[np.ndarray], np.ndarray],
+        scale: Scale | None,
+        null: float | None,
+    ) -> Means:
+        names, records = layout.names(), list(coefficients.posterior._warning_records)
+        if missing := [name for name, known in zip(names, linear.estimable, strict=True) if not known]:
+            text = (
+                f"Not estimable: {'; '.join(missing[:8])}{' and more' if missing[8:] else ''}. That needs a "
+            )
+            text += "combination of levels that has no rows. Leave it out with at=, or drop the interaction."
+            records.append(WarningRecord(Kind.NOT_ESTIMABLE, listing(missing), text))
+        with np.errstate(over="ignore"):
+            draws = dict(zip(names, np.moveaxis(transform(values), -1, 0), strict=True))
+        return cls(
+            draws,
+            kinds=dict.fromkeys(names, "mean" if null is None else "derived"),
+            _screening_errors=coefficients.posterior._derived_errors,
+            _coefficients=coefficients,
+            _layout=layout,
+            _linear=linear,
+            _values=values,
+            _transform=transform,
+            _scale=scale,
+            _null=null,
+            **warning_fields(records),
+        )
+
+    def pairs(self) -> Means:
+        """Each level less each later one, within each level of ``by``; or their ratio, on a log scale.
+
+        The summary adds 95 % intervals that hold for all the pairs of a level of ``by`` at once.
+        """
+        layout, scale, linear = self._layout, self._scale, self._linear
+        if layout.paired or len(layout.levels) < 2:
+            raise InputError(
+                "These are pairs already." if layout.paired else "Pairs need two levels or more."
+            )
+        if (count := self._pair_count) > MOST_QUANTITIES:
+            raise InputError(
+                f"That is {count:,} pairs; the limit is {MOST_QUANTITIES:,}. Choose levels with at=."
+            )
+        first, second = np.array(list(combinations(range(len(layout.levels)), 2))).T
+        units = np.eye(len(layout.levels))
+        matrix = np.kron(np.eye(len(layout.families)), units[first] - units[second])
+        linear, ratio = linear.combined(matrix), scale.ratio if scale else ""
+        labels = [" ".join(level) for level in layout.levels]
+        layout = layout._replace(
+            title=f"Pairs of {layout.title[0].lower()}{layout.title[1:]}",
+            label=ratio or f"difference in {layout.label}",
+            levels=[
+                (f"{labels[a]} {'/' if ratio else '-'} {labels[b]}",)
+                for a, b in zip(first, second, strict=True)
+            ],
+            paired=True,
+        )
+        values = self._coefficients.draws @ linear.weights.T + linear.offset
+        if scale is not None and not ratio:  # A difference of transformed means needs both of them.
+            known = np.abs(matrix) @ ~self._linear.estimable == 0
+            linear = linear._replace(weights=linear.weights * np.nan, missing=2.0 * ~known[:, None])
+            values = np.nan_to_num(self._transform(self._values)) @ matrix.T
+        values = np.where(linear.estimable, values, np.nan)
+        transform = (lambda x: scale.base**x) if scale and ratio else np.asarray
+        return self._built(self._coefficients, layout, linear, values, transform, scale, float(bool(ratio)))
+
+    def fbst(self, name: str | Sequence[str] | None = None, value: Any = None) -> float:
+        """As a posterior's. Ratios are tested as logs, and by default against 1."""
+        if self._null != 1:
+            return super().fbst(name, 0.0 if value is None else value)
+        names, point = self._select(name, sole=True), np.asarray(1.0 if value is None else value, float)
+        if not (point > 0).all():
+            raise InputError(f"A ratio is positive, so it cannot be tested against {value!r}.")
+        logs = self._derived({each: np.log(self._finite(each)) for each in names})
+        return logs.fbst(names, np.log(point).tolist())
+
+    def plot(self, kind: str = "means", *, parameters: str | Sequence[str] | None = None) -> Figure:
+        """Medians and 95 % intervals, a line for each level of ``by``; or any figure of other draws."""
+        if kind != "means":
+            return super().plot(
+                kind, parameters=parameters or [name for name, known in self._known.items() if known]
+            )
+        from robabc_jax.plots.means import plot_means
+
+        layout, chosen = self._layout, self._select(parameters)
+        ends = _SIMULTANEOUS if layout.paired else ("q2.5", "q97.5")
+        rows = [
+            [row[key] if name in chosen else math.nan for key in ("median", *ends)]
+            for name, row in self._summary.items()
+        ]
+        return plot_means(
+            np.reshape(rows, (len(layout.families), len(layout.levels), 3)),
+            [" ".join(level) for level in layout.levels],
+            [
+                ", ".join(f"{a} = {b}" for a, b in zip(layout.by, family, strict=True))
+                for family in layout.families
+            ],
+            (", ".join(layout.compared), layout.label),
+            self._null if layout.paired else None,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary, with each quantity's ``levels``; the ``scale`` of the values; and the warnings."""
+        whole = super().to_dict()
+        for row, cell in zip(whole["parameters"], self._layout.cells(), strict=True):
+            row["levels"] = cell
+        return {"scale": self._layout.label} | whole
+
+    @property
+    def _pair_count(self) -> int:
+        return math.comb(len(self._layout.levels), 2) * len(self._layout.families)
+
+    @cached_property
+    def _known(self) -> dict[str, bool]:
+        return dict(zip(self.draws, self._linear.estimable.tolist(), strict=True))
+
+    def _excused(self, name: str) -> bool:
+        return not self._known[name]
+
+    @cached_property
+    def _columns(self) -> Mapping[str, np.ndarray]:
+        """What the summary adds to that of plain draws."""
+        linear, (_, _, estimate, sandwich) = self._linear, self._coefficients
+        points = np.where(linear.estimable, linear.weights @ estimate + linear.offset, np.nan)
+        errors = np.sqrt(((linear.weights @ sandwich) * linear.weights).sum(1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            slopes = (
+                self._transform(points + 1e-4 * errors) - self._transform(points - 1e-4 * errors)
+            ) / 2e-4
+            found = {
+                "estimate": self._transform(points),
+                "se": errors + 0 * points if self._scale is None else slopes,
+            }
+            if self._layout.paired:
+                ends = _simultaneous(
+                    self._values.reshape(-1, len(self._layout.families), len(self._layout.levels))
+                )
+                found |= zip(_SIMULTANEOUS, self._transform(ends).reshape(2, -1), strict=True)
+        return found
+
+    def _summarise(self, name: str) -> dict[str, float]:
+        own = {key: float(column[list(self.draws).index(name)]) for key, column in self._columns.items()}
+        first = {key: own.pop(key) for key in ("estimate", "se")}
+        unknown = {} if self._known[name] else {"ess": math.nan, "r_hat": math.nan}
+        return first | super()._summarise(name) | unknown | own | {"estimable": self._known[name]}
+
+    def _cells(self, name: str) -> dict[str, str]:
+        cells, row = super()._cells(name), self._summary[name]
+        if self._layout.paired:
+            cells["simultaneous 95%"] = " to ".join(number(row[key], row["sd"]) for key in _SIMULTANEOUS)
+        return cells if self._known[name] else dict.fromkeys(cells, "") | {"median": "not estimable"}
+
+    def _report(self) -> Report:
+        report, layout = super()._report(), self._layout
+        notes = ["FBST is the evidence that the ratio is 1."] if self._null == 1 else report.notes
+        return replace(
+            report,
+            title=layout.title,
+            overview={"Scale": layout.label},
+            header=["", *report.header[1:]],
+            notes=[*layout.notes, *notes],
+        )
+
+    def _select(self, names: str | Sequence[str] | None, *, sole: bool = False) -> list[str]:
+        if names is None:
+            return super()._select(None, sole=sole)
+        short = {
+            ", ".join(cell.values()): name
+            for cell, name in zip(self._layout.cells(), self.draws, strict=True)
+        }
+        given: Iterable[Any] = names if np.iterable(names) and not isinstance(names, str) else [names]
+        return super()._select(
+            [each if str(each) in self.draws else short.get(str(each), each) for each in given]
+        )
+
+    def _finite(self, name: str) -> np.ndarray:
+        if not self._known[name]:
+            raise InputError(f"{name} is not estimable: it needs a combination of levels that has no rows.")
+        return super()._finite(name)
+
+
+def _simultaneous(values: np.ndarray) -> np.ndarray:
+    """``(2, families, k)`` from ``(draws, families, k)``: bands that hold 95 % of a family's draws whole."""
+    low, middle, high = np.quantile(values, [0.025, 0.5, 0.975], 0)
+    # Each side is measured by its own interval, so a band keeps its skew and is never the narrower.
+    reach = np.nan_to_num((values - middle) / np.where(values > middle, high - middle, low - middle))
+    factor = np.maximum(np.quantile(reach.max(2), 0.95, 0), 1)[:, None]
+    return middle + factor * (np.stack([low, high]) - middle)

@@ -1,0 +1,121 @@
+"""What a posterior's ``means``, ``slopes`` and ``anova`` are asked, put to the terms of its formula."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robabc_jax.core.errors import InputError, check_choice
+from robabc_jax.core.escaping import listing
+from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.formula.encoder import Encoder
+from robabc_jax.formula.grid import Grid
+from robabc_jax.formula.marginals import Linear, Marginals
+from robabc_jax.formula.scales import Scale, link_label, response_scale
+from robabc_jax.results.means import MOST_QUANTITIES, Coefficients, Layout
+from robabc_jax.tables.factors import Factor
+
+Question = tuple[Layout, Linear, Scale | None]
+
+
+def _columns(grid: Grid, given: Any) -> tuple[str, ...]:
+    """From a name, a list of them, or text such as ``a:b``."""
+    if given is None:
+        return ()
+    if isinstance(given, str) and given not in grid.columns and "(" not in given:
+        given = given.removeprefix("~").replace("*", ":").replace("+", ":").replace(",", ":").split(":")
+    names = [given] if isinstance(given, str) or not np.iterable(given) else given
+    return tuple(dict.fromkeys(map(grid.column_named, names)))
+
+
+def _layout(
+    grid: Grid, title: str, label: str, compared: Sequence[str], by: Sequence[str], at: Any
+) -> Layout:
+    shown, placed = (*by, *compared), set(map(grid.column_named, at or ()))
+    for name in shown:
+        if name in by and name in compared:
+            raise InputError(f"{name!r} is both compared and in by.")
+        if not grid.encoder.reference[name].labels and name not in placed:
+            raise InputError(
+                f"{name!r} is numeric. Give its values with at={{{name!r}: [...]}} (--at), or ask for its "
+                f"slope; if they are levels, write factor({name}) in the formula."
+            )
+    if (size := grid.size(shown)) > MOST_QUANTITIES:
+        raise InputError(f"That is {size:,} quantities; the limit is {MOST_QUANTITIES:,}.")
+    others = {name: each.labels for name, each in grid.columns.items() if name not in shown}
+    notes = []
+    if averaged := [name for name, labels in others.items() if len(labels) > 1]:
+        notes.append(f"Averaged over {listing(averaged)}, with equal weights.")
+    if held := [f"{name} = {labels[0]}" for name, labels in others.items() if len(labels) == 1]:
+        notes.append(f"At {listing(held)}.")
+    return Layout(
+        title, label, tuple(compared), tuple(by), grid.labels(compared), grid.labels(by), tuple(notes)
+    )
+
+
+def ask_means(encoder: Encoder, family: str, factors: Any, by: Any, at: Any, scale: str) -> Question:
+    check_choice("scale", scale, ("link", "response"))
+    grid, response = Grid.of(encoder, at), encoder.syntax.response
+    if by is None and isinstance(factors, str) and "|" in factors and factors not in grid.columns:
+        factors, by = factors.split("|", 1)
+    compared, within, other = _columns(grid, factors), _columns(grid, by), response_scale(response, family)
+    if scale == "response" and other is None:
+        raise InputError(f"{response.name} cannot be transformed back. Use derive on its means.")
+    same = other is None or (other.label == response.name and family == "gaussian")
+    chosen = other if scale == "response" and not same else None
+    layout = _layout(
+        grid, "Marginal means", chosen.label if chosen else link_label(response, family), compared, within, at
+    )
+    note = (
+        chosen.note if chosen else "" if same else 'scale="response" (--scale response) transforms them back.'
+    )
+    if chosen and family != "gaussian" and encoder.syntax.random:
+        note = "They are for a typical group, whose random effects are 0."
+    layout = layout._replace(notes=(*layout.notes, *filter(None, [note])))
+    return layout, Marginals(encoder).means(grid, (*within, *compared)), chosen
+
+
+def ask_slopes(encoder: Encoder, family: str, covariate: Any, by: Any, at: Any) -> Question:
+    grid = Grid.of(encoder, at)
+    name, compared = grid.column_named(covariate), _columns(grid, by)
+    uses = [value for variable, value in encoder.examples.items() if name in variable.columns]
+    if encoder.reference[name].kind != "number" or (uses and all(isinstance(each, Factor) for each in uses)):
+        raise InputError(f"{name!r} is a factor, which has no slope. Ask for its means.")
+    if not (encoder.reference[name].spread or encoder.reference[name].labels):
+        raise InputError(f"{name!r} is constant, so it has no slope.")
+    if len(grid.columns[name].labels) > 1 and name in map(grid.column_named, at or ()):
+        compared = tuple(dict.fromkeys([*compared, name]))
+    label = f"slope of {link_label(encoder.syntax.response, family)} in {name}"
+    return (
+        _layout(grid, "Slopes", label, compared, (), at),
+        Marginals(encoder).slopes(grid, compared, name),
+        None,
+    )
+
+
+class Anova(NamedTuple):
+    rows: dict[str, tuple[int, float]]  # the df and the evidence of each term
+    warnings: list[WarningRecord]
+
+
+def anova(encoder: Encoder, coefficients: Coefficients) -> Anova:
+    found = Anova({}, [])
+    for term, weights, wanted in Marginals(encoder).hypotheses(Grid.of(encoder)):
+        evidence, size = math.nan, len(weights)
+        if size:
+            values = coefficients.posterior._derived({term: coefficients.draws @ weights.T})
+            evidence = values.fbst(term)
+        if size < wanted:
+            text = f"only {size} of its {wanted} degrees of freedom are tested" if size else "it has no test"
+            found.warnings.append(
+                WarningRecord(
+                    Kind.NOT_ESTIMABLE,
+                    term,
+                    f"Some combinations of levels have no rows, so {term} is not wholly estimable: {text}.",
+                )
+            )
+        found.rows[term] = size, evidence
+    return found

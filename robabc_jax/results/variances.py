@@ -1,0 +1,37 @@
+"""Standard deviations, correlations and intraclass correlations, from the draws of the variances."""
+
+import math
+from collections.abc import Mapping
+from itertools import permutations
+
+import numpy as np
+
+_RESIDUAL = "var(residual"
+
+
+def beside_variances(
+    draws: Mapping[str, np.ndarray], kinds: Mapping[str, str], family: str
+) -> dict[str, tuple[str, np.ndarray]]:
+    """The kind and the draws of each, by name. The parameters themselves come first."""
+    found = {
+        name: (kinds[name], draws[name]) for name in draws if kinds.get(name) in ("variance", "covariance")
+    }
+    variances = {
+        name: own for name, (kind, own) in found.items() if kind == "variance" and name.startswith("var(")
+    }
+    found |= {f"sd{name[3:]}": ("scale", np.sqrt(own)) for name, own in variances.items()}
+    for a, b in permutations(variances, 2):
+        (first, _, group), second = a[4:-1].rpartition("|"), b[4:-1]
+        if second.endswith(f"|{group}") and (name := f"cov({first},{second})") in draws:
+            found[f"cor{name[3:]}"] = "derived", draws[name] / np.sqrt(variances[a] * variances[b])
+    intercepts = {name[14:-1]: own for name, own in variances.items() if name.startswith("var(Intercept|")}
+    residuals = {
+        name[12:-1]: own
+        for name, own in variances.items()
+        if name.startswith((f"{_RESIDUAL})", f"{_RESIDUAL}|"))
+    }
+    # A binomial response is a threshold on a logistic error.
+    for level, residual in ({"": math.pi**2 / 3} if family == "binomial" else residuals).items():
+        total = sum(intercepts.values()) + residual
+        found |= {f"icc({group}{level})": ("share", own / total) for group, own in intercepts.items()}
+    return found
