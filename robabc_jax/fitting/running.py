@@ -62,6 +62,8 @@ class Sampling:
             )
         if self.conflicts:
             self.sampler = self.sampler.hurried()
+        elif self.pool is not None and self.pool.screenings > 1:
+            self.sampler = self.sampler.pooling()
 
     @property
     def prior_warnings(self) -> tuple[WarningRecord, ...]:

@@ -1,6 +1,6 @@
 """Weak default priors that follow a robust location and scale of the data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import numpyro.distributions as dist
@@ -31,12 +31,10 @@ def coefficient_priors(
     return [dist.Normal(float(a), float(b), validate_args=False) for a, b in zip(centre, scales, strict=True)]
 
 
-def variance_priors(
-    terms: Sequence[RandomTerm], noise: float, residuals: Iterable[float] = (1.0,)
-) -> list[Distribution]:
+def variance_priors(terms: Sequence[RandomTerm], noise: float, residual: float = 1.0) -> list[Distribution]:
     """Half-Cauchy on variances, as in the paper, scaled so that any effect could explain all ``noise``.
 
-    ``residuals`` are the units of the residual variances.
+    ``residual`` is the unit of the residual variance.
     """
     shares = [share for term in terms for share in (orthonormalise(term.columns)[1] ** 2).sum(1)]
-    return [dist.HalfCauchy(float(noise * share), validate_args=False) for share in (*shares, *residuals)]
+    return [dist.HalfCauchy(float(noise * share), validate_args=False) for share in (*shares, residual)]

@@ -24,6 +24,8 @@ _RHO_ROUNDS = 14
 _MOST_THINNING = 32
 # Roots for each effective draw, beyond which they hand over to the alternating chain.
 _TRIAL_DRAWS = 8
+# That chain holds θ while it changes the screening, so it is slow where screenings differ much.
+_POOLED_TRIAL_DRAWS = 30
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,11 @@ class ExactSampler(Sampler):
     def gave_up(self, run: Progress) -> bool:
         return super().gave_up(run) or (
             bool(run.round.tuning.weighted) and heavy_tailed(run.all_draws()[..., -1])
+        )
+
+    def pooling(self) -> "ExactSampler":
+        return (
+            replace(self, driver=replace(self.driver, hurry=_POOLED_TRIAL_DRAWS)) if self.fallback else self
         )
 
     def skipping_trial(self, problem: Problem, solved: Target) -> Sampler:

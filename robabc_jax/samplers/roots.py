@@ -178,7 +178,9 @@ def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None =
         few = _newton(target, few_noise, few_goals, few, 0, wanted)
         state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
     position = state.position - state.step
-    points = [state.position, state.position - state.step / 64, target.position[:, None]]
+    # Steps that have kept leaving the domain, and still point well beyond the support, have no root in it.
+    ahead = state.position - state.step * jnp.where(state.exits > 0, 1 / 64, 1 / 2)
+    points = [state.position, ahead, target.position[:, None]]
     log_priors = target.parameters.log_prior(jnp.concatenate(points, 1))
     outside = jnp.minimum(log_priors[:lanes], log_priors[lanes:-1]) <= log_priors[-1] - _NEGLIGIBLE
     converged = state.distance <= _TOLERANCE**2

@@ -114,6 +114,10 @@ class Sampler(ABC):
         """The fallback, where it is plain from the estimate that it will be needed."""
         return self
 
+    def pooling(self) -> Self:
+        """For a posterior that pools many screenings."""
+        return self
+
     def hurried(self) -> Self:
         """For a prior that is far from the data, where a long run would not help."""
         driver = replace(self.driver, hurry=self.driver.hurry or _FAR_PRIOR_DRAWS)

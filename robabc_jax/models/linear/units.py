@@ -24,6 +24,9 @@ from robabc_jax.models.standardised import StandardisedParameters
 
 # The prior sd of the change in the log variance over one sd of a covariate.
 _SLOPE_SCALE = 2.5
+# Of a level's log variance, about the rough fit's. Half-Cauchy priors are flat in the variance, which costs a
+# small level two degrees of freedom, and with many levels the exact sampler's weights degenerate.
+_LEVEL_SHIFT, _LEVEL_SCALE = 1.0, 2.0
 
 Defaults = tuple[list[Distribution], list[Distribution]]  # of the coefficients and of the variances
 
@@ -41,10 +44,11 @@ def default_priors(
     bulk = rough.residual_variance + sum(np.trace(each) for each in rough.covariances)
     noise, rows = max(bulk, huber_variance(y - fitted, c2)), scaling.rows
     level, widest = float(np.median(y / rows)), noise * np.mean(rows**-2)
-    return (
-        coefficient_priors(design.fixed, level, fitted / rows, widest, leverage),
-        variance_priors(design.random, noise, scaling.units),
-    )
+    variances = variance_priors(design.random, noise, float(scaling.units[0]))
+    if len(scaling.units) > 1:
+        centres = np.log(rough.residual_variance * scaling.units) + _LEVEL_SHIFT
+        variances[-1:] = [dist.LogNormal(float(each), _LEVEL_SCALE, validate_args=False) for each in centres]
+    return coefficient_priors(design.fixed, level, fitted / rows, widest, leverage), variances
 
 
 class Units(NamedTuple):
