@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from studies.designs import DESIGNS
+from studies.designs import COUNT_DESIGNS, DESIGNS
 from studies.fitting import RANKS, covered, fit_all, tally
 from studies.running import generator, options, resumed, show
 
 # Enough for a rank. The regression of the adjusted sampler needs more draws.
 _SAMPLING = {"ess": 100, "chains": 1, "simulations": 64}
-_ADJUSTED = {"method": "adjusted", "ess": 400, "chains": 1}
+_ADJUSTED = {"ess": 400, "chains": 1}
 _BINS = 10
 
 
 def replicate(design: str, numbers: range) -> pd.DataFrame:
     replications = {number: DESIGNS[design](generator(design, number)) for number in numbers}
-    return fit_all(replications, **(_ADJUSTED if design == "poisson" else _SAMPLING))
+    return fit_all(replications, **(_ADJUSTED if design in COUNT_DESIGNS else _SAMPLING))
 
 
 def rank_counts(records: pd.DataFrame, bins: int = _BINS) -> np.ndarray:

@@ -17,6 +17,7 @@ _PRIORS: dict[str, Any] = {
     "prior_variance": "HalfCauchy(1)",
 }
 _POISSON_PRIORS = {"Intercept": (1.0, 0.5), "x": (0.0, 0.5), "z": (0.0, 0.5)}
+_COUNT_VARIANCE_SCALE = 1.0
 _UNEQUAL_SIZES = (1, 1, 2, 2, 2, 3, 3, 4, 5, 6, 8, 11)
 
 
@@ -121,6 +122,46 @@ def _poisson(random: Generator) -> Replication:
     )
 
 
+def _counts(
+    family: str, groups: int, size: int, level: float, random: Generator, trials: int = 1
+) -> Replication:
+    """With one group there is no random effect. ``level`` is the prior mean of the intercept."""
+    group = np.arange(groups).repeat(size)
+    columns = _columns(random, len(group), "x") | {"z": (group if groups > 1 else np.arange(size)) % 2}
+    centres = {"Intercept": level, "x": 0.0, "z": 0.0}
+    truth = {name: random.normal(centre, 0.5) for name, centre in centres.items()}
+    predictor = sum(truth[name] * columns[name] for name in truth)
+    variances = ["var(Intercept|g)"] * (groups > 1) + ["dispersion"] * (family == "negative_binomial")
+    truth |= {name: abs(random.normal(0, _COUNT_VARIANCE_SCALE)) for name in variances}
+    predictor += random.normal(0, truth.get("var(Intercept|g)", 0) ** 0.5, groups)[group]
+    y = draw_counts(family, predictor, trials, truth.get("dispersion"), random)
+    formula = f"y{f' / {trials}' * (family == 'binomial')} ~ x + z{' + (1 | g)' * (groups > 1)}"
+    priors = {
+        "prior_fixed": {name: f"Normal({centre}, 0.5)" for name, centre in centres.items()},
+        "prior_variance": f"HalfNormal({_COUNT_VARIANCE_SCALE})",
+    }
+    data = {"y": y, "g": group, **columns}
+    return Replication(truth, partial(rabc.from_formula, formula, data, family=family, **priors))
+
+
+def draw_counts(
+    family: str, predictor: np.ndarray, trials: int, dispersion: float | None, random: Generator
+) -> np.ndarray:
+    if family == "binomial":
+        return random.binomial(trials, 1 / (1 + np.exp(-predictor)))
+    means = np.exp(predictor)
+    return random.poisson(means if dispersion is None else random.gamma(1 / dispersion, dispersion * means))
+
+
+COUNT_DESIGNS: dict[str, Callable[[Generator], Replication]] = {
+    "poisson": _poisson,
+    "poisson-groups": partial(_counts, "poisson", 15, 5, 1.5),
+    "rare-counts": partial(_counts, "poisson", 30, 5, -1.2),
+    "binomial-groups": partial(_counts, "binomial", 15, 4, -1.0, trials=15),
+    "binary-fives": partial(_counts, "binomial", 50, 5, 0.0),
+    "negative-binomial": partial(_counts, "negative_binomial", 1, 80, 1.5),
+    "negative-binomial-groups": partial(_counts, "negative_binomial", 20, 6, 1.0),
+}
 DESIGNS: dict[str, Callable[[Generator], Replication]] = {
     "location-scale": _location_scale,
     "regression": partial(_gaussian, "y ~ x + z", {}),
@@ -140,5 +181,4 @@ DESIGNS: dict[str, Callable[[Generator], Replication]] = {
     "unequal": _unequal,
     "sds-1-and-5": partial(_unequal, fixed=True),
     "growing": _growing,
-    "poisson": _poisson,
-}
+} | COUNT_DESIGNS

@@ -39,7 +39,7 @@ def fit_all(replications: Mapping[int, Replication], **options: Any) -> pd.DataF
             record = {"replication": key, "parameter": name, "truth": truth, "status": status}
             if status != "failed":
                 posterior = fits[key]
-                record |= describe(posterior.draws[name], truth) | _findings(posterior.estimate)
+                record |= describe(posterior.draws[name], truth) | _findings(posterior)
             records.append(record | {"reason": reasons.get(key, "")})
     columns = [
         "replication",
@@ -51,15 +51,20 @@ def fit_all(replications: Mapping[int, Replication], **options: Any) -> pd.DataF
         "boundary",
         "guarded",
         "blamed",
+        "nuts",
         "reason",
     ]
     return pd.DataFrame(records, columns=columns)
 
 
-def _findings(estimate: Any) -> dict[str, int]:
+def _findings(posterior: Any) -> dict[str, int]:
+    estimate = posterior.estimate
     guarded = estimate.guarded_rows or estimate.guarded_groups
     blamed = any(each.kind.blames_model for each in estimate._warning_records)
-    return {"boundary": int(estimate.on_boundary), "guarded": int(bool(guarded)), "blamed": int(blamed)}
+    found = {"boundary": estimate.on_boundary, "guarded": guarded, "blamed": blamed}
+    return {
+        name: int(bool(each)) for name, each in (found | {"nuts": posterior.method == "screened"}).items()
+    }
 
 
 def covered(records: pd.DataFrame) -> pd.Series:
@@ -80,6 +85,7 @@ def tally(records: pd.DataFrame) -> dict[str, str]:
     for title, column in (
         ("guard acted", "guarded"),
         ("model blamed", "blamed"),
+        ("left to NUTS", "nuts"),
         ("on the boundary", "boundary"),
     ):
         cells[title] = f"{100 * fits[column].mean():.1f} %" if column in fits and fits[column].count() else ""

@@ -36,7 +36,8 @@ def from_formula(
 
     Args:
         data: a pandas or Polars frame, a dict of arrays, a path, or what ``read_table`` returns.
-        family: "gaussian", "poisson" (log link) or "binomial" (logit link; ``successes / trials ~ x``).
+        family: "gaussian", "poisson" or "negative_binomial" (log link), or "binomial" (logit link;
+            ``successes / trials ~ x``). Each takes random effects.
         sigma: how the residual variance differs, such as "~ arm + x". Each combination of its factors has a
             variance of its own, and the log variance is linear in its numeric terms.
         inverse_variance: a column of known weights, or an expression such as "1 / se^2". A row's residual
@@ -47,8 +48,9 @@ def from_formula(
         c1, c2: the constants of ψ, for the coefficients and for the variances. For Huber's ψ they are
             where it clips, by default 1.345 and 2.07; ``inf`` for both, with no guard, is REML. For a
             redescending ψ the defaults give 95 % efficiency (c1) and a breakdown point of 50 % (c2).
+            Counts with random effects or a dispersion clip rows at 2 and groups at 2.5.
         guard: screen for outlying rows and groups, set them aside, and check for a wrong model that would
-            mimic them. ``False`` is the paper's method. Only Huber's Gaussian models have it.
+            mimic them. ``False`` is the paper's method. "mm" and "s" do not have it.
         leverage: ``True`` weights down rows with outlying covariates; or give the weights yourself.
         prior_fixed, prior_variance: a NumPyro distribution or text such as "Normal(0, 10)", for every
             coefficient or every variance; or a dict of those by parameter name. The defaults are weak
@@ -59,7 +61,7 @@ def from_formula(
     # Data are read only for a formula that is text: swapped arguments have their own error.
     table = as_table(data) if isinstance(formula, str) else data
     design, encoder = compile_formula(
-        formula, table, binomial=family == "binomial", sigma=sigma, inverse_variance=inverse_variance
+        formula, table, family=family, sigma=sigma, inverse_variance=inverse_variance
     )
     model = model_from_design(
         design,

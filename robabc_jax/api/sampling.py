@@ -33,15 +33,17 @@ def sample(
 
     Args:
         method: "exact" samples π(θ | θ̃) with no bandwidth. "mcmc" is the paper's Algorithm 1, and
-            "adjusted" adds a regression adjustment to it. "classical" uses the likelihood, and is not
-            robust. "empirical" uses the empirical likelihood of the equations, for independent
+            "adjusted" is ABC with a regression adjustment. "classical" uses the likelihood, and is not
+            robust; "screened" uses that of the counts that the screen leaves.
+            "empirical" uses the empirical likelihood of the equations, for independent
             observations. "auto" takes "exact" where the model allows it ("mcmc" if a bandwidth or an
-            acceptance rate is given), and otherwise "adjusted".
+            acceptance rate is given), and otherwise "adjusted", or "screened" where that would be slow.
         ess: by default 4,000 for "exact" on up to 5,000 rows, and otherwise 1,000. Sampling stops with
             a warning at 50 kept draws for each effective draw asked for.
         seed: with the model, these options and the installed versions it decides the draws.
         bandwidth: h, the variance of the Gaussian kernel. It widens the posterior by about √(1 + h).
-        acceptance: the rate to which h is tuned: by default 0.001 for "mcmc" and 0.03 for "adjusted".
+        acceptance: the rate to which h is tuned: by default 0.001 for "mcmc". With this or a bandwidth,
+            "adjusted" runs Algorithm 1 too.
         chains: by default one for each 100 to 200 effective draws, and at least 4.
         precision: "float32" or "float64" throughout. By default θ̃ is found in float64, and built-in
             Gaussian models, which are standardised, are sampled in float32.

@@ -34,7 +34,11 @@ class SharedDesign:
     def compile(self, formula: str, table: Table, name: str | None) -> Design:
         if name is not None and "`" in name:
             raise InputError(f"A formula cannot name the column {name!r}, which holds a backtick. Rename it.")
-        if name is None or self._options.get("binomial") or not formula.startswith(f"{spelled(name)} ~"):
+        if (
+            name is None
+            or self._options.get("family") == "binomial"
+            or not formula.startswith(f"{spelled(name)} ~")
+        ):
             return build_design(formula, table, **self._options)
         response, last = parse_expression(tokenize(spelled(name))), self._last
         if last and last[0] is table and (values := _without_notes(response, table, last[1])) is not None:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "--family": {"metavar": "F", "help": "gaussian (the default), poisson or binomial"},
+    "--family": {"metavar": "F", "help": "gaussian (the default), poisson, binomial or negative_binomial"},
     "--sigma": {"metavar": "TERMS", "help": 'how the residual variance differs, such as "~ arm"'},
     "--inverse-variance": {"metavar": "COLUMN", "help": "known weights of the rows, as in lme4"},
     "--estimator": {"metavar": "E", "help": "huber (the default); or mm or s, for bad leverage points"},

@@ -36,6 +36,26 @@ def as_rows(matrices: Array) -> Array:
     return jnp.stack([matrices[0, j, i] for i, j in entries(matrices.shape[1])])
 
 
+def clamped_factor(rows: Array, size: int, least: float, most_explained: float) -> Array:
+    """A Cholesky factor ``(1, size, size, lanes)``, whatever the entries are.
+
+    Variances are raised to ``least``, and correlations lowered until they explain at most that share.
+    """
+    matrix = as_matrices(rows, size)[0]
+    factor = [[jnp.zeros_like(rows[0])] * size for _ in range(size)]
+    for i in range(size):
+        left = jnp.maximum(matrix[i, i], least)
+        for j in range(i):
+            rest, bound = (
+                matrix[i, j] - sum(factor[i][m] * factor[j][m] for m in range(j)),
+                most_explained * left,
+            )
+            factor[i][j] = jnp.clip(rest / factor[j][j], -jnp.sqrt(bound), jnp.sqrt(bound))
+            left -= factor[i][j] ** 2
+        factor[i][i] = jnp.sqrt(left)
+    return jnp.stack([jnp.stack(row) for row in factor])[None]
+
+
 def to_polar(rows: Array, terms: tuple[int, ...]) -> Array:
     """Log standard deviations and Fisher's z of partial correlations; both ``(entries, lanes)``.
 

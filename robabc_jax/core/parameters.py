@@ -73,6 +73,18 @@ class Parameters(ABC):
         """Positions, and the log determinant of the map's Jacobian."""
         return free, jnp.zeros_like(free[0])
 
+    def inside(self, positions: Array) -> Array:
+        """Nearby positions at which the model can be simulated."""
+        return positions
+
+    def unfold(self, positions: Array) -> Array:
+        """Coordinates that reach beyond the support, in which an estimate's error is about constant."""
+        return positions
+
+    def fold(self, points: Array) -> tuple[Array, Array]:
+        """The inverse of ``unfold``, and the log determinant of its Jacobian."""
+        return points, jnp.zeros_like(points[0])
+
     def report(self, positions: Any) -> Any:
         """Positions ``(..., d)`` as the user's values, flat on the last axis in the order of ``theta``."""
         if is_traced((self, positions)):

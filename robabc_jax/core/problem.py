@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,13 @@ from jax import Array
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.trees import as_key, pytree, static
+
+
+class Latent(NamedTuple):
+    """Variables that the classical sampler draws beside θ. Their posterior is near a standard normal."""
+
+    size: Callable[[Any], int]  # of the data
+    log_density: Callable[[Theta, Array, Any], Array]  # (theta, values, data), jointly with the response
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,8 @@ class Extensions:
             nearly linear for Newton's method, and about as large as the step to the root.
         contributions: ``(theta, y, data) -> (n, d)``, corrected, for independent observations whose
             estimating function returns only the sum.
+        latent: the model's effects, where its likelihood has no closed form without them.
+        remaining: ``data -> data``, in which the likelihood is that of what the screen leaves.
         continuous: vouches that the simulator and the estimating function are continuous, which is
             otherwise checked against finite differences.
         standardised: positions and data are of order 1, so float32 is enough for sampling.
@@ -36,6 +45,8 @@ class Extensions:
     moments: Callable[[Theta, Any], tuple[Array, Array]] | None = None
     weighting: Callable[[Theta, Array, Any], Array] | None = None
     contributions: Callable[[Theta, Array, Any], Array] | None = None
+    latent: "Latent | None" = None
+    remaining: Callable[[Any], Any] | None = None
     continuous: bool = False
     standardised: bool = False
 

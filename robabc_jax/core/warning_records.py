@@ -41,7 +41,7 @@ class Kind(StrEnum):
     @property
     def blames_model(self) -> bool:
         """Such a warning comes first, since it explains what the others say of outliers."""
-        return self in (Kind.WRONG_MODEL, Kind.FLOOR)
+        return self in (Kind.WRONG_MODEL, Kind.FLOOR, Kind.OVERDISPERSION)
 
     @property
     def concerns_robust_estimate(self) -> bool:

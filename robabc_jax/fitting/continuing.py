@@ -50,7 +50,7 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
         if not standardised and (given is None or given.decides_estimate) and moved > limit:
             raise OtherCodeError
     first = fit.sampler
-    if first.fallback is not None and chains.get("kernel") == first.fallback.kernel:
+    if first.fallback is not None and chains.get("kernel", first.unnamed_kernel) == first.fallback.kernel:
         fit.sampler = first.fallback
     run = restored(fit.fresh(), chains, fit.pool and fit.pool.screenings)
     if run is not None and not (same_engine and distances is not None and distances.max() <= _ROUNDING):

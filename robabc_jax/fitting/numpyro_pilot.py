@@ -53,8 +53,9 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     fit = Sampling(
         model, problem, target, sampler, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
     )
-    fit.progress = run = fit.fresh()
+    fit.progress = fit.fresh()
     run_fits([fit])
+    sampler, run = fit.sampler, fit.progress
     posterior, targets = assemble(fit, found, seed=0, seconds={}), stack([fit.target])
     with runtime.using(runtime.estimating):
         correction = _correction(model, sampler, run, target.position)

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from robabc_jax.formula.identifiability import check_residual_variance
 from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import count_model
+from robabc_jax.models.glmm.build import mixed_count_model
 from robabc_jax.models.high_breakdown.build import choose_loss, mm_model, s_model
 from robabc_jax.models.leverage import given_weights
 from robabc_jax.models.linear.build import linear_model
 from robabc_jax.models.priors import usable_prior
 
-FAMILIES = ("gaussian", "poisson", "binomial")
+FAMILIES = ("gaussian", "poisson", "binomial", "negative_binomial")
 _ESTIMATORS: dict[str, Callable[..., Model]] = {"huber": linear_model, "mm": mm_model, "s": s_model}
 # Values that ask nothing of a model that lacks the option.
 _IDLE = {"guard": (True, False), "leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
@@ -43,8 +45,10 @@ def choose_builder(
     if family != "gaussian":
         if build is not linear_model:
             raise InputError(f'{kind} does not combine with family "{family}"')
-        build, kind = count_model, f'family "{family}"'
-    if groups and build is not linear_model:
+        mixed = groups or family == "negative_binomial"
+        build = partial(mixed_count_model, family=family) if mixed else count_model
+        kind = f'family "{family}"' + ("" if mixed else " without random effects")
+    elif groups and build is not linear_model:
         raise InputError(f"{kind} does not combine with random effects: write {groups[0]} as a fixed effect")
     parameters = inspect.signature(build).parameters
     given = {name: value for name, value in options.items() if value is not None}

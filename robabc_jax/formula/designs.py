@@ -32,7 +32,7 @@ from robabc_jax.tables.table import Table, as_table
 def design_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of ``compile_formula``, from those of ``from_formula``."""
     found = {name: options.get(name) for name in ("sigma", "inverse_variance")}
-    return found | {"binomial": options.get("family") == "binomial"}
+    return found | {"family": options.get("family") or "gaussian"}
 
 
 def build_design(formula: str, data: Any, **options: Any) -> Design:
@@ -41,11 +41,11 @@ def build_design(formula: str, data: Any, **options: Any) -> Design:
 
 
 def compile_formula(
-    formula: str, data: Any, *, binomial: bool = False, sigma: Any = None, inverse_variance: Any = None
+    formula: str, data: Any, *, family: str = "gaussian", sigma: Any = None, inverse_variance: Any = None
 ) -> tuple[Design, Encoder]:
     """The design, and an encoder that gives new rows the same columns.
 
-    With ``binomial``, the left side is ``successes / trials``, or an outcome with two values.
+    For the binomial family, the left side is ``successes / trials``, or an outcome with two values.
     """
     if not isinstance(formula, str):
         raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
@@ -62,7 +62,7 @@ def compile_formula(
     variables = Variables(table, states)
     variables.notes += notes
 
-    if binomial:
+    if binomial := family == "binomial":
         response, trials = responses.read_binomial(syntax.response, variables)
     else:
         response, trials = responses.read_response(syntax.response, variables), None
@@ -95,7 +95,7 @@ def compile_formula(
         reference = reference_values(syntax, values, table)
         encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random), coded, reference)
         design = encoder.design(variables, values, indices, response, trials)
-        check_design(design.fixed, design.random)
+        check_design(design.fixed, design.random, residual=family not in ("poisson", "binomial"))
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
         raise InputError(" ".join([str(error), *variables.all_notes()])) from None

@@ -127,7 +127,7 @@ def _points(name: str, known: Reference, given: Any) -> Points:
     ]
     if known.labels and min(places) >= 0:
         places = list(dict.fromkeys(places))
-        return Points(known.kind, tuple(known.labels[i] for i in places), values[places], True)
+        return Points(known.kind, tuple(known.labels[i] for i in places), values[np.array(places)], True)
     if known.kind == "number" and np.isfinite(numbers).all():
         distinct = list(dict.fromkeys(numbers.tolist()))
         return Points("number", tuple(f"{each:.15g}" for each in distinct), np.array(distinct), False)

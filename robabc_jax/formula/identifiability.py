@@ -10,13 +10,13 @@ from robabc_jax.models.design import Design, RandomTerm
 from robabc_jax.tables.phrases import first_few
 
 
-def check_design(fixed: np.ndarray, random: Sequence[RandomTerm]) -> None:
-    """``fixed`` has full rank."""
+def check_design(fixed: np.ndarray, random: Sequence[RandomTerm], *, residual: bool) -> None:
+    """``fixed`` has full rank. Without a ``residual`` variance or dispersion, each row may have an effect."""
     rows, width = fixed.shape
     if random and rows <= width:
         raise InputError(too_few_rows(rows, width))
     for term in random:
-        _check_sizes(term, rows)
+        _check_sizes(term, rows, residual)
     for position, term in enumerate(random):
         _check_distinct([other for other in random[: position + 1] if _same_groups(other, term)])
         _check_slopes_vary(term)
@@ -38,19 +38,19 @@ def _written(term: RandomTerm) -> str:
     return f"({' + '.join(effects if '1' in effects else ['0', *effects])} | {term.group})"
 
 
-def _check_sizes(term: RandomTerm, rows: int) -> None:
+def _check_sizes(term: RandomTerm, rows: int, residual: bool) -> None:
     levels = len(term.levels)
     if levels == 1:
         raise InputError(
             f"The grouping {term.group!r} has only one level ({term.levels[0]!r}), "
             "so its variance cannot be estimated."
         )
-    if levels == rows:
+    if residual and levels == rows:
         raise InputError(
             f"The grouping {term.group!r} has one row in each group, so its variance cannot be told from the "
             "residual variance."
         )
-    if levels * len(term.names) >= rows:
+    if levels * len(term.names) > rows - residual:
         raise InputError(
             f"{_written(term)} has {levels * len(term.names):,} random effects for {rows:,} rows. "
             "It needs more rows than random effects: drop a slope."

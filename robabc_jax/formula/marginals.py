@@ -155,7 +155,8 @@ class Marginals:
         for column, each in zip(matrix.T, self._coding.products, strict=True):
             parts = dict(each.parts)
             if all(variable in parts for variable in tested):
-                column[:] = reduce(np.kron, (bases[variable][:, parts[variable]] for variable in tested))
+                own: list[Any] = [bases[variable][:, parts[variable]] for variable in tested]
+                column[:] = reduce(np.kron, own)
                 column *= math.prod(centres[v][i] for v, i in each.parts if v not in bases)
         return matrix
 

@@ -24,6 +24,14 @@ _EXPANSION = (
     (6531840, ((8640, -14208, 1472), (-66555, -15546, -923), (5805, 5238, -243), (2700, 936, 12))),
 )
 
+# A row for each power of s, in odd and even powers of z by turns. The range holds all but 7e-4 of z.
+_GAMMA_CORRECTION = (
+    (0.009607, -0.003175),
+    (-0.005119, 0.004234, 0.0009016),
+    (-0.003232, -0.001828, -7.966e-5),
+)
+_GAMMA_RANGE = -3.2, 5.5
+
 
 def poisson(mean: Array, z: Array) -> Array:
     return _count(z, mean, 0.0)
@@ -34,6 +42,25 @@ def binomial(trials: Array, success: Array, failure: Array, z: Array) -> Array:
     mirrored, rarer = success > failure, jnp.minimum(success, failure)
     count = jnp.minimum(_count(jnp.where(mirrored, -z, z), trials * rarer, rarer), trials)
     return jnp.where(mirrored, trials - count, count)
+
+
+def gamma_parts(normals: Array) -> Array:
+    """What ``unit_gamma`` takes, from three standard normals on a first axis."""
+    logs = jnp.log(lax.erfc(normals[1:].clip(None, 9) * 0.5**0.5) / 2)
+    return jnp.concatenate([normals[:1].clip(*_GAMMA_RANGE), logs])
+
+
+def unit_gamma(variance: Array, parts: Array) -> Array:
+    """A gamma with mean 1, smooth in its ``variance`` down to 0.
+
+    Wilson and Hilferty's cube, with a fitted correction, gives the shape k + 2. Powers of two uniforms lower
+    that to k exactly.
+    """
+    z, s = parts[0], jnp.sqrt(variance / (1 + 2 * variance))
+    fitted = [_polynomial(row, z * z) * (z if i % 2 == 0 else 1) for i, row in enumerate(_GAMMA_CORRECTION)]
+    root = 1 + s * (z / 3 + s * (s * _polynomial(fitted, s) - 1 / 9))
+    lowering = jnp.exp(variance * parts[1] + variance / (1 + variance) * parts[2])
+    return (1 + 2 * variance) * root**3 * lowering
 
 
 def _count(z: Array, mean: Array, probability: Any) -> Array:

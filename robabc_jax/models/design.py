@@ -24,7 +24,8 @@ class RandomTerm:
     names: tuple[str, ...]  # ("Intercept", "Days")
 
 
-class Sigma(NamedTuple):
+@dataclass(frozen=True)
+class Sigma:
     """A row's residual variance is that of its level, times exp(columns @ slopes), over its weight."""
 
     weights: np.ndarray  # (n,)

@@ -130,7 +130,10 @@ def location_scale(
     warnings: tuple[WarningRecord, ...] = ()
     if guard:
         design, screened = screen_sample(y)
-        seen, guarded = screened.y + screened.spread, guarded_by(design, (), screened)
+        seen, guarded = (
+            screened.y + screened.spread,
+            guarded_by(design, (), screened.probabilities, screened.set_aside),
+        )
         warnings = (*screened.warnings, *guard_warnings(guarded, design.row_word))
         centre = float(np.median(seen))
         distances = np.abs(seen - centre)

@@ -1,9 +1,11 @@
 """Responses of a formula model given its linear predictor, for predictions. NumPy."""
 
 import numpy as np
+from scipy.special import expit
 
 from robabc_jax.models.design import Design
-from robabc_jax.models.glm.counts import counts_at
+
+_LARGEST_LOG_RATE = 41.0  # that NumPy draws from
 
 
 def draw_responses(
@@ -12,7 +14,14 @@ def draw_responses(
     """Means and responses, ``(draws, rows)`` like the ``predictor``. ``values`` are all the parameters."""
     if family == "gaussian":
         return predictor, generator.normal(predictor, np.sqrt(design.residual_variances(values)))
-    counts = counts_at(predictor, design.trials)
-    if design.trials is None:
-        return counts.mean, generator.poisson(counts.mean).astype(float)
-    return counts.mean, generator.binomial(design.trials.astype(np.int64), counts.success).astype(float)
+    if design.trials is not None:
+        chances = expit(predictor)
+        return design.trials * chances, generator.binomial(design.trials.astype(np.int64), chances).astype(
+            float
+        )
+    means = rates = np.exp(np.minimum(predictor, _LARGEST_LOG_RATE))
+    if family == "negative_binomial":
+        rates = np.minimum(
+            generator.gamma(1 / values[:, -1:], means * values[:, -1:]), np.exp(_LARGEST_LOG_RATE)
+        )
+    return means, generator.poisson(rates).astype(float)

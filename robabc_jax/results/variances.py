@@ -20,6 +20,8 @@ def beside_variances(
         name: own for name, (kind, own) in found.items() if kind == "variance" and name.startswith("var(")
     }
     found |= {f"sd{name[3:]}": ("scale", np.sqrt(own)) for name, own in variances.items()}
+    if family == "negative_binomial":
+        found["size"] = "scale", 1 / draws["dispersion"]
     for a, b in permutations(variances, 2):
         (first, _, group), second = a[4:-1].rpartition("|"), b[4:-1]
         if second.endswith(f"|{group}") and (name := f"cov({first},{second})") in draws:

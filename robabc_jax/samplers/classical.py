@@ -32,20 +32,26 @@ class LikelihoodTarget(NamedTuple):
     robust: Target
 
     def positions(self, frame: tuple[Array, Array], whitened: Array) -> tuple[Array, Array]:
-        return self.problem.parameters.from_free(frame[0][:, None] + frame[1] @ whitened)
+        return self.problem.parameters.from_free(frame[0][:, None] + frame[1] @ whitened[: len(frame[0])])
 
 
 def _nuts(target: LikelihoodTarget) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     problem, frame = target.problem, free_frame(target.robust)
     log_likelihood: Any = problem.functions.log_likelihood
+    latent, size = problem.functions.extensions.latent, problem.parameters.size
 
     def potential(whitened: Array) -> Array:
         position, log_jacobian = target.positions(frame, whitened[:, None])
-        likelihood = log_likelihood(problem.parameters.theta(position[:, 0]), problem.y, problem.data)
+        theta = problem.parameters.theta(position[:, 0])
+        if latent is None:
+            likelihood = log_likelihood(theta, problem.y, problem.data)
+        else:
+            likelihood = latent.log_density(theta, whitened[size:], problem.data)
         return -(likelihood + problem.parameters.log_prior(position)[0] + log_jacobian[0])
 
     start, transition = hmc(potential, algo="NUTS")
-    first = start(jnp.zeros_like(frame[0]), _ROUNDS * _ROUND_LENGTH, dense_mass=True, target_accept_prob=0.9)
+    zeros = jnp.zeros(size + (latent.size(problem.data) if latent else 0), frame[0].dtype)
+    first = start(zeros, _ROUNDS * _ROUND_LENGTH, dense_mass=len(zeros) == size, target_accept_prob=0.9)
     return first, transition
 
 
@@ -104,7 +110,7 @@ class ClassicalSampler(Sampler):
 
     @classmethod
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:
-        if problem.functions.log_likelihood is not None:
+        if problem.functions.log_likelihood is not None or problem.functions.extensions.latent is not None:
             return None
         return "the classical posterior needs a likelihood: give the Model a log_likelihood"
 

@@ -30,10 +30,15 @@ METHODS = {
     "exact": Method("exact_sampler.ExactSampler", "exact sampler"),
     "mcmc": Method("abc_mcmc.McmcSampler", "ABC-MCMC (Algorithm 1)", acceptance=0.001),
     "adjusted": Method(
-        "adjustment.AdjustedSampler",
-        "ABC-MCMC (Algorithm 1) with regression adjustment, approximate",
+        "guided_sampler.GuidedSampler",
+        "ABC with regression adjustment, approximate",
         acceptance=0.03,
         adjusted=True,
+    ),
+    "screened": Method(
+        "screened.ScreenedSampler",
+        "likelihood of the screened data, by NUTS; approximate where outliers are in doubt",
+        given_estimate=False,
     ),
     "classical": Method(
         "classical.ClassicalSampler",

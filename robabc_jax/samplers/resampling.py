@@ -21,6 +21,14 @@ def weighted_ess(log_weights: np.ndarray) -> float:
     return float(weights.sum(dtype=float) ** 2 / (weights**2).sum(dtype=float))
 
 
+def truncated(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Ionides's cap of √N times the mean weight, whose bias vanishes with N, and the share it cuts off."""
+    weights = np.exp(log_weights - log_weights.max(), dtype=float)
+    cap = weights.mean() * weights.size**0.5
+    lost = np.maximum(weights - cap, 0).sum() / weights.sum()
+    return np.minimum(log_weights, log_weights.max() + np.log(cap)), float(lost)
+
+
 def heavy_tailed(log_weights: np.ndarray) -> bool:
     """Whether the weights seem to have no variance, by Hill's estimate of their tail from the largest."""
     count = max(min(int(3 * log_weights.size**0.5), log_weights.size // 10), 1)

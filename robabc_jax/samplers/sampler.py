@@ -32,16 +32,21 @@ class Plan:
     problem: Problem
     fewest_blocks: int
     markov: bool  # the chains' own states must be draws of the posterior, with no weights
+    smooth: bool  # the summary is continuous in θ
+
+    @property
+    def numbers(self) -> int:
+        """In one simulated sample."""
+        return max(self.problem.y.size, math.prod(self.problem.noise_shape))
 
     def shape(self, ess: int, acceptance: float = 1.0) -> Shape:
-        numbers = max(self.problem.y.size, math.prod(self.problem.noise_shape))
         return Shape.choose(
-            numbers,
+            self.numbers,
             ess,
             chains=self.request.chains,
             acceptance=acceptance,
             fewest_blocks=self.fewest_blocks,
-            fewest_lanes=fewest_lanes(self.problem.data, numbers),
+            fewest_lanes=fewest_lanes(self.problem.data, self.numbers),
         )
 
 
@@ -74,6 +79,11 @@ class Sampler(ABC):
     @property
     def kernel(self) -> str:
         return type(self.driver.kernel).__name__
+
+    @property
+    def unnamed_kernel(self) -> str:
+        """That of chains which were stored before kernels had names."""
+        return self.kernel
 
     def target(self, problem: Problem, solved: Target) -> Any:
         """As the kernel takes it."""
@@ -131,4 +141,4 @@ def choose_sampler(
     kind: type[Sampler] = METHODS[name].sampler
     if reason := kind.refusal(problem, smooth):
         raise InputError(reason)
-    return kind.planned(Plan(name, request, problem, fewest_blocks, markov))
+    return kind.planned(Plan(name, request, problem, fewest_blocks, markov, smooth))

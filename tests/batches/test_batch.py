@@ -145,7 +145,7 @@ def test_labels_are_text_in_a_terminal_and_in_html():
                 ({"missing": "NA"}, "read_table"),
             ]
         ),
-        ("y ~ (1 | x)", {"data": lines(), "by": "group", "family": "poisson"}, "does not combine"),
+        ("y ~ (1 | x)", {"data": lines(), "by": "group", "estimator": "mm"}, "does not combine"),
         (LINE, {"data": lines(), "responses": "z*"}, "No column matches"),
         ("y ~ .", {"data": lines(), "responses": "y"}, "write out the predictors"),
     ],

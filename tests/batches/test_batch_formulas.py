@@ -93,9 +93,9 @@ def test_a_shared_design_is_the_one_that_each_response_would_get_alone():
     data["coded"] = data["first"].where(data.index != 5, -999)
     data["gap"] = data["first"].where(data.index != 7)
     data["a b"] = data["first"] ** 2
-    table, shared = as_table(data), SharedDesign(binomial=False)
+    table, shared = as_table(data), SharedDesign()
     for name in ("coded", "gap", "first", "a b", "coded", "gap", "first"):
-        formula = response_formulas("y ~ x", table, [name], None)[name]
+        formula = response_formulas("y ~ x", table, [name], ())[name]
         design = shared.compile(formula, table, name)
         both = (
             dataclasses.replace(each, encoder=None, unused=None)

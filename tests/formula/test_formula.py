@@ -130,19 +130,19 @@ def test_offsets_add_up(frame):
 
 @pytest.mark.parametrize("left", ["hits / n", "hits / 5", "cbind(hits, n - hits)"])
 def test_binomial_counts_fill_the_trials(frame, left):
-    design = build_design(f"{left} ~ x", frame, binomial=True)
+    design = build_design(f"{left} ~ x", frame, family="binomial")
     assert (design.response.tolist(), design.trials.tolist()) == (frame.hits.tolist(), [5] * 24)
 
 
 @pytest.mark.parametrize("outcome", [[0, 1], [False, True], ["FALSE", "TRUE"], ["no", "yes"]])
 def test_a_binomial_outcome_may_be_any_two_values(outcome):
-    design = build_design("y ~ 1", {"y": outcome[::-1] * 2}, binomial=True)
+    design = build_design("y ~ 1", {"y": outcome[::-1] * 2}, family="binomial")
     assert (design.response.tolist(), design.trials.tolist()) == ([1, 0, 1, 0], [1] * 4)
 
 
 @pytest.mark.parametrize("left", ['relevel(o, ref = "dead")', 'factor(o, levels = c("dead", "alive"))'])
 def test_the_order_given_to_a_binomial_outcome_decides_the_success(left):
-    design = build_design(f"{left} ~ 1", {"o": ["alive", "dead", "alive", "alive"]}, binomial=True)
+    design = build_design(f"{left} ~ 1", {"o": ["alive", "dead", "alive", "alive"]}, family="binomial")
     assert design.response.tolist() == [1, 0, 1, 1]
     assert "'alive' is a success" in design.notes[0]
 
@@ -170,7 +170,7 @@ def test_a_slash_divides_outside_the_binomial_family(frame):
 )
 def test_impossible_binomial_counts_are_refused(frame, left, message):
     with pytest.raises(InputError, match=message):
-        build_design(f"{left} ~ x", frame, binomial=True)
+        build_design(f"{left} ~ x", frame, family="binomial")
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def test_a_dummy_needs_no_row_of_its_level_but_refuses_a_new_one(frame):
 
 
 def test_new_trials_are_read_if_given(frame):
-    _, encoder = compile_formula("hits / n ~ x", frame, binomial=True)
+    _, encoder = compile_formula("hits / n ~ x", frame, family="binomial")
     assert encoder({"x": [0, 1], "n": [3, 8]}).trials.tolist() == [3, 8]
     assert encoder({"x": [0, 1]}).trials.tolist() == [1, 1]
 

@@ -17,7 +17,7 @@ FACTORIAL = "y ~ drug * time + x + (1 | id)"
 
 def normal_posterior(formula, data, tmp_path, **settings):
     """Saved and loaded: independent draws about the REML fit of a model with at most a random intercept."""
-    design = build_design(formula, data, binomial=settings.get("family") == "binomial")
+    design = build_design(formula, data, family=settings.get("family", "gaussian"))
     x, y, slopes = design.fixed, design.response, covariance_slopes(design)
     variances = np.ones(len(slopes))
     for _ in range(40):

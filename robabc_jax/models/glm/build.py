@@ -20,37 +20,41 @@ from robabc_jax.models.glm import equations, separation_messages
 from robabc_jax.models.glm.anchor import Limit, normal_stand_ins
 from robabc_jax.models.glm.blurred import BlurredSummary
 from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, counts_at
-from robabc_jax.models.glm.reporter import CountReporter, count_warnings, family_name
+from robabc_jax.models.glm.reporter import CountReporter, family_name, precision_warnings
 from robabc_jax.models.glm.revealed import RevealedParameters
+from robabc_jax.models.glm.screening import ScreenedCounts, screen_counts
+from robabc_jax.models.glm.separation import Geometry
 from robabc_jax.models.leverage import leverage_weights
+from robabc_jax.models.linear.names import guarded_by
 from robabc_jax.models.priors import Priors, choose_priors
+from robabc_jax.models.screen.messages import guard_warnings
 from robabc_jax.models.standardised import StandardisedParameters
 
 _EXTENSIONS = Extensions(moments=equations.moments, contributions=equations.contributions, standardised=True)
-_BLURRED = replace(_EXTENSIONS, summary=BlurredSummary.at)
 # Stands in for a residual variance: default priors then allow the linear predictor a spread of 5 or more.
-_PRIOR_NOISE = 0.25
+PRIOR_NOISE = 0.25
 
 
 def count_model(
     design: Design,
     *,
     c1: float = LOCATION_CONSTANT,
+    guard: bool = True,
     leverage: Any = False,
     prior_fixed: Priors = None,
     pad: Padding | None = None,
 ) -> Model:
     """Binomial with the logit link if the design has trials, and otherwise Poisson with the log link."""
-    _check_counts(design)
-    y, names = design.response, design.fixed_names
-    given = leverage_weights(design.fixed, leverage)
-    if leverage is True and given is not None:
-        # A row's pull can grow exponentially with its distance, so its weight must fall faster still.
-        given = np.maximum(np.exp(1 - 1 / given), 1e-30)
-    weights = np.ones(len(y)) if given is None else given
-    limit = Limit.of(design, weights, c1)
+    check_counts(design)
+    names, given = design.fixed_names, count_leverage(design, leverage)
+    weights = np.ones(len(design.response)) if given is None else given
+    # With no clipping, a regression is maximum likelihood.
+    guard = bool(guard and np.isfinite(c1))
+    screened = screen_counts(design, weights, dispersed=False, guard=guard)
+    y, weights = screened.pair.mean(0), screened.fit.rows.leverage
+    limit = Limit.of(replace(design, response=y), weights, c1)
     finite = limit.predictor
-    weak = coefficient_priors(design.fixed, float(np.median(finite)), finite, _PRIOR_NOISE, given)
+    weak = coefficient_priors(design.fixed, float(np.median(finite)), finite, PRIOR_NOISE, weights)
     priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak, strict=True)))
     coefficients, lacking = limit.anchor(priors)
     fitted, used = design.fixed @ coefficients, weights * ~limit.separated
@@ -58,25 +62,32 @@ def count_model(
 
     # Position 0 is the estimate, and a unit is about the error of an estimate from one row.
     information = np.vstack([equations.instruments(counts, design.fixed, used), lacking])
-    change, unsimulated = _units(information, limit, revealed, priors)
+    change, unsimulated = position_units(information, limit.geometry, revealed, priors)
     fixed = design.fixed @ change
-    response, data = _engine_arrays(design, fitted, fixed, used, c1, revealed, (pad or int)(len(y)))
+    pair, mirrored, data = _engine_arrays(
+        design, screened, fitted, fixed, used, c1, revealed, (pad or int)(len(y))
+    )
+    response, guarded = pair.mean(0), guarded_by(design, (), screened.probabilities, screened.set_aside)
     parameters = StandardisedParameters.of(coefficients, change, dict(enumerate(priors.values())), terms=())
     if revealed.any():
         parameters = RevealedParameters(**vars(parameters), data=data, unsimulated=unsimulated)
     if len(lacking):
         # If the rows in use have no root of their own, the pull makes position 0 one.
-        centred = counts.residuals(y).clip(-c1, c1) - counts.psi_moments(c1).mean
+        centred = counts.residuals(screened.pair).clip(-c1, c1).mean(0) - counts.psi_moments(c1).mean
         pull = -centred @ equations.instruments(counts, fixed, used) * limit.running_off.any()
         data = data._replace(penalty=equations.Penalty(pull, (lacking @ change).T @ (lacking @ change)))
 
     reporter = CountReporter(
         data_warnings=(
+            *screened.warnings,
             *design.warnings,
             *separation_messages.limit_warnings(limit),
-            *count_warnings(design, counts, ~revealed),
+            *precision_warnings(design, counts),
+            *guard_warnings(guarded, design.row_word),
         ),
-        design=design,
+        guarded=guarded,
+        design=replace(design, unused=dict),
+        rare=screened.rare,
         predictor=design.offset + fitted,
         fixed=fixed,
         leverage=weights,
@@ -85,7 +96,12 @@ def count_model(
     )
     specification = Specification(
         priors={name: describe(prior) for name, prior in priors.items()},
-        options={"family": family_name(counts), "c1": float(c1), "leverage": given is not None},
+        options={
+            "family": family_name(counts),
+            "c1": float(c1),
+            "guard": guard,
+            "leverage": given is not None,
+        },
     )
     return Model(
         equations.estimating_function,
@@ -96,15 +112,29 @@ def count_model(
         start=np.zeros(len(names)),
         correction=equations.correction,
         log_likelihood=equations.log_likelihood,
-        extensions=_BLURRED if limit.running_off.any() else _EXTENSIONS,
+        extensions=replace(
+            _EXTENSIONS,
+            summary=BlurredSummary.at if limit.running_off.any() else None,
+            remaining=equations.remaining if guard and not limit.running_off.any() else None,
+        ),
         labels=design.labels(names, ("fixed",) * len(names)),
         specification=specification,
         reporter=reporter,
+        spread=(pair[0] - pair[1]) / 2,
+        screen=screened.screen(response, mirrored),
     )
 
 
-def _units(
-    information: np.ndarray, limit: Limit, revealed: np.ndarray, priors: Mapping[str, Distribution]
+def count_leverage(design: Design, choice: Any) -> np.ndarray | None:
+    given = leverage_weights(design.fixed, choice)
+    if choice is True and given is not None:
+        # A row's pull can grow exponentially with its distance, so its weight must fall faster still.
+        return np.maximum(np.exp(1 - 1 / given), 1e-30)
+    return given
+
+
+def position_units(
+    information: np.ndarray, geometry: Geometry, revealed: np.ndarray, priors: Mapping[str, Distribution]
 ) -> tuple[np.ndarray, int]:
     """The matrix from positions to coefficients, and how many leading positions move revealed rows alone.
 
@@ -112,7 +142,7 @@ def _units(
     """
     if not revealed.any():
         return orthonormalise(information)[1], 0
-    free, determined = limit.geometry.directions(~revealed)
+    free, determined = geometry.directions(~revealed)
     basis = np.hstack([free, determined])
     with_prior = np.vstack([information, np.diag(1 / normal_stand_ins(priors)[1])])
     return basis @ orthonormalise(with_prior @ basis)[1], free.shape[1]
@@ -120,34 +150,44 @@ def _units(
 
 def _engine_arrays(
     design: Design,
+    screened: ScreenedCounts,
     fitted: np.ndarray,
     fixed: np.ndarray,
     weights: np.ndarray,
     c: float,
     revealed: np.ndarray,
     rows: int,
-) -> tuple[np.ndarray, equations.CountData]:
-    y, linear = design.response, design.offset + fitted
-    rate, trials = counts_at(linear, design.trials)
+) -> tuple[np.ndarray, np.ndarray, equations.CountData]:
+    """The pair of screenings as the engine counts it, the rows whose failures those are, and the data."""
+    y, linear = np.vstack([screened.pair, design.response]), design.offset + fitted
+    rate, trials, _ = counts_at(linear, design.trials)
+    mirrored = (rate > 1) & (trials is not None)
     beyond = linear - linear.clip(-LARGEST_PREDICTOR, LARGEST_PREDICTOR)
-    with_ones = partial(np.pad, pad_width=(0, rows - len(y)), constant_values=1)
+    with_ones = partial(np.pad, pad_width=(0, rows - len(rate)), constant_values=1)
     if trials is not None:
         # Float32 resolves a probability near 0 but not one near 1, so such rows count their failures.
-        sign = np.where(rate > 1, -1, 1)
+        sign = np.where(mirrored, -1, 1)
         y, rate, fixed = np.where(sign < 0, trials - y, y), rate**sign, sign[:, None] * fixed
         trials, beyond = with_ones(trials.astype(float)), sign * beyond
-    return padded(y, rows), equations.CountData(
-        padded(fixed, rows),
-        with_ones(rate),
-        trials,
-        padded(weights, rows),
-        float(c),
-        beyond=padded(beyond, rows) if beyond.any() else None,
-        revealed=np.where(padded(revealed, rows), padded(y, rows), -1.0) if revealed.any() else None,
+    y = padded(y, rows, 1)
+    return (
+        y[:2],
+        mirrored,
+        equations.CountData(
+            padded(fixed, rows),
+            with_ones(rate),
+            trials,
+            padded(weights, rows),
+            float(c),
+            observed=y[2],
+            trust=padded(screened.trust, rows, 1),
+            beyond=padded(beyond, rows) if beyond.any() else None,
+            revealed=np.where(padded(revealed, rows), y[:2].mean(0), -1.0) if revealed.any() else None,
+        ),
     )
 
 
-def _check_counts(design: Design) -> None:
+def check_counts(design: Design) -> None:
     y, name = design.response, design.response_name
     for bad, fault in ((y < 0, "negative"), (y != np.round(y), "fractional")):
         if bad.any():

@@ -28,10 +28,11 @@ class PsiMoments(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Independent counts: binomial, or Poisson if ``trials`` is None."""
+    """Independent counts: binomial with ``trials``, negative binomial with a ``dispersion``, or Poisson."""
 
     rate: Any  # the exponential of the linear predictor: a Poisson mean, or binomial odds
     trials: Any
+    dispersion: Any = None  # α in the variance μ + αμ². ``psi_moments`` and ``simulate`` do not take it.
 
     @property
     def _libraries(self) -> tuple[Any, Any]:
@@ -50,8 +51,28 @@ class Counts(NamedTuple):
         return self.rate if self.trials is None else self.trials * self.success
 
     @property
+    def inflation(self) -> Any:
+        """The variance over that without a dispersion."""
+        return 1.0 if self.dispersion is None else 1 + self.dispersion * self.rate
+
+    @property
     def variance(self) -> Any:
-        return self.mean * self.failure
+        return self.mean * self.failure * self.inflation
+
+    @property
+    def skew(self) -> Any:
+        """The third cumulant over the variance."""
+        return 2 * self.inflation - 1 - 2 * self.success
+
+    def secant(self, residuals: Any) -> Any:
+        """The mean's slope halfway to the count. With it, a step of the linear predictor is at most 2."""
+        return self.mean * self.failure + (self.failure - self.success) * residuals / 2
+
+    def dispersion_scores(self, y: Any) -> Any:
+        """∂ log f / ∂α, in a form that keeps its precision as α nears 0."""
+        xp, size = self._libraries[0], 1 / self.dispersion
+        excess = (y - self.rate) / (size + self.rate)
+        return size**2 * (excess - xp.log1p(excess) + _digamma_gap(y + size) - _digamma_gap(size))
 
     def residuals(self, y: Any) -> Any:
         return (y - self.mean) * self.variance**-0.5
@@ -83,11 +104,6 @@ class Counts(NamedTuple):
             cdf = xp.where(rest > 0, 1 - special.betainc(k + 1, xp.maximum(rest, 1), success), 1)
         return xp.where(count == k, xp.exp(log_mass), 0), xp.where(count < 0, 0, cdf)
 
-    def tail(self, y: np.ndarray) -> np.ndarray:
-        """The probability beyond ``y`` on its own side, with half of that of ``y`` itself."""
-        mass, cdf = self._mass_and_cdf(y)
-        return np.minimum(cdf - mass / 2, 1 - cdf + mass / 2)
-
     def psi_moments(self, c: Any) -> PsiMoments:
         xp, _ = self._libraries
         unclipped, large = xp.isinf(c), self.variance > _NEARLY_NORMAL
@@ -101,7 +117,7 @@ class Counts(NamedTuple):
         """With an error of order 1 / variance."""
         xp, special = self._libraries
         edge, inside = c * xp.exp(-c * c / 2) / (2 * np.pi) ** 0.5, special.erf(c / 2**0.5)
-        skewness = (self.failure - self.success) * self.variance**-0.5
+        skewness = self.skew * self.variance**-0.5
         return PsiMoments(-edge * skewness / 3, inside - 2 * edge + c * c * (1 - inside), inside)
 
     def _exact_moments(self, c: Any) -> PsiMoments:
@@ -119,5 +135,11 @@ class Counts(NamedTuple):
         )
 
 
-def counts_at(predictor: np.ndarray, trials: np.ndarray | None) -> Counts:
-    return Counts(np.exp(np.clip(predictor, -LARGEST_PREDICTOR, LARGEST_PREDICTOR)), trials)
+def _digamma_gap(x: Any) -> Any:
+    """log x − digamma(x), within 1.5 %."""
+    return (1 + 1 / (1 + 6 * x)) / (2 * x)
+
+
+def counts_at(predictor: Any, trials: Any, dispersion: Any = None) -> Counts:
+    xp: Any = np if isinstance(predictor, np.ndarray) else jnp
+    return Counts(xp.exp(xp.clip(predictor, -LARGEST_PREDICTOR, LARGEST_PREDICTOR)), trials, dispersion)

@@ -29,6 +29,8 @@ class CountData(NamedTuple):
     trials: Any  # (n,); None for Poisson counts
     weights: Any  # (n,) for leverage; 0 in a padded or a separated row
     c: Any
+    observed: Any  # (n,) the counts before the screen
+    trust: Any  # (2, n) their weights in the likelihood: as it is taken, and once screened
     beyond: Any = None  # (n,) how far the linear predictor at position 0 lies beyond what ``rate`` can hold
     revealed: Any = None  # (n,) the count of a row that is not simulated, and otherwise −1
     penalty: Penalty | None = None
@@ -102,7 +104,14 @@ def log_ratios(positions: Array, y: Array, data: CountData) -> Array:
     return y * shift - jnp.where(jnp.abs(shift) < 1, near, far)
 
 
+def remaining(data: CountData) -> CountData:
+    return data._replace(trust=data.trust[::-1])
+
+
 def log_likelihood(theta: Theta, y: Array, data: CountData) -> Array:
-    """Of the simulated rows. That of the others is in ``RevealedParameters``."""
-    used = data.weights > 0 if data.revealed is None else (data.weights > 0) & (data.revealed < 0)
-    return jnp.where(used, log_ratios(theta["fixed"][:, None], y, data), 0).sum()
+    """Of the observed counts, less what ``RevealedParameters`` has put in the prior."""
+    position = theta["fixed"][:, None]
+    ratios = data.trust[0] * log_ratios(position, data.observed, data)
+    if data.revealed is not None:
+        ratios -= jnp.where(data.revealed < 0, 0, log_ratios(position, data.revealed, data))
+    return ratios.sum()

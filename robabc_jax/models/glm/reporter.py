@@ -5,20 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robabc_jax.core.outlying import tail_limit
+from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.core.reporter import Weights
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.design import Design
 from robabc_jax.models.design_reporter import DesignReporter
 from robabc_jax.models.glm.counts import Counts, counts_at
+from robabc_jax.models.glm.laws import normal_scores
 from robabc_jax.models.responses import draw_responses
 from robabc_jax.models.weights import huber_rows
 
 _ADVICE = "Data that are nearly separated, or far more variable than the family allows, can cause that."
-# Clipped squared residuals, over their expectation: 20 % of gross outliers alone reach this.
-_OVERDISPERSED = 1.3
 # Beyond this total variance, float32's rounding of a mean is a visible share of a standard error.
 _MOST_FOR_FLOAT32 = 1e11
 
@@ -30,13 +28,14 @@ class CountReporter(DesignReporter):
     fixed: np.ndarray  # (n, p), standardised
     leverage: np.ndarray  # (n,)
     c1: float
+    rare: np.ndarray | bool  # marks the rows that overdispersion does not explain
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:
         y, counts = (
             self.design.response,
             counts_at(self.predictor + self.fixed @ position, self.design.trials),
         )
-        rare = counts.tail(y) < tail_limit(len(y))
+        rare = (np.abs(normal_scores(counts, y)) > score_limit(len(y))) & self.rare
         return huber_rows(counts.residuals(y), self.c1, self.leverage, rare)
 
     def draw(
@@ -50,21 +49,7 @@ def family_name(counts: Counts) -> str:
     return "poisson" if counts.trials is None else "binomial"
 
 
-def count_warnings(design: Design, counts: Counts, checked: np.ndarray) -> Iterator[WarningRecord]:
-    """Only the rows that are ``checked`` by others can show overdispersion."""
-    c = LOCATION_CONSTANT
-    expected = counts.psi_moments(c).square[checked]
-    squares = np.minimum(counts.residuals(design.response) ** 2, c * c)[checked]
-    # ψ² lies between 0 and c², which bounds its variance.
-    error = np.sqrt(np.abs(expected * (c * c - expected)).sum())
-    if squares.sum() > max(_OVERDISPERSED * expected.sum(), expected.sum() + 3 * error):
-        ratio, family = squares.sum() / expected.sum(), family_name(counts)
-        yield WarningRecord(
-            Kind.OVERDISPERSION,
-            design.response_name,
-            f"The counts are overdispersed: even with outliers clipped, squared residuals are {ratio:.2f} "
-            f"times what the {family} family allows. Standard errors and intervals are too narrow.",
-        )
+def precision_warnings(design: Design, counts: Counts) -> Iterator[WarningRecord]:
     if counts.variance.sum() > _MOST_FOR_FLOAT32:
         yield WarningRecord(
             Kind.PRECISION,

@@ -1,35 +1,47 @@
 """What separation and saturation mean for a count model's results, in the user's words."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from robabc_jax.core.lists import abridged
 from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.models.design import Design
 from robabc_jax.models.glm.anchor import Limit
+from robabc_jax.models.glm.separation import Geometry
 
 _NAMED = 12
 
 
-def limit_warnings(limit: Limit) -> Iterator[WarningRecord]:
-    design, count = limit.design, len(limit.separated)
+def _named(design: Design, marked: np.ndarray) -> str:
+    return abridged(np.array(design.fixed_names)[marked].tolist(), _NAMED, last=" and ")
 
-    def named(marked: np.ndarray) -> str:
-        return abridged(np.array(design.fixed_names)[marked].tolist(), _NAMED, last=" and ")
 
-    def rows(marked: np.ndarray) -> str:
-        return f"{design.row_word}{'s' * int(marked.sum() > 1)} {abridged(design.rows[marked], 3)}"
+def _rows(design: Design, marked: np.ndarray) -> str:
+    return f"{design.row_word}{'s' * int(marked.sum() > 1)} {abridged(design.rows[marked], 3)}"
 
-    if limit.separated.any():
+
+def separation_warnings(
+    design: Design, geometry: Geometry, separated: np.ndarray, shown: str
+) -> Iterator[WarningRecord]:
+    if separated.any():
+        names = _named(design, geometry.involved(geometry.directions(~separated)[0]))
         outcome = "a count of 0" if design.trials is None else "the outcome"
         yield WarningRecord(
             Kind.SEPARATION,
-            named(limit.unbounded),
-            f"Separation: only the prior bounds {named(limit.unbounded)}, which can predict {outcome} "
-            f"perfectly in {limit.separated.sum():,} of {count:,} rows ({rows(limit.separated)}). No finite "
-            "estimate exists: the value and standard error shown are those of a fit penalised by the prior. "
+            names,
+            f"Separation: only the prior bounds {names}, which can predict {outcome} "
+            f"perfectly in {separated.sum():,} of {len(separated):,} rows ({_rows(design, separated)}). "
+            f"No finite estimate exists: the value and standard error shown are those of {shown}. "
             "The posterior is valid, but depends on that prior: choose it with care.",
         )
+
+
+def limit_warnings(limit: Limit) -> Iterator[WarningRecord]:
+    design, count = limit.design, len(limit.separated)
+    named, rows = partial(_named, design), partial(_rows, design)
+    yield from separation_warnings(design, limit.geometry, limit.separated, "a fit penalised by the prior")
     if limit.running_off.any():
         yield WarningRecord(
             Kind.SEPARATION,

@@ -127,7 +127,7 @@ def linear_model(
 
     response, guarded, cell_check = (
         padded((screened.y - fitted) / scale, rows),
-        naming.guarded_by(design, effects, screened),
+        naming.guarded_by(design, effects, screened.probabilities, screened.set_aside),
         None,
     )
     if cells is not None and np.isfinite(c1):

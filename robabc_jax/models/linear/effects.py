@@ -139,10 +139,22 @@ class Conditional:
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means and responses for the rows of ``design``. Without ``estimate`` nothing is weighted down."""
-        positions, count = self.parameters.positions(values), len(self.design.response)
-        rows, groups = np.ones(count), [np.ones(len(own.levels)) for own in self.effects]
+        rows, groups = np.ones(len(self.y)), [np.ones(len(own.levels)) for own in self.effects]
         if estimate is not None and self.effects:
             rows, groups, *_ = self._reweighted(self.parameters.positions(estimate))
+        means = self.predictors(design, values, rows, groups, generator)
+        return draw_responses("gaussian", design, means, values, generator)
+
+    def predictors(
+        self,
+        design: Design,
+        values: np.ndarray,
+        rows: np.ndarray,
+        groups: list[np.ndarray],
+        generator: np.random.Generator,
+    ) -> np.ndarray:
+        """``(draws, rows of design)``, with effects drawn under these weights."""
+        positions, count = self.parameters.positions(values), len(self.y)
         means = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
         for position, mean in zip(positions, means, strict=True) if self.effects else ():
             # A draw from the conditional distribution is the solution for data perturbed by a prior draw.
@@ -158,4 +170,4 @@ class Conditional:
                 unseen = self.scale * generator.standard_normal((len(index), len(root))) @ root @ own.change.T
                 columns = np.concatenate([design.random[term].columns for term in own.terms], 1)
                 mean += (columns * np.where(index[:, None] < 0, unseen, seen[index])).sum(1)
-        return draw_responses("gaussian", design, means, values, generator)
+        return means

@@ -91,32 +91,41 @@ class _Inverse:
 
 
 class Henderson:
-    """Minimises Σ wᵢ(yᵢ − xᵢᵀβ − zᵢᵀb)² + |b|². The scale of b is in ``values``, that of y in ``weights``."""
+    """Minimises Σ wᵢ(yᵢ − xᵢᵀβ − zᵢᵀb)² + |b|². The scale of b is in ``values``, that of y in ``weights``.
+
+    With ``ridge``, that multiple of |β|² is added.
+    """
 
     def __init__(
-        self, sparsity: Sparsity, values: np.ndarray, fixed: np.ndarray, weights: np.ndarray
+        self,
+        sparsity: Sparsity,
+        values: np.ndarray,
+        fixed: np.ndarray,
+        weights: np.ndarray,
+        ridge: float = 0.0,
     ) -> None:
         self.sparsity, self.values, self.weights = sparsity, values, weights
         self._weighted = values * weights[:, None]
         self._inverse = _Inverse(sparsity, values, self._weighted)
-        self._coupling = np.array([self._effects(x) for x in fixed.T]).reshape(-1, sparsity.size).T
-        self._fixed = fixed - sparsity.expand(values, self._coupling)
-        schur = (self._fixed.T * weights) @ self._fixed + self._coupling.T @ self._coupling
-        self._covariance = np.linalg.inv(schur)
+        # (effects, p): a change of β moves b by minus this.
+        self.coupling = np.array([self._effects(x) for x in fixed.T]).reshape(-1, sparsity.size).T
+        self.within = fixed - sparsity.expand(values, self.coupling)
+        schur = (self.within.T * weights) @ self.within + self.coupling.T @ self.coupling
+        self.covariance = np.linalg.inv(schur + ridge * np.eye(len(schur)))
 
     def _effects(self, y: np.ndarray) -> np.ndarray:
         return self._inverse.times(self.sparsity.project(self._weighted, y))
 
     def solve(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """β and b."""
-        coefficients = self._covariance @ (self._fixed.T @ (self.weights * y))
-        return coefficients, self._effects(y) - self._coupling @ coefficients
+        coefficients = self.covariance @ (self.within.T @ (self.weights * y))
+        return coefficients, self._effects(y) - self.coupling @ coefficients
 
     def shares(self) -> Shares:
-        fitted = np.einsum("np,np->n", self._fixed @ self._covariance, self._fixed)
+        fitted = np.einsum("np,np->n", self.within @ self.covariance, self.within)
         fitted += self._inverse.row_forms(self.values)
         informed = 1 - self._inverse.diagonal()
-        absorbed = np.einsum("mp,mp->m", self._coupling @ self._covariance, self._coupling)
+        absorbed = np.einsum("mp,mp->m", self.coupling @ self.covariance, self.coupling)
         return Shares(np.maximum(1 - self.weights * fitted, 0), np.maximum(informed - absorbed, 0), informed)
 
 

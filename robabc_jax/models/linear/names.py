@@ -9,7 +9,6 @@ from robabc_jax.core.covariances import entries
 from robabc_jax.core.reporter import Guarded
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.rough import RoughFit
-from robabc_jax.models.linear.screened import Screened
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.screen.messages import listed
 
@@ -29,6 +28,11 @@ def parameter_names(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return names, kinds
 
 
+def correlation_priors(design: Design, concentration: float) -> dict[str, str]:
+    terms = (term for term in design.random if term.names[1:])
+    return {f"cor({','.join(term.names)}|{term.group})": f"LKJ({concentration:g})" for term in terms}
+
+
 def _named(
     design: Design, effects: Sequence[Effects], rows: np.ndarray, levels: Sequence[np.ndarray]
 ) -> Guarded:
@@ -41,20 +45,25 @@ def _named(
     )
 
 
-def guarded_by(design: Design, effects: Sequence[Effects], screened: Screened) -> Guarded:
+def guarded_by(
+    design: Design,
+    effects: Sequence[Effects],
+    probabilities: Sequence[np.ndarray],
+    set_aside: Sequence[np.ndarray],
+) -> Guarded:
     """What is more often set aside than not."""
-    if not screened.probabilities:
+    if not probabilities:
         return Guarded()
-    rows, *levels = (np.flatnonzero(each > 0.5) for each in screened.set_aside)
-    by_level = zip(effects, screened.probabilities[1:], strict=True)
+    rows, *levels = (np.flatnonzero(each > 0.5) for each in set_aside)
+    by_level = zip(effects, probabilities[1:], strict=True)
     names = ["rows", *(own.group for own in effects)]
     return replace(
         _named(design, effects, rows, levels),
-        row_probabilities=screened.probabilities[0],
+        row_probabilities=probabilities[0],
         group_probabilities={
             own.group: dict(zip(own.levels, each.tolist(), strict=True)) for own, each in by_level
         },
-        shares=tuple(zip(names, (float(each.mean()) for each in screened.set_aside), strict=True)),
+        shares=tuple(zip(names, (float(each.mean()) for each in set_aside), strict=True)),
     )
 
 

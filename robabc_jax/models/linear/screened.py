@@ -15,10 +15,8 @@ from robabc_jax.models.linear.rough import RoughFit
 from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.linear.sweeps import LinearSweeps, Means, Plan, judged
 from robabc_jax.models.linear.unequal_scales import UnequalScales
-from robabc_jax.models.screen import chains
+from robabc_jax.models.screen import chains, mixture
 
-# Rows, or the levels of a factor, are screened only if one of them is at least this likely an outlier.
-_ACTING = 0.35
 # In steps of a rounded response: a neighbouring value is no outlier.
 _LEAST_SIGMA = 0.6
 _PRIME = 999_983
@@ -95,7 +93,7 @@ class Run(NamedTuple):
         odds = [eligible[0][self.rows], *(eligible[i + 1][order] for i, order in self.levels.items())]
         sweeps = LinearSweeps.start(plan, self.starts, odds, generator)
         reading = chains.read(sweeps, generator)
-        acting = [bool(each.max() > _ACTING) for each in reading.probabilities]
+        acting = [bool(each.max() > mixture.ACTING) for each in reading.probabilities]
         often = [each * acts for each, acts in zip(reading.probabilities, acting, strict=True)]
         back, places = np.argsort(self.rows), np.argsort(list(self.levels)).tolist()
         found = [

@@ -1,6 +1,6 @@
 """The screen's draws of residual variances that differ between rows. NumPy, with lanes first."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -8,7 +8,8 @@ from numpy.random import Generator
 from robabc_jax.models.linear.structure import sum_by
 
 
-class UnequalScales(NamedTuple):
+@dataclass(frozen=True)
+class UnequalScales:
     index: np.ndarray  # (n,) the level of each row
     columns: np.ndarray  # (n, k), orthonormal and centred within the levels
     # The rough fit's σ counts as one row of every level. A small one could otherwise shrink onto two rows.

@@ -13,7 +13,7 @@ from robabc_jax.core.specification import describe
 from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors, variance_priors
 from robabc_jax.models.design import Design
-from robabc_jax.models.linear.names import parameter_names
+from robabc_jax.models.linear.names import correlation_priors, parameter_names
 from robabc_jax.models.linear.rough import RoughFit
 from robabc_jax.models.linear.scaling import Scaling
 from robabc_jax.models.linear.structure import Effects, unit_matrices
@@ -90,9 +90,7 @@ class Units(NamedTuple):
         for name, first, row in zip(slopes, scaling.slopes, scaling.change, strict=True):
             priors[name] = dist.LogNormal(-float(first), _SLOPE_SCALE, validate_args=False)
             described[name] = f"Normal(0, {_SLOPE_SCALE * np.linalg.norm(row):.6g})"
-        for term in design.random:
-            if term.names[1:]:
-                described[f"cor({','.join(term.names)}|{term.group})"] = f"LKJ({prior_correlation:g})"
+        described |= correlation_priors(design, prior_correlation)
         parameters = StandardisedParameters.of(
             padded(self.change @ self.coefficients, len(names)),
             self._matrix(),

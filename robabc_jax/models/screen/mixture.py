@@ -14,10 +14,13 @@ MEANS = np.array([0, 0, 0, 0, 0, 5, -5, 7.5, -7.5, 12, -12, 30, -30, 0, 0], floa
 SCALES = np.array([1, 3, 5, 10, 30, 1.3, 1.3, 1.6, 1.6, 3, 3, 10, 10, 100, 2000], float)
 # The last component is flat in effect: a unit in it says nothing about the model.
 FLAT = len(SCALES) - 1
+# Nothing of one kind is set aside unless some unit of it has this probability of being an outlier.
+ACTING = 0.35
 _DIRICHLET = np.append(15, np.full(FLAT, 1 / FLAT))
 _FURTHEST = 4000.0
 _LEAST_LOG_DENSITY, _LEAST_SHARE = -80.0, 1e-7
 _EM_STEPS, _EM_POINTS = 12, 2000
+_NEAR = 1.5  # Such scores count as clean in the shares.
 # In standard errors of skewness and kurtosis, and as the chance of so large a score among clean ones.
 _SKEWED, _HEAVY, _RARE = 2.4, 2.0, 0.05
 # Among few scores a cluster of outliers hides from those, but not from the mixture's log likelihood.
@@ -138,6 +141,21 @@ class Fit(NamedTuple):
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         return np.log(self._parts(scores).sum(0) / self.scale)
+
+
+def probabilities(scores: np.ndarray) -> np.ndarray:
+    """Of being an outlier, for standard scores. Each is judged by the shares that the others give."""
+    far = np.abs(scores) > _NEAR
+    found = densities(scores[None, far]).astype(float)
+    prior = _DIRICHLET + (len(scores) - far.sum()) * (np.arange(len(SCALES)) == 0)
+    parts = np.zeros_like(found)
+    for _ in range(_EM_STEPS):
+        parts = found * ((prior + parts.sum(1))[:, None] - parts)
+        parts /= parts.sum(0)
+    counts = prior + parts.sum(1)
+    chances = Fit(0.0, 1.0, counts / counts.sum()).probabilities(scores).astype(float)
+    chances[far] = parts[1:].sum(0)
+    return chances
 
 
 def _gain(standardised: np.ndarray) -> float:

@@ -79,7 +79,9 @@ def test_epilepsy_matches_the_reference():
 def test_binomial_fits_match_robustbase(response, coefficients, errors):
     data = data_of(EPILEPSY)
     data = data.assign(n=np.ceil(4 * data.Base4) + data.Ysum, many=data.Ysum > 15)
-    found = rabc.estimate(rabc.from_formula(f"{response} ~ Age10 + Trt", data, family="binomial"))
+    found = rabc.estimate(
+        rabc.from_formula(f"{response} ~ Age10 + Trt", data, family="binomial", guard=False)
+    )
     np.testing.assert_allclose(found.theta, coefficients, rtol=1e-6)
     np.testing.assert_allclose(found.se, errors, rtol=1e-6)
 
@@ -96,26 +98,29 @@ def test_without_clipping_a_fit_with_an_offset_is_maximum_likelihood():
 
 
 @pytest.mark.parametrize("level", [-1.5, 1.5, 13.0])
-def test_gross_counts_are_named_and_their_size_does_not_matter(level):
+@pytest.mark.parametrize("guard", [False, True])
+def test_gross_counts_are_named_and_their_size_does_not_matter(level, guard):
     y = np.random.default_rng(2).poisson(np.exp(level + 0.6 * X)).astype(float)
     fits = []
     for size in (1e8, 1e15):
         y[[10, 40]] = size
-        fits.append(rabc.estimate(rabc.from_formula("y ~ x", {"x": X, "y": y}, family="poisson")))
-    np.testing.assert_allclose(fits[0].theta, fits[1].theta, atol=1e-7)
+        fits.append(
+            rabc.estimate(rabc.from_formula("y ~ x", {"x": X, "y": y}, family="poisson", guard=guard))
+        )
+    np.testing.assert_allclose(fits[0].theta, fits[1].theta, atol=0.01 * fits[0].se.min() if guard else 1e-7)
     assert (np.abs(fits[0].theta - [level, 0.6]) < STANDARD_ERRORS * fits[0].se).all()
     assert set(np.argsort(fits[0].row_weights)[:2]) == {10, 40}
-    assert not fits[0].warnings
+    assert fits[0].guarded_rows == ("10", "40") * guard and len(fits[0].warnings) == guard
 
 
 def test_leverage_weights_resist_a_wrong_covariate():
     data = poisson_data() | {"x": np.append(X[:-1], 40)}
-    plain, weighted = (
-        rabc.estimate(rabc.from_formula("y ~ x", data, family="poisson", leverage=choice))
-        for choice in (False, True)
+    plain, *weighted = (
+        rabc.estimate(rabc.from_formula("y ~ x", data, family="poisson", leverage=choice, guard=guard))
+        for choice, guard in ((False, False), (True, False), (True, True))
     )
     assert plain.values["x"] < 0.2
-    assert abs(weighted.values["x"] - 0.6) < 0.3
+    assert all(abs(each.values["x"] - 0.6) < 0.3 for each in weighted)
 
 
 def test_padded_rows_change_nothing():
@@ -123,7 +128,7 @@ def test_padded_rows_change_nothing():
     models = []
     for count in (50, 55):
         data = {"x": X[:count], "z": generator.normal(size=count), "y": generator.binomial(9, 0.8, count)}
-        design = build_design("y / 9 ~ x + z", data, binomial=True)
+        design = build_design("y / 9 ~ x + z", data, family="binomial")
         models.append(model_from_design(design, family="binomial", pad=lambda _: ROWS))
     assert jax.tree.structure(models[0]) == jax.tree.structure(models[1])
     padded, plain = rabc.estimate(models[1]), rabc.estimate(model_from_design(design, family="binomial"))
@@ -162,7 +167,9 @@ GROUPS = np.arange(ROWS) % 4
         ("y ~ x", np.arange(ROWS) - 1, {}, "negative in 1 of 59"),
         ("y ~ x", np.arange(ROWS) / 2, {}, "fractional"),
         ("y ~ x", np.zeros(ROWS), {}, "constant"),
-        ("y ~ x + (1 | g)", np.arange(ROWS), {}, "random effects"),
+        ("y ~ x + (1 | g)", np.arange(ROWS), {"sigma": "~ g"}, "sigma does not apply"),
+        ("y ~ 1 + (1 | x)", GROUPS % 2, {"family": "binomial"}, "one binary outcome in each group"),
+        ("y ~ 1 + (1 | x)", GROUPS, {"family": "negative_binomial"}, "one row in each group"),
         ("y ~ x", GROUPS, {"c2": 2.0}, "c2 does not apply"),
         ("y ~ x", GROUPS, {"prior_variance": "HalfCauchy(1)"}, "prior_variance does not apply"),
         ("y ~ x", GROUPS, {"estimator": "mm"}, "does not combine"),

@@ -1,0 +1,216 @@
+"""The screen of a count model: the mixture of ``models/screen`` on each count's and level's normal score."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from robabc_jax.core.outlying import score_limit
+from robabc_jax.core.screening import Screen
+from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.models.arrays import orthonormalise
+from robabc_jax.models.design import Design
+from robabc_jax.models.glm import overdispersion
+from robabc_jax.models.glm.counts import counts_at
+from robabc_jax.models.glm.laws import counts_of_scores, normal_scores
+from robabc_jax.models.glm.modes import Modes, Rows, Weighting, bounded
+from robabc_jax.models.glm.scoring import rough_predictor
+from robabc_jax.models.linear.henderson import Sparsity
+from robabc_jax.models.linear.structure import gather_effects, layout_of
+from robabc_jax.models.screen import mixture
+
+_CHAINS, _BRANCHES = 4, 4
+_ALL_WORK, _FEWEST_SCREENINGS = 2**25, 128
+_FEWEST_LEVELS = 4
+# Bounds on a draw's change of a linear predictor that is all but unknown, and on a score that is kept.
+_MOST_DOUBT, _MOST_SCORE = 2.0, 4.0
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """A fit without them, and the way to draw counts in their place."""
+
+    fit: Modes
+    widening: float  # of the rows' scores, under overdispersion that the fit has no parameter for
+    probabilities: list[np.ndarray]  # of the rows, then of each factor's levels
+
+    @classmethod
+    def of(cls, rough: Modes, widening: float = 1.0) -> "Outliers":
+        rows = rough.rows
+        # One trial cannot be an outlier, and nor can a level that is one row: that row is.
+        eligible = [np.ones(len(rows.y)) if rows.trials is None else 1.0 * (rows.trials > 1)]
+        for own in rows.effects:
+            enough = _FEWEST_LEVELS + 2 * (len(own.names) - 1) <= len(own.levels) < len(rows.y)
+            eligible.append(np.full(len(own.levels), 1.0 * enough))
+
+        def chances(fit: Modes) -> list[np.ndarray]:
+            scores = fit.row_scores / widening if eligible[0].any() else eligible[0]
+            return [_chances(*each) for each in zip([scores, *fit.level_scores], eligible, strict=True)]
+
+        def weighting(fit: Modes) -> Weighting:
+            kept = [1 - each for each in chances(fit)]
+            if not eligible[0].all():
+                kept[0] = np.where(eligible[0], kept[0], bounded(fit)[0])
+            return kept[0], kept[1:]
+
+        fit = rough.settled(weighting)
+        return cls(fit, widening, chances(fit))
+
+    @property
+    def set_aside(self) -> list[np.ndarray]:
+        return [each * (each.max() > mixture.ACTING) for each in self.probabilities]
+
+    @cached_property
+    def dropped(self) -> np.ndarray:
+        """Marks outliers of high leverage. Fresh counts there would decide the coefficients."""
+        system, counts = self.fit.system, self.fit.counts
+        doubts = np.einsum("np,np->n", system.within @ system.covariance, system.within)
+        information = counts.variance / counts.inflation**2
+        return (self.set_aside[0] > 0.5) & (counts.variance > 1) & (doubts * np.maximum(information, 4) > 1)
+
+    def _replaced(
+        self, out: Sequence[np.ndarray], normals: Sequence[np.ndarray], moves: tuple, shares: np.ndarray
+    ) -> np.ndarray:
+        """The response with these ``normals`` for what is ``out``, at the fit plus ``moves``.
+
+        A row of an outlying level keeps its place in its distribution, and so what it says within the level.
+        """
+        fit, (y, trials) = self.fit, self.fit.rows[:2]
+        spherical, touched = fit.solution[1] + moves[1], out[0].copy()
+        before = fit.predictor + fit.predictor_of(*moves).clip(-_MOST_DOUBT, _MOST_DOUBT)
+        after = before.copy()
+        for own, effects, root, levels, fresh in zip(
+            fit.rows.effects, fit.effects_of(spherical), fit.roots, out[1:], normals[1:], strict=True
+        ):
+            touched |= levels[own.index]
+            after += (own.columns * ((fresh @ root.T - effects) * levels[:, None])[own.index]).sum(1)
+        touched &= ~self.dropped
+        old, new = (
+            counts_at(each[touched], None if trials is None else trials[touched], fit.dispersion)
+            for each in (before, after)
+        )
+        kept = normal_scores(old, y[touched], shares[touched]) / self.widening
+        scores = np.where(out[0][touched], normals[0][touched], kept.clip(-_MOST_SCORE, _MOST_SCORE))
+        response = y.copy()
+        response[touched] = counts_of_scores(new, self.widening * scores)
+        return response
+
+    def _normals(self, generator: Generator) -> list[np.ndarray]:
+        shapes = [self.fit.rows.y.shape, *(slots.shape for slots in self.fit.rows.sparsity.slots)]
+        return [generator.standard_normal(shape) for shape in shapes]
+
+    def draw(self, generator: Generator) -> np.ndarray:
+        """One screening. A draw of the coefficients and effects is the solution for perturbed data."""
+        system, count = self.fit.system, len(self.fit.rows.y)
+        prior = generator.standard_normal(system.sparsity.size)
+        noise = generator.standard_normal(count) / np.sqrt(system.weights)
+        coefficients, spherical = system.solve(noise - system.sparsity.expand(system.values, prior))
+        out = [generator.random(len(each)) < each for each in self.set_aside]
+        return self._replaced(
+            out, self._normals(generator), (coefficients, prior + spherical), generator.random(count)
+        )
+
+    def pair(self) -> np.ndarray:
+        """``(2, n)``: two screenings on opposite sides of their mean. They depend on no seed."""
+        y, chances, generator = self.fit.rows.y, self.set_aside, np.random.default_rng(0)
+        if not any(map(np.any, chances)):
+            return np.stack([y, y])
+        signs, moves = (
+            [np.sign(each) for each in self._normals(generator)],
+            tuple(0 * a for a in self.fit.solution),
+        )
+        return np.stack(
+            [
+                self._replaced(
+                    [each > limit for each in chances], [side * a for a in signs], moves, 0 * y + 0.5
+                )
+                for side, limit in ((1, 0.75), (-1, 0.25))
+            ]
+        )
+
+
+def _chances(scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    if not eligible.any():
+        return eligible
+    chances = np.zeros(len(scores))
+    chances[eligible > 0] = mixture.probabilities(scores[eligible > 0])
+    # Fewer than half can be out.
+    return chances.clip(0, 1) * (np.argsort(np.argsort(-np.abs(scores))) < (len(scores) - 1) // 2)
+
+
+@dataclass(frozen=True, eq=False)
+class CountScreen(Screen):
+    outliers: Outliers
+    mirrored: np.ndarray | bool  # marks the rows whose failures the engine counts
+
+    @property
+    def affordable(self) -> int:
+        return max(_ALL_WORK // len(self.centre), _FEWEST_SCREENINGS)
+
+    def responses(self, generator: Generator) -> Iterator[np.ndarray]:
+        trials = self.outliers.fit.rows.trials
+        while True:
+            drawn = np.array([self.outliers.draw(generator) for _ in range(_CHAINS * _BRANCHES)])
+            drawn = drawn if trials is None else np.where(self.mirrored, trials - drawn, drawn)
+            yield drawn.reshape(_CHAINS, _BRANCHES, -1)
+
+
+class ScreenedCounts(NamedTuple):
+    fit: Modes  # without the outliers, and of the family that was asked for
+    outliers: Outliers | None  # None with the guard off
+    pair: np.ndarray  # (2, n) the responses that stand for all screenings
+    rare: np.ndarray | bool  # marks the rows that overdispersion does not explain
+    warnings: tuple[WarningRecord, ...]
+
+    @property
+    def probabilities(self) -> list[np.ndarray]:
+        return self.outliers.probabilities if self.outliers else []
+
+    @property
+    def set_aside(self) -> list[np.ndarray]:
+        return self.outliers.set_aside if self.outliers else []
+
+    @property
+    def trust(self) -> np.ndarray:
+        """``(2, n)``: each row's weight in the classical likelihood, and in that of what remains."""
+        rows = self.fit.rows
+        kept = 1 - self.set_aside[0] if self.outliers else np.ones(len(rows.y))
+        single = False if rows.trials is None else rows.trials == 1
+        return np.stack([np.ones(len(kept)), rows.leverage * np.where(single, self.fit.row_weights, kept)])
+
+    def screen(self, centre: np.ndarray, mirrored: np.ndarray | bool = False) -> CountScreen | None:
+        if self.outliers is None or not any(map(np.any, self.set_aside)):
+            return None
+        return CountScreen(centre, self.outliers, mirrored)
+
+
+def screen_counts(design: Design, leverage: np.ndarray, *, dispersed: bool, guard: bool) -> ScreenedCounts:
+    """Overdispersed counts are screened under a law that allows for it, so that few rows take the blame."""
+    y, effects = design.response, gather_effects(design.random)
+    sparsity = Sparsity(effects, layout_of([own.factor(int) for own in effects], int), len(y))
+    rows = Rows(y, design.trials, design.offset, orthonormalise(design.fixed)[0], effects, sparsity, leverage)
+    first = design.offset + rough_predictor(design, leverage)
+    rough = Modes.start(rows, first)
+    outliers, warnings = Outliers.of(rough.dispersed() if dispersed else rough), []
+    rare: np.ndarray | bool = True
+    if not dispersed and overdispersion.is_possible(outliers.fit, outliers.set_aside[0]):
+        if design.trials is None:
+            wider = Outliers.of(rough.dispersed())
+        else:
+            wider = Outliers.of(rough, overdispersion.widening(rough))
+        warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
+        if warnings and design.trials is None:
+            # A wrong covariate can trap the first fit, and not the wider one.
+            outliers = Outliers.of(replace(wider.fit, dispersion=None))
+            warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
+        if warnings:
+            outliers, rare = wider, np.abs(wider.fit.row_scores) > wider.widening * score_limit(len(y))
+    fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
+    if not guard:
+        return ScreenedCounts(fit, None, np.stack([y, y]), rare, tuple(warnings))
+    if outliers.dropped.any():
+        fit = replace(fit, rows=rows._replace(leverage=np.where(outliers.dropped, 1e-30, leverage)))
+    return ScreenedCounts(fit, outliers, outliers.pair(), rare, tuple(warnings))

@@ -1,0 +1,151 @@
+"""From a rough fit to the engine's units and arrays. NumPy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from robabc_jax.core.covariances import entries
+from robabc_jax.models.arrays import Padding, padded
+from robabc_jax.models.design import Design
+from robabc_jax.models.glm.counts import counts_at
+from robabc_jax.models.glm.modes import Modes, Rows, bounded
+from robabc_jax.models.glm.separation import Geometry
+from robabc_jax.models.glmm.data import Evidence, Levels, Nesting, Stand
+from robabc_jax.models.linear.henderson import Henderson
+from robabc_jax.models.linear.structure import Effects, sum_by, unit_matrices
+
+# A row's linear predictor with this variance is all but unknown, as it is under separation.
+_VAGUE = 20.0
+# Separated rows are given this many events in all, for each direction in which they run off.
+_PSEUDO_EVENTS = 0.3
+_NOISE_RANGE = 0.02, 20.0
+
+
+class Anchor(NamedTuple):
+    fit: Modes
+    geometry: Geometry
+    separated: np.ndarray  # marks rows
+
+    @classmethod
+    def of(cls, design: Design, fit: Modes, y: np.ndarray) -> "Anchor":
+        """``y`` is a screening."""
+        geometry, separated = Geometry(design.fixed), np.zeros(len(y), bool)
+        if (fit.doubts > _VAGUE).any():
+            separated = geometry.separated(replace(design, response=y))
+        if separated.any():
+            events = _PSEUDO_EVENTS * geometry.directions(~separated)[0].shape[1] / separated.sum()
+            rows = fit.rows._replace(y=y + separated * np.where(y > 0, -events, events))
+            first = np.where(separated, fit.predictor.clip(-5, 5), fit.predictor)
+            fit = Modes.given(rows, first, fit.covariances, fit.dispersion).settled(bounded, learning=False)
+        return cls(fit, geometry, separated)
+
+    @property
+    def base(self) -> np.ndarray:
+        return self.fit.rows.offset + self.fit.rows.fixed @ self.fit.solution[0]
+
+    def effects(self) -> list[Effects]:
+        """On columns for which the anchor's covariance is the identity."""
+        roots = map(np.linalg.cholesky, self.fit.covariances)
+        each = zip(self.fit.rows.effects, roots, strict=True)
+        return [replace(own, columns=own.columns @ root, change=own.change @ root) for own, root in each]
+
+    def system(self, fixed: np.ndarray) -> Henderson:
+        """Henderson's equations for a typical sample."""
+        rows = self.fit.rows
+        counts = counts_at(self.base, rows.trials, self.fit.dispersion)
+        weights = rows.leverage * counts.mean * counts.failure / counts.inflation
+        values = np.concatenate([fixed[:, :0], *(own.columns for own in self.effects())], 1)
+        return Henderson(rows.sparsity, values, fixed, weights + 1e-12, 1e-9)
+
+
+def variance_units(design: Design, effects: Sequence[Effects]) -> np.ndarray:
+    """Block-diagonal: it takes the positions of the covariances to the user's."""
+    blocks = {}
+    for own in effects:
+        low = 0
+        for term in own.terms:
+            size = len(design.random[term].names)
+            change, low = own.change[low : low + size, low : low + size], low + size
+            images = change @ unit_matrices(size) @ change.T
+            blocks[term] = np.array([images[:, i, j] for i, j in entries(size)])
+    return block_diag(np.zeros((0, 0)), *(blocks[term] for term in range(len(blocks))))
+
+
+def variance_guides(rows: Rows, system: Henderson, count: int) -> np.ndarray:
+    """For each of ``count`` variance parameters: its position, its noise, and a rough standard error."""
+    found, shares = np.zeros((3, count)), system.shares().effects
+    for own, slots in zip(rows.effects, rows.sparsity.slots, strict=True):
+        noise = np.clip(1 / np.maximum(shares[slots].mean(0), 1e-6) - 1, *_NOISE_RANGE)
+        diagonals = np.einsum("jaa->ja", own.units)
+        totals = np.einsum("jab,a,b->j", own.units, 1 + noise, 1 + noise)
+        found[:, list(own.parameters)] = diagonals.sum(1), diagonals @ noise, np.sqrt(totals / len(slots))
+    return found
+
+
+def finest_first(effects: Sequence[Effects]) -> list[int]:
+    return sorted(range(len(effects)), key=lambda i: -len(effects[i].levels))
+
+
+def levels_of(own: Effects, coupling: np.ndarray, pad: Padding) -> Levels:
+    rows = pad(len(own.index))
+    index, columns = padded(own.index.astype(np.int32), rows), padded(own.columns, rows)
+    return Levels(index, columns, padded(coupling, pad(len(own.levels))), own.terms)
+
+
+def nestings(effects: Sequence[Effects], pad: Padding) -> Iterator[Nesting]:
+    """``effects`` are the finest first."""
+    for (i, inner), (j, outer) in combinations(enumerate(effects), 2):
+        parents, count = np.zeros(len(inner.levels), np.int32), len(inner.levels)
+        parents[inner.index] = outer.index
+        if not np.array_equal(parents[inner.index], outer.index):
+            continue
+        gram, cross = (
+            sum_by(inner.index, inner.columns[:, :, None] * each.columns[:, None], count)
+            for each in (inner, outer)
+        )
+        images = np.linalg.pinv(gram, 1e-10, True) @ cross
+        rest = outer.columns - np.einsum("na,nab->nb", inner.columns, images[inner.index])
+        # The outer effects that the inner ones can stand for.
+        values, vectors = np.linalg.eigh(rest.T @ rest)
+        shared = vectors[:, values < 1e-12 * (outer.columns**2).sum()]
+        if shared.size:
+            squares = sum_by(parents, images.mT @ images, len(outer.levels)) + np.eye(len(shared))
+            gains = shared @ np.linalg.inv(shared.T @ squares @ shared) @ shared.T
+            inner_count = pad(count)
+            yield Nesting(
+                padded(parents, inner_count),
+                padded(images, inner_count),
+                padded(gains, pad(len(gains))),
+                i,
+                j,
+            )
+
+
+def evidence(
+    fit: Modes, fixed: np.ndarray, trust: np.ndarray, aside: Sequence[np.ndarray], pad: Padding
+) -> Evidence:
+    """From the modes at the anchor. ``aside`` is each level's chance of that, if any has one."""
+    rows = fit.rows
+    values = np.concatenate([fixed[:, :0], *(own.columns for own in rows.effects)], 1)
+    system = Henderson(rows.sparsity, values, fixed, fit.working[1], 1e-9)
+    precisions, stands = 1 / np.maximum(1 - system.shares().effects_if_fixed_known, 1e-12), []
+    for i in finest_first(rows.effects):
+        slots, effects = rows.sparsity.slots[i], fit.effects_of(fit.solution[1])[i]
+        own, widening = precisions[slots], 2 * (effects**2).sum(1) * (aside[i] ** 2 if aside else 0)
+        scores = (own - 1 + 1 / (1 + widening[:, None])) * effects
+        arrays = scores, own[..., None] * system.coupling[slots], own - 1, widening
+        stands.append(Stand(*(padded(each, pad(len(slots))) for each in arrays)))
+    return Evidence(padded(rows.y, pad(len(trust))), padded(trust, pad(len(trust))), tuple(stands))
+
+
+def sweeps_for(fit: Modes) -> int:
+    """A sweep moves an effect by at most 2, and the modes matter little where the counts say little."""
+    if not fit.covariances:
+        return 0
+    informed = max(fit.shares.effects[slots].mean() for slots in fit.rows.sparsity.slots) > 0.6
+    sd = np.sqrt(sum(map(np.trace, fit.covariances)))
+    return int(1 + informed + np.ceil(min(sd, 4)) + (len(fit.covariances) > 1))

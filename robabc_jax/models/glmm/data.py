@@ -1,0 +1,128 @@
+"""The arrays of a count model with random effects or a dispersion.
+
+There are n rows and p coefficients, and lanes are last. At the *anchor*, a rough fit, the coefficients'
+positions are 0, each covariance matrix is the identity and the dispersion's position is 1.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from robabc_jax.core import linalg
+from robabc_jax.core.covariances import clamped_factor, spans
+from robabc_jax.core.trees import pytree, static
+from robabc_jax.models.glm.counts import Counts, counts_at
+
+LEAST_VARIANCE, MOST_EXPLAINED = 1e-12, 1 - 1e-6
+
+
+@pytree
+class Levels:
+    """The random effects of one grouping factor, k for each level."""
+
+    index: Any  # (n,)
+    columns: Any  # (n, k)
+    coupling: Any  # (levels, k, p): the part of the fixed effects that these effects could take
+    terms: tuple[int, ...] = static()  # the covariance matrices that are theirs
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.coupling.shape[:2]
+
+    def expand(self, effects: Array) -> Array:
+        """Zb, ``(n, lanes)`` from ``(levels, k, lanes)``."""
+        spread = jnp.asarray(effects).at[self.index].get(mode="promise_in_bounds")
+        return linalg.apply(self.columns[:, None, :, None], spread)[:, 0]
+
+    def sums(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        """Zᵀv and ZᵀWZ by level, ``(levels, k, lanes)`` and ``(levels, k, k, lanes)``, in one pass."""
+        columns = self.columns[:, :, None]
+        both = jnp.concatenate([rows[:, None], columns * weights[:, None]], 1)[:, None] * columns[..., None]
+        summed = jax.ops.segment_sum(both, self.index, self.shape[0])
+        return summed[:, :, 0], summed[:, :, 1:]
+
+
+@pytree
+class Nesting:
+    """What the levels of one factor can hand to those that hold them, without moving any row."""
+
+    parents: Any  # (inner levels,)
+    images: Any  # (inner levels, inner k, outer k): an outer effect as inner ones
+    gains: Any  # (outer levels, outer k, outer k)
+    inner: int = static()
+    outer: int = static()
+
+
+@pytree
+class Stand:
+    """Where one factor's effects lie given the counts."""
+
+    scores: Any  # (levels, k): their precision times their mode
+    slopes: Any  # (levels, k, p) of those, in the coefficients
+    information: Any  # (levels, k)
+    widening: Any  # (levels,) is added to the variances of a level that is set aside
+
+
+@pytree
+class Evidence:
+    """What a likelihood is taken of."""
+
+    y: Any  # (n,) the counts before the screen
+    trust: Any  # (n,) their weights
+    stands: tuple[Stand, ...]
+
+
+@pytree
+class MixedData:
+    fixed: Any  # (n, p)
+    within: Any  # (n, p): the rest of it, beside the factors' couplings
+    base: Any  # (n,) the anchor's linear predictor, with the offset and without effects
+    trials: Any  # (n,), or None
+    dispersion: Any  # the anchor's, or None
+    weights: Any  # (n,) for leverage; 0 in the padding
+    separated: Any  # (s, n): these sums of counts stand in for the first s equations
+    factors: tuple[Levels, ...]  # the finest first
+    nestings: tuple[Nesting, ...]
+    evidence: tuple[Evidence, Evidence]  # as it is taken, and once screened
+    sweeps: Any
+    c1: Any
+    c2: Any
+    # The statistic s becomes gain @ (s − centre), an estimate of the position with this covariance.
+    centre: Any
+    gain: Any
+    covariance: Any
+    terms: tuple[int, ...] = static()  # the size of each covariance matrix
+    binary: bool = static()
+
+    def counts(self, predictor: Array, dispersion: Any) -> Counts:
+        return counts_at(predictor, None if self.trials is None else self.trials[:, None], dispersion)
+
+    def roots(self, variances: Array) -> list[Array]:
+        """For each factor a root of G, ``(1, k, k, lanes)``, from the positions after the coefficients."""
+        each = [
+            clamped_factor(variances[span], size, LEAST_VARIANCE, MOST_EXPLAINED)
+            for span, size in spans(self.terms)
+        ]
+        found = []
+        for factor in self.factors:
+            size, low, padded = factor.shape[1], 0, []
+            for term in factor.terms:
+                margins = low, size - low - self.terms[term]
+                padded.append(jnp.pad(each[term], [(0, 0), margins, margins, (0, 0)]))
+                low += self.terms[term]
+            found.append(sum(padded[1:], padded[0]))
+        return found
+
+    def split(self, values: Array) -> list[Array]:
+        """``(effects, lanes)`` as each factor's ``(levels, k, lanes)``."""
+        found, low = [], 0
+        for levels, size in (factor.shape for factor in self.factors):
+            found.append(values[low : low + levels * size].reshape(levels, size, -1))
+            low += levels * size
+        return found
+
+
+def count_effects(data: MixedData) -> int:
+    return sum(levels * size for levels, size in (factor.shape for factor in data.factors))

@@ -1,0 +1,52 @@
+"""Ψ(y; θ) = t(y) − θ, where t is the estimate whose simulated statistic matches that of y, to first order."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from robabc_jax.core.parameters import Theta
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.summary import AutodiffSummary
+from robabc_jax.core.trees import pytree
+from robabc_jax.models.glmm import simulator
+from robabc_jax.models.glmm.data import MixedData
+from robabc_jax.models.glmm.statistic import statistic
+
+
+def _estimates(data: MixedData, y: Array) -> Array:
+    return data.gain @ (statistic(data, y) - data.centre[:, None])
+
+
+def estimating_function(theta: Theta, y: Array, data: MixedData) -> Array:
+    return _estimates(data, y[:, None])[:, 0]
+
+
+def correction(theta: Theta, data: MixedData) -> Array:
+    return jnp.concatenate([theta["fixed"], theta["variances"]])
+
+
+def moments(theta: Theta, data: MixedData) -> tuple[Array, Array]:
+    return jnp.eye(len(data.covariance), dtype=data.covariance.dtype), data.covariance
+
+
+def simulate(theta: Theta, noise: Array, data: MixedData) -> Array:
+    return simulator.sample(data, correction(theta, data)[:, None], simulator.prepare(data, noise[:, None]))[
+        :, 0
+    ]
+
+
+@pytree
+class MixedSummary(AutodiffSummary):
+    """With the lanes last throughout."""
+
+    @classmethod
+    def at(cls, problem: Problem, position: Array) -> "MixedSummary":
+        return cls(problem, position, jnp.eye(position.size, dtype=position.dtype))
+
+    def of_responses(self, problem: Problem, position: Array, responses: Array) -> Array:
+        return _estimates(problem.data, responses)
+
+    def prepare(self, normals: Array) -> simulator.Noise:
+        return simulator.prepare(self.problem.data, normals)
+
+    def value(self, positions: Array, noise: simulator.Noise) -> Array:  # type: ignore[override]
+        return _estimates(self.problem.data, simulator.sample(self.problem.data, positions, noise))

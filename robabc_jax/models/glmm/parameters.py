@@ -1,0 +1,61 @@
+"""Coefficients, covariance matrices and perhaps a dispersion. Each of the last two can be 0."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from robabc_jax.core import linalg
+from robabc_jax.core.covariances import as_matrices, as_rows, clamped_factor, spans
+from robabc_jax.core.trees import pytree, static
+from robabc_jax.models.glmm.data import LEAST_VARIANCE, MOST_EXPLAINED
+from robabc_jax.models.standardised import StandardisedParameters
+
+# An estimate plus its noise is kept this far inside the support, where its logarithm is taken.
+_LEAST_TOTAL, _MOST_SHARED = 0.01, 0.98
+
+
+@pytree
+class MixedParameters(StandardisedParameters):
+    """A variance plus the ``noise`` in a level's effect is a mean square, whose error is a factor."""
+
+    noise: Any  # (d,), 0 but for the variances
+    unsimulated: int = static()  # leading positions that move separated rows alone
+
+    def project(self, *pieces: Array) -> tuple[Array, ...]:
+        fixed, variances = pieces
+        projected = [
+            as_rows(linalg.positive_part(as_matrices(variances[span], size))[..., None])[:, 0]
+            for span, size in spans(self.terms)
+        ]
+        return fixed, jnp.concatenate(projected)
+
+    def to_free(self, positions: Array) -> Array:
+        """A separated direction has a steep side near 0, and far out the prior's tail."""
+        free, held = super().to_free(positions), self.unsimulated
+        return jnp.concatenate([jnp.arcsinh(free[:held]), free[held:]])
+
+    def from_free(self, free: Array) -> tuple[Array, Array]:
+        held = free[: self.unsimulated]
+        positions, log_jacobian = super().from_free(
+            jnp.concatenate([jnp.sinh(held), free[self.unsimulated :]])
+        )
+        return positions, log_jacobian + jnp.logaddexp(held, -held).sum(0)
+
+    def _clamped(self, positions: Array, least: float, most_explained: float) -> Array:
+        factors = (
+            clamped_factor(positions[span], size, least, most_explained)
+            for span, size in spans(self.terms, self.fixed)
+        )
+        matrices = (as_rows(linalg.multiply(each, linalg.transpose(each))) for each in factors)
+        return jnp.concatenate([positions[: self.fixed], *matrices])
+
+    def inside(self, positions: Array) -> Array:
+        return self._clamped(positions, LEAST_VARIANCE, MOST_EXPLAINED)
+
+    def unfold(self, positions: Array) -> Array:
+        return self.to_free(self._clamped(positions + self.noise[:, None], _LEAST_TOTAL, _MOST_SHARED))
+
+    def fold(self, points: Array) -> tuple[Array, Array]:
+        totals, log_jacobian = self.from_free(points)
+        return totals - self.noise[:, None], log_jacobian

@@ -1,0 +1,96 @@
+"""What a count model with random effects or a dispersion reports. NumPy."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.reporter import GroupWeights, Weights
+from robabc_jax.models.design import Design
+from robabc_jax.models.design_reporter import DesignReporter
+from robabc_jax.models.glm.modes import Modes, Rows, Weighting, bounded, unweighted
+from robabc_jax.models.glmm.parameters import MixedParameters
+from robabc_jax.models.linear.effects import Conditional
+from robabc_jax.models.responses import draw_responses
+from robabc_jax.models.weights import huber_limit, huber_rows, huber_weights
+
+
+@dataclass(frozen=True)
+class _Linearised(Conditional):
+    """Its weights on the rows are the precisions of the working response."""
+
+    def row_variances(self, position: np.ndarray) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MixedReporter(DesignReporter):
+    advice: str = "Data that are nearly separated, or too few levels for their variances, can cause that."
+    family: str
+    rows: Rows  # at the anchor, in the engine's units
+    start: np.ndarray  # (n,) a linear predictor with the effects
+    parameters: MixedParameters
+    kept: list[np.ndarray]  # the share of the screenings that keep each row, then each level; or none
+    rare: np.ndarray | bool
+    constants: tuple[float, float]
+
+    def modes(self, position: np.ndarray, *, robust: bool) -> Modes:
+        """The effects given θ. Robustly, a gross row does not move its level, and a far level stays far."""
+        rows, size = self.rows, self.rows.fixed.shape[1]
+        rows = rows._replace(offset=rows.offset + rows.fixed @ position[:size], fixed=rows.fixed[:, :0])
+        covariances = [own.covariance(position[size:]) for own in rows.effects]
+        dispersion = None
+        if self.family == "negative_binomial":
+            dispersion = max(float(self.parameters.report(position)[-1]), 1e-9)
+
+        def weighting(fit: Modes) -> Weighting:
+            levels = [huber_weights(each, self.constants[1]) for each in fit.level_scores]
+            found = [bounded(fit)[0] if np.isfinite(self.constants[0]) else unweighted(fit)[0], *levels]
+            found = [a * b for a, b in zip(found, self.kept, strict=True)] if self.kept else found
+            return found[0], found[1:]
+
+        first = Modes.given(rows, self.start, covariances, dispersion)
+        return first.settled(weighting if robust else unweighted, learning=False)
+
+    def weights(self, problem: Problem, position: np.ndarray) -> Weights:
+        fit, (c1, c2) = self.modes(position, robust=True), self.constants
+        groups = tuple(
+            GroupWeights(
+                group=own.group,
+                levels=own.levels,
+                values=huber_weights(scores, c2),
+                limit=huber_limit(len(own.levels), c2),
+                effect_names=own.names,
+                effects=effects @ own.change.T,
+            )
+            for own, scores, effects in zip(
+                self.rows.effects, fit.level_scores, fit.effects_of(fit.solution[1]), strict=True
+            )
+        )
+        return replace(huber_rows(fit.row_scores, c1, self.rows.leverage, self.rare), groups=groups)
+
+    def draw(
+        self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The effects given θ and the counts are taken to be normal."""
+        rows, centre = self.rows, values.mean(0) if estimate is None else estimate
+        position = self.parameters.positions(centre)
+        fit = self.modes(position, robust=estimate is not None)
+        # To second order, the skew of the likelihood moves the effects' mean off their mode.
+        working = fit.working[0] - (1 - 2 * fit.counts.success) * np.minimum(fit.doubts, 2) / 2
+        working += rows.fixed @ position[: rows.fixed.shape[1]]
+        linear = _Linearised(
+            self.design,
+            list(rows.effects),
+            rows.sparsity,
+            working,
+            rows.fixed,
+            self.parameters,
+            1.0,
+            np.inf,
+            [],
+            None,
+        )
+        levels = [width[:, 0] ** -2 for width in fit.widths]
+        predictors = linear.predictors(design, values, fit.working[1], levels, generator)
+        return draw_responses(self.family, design, predictors, values, generator)

@@ -1,0 +1,103 @@
+"""A bounded statistic for each parameter: Laplace's scores at the anchor, with rows and levels clipped.
+
+The effects' modes come from a fixed number of sweeps. They need not converge, and the scores need not be
+unbiased: any function of the counts gives a valid posterior, and only efficiency is at stake.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from robabc_jax.core import linalg
+from robabc_jax.core.covariances import as_rows
+from robabc_jax.models.glm.counts import Counts
+from robabc_jax.models.glmm.data import MixedData, Nesting
+
+
+class _Modes(NamedTuple):
+    predictor: Array  # (n, lanes)
+    effects: list[Array]  # for each factor (levels, k, lanes)
+    roots: list[Array]  # Cholesky's, of their precisions
+
+
+def _clipped(counts: Counts, residuals: Array, c: Any) -> Array:
+    """At c sds, and on the long side where a normal's c lies by Cornish and Fisher's expansion."""
+    limit, shift = c * jnp.sqrt(counts.variance), counts.skew * jnp.maximum(c * c - 1, 0) / 6
+    return jnp.clip(residuals, jnp.minimum(shift, 0) - limit, jnp.maximum(shift, 0) + limit)
+
+
+def _solve(root: Array, right: Array) -> Array:
+    return linalg.solve_lower(root, linalg.solve_lower(root, right), transposed=True)
+
+
+def _handed_up(nesting: Nesting, inner: Array, outer: Array) -> tuple[Array, Array]:
+    """The split with the least prior density lost. Sweeps alone approach it very slowly."""
+    images = nesting.images[..., None]
+    pull = jax.ops.segment_sum(linalg.apply(linalg.transpose(images), inner), nesting.parents, len(outer))
+    change = linalg.apply(nesting.gains[..., None], pull - outer)
+    return inner - linalg.apply(images, change[nesting.parents]), outer + change
+
+
+def _modes(data: MixedData, y: Array) -> _Modes:
+    def sweep(_: Array, state: _Modes) -> _Modes:
+        predictor, effects, roots = state.predictor, list(state.effects), []
+        for i, factor in enumerate(data.factors):
+            counts = data.counts(predictor, data.dispersion)
+            residuals = y - counts.mean
+            clipped, weights = _clipped(counts, residuals, data.c1), data.weights[:, None] / counts.inflation
+            shares = jnp.where(clipped == residuals, 1, clipped / residuals)
+            pull, curvature = factor.sums(
+                weights * clipped, weights * shares * jnp.abs(counts.secant(residuals))
+            )
+            roots.append(linalg.cholesky(linalg.identity(curvature) + curvature))
+            step = _solve(roots[i], (pull - effects[i])[:, :, None])[:, :, 0]
+            predictor, effects[i] = predictor + factor.expand(step), effects[i] + step
+        for each in data.nestings:
+            effects[each.inner], effects[each.outer] = _handed_up(
+                each, effects[each.inner], effects[each.outer]
+            )
+        return _Modes(predictor, effects, roots)
+
+    shapes = [factor.shape for factor in data.factors]
+    start = _Modes(
+        jnp.broadcast_to(data.base[:, None], y.shape),
+        [jnp.zeros((*shape, y.shape[1]), y.dtype) for shape in shapes],
+        [jnp.zeros((*shape, shape[1], y.shape[1]), y.dtype) for shape in shapes],
+    )
+    return lax.fori_loop(0, data.sweeps, sweep, start) if shapes else start
+
+
+def statistic(data: MixedData, y: Array) -> Array:
+    """``(d, lanes)`` from counts ``(n, lanes)``."""
+    modes, lanes = _modes(data, y), y.shape[1]
+    coefficients, excess, by_term = (
+        jnp.zeros((data.fixed.shape[1], lanes), y.dtype),
+        jnp.zeros((), y.dtype),
+        {},
+    )
+    for factor, effects, root in zip(data.factors, modes.effects, modes.roots, strict=True):
+        doubt = _solve(root, jnp.broadcast_to(linalg.identity(root), root.shape))
+        expected = jnp.maximum(sum(1 - doubt[:, i, i] for i in range(factor.shape[1])), 0)
+        clipped = (
+            effects * jnp.minimum(data.c2 * jnp.sqrt(expected / ((effects**2).sum(1) + 1e-20)), 1)[:, None]
+        )
+        coefficients += jnp.tensordot(factor.coupling, clipped, ((0, 1), (0, 1)))
+        excess += factor.expand(effects - clipped)
+        products = doubt + clipped[:, :, None] * clipped[:, None]
+        squares, low = linalg.column_sums(products.reshape(len(products), -1)).reshape(root.shape[1:]), 0
+        for term in factor.terms:
+            own = slice(low, low := low + data.terms[term])
+            by_term[term] = as_rows(squares[None, own, own])
+
+    counts = data.counts(modes.predictor, data.dispersion)
+    # The rows of a level that lies far out would vary far more than the others.
+    residuals, weights = y - counts.mean, data.weights[:, None] * jnp.exp(-jnp.abs(excess) / 2)
+    coefficients += data.within.T @ (weights * _clipped(counts, residuals, data.c1) / counts.inflation)
+    coefficients = jnp.concatenate([data.separated @ y, coefficients[len(data.separated) :]])
+    pieces = [coefficients, *(by_term[term] for term in range(len(data.terms)))]
+    if data.dispersion is not None:
+        held = jnp.maximum(counts.mean + _clipped(counts, residuals, data.c2), 0)
+        pieces.append(data.dispersion * linalg.column_sums(weights * counts.dispersion_scores(held))[None])
+    return jnp.concatenate(pieces)

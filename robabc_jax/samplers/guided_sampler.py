@@ -1,0 +1,62 @@
+"""The method "adjusted": guided proposals where they serve, and otherwise another sampler."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.abc_mcmc import AbcMcmc
+from robabc_jax.samplers.adjustment import AdjustedSampler, adjust
+from robabc_jax.samplers.bandwidth import widening
+from robabc_jax.samplers.driver import Driver, Progress, Shape
+from robabc_jax.samplers.guided import Guided, GuidedWarmup
+from robabc_jax.samplers.sampler import Plan, Sampler
+from robabc_jax.samplers.screened import ScreenedSampler
+
+_CHAINS = 4
+# Draws for each effective one, beyond which the fallback takes over.
+_TRIAL_DRAWS = 60
+_MOST_LANES, _BLOCK_NUMBERS = 16, 2**17
+
+
+class GuidedSampler(Sampler):
+    failure = AdjustedSampler.failure
+
+    @classmethod
+    def planned(cls, plan: Plan) -> Sampler:
+        chain, request, parameters = AdjustedSampler.planned(plan), plan.request, plan.problem.parameters
+        # The roots of a smooth model are the exact sampler's, and a separated direction has none.
+        if plan.smooth or request.bandwidth or request.acceptance:
+            return chain
+        free = (
+            request.method == "auto" and not plan.markov and not ScreenedSampler.refusal(plan.problem, False)
+        )
+        fallback = ScreenedSampler.planned(replace(plan, name="screened")) if free else chain
+        if parameters.unsimulated:
+            return fallback if plan.problem.functions.extensions.latent else chain
+        ess, chains = chain.driver.ess, request.chains or _CHAINS
+        shape, joined = replace(plan.shape(ess), ahead=1), 1
+        if not plan.markov:
+            blocks = min(chains, plan.fewest_blocks)
+            lanes, room = -(-chains // blocks), min(_MOST_LANES, _BLOCK_NUMBERS // plan.numbers)
+            joined = max(room // lanes, 1) if room >= _MOST_LANES // 2 else 1
+            shape = Shape(blocks, lanes * joined) if joined > 1 else Shape(chains, 1)
+        warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov)
+        return cls(plan.name, Driver(Guided(joined), warmup, shape, ess, _TRIAL_DRAWS), fallback)
+
+    @property
+    def unnamed_kernel(self) -> str:
+        return AbcMcmc.__name__
+
+    def positions(self, problem: Problem, draws: np.ndarray) -> np.ndarray:
+        return adjust(problem.parameters, draws[..., : 2 * problem.parameters.size].astype(float))
+
+    def bandwidth(self, run: Progress) -> float:
+        return float(run.round.tuning.bandwidth)
+
+    def diagnostics(self, run: Progress) -> dict[str, float]:
+        share = self.driver.unweighted(run).share
+        return {
+            "acceptance": run.acceptance if share is None else share,
+            "widening": widening(self.bandwidth(run)),
+        }

@@ -1,0 +1,22 @@
+"""The ordinary posterior of what the screen leaves, by NUTS. An outlier that it missed counts in full."""
+
+from dataclasses import replace
+
+from robabc_jax.core.estimation import Target
+from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.classical import ClassicalSampler, LikelihoodTarget
+
+
+class ScreenedSampler(ClassicalSampler):
+    failure = "NUTS diverged in {} of its steps, so the posterior may be biased."
+
+    @classmethod
+    def refusal(cls, problem: Problem, smooth: bool) -> str | None:
+        if problem.functions.extensions.remaining is not None:
+            return None
+        return 'method "screened" is for the count families of a formula, with the guard on'
+
+    def target(self, problem: Problem, solved: Target) -> LikelihoodTarget:
+        remaining = problem.functions.extensions.remaining
+        assert remaining is not None
+        return LikelihoodTarget(replace(problem, data=remaining(problem.data)), replace(solved, goals=None))

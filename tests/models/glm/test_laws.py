@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from robabc_jax.models.count_quantiles import gamma_parts, unit_gamma
+from robabc_jax.models.glm import laws
+from robabc_jax.models.glm.counts import Counts
+
+Y = np.arange(13.0)
+LAWS = [
+    (Counts(3 + 0 * Y, None), stats.poisson(3)),
+    (Counts(0.25 + 0 * Y, 12 + 0 * Y), stats.binom(12, 0.2)),
+    (Counts(3 + 0 * Y, None, 2.0), stats.nbinom(0.5, 1 / 7)),
+]
+
+
+@pytest.mark.parametrize(("counts", "law"), LAWS)
+def test_masses_moments_and_scores_are_scipys(counts, law):
+    np.testing.assert_allclose(laws.log_masses(counts, Y), law.logpmf(Y), rtol=1e-10)
+    mean, variance, skewness = law.stats("mvs")
+    np.testing.assert_allclose([counts.mean[0], counts.variance[0]], [mean, variance])
+    np.testing.assert_allclose(counts.skew, skewness * variance**0.5)
+    scores = laws.normal_scores(counts, Y)
+    np.testing.assert_allclose(scores, stats.norm.isf(law.sf(Y) + law.pmf(Y) / 2), atol=1e-8)
+    np.testing.assert_array_equal(laws.counts_of_scores(counts, scores), Y)
+
+
+@pytest.mark.parametrize("dispersion", [1e-3, 0.3, 5.0])
+def test_the_dispersions_score_is_the_slope_of_the_log_mass(dispersion):
+    up, down = (laws.log_masses(Counts(3 + 0 * Y, None, dispersion * each), Y) for each in (1.01, 0.99))
+    slopes = (up - down) / (0.02 * dispersion)
+    found = Counts(3 + 0 * Y, None, dispersion).dispersion_scores(Y)
+    np.testing.assert_allclose(found, slopes, atol=0.03 * np.abs(slopes).max())
+
+
+@pytest.mark.parametrize("variance", [1e-4, 0.2, 1.0, 8.0])
+def test_simulated_gammas_have_scipys_distribution(variance):
+    normals = np.random.default_rng(0).standard_normal((3, 400_000), np.float32)
+    drawn = np.asarray(unit_gamma(np.float32(variance), gamma_parts(normals)), float)
+    assert stats.kstest(special.gammainc(1 / variance, drawn / variance), "uniform").pvalue > 1e-4
