@@ -19,6 +19,7 @@ _MOST_LOG_SPREAD = 0.7
 # Candidates for λ in ``_bend``, for values with a spread of 1. The one next to 0 leaves them as they are.
 _BENDS = np.linspace(-0.5, 0.5, 11) + 1e-6
 _MOST_LOG_SLOPE = 2.0
+_DRAWS_FOR_BENDS = 8192
 
 
 class AdjustedSampler(McmcSampler):
@@ -58,8 +59,9 @@ def adjust(parameters: Parameters, draws: np.ndarray) -> np.ndarray:
 def move_to_zero(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
     """Rows of ``values`` as they would be at η = 0. Rows are in the order of the chains."""
     centre, spread = values.mean(0), np.maximum(values.std(0), np.finfo(float).tiny)
-    standard = (values - centre) / spread
-    bends = _best_bends(standard, eta)
+    standard, eta = np.asfortranarray((values - centre) / spread), np.asfortranarray(eta)
+    stride = -(-len(values) // _DRAWS_FOR_BENDS)
+    bends = _best_bends(standard[::stride], eta[::stride])
     return centre + spread * _straighten(_regress_out(_bend(standard, bends)[0], eta), bends)
 
 

@@ -16,7 +16,9 @@ from robabc_jax.samplers.screened import ScreenedSampler
 _CHAINS = 4
 # Draws for each effective one, beyond which the fallback takes over.
 _TRIAL_DRAWS = 60
-_MOST_LANES, _BLOCK_NUMBERS = 16, 2**17
+_FEWEST_LANES, _MOST_LANES, _BLOCK_NUMBERS = 8, 128, 2**17
+# A lane makes at least 64 draws, so a short run has few.
+_ESS_A_LANE = 60
 
 
 class GuidedSampler(Sampler):
@@ -38,8 +40,11 @@ class GuidedSampler(Sampler):
         shape, joined = replace(plan.shape(ess), ahead=1), 1
         if not plan.markov:
             blocks = min(chains, plan.fewest_blocks)
-            lanes, room = -(-chains // blocks), min(_MOST_LANES, _BLOCK_NUMBERS // plan.numbers)
-            joined = max(room // lanes, 1) if room >= _MOST_LANES // 2 else 1
+            lanes, room = (
+                -(-chains // blocks),
+                min(_MOST_LANES, _BLOCK_NUMBERS // plan.numbers, max(ess // _ESS_A_LANE, 2 * _FEWEST_LANES)),
+            )
+            joined = 1 << max(room // lanes, 1).bit_length() - 1 if room >= _FEWEST_LANES else 1
             shape = Shape(blocks, lanes * joined) if joined > 1 else Shape(chains, 1)
         warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov)
         return cls(plan.name, Driver(Guided(joined), warmup, shape, ess, _TRIAL_DRAWS), fallback)

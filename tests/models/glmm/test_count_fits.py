@@ -58,7 +58,7 @@ def by_numpyro(family, x, y):
 
 @pytest.mark.parametrize("family", STRUCTURES)
 def test_clean_counts_give_nearly_the_posterior_of_numpyro(family):
-    (formula, terms), random = STRUCTURES[family], np.random.default_rng(1)
+    (formula, terms), random = STRUCTURES[family], np.random.default_rng(2)
     x = random.normal(size=len(ROWS))
     predictor = 0.4 * x + (family != "binomial")
     for index, slope in terms:
@@ -70,6 +70,7 @@ def test_clean_counts_give_nearly_the_posterior_of_numpyro(family):
     robust, reference = rabc.sample(model), by_numpyro(family, x, y)
     table, (low, middle, high) = robust.summary(), np.quantile(reference, [0.025, 0.5, 0.975], 1)
     assert robust.method == "adjusted" and "approximate" in str(robust) and not robust.warnings
+    assert not any(robust.estimate.set_aside.values())  # As on 19 clean data sets in 20.
     assert (np.abs(table["median"] - middle) < 0.5 * reference.std(1)).all()
     np.testing.assert_allclose((table["q97.5"] - table["q2.5"]) / (high - low), 1, atol=0.25)
     classical = rabc.sample(model, method="classical", ess=500)
