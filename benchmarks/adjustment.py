@@ -7,7 +7,6 @@ import numpy as np
 
 import robabc_jax as rabc
 
-TARGET = 20
 GAUSSIAN = {
     "stackloss": "stack_loss ~ air_flow + water_temp + acid_conc",
     "ergoStool": "effort ~ Type + (1 | Subject)",
@@ -51,8 +50,7 @@ def speed(quick):
             f"| {method} | {found.bandwidth:.2f} | {found.iterations:,} | {found.summary()['ess'].min():.0f} "
             f"| {seconds[method]:.2f} | {runs[0].seconds['compile']:.1f} |"
         )
-    target = "none, as --quick lets mcmc accept 1 %" if quick else TARGET
-    print(f"\nAdjusted is {seconds['mcmc'] / seconds['adjusted']:.0f} times sooner (target: {target}).")
+    print(f"\nAdjusted is {seconds['mcmc'] / seconds['adjusted']:.0f} times sooner.")
 
 
 def error(quick):

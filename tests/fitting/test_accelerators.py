@@ -32,6 +32,9 @@ MODELS = {
     "poisson": lambda: rabc.from_formula(
         ESTIMATES["epilepsy"]["formula"], rabc.dataset("epilepsy"), family="poisson"
     ),
+    "herds": lambda: rabc.from_formula(
+        "incidence ~ period + (1 | herd)", rabc.dataset("cbpp"), family="negative_binomial"
+    ),
 }
 LEVEL = 1e6
 
@@ -71,7 +74,13 @@ def test_the_estimate_lowers_for_cuda_and_tpu(problem):
 
 @pytest.mark.parametrize(
     ("problem", "name"),
-    [("slopes", "exact"), ("slopes", "mcmc"), ("slopes", "classical"), ("poisson", "adjusted")],
+    [
+        ("slopes", "exact"),
+        ("slopes", "mcmc"),
+        ("slopes", "classical"),
+        ("poisson", "adjusted"),
+        ("herds", "adjusted"),
+    ],
     indirect=["problem"],
 )
 def test_each_sampler_lowers_for_cuda_and_tpu(problem, name):

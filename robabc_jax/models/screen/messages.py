@@ -13,7 +13,7 @@ from robabc_jax.models.screen.misfit import Finding
 _NAMED = 20
 # Less certain outliers are a note in the report, and no warning.
 _SURE = 0.99
-_MANY = 1 / 3
+_MANY, _HEAVY = 1 / 3, 0.2
 
 
 def listed(touched: Guarded, row_word: str) -> str:
@@ -30,6 +30,11 @@ def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
         text = f"The guard set aside what looks like gross error: {names}. Check these data."
         if many:
             text += " That is so many that they may be a second population, which the model lacks."
+        elif every[0].mean() > _HEAVY and np.mean(every[0] > _SURE) < every[0].mean() / 3:
+            text += (
+                f" With the doubtful ones that is {every[0].mean():.0%} of the rows, so the errors may just have "
+                "heavy tails. The residual variance then describes only their centre."
+            )
         yield WarningRecord(Kind.GUARD, names, text)
 
 

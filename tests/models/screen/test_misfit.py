@@ -104,3 +104,8 @@ def test_the_verdict_of_a_comparison_leads_with_the_cause(make_posterior, make_e
     robust = make_posterior(estimate=make_estimate(**warning_fields([cause])))
     verdict = rabc.Comparison(robust, make_posterior(method="classical")).verdict
     assert verdict.startswith(cause.text) and "Outliers" not in verdict
+
+
+def test_heavy_tails_are_named_when_many_rows_are_in_doubt():
+    model = rabc.from_formula("weight ~ Treatment * sex + Lsize + (1 | Litter)", rabc.dataset("RatPupWeight"))
+    assert "may just have heavy tails" in model.reporter.data_warnings[-1].text
