@@ -32,8 +32,8 @@ def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
             text += " That is so many that they may be a second population, which the model lacks."
         elif every[0].mean() > _HEAVY and np.mean(every[0] > _SURE) < every[0].mean() / 3:
             text += (
-                f" With the doubtful ones that is {every[0].mean():.0%} of the rows, so the errors may just have "
-                "heavy tails. The residual variance then describes only their centre."
+                f" With the doubtful ones that is {every[0].mean():.0%} of the rows, so the errors may just "
+                "have heavy tails. The residual variance then describes only their centre."
             )
         yield WarningRecord(Kind.GUARD, names, text)
 
