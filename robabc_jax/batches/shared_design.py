@@ -43,9 +43,19 @@ class SharedDesign:
         response, last = parse_expression(tokenize(spelled(name))), self._last
         if last and last[0] is table and (values := _without_notes(response, table, last[1])) is not None:
             design, encoder = last[2:]
-            encoder = replace(encoder, formula=formula, syntax=replace(encoder.syntax, response=response))
+            mentioned = tuple(
+                name if each in encoder.syntax.response.columns else each for each in encoder.syntax.mentioned
+            )
+            syntax = replace(encoder.syntax, response=response, mentioned=mentioned)
+            encoder = replace(encoder, formula=formula, syntax=syntax)
+            recipe = design.recipe and design.recipe | {"columns": list(encoder.columns)}
             return replace(
-                design, formula=formula, response_name=response.name, response=values, encoder=encoder
+                design,
+                formula=formula,
+                response_name=response.name,
+                response=values,
+                encoder=encoder,
+                recipe=recipe,
             )
         design, encoder = compile_formula(formula, table, **self._options)
         variables = *encoder.syntax.predictors(), *encoder.syntax.groups(), *encoder.syntax.offsets

@@ -1,7 +1,7 @@
 """Solved fits through their samplers: the one path of single fits, batches and NumPyro's pilot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -152,9 +152,8 @@ def run_fits(
 
         first, streams, runs = alike[0], [fit.stream for fit in alike], [fit.progress for fit in alike]
         with first.runtime.using(first.dtype):
-            first.sampler.driver.run(
-                stack([fit.target for fit in alike]), streams, runs, worst, first.workers, after_call
-            )
+            targets, judges = stack([fit.target for fit in alike]), [fit.sampler.driver for fit in alike]
+            judges[0].run(targets, streams, runs, worst, first.workers, after_call, judges)
 
     while True:
         for fit in fits:
@@ -164,5 +163,11 @@ def run_fits(
             break
         # Samplers that can give up go first, so that their fallback gets all its fits at once.
         sampler = min((fit.sampler for fit in waiting), key=lambda each: each.fallback is None)
-        run([fit for fit in waiting if fit.sampler == sampler])
+        run(
+            [
+                fit
+                for fit in waiting
+                if replace(fit.sampler.driver, hurry=sampler.driver.hurry) == sampler.driver
+            ]
+        )
     after_call()

@@ -161,12 +161,14 @@ class Driver:
         diagnose: Diagnose,
         workers: Workers,
         after_call: Callable[[], None] = lambda: None,
+        judges: Sequence["Driver"] = (),
     ) -> None:
         """Advance ``fits`` in place until all are finished.
 
         Args:
             targets: one for each fit, stacked.
             streams: for each fit, the integers that alone decide its random numbers.
+            judges: for each fit, the driver that says when it stops, if not this one.
         """
         advance, blocks = Advance(self.kernel, self.shape.ahead), self.shape.blocks
         dtype = next(leaf.dtype for leaf in jax.tree.leaves(targets) if leaf.dtype.kind == "f")
@@ -198,7 +200,7 @@ class Driver:
             for place, (index, fit, count) in enumerate(zip(active, running, wanted, strict=True)):
                 self._record(fit, count, take(done, slice(place * blocks, (place + 1) * blocks)))
                 if fit.kept == fit.goal:
-                    self._decide(fit, *diagnose(index))
+                    (judges[index] if judges else self)._decide(fit, *diagnose(index))
             after_call()
 
     def _stride(self, fit: Progress) -> int:

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.models.linear import screened, screening
+from robabc_jax.models.linear import screening
+from robabc_jax.models.screen import mixture
 from robabc_jax.models.screen.chains import SweptScreen
 from robabc_jax.samplers import exact_sampler
 from robabc_jax.samplers.driver import Driver
@@ -22,7 +23,7 @@ def spoiled(monkeypatch):
     """ergoStool with eight gross errors, which the screen is told of. It may set nothing else aside."""
     odds = np.where(np.isin(np.arange(36), WRONG), np.inf, 0)
     monkeypatch.setattr(screening, "second_start", lambda *_: ([], odds))
-    monkeypatch.setattr(screened, "_ACTING", 0.99)
+    monkeypatch.setattr(mixture, "ACTING", 0.99)
     data = rabc.dataset("ergoStool")
     return data.assign(effort=data["effort"] + 500.0 * np.isinf(odds))
 

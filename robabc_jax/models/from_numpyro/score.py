@@ -9,6 +9,7 @@ the few rows of a small group are not mistaken for outliers. With c = ∞ it is 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -50,6 +51,7 @@ class Frame(NamedTuple):
     radius: Array
     loading: Array  # (∂φ/∂θ)ᵀ L, ``(d, r, rows)``, and 0 for a row that is not used
     correction: Array  # ``(d,)``
+    table: Array | None = None  # ``(d, categories, rows)``: every term that a categorical site can have
 
 
 def _replaced(site: Observed, arguments: Arguments, flat: Array) -> Arguments:
@@ -177,6 +179,10 @@ def _parts(program: Program, position: Array, clip: Array, used: Array) -> list[
         loading = jnp.einsum("nqd,nqr->drn", jacobian, law.root) * kept
         correction = jnp.einsum("drn,nr->d", loading, law.mean)
         frame = Frame(arguments, jnp.moveaxis(law.whitener, 0, -1), law.radius, loading, correction)
+        if site.family.categorical:
+            every = jnp.arange(arguments[0].shape[1], dtype=position.dtype)[:, None] + jnp.zeros(site.count)
+            clipped = jax.vmap(partial(_clipped, site, frame))(every)
+            frame = frame._replace(table=jnp.einsum("drn,krn->dkn", loading, clipped))
         parts.append(_Parts(frame, law))
     return parts
 
@@ -190,14 +196,20 @@ def _standardised(site: Observed, frame: Frame, y: Array) -> Array:
     return (frame.whitener * scores).sum(1)
 
 
+def _clipped(site: Observed, frame: Frame, y: Array) -> Array:
+    scores = _standardised(site, frame, y)
+    return scores * _shrinkage(scores, frame.radius)
+
+
 def total(program: Program, found: list[Frame], y: Array) -> Array:
     """Σψᵢ, corrected."""
     terms = []
     for (site, part), frame in zip(_informative(program, program.split(y)), found, strict=True):
-        scores = _standardised(site, frame, part)
-        terms.append(
-            jnp.tensordot(frame.loading, scores * _shrinkage(scores, frame.radius)) - frame.correction
-        )
+        if frame.table is None:
+            summed = jnp.tensordot(frame.loading, _clipped(site, frame, part))
+        else:
+            summed = jnp.tensordot(frame.table, 1.0 * (part == jnp.arange(frame.table.shape[1])[:, None]))
+        terms.append(summed - frame.correction)
     return sum(terms[1:], terms[0])
 
 
