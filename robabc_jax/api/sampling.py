@@ -34,7 +34,7 @@ def sample(
     Args:
         method: "exact" samples π(θ | θ̃) with no bandwidth. "mcmc" is the paper's Algorithm 1, and
             "adjusted" is ABC with a regression adjustment. "classical" uses the likelihood, and is not
-            robust; "screened" uses that of the counts that the screen leaves.
+            robust; "screened" uses that of what the screen leaves, for counts and NumPyro models.
             "empirical" uses the empirical likelihood of the equations, for independent
             observations. "auto" takes "exact" where the model allows it ("mcmc" if a bandwidth or an
             acceptance rate is given), and otherwise "adjusted", or "screened" where that would be slow.

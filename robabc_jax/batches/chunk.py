@@ -17,6 +17,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, seed_key, stack, take
 from robabc_jax.core.warning_records import Kind
+from robabc_jax.fitting.choice import serving
 from robabc_jax.fitting.continuing import OtherCodeError, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
 from robabc_jax.fitting.pooling import Pool, draw_pool
@@ -145,7 +146,7 @@ class Fitter:
         size = 0
         for label in labels:
             with self.users_code, self._failing(label, outcomes):
-                model = self.build(label)
+                model = serving(self.build(label), self.request)
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.seed, label), identity))
                 size += footprint(model, self.request, self.platform)

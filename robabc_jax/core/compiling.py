@@ -23,12 +23,22 @@ BRIEF: Options = {**HOT_LOOP, **LIGHT, "xla_backend_optimization_level": 1}
 UNOPTIMISED: Options = {**LIGHT, "xla_backend_optimization_level": 0}
 
 
+def on_cpu(options: Options) -> Options:
+    """For a program that runs on the default device."""
+    return options if jax.default_backend() == "cpu" else {}
+
+
 def jitted(function: Callable[..., Any], options: Options | None = None, static: tuple[int, ...] = ()) -> Any:
     """One ``jit`` for each function and options, safe from ``lapack``'s deadlock.
 
     With options, it cannot be called under another.
     """
     return _jitted(function, tuple((options or {}).items()), static)
+
+
+def transient(function: Callable[..., Any]) -> Any:
+    """``jitted`` for a closure, which the cache would keep alive."""
+    return _jitted.__wrapped__(function, (), ())
 
 
 @cache

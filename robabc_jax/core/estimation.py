@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from robabc_jax.core import moments
 from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
+from robabc_jax.core.errors import InputError
 from robabc_jax.core.newton import Root, find_root
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
+from robabc_jax.core.remainder import Remainder
 from robabc_jax.core.screening import Goals
 from robabc_jax.core.summary import Summary, summary_at
 from robabc_jax.core.trees import as_key, full_precision, is_traced, pytree
@@ -24,6 +26,7 @@ _JUMP_TOLERANCE = 3.0
 _SMOOTH_TOLERANCE = 0.15
 # Rows times parameters, below which optimising the programs costs more time than it saves.
 _SMALL = 200_000
+_MOST_LOCATED = 3000
 
 
 @pytree
@@ -134,6 +137,33 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
     )
 
 
+def _located(problem: Problem, remainder: Remainder) -> Target:
+    """As if the equations were θ̃ − θ, with the mean and the spread of the pilot's draws."""
+    xp, size = jnp if is_traced(problem) else np, problem.parameters.size
+    if size > _MOST_LOCATED:
+        raise InputError(
+            f"the model has {size:,} parameters, and an estimate holds the covariances of at most "
+            f"{_MOST_LOCATED:,}. Sample it with MCMC(RobustABC(model), ...), which has no such limit"
+        )
+    points, identity = remainder.points[:, :size], xp.eye(size, dtype=problem.start.dtype)
+    spread, no = (points - points.mean(0)).T / (len(points) - 1) ** 0.5, xp.array(False)
+    unused: Any = None
+    return Target(
+        **dict.fromkeys(("summary", "observed", "whitener", "kernel_root", "kernel_whitener"), unused),
+        parameters=problem.parameters,
+        position=problem.start,
+        sensitivity=identity,
+        variability=spread @ spread.T,
+        inverse_sensitivity=identity,
+        anchor_gain=unused,
+        sandwich_root=spread,
+        on_boundary=no,
+        converged=~no,
+        flat=no,
+        smooth=no,
+    )
+
+
 def solve_from(
     problem: Problem,
     start: Any,
@@ -144,6 +174,8 @@ def solve_from(
     cpu: bool = False,
 ) -> Target:
     """Newton's method from one start. Works under ``jit`` and ``vmap``, but not with ``cpu``'s options."""
+    if problem.remainder is not None:
+        return _located(problem, problem.remainder)
     small = cpu and problem.y.size * problem.parameters.size <= _SMALL
     root = jitted(find_root, UNOPTIMISED if small else {})(problem, start, np.bool_(constrained))
     return jitted(build_target, BRIEF if small else {}, (3,))(problem, root, key_data, simulations)
@@ -160,7 +192,7 @@ def solve(problem: Problem, key_data: Any, simulations: int, *, cpu: bool = Fals
     target = solve_from(problem, problem.start, key_data, simulations, cpu=cpu)
     if not is_traced(target):
         return target if target.converged and not target.flat else again(np.True_)
-    if problem.functions.extensions.standardised:
+    if problem.functions.extensions.standardised or problem.remainder is not None:
         # Its start is robust already, and under a trace every fit would pay to compile the rescue.
         return target
     needed = ~target.converged | target.flat

@@ -16,6 +16,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.parameters import NamedParameters, Parameters, Theta
 from robabc_jax.core.problem import Extensions, Functions, Problem
+from robabc_jax.core.remainder import Remainder
 from robabc_jax.core.reporter import Reporter
 from robabc_jax.core.screening import Screen
 from robabc_jax.core.specification import Specification, describe
@@ -30,6 +31,7 @@ class _Static:
     specification: Specification = field(compare=False)
     reporter: Reporter = field(compare=False)
     screen: Screen | None = field(compare=False)
+    other: "Callable[[], Model] | None" = field(compare=False)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -53,8 +55,8 @@ class Model:
             ``y``), or ``"key"`` for a simulator that takes a PRNG key.
         log_likelihood: ``(theta, y, data) -> ()``, needed only for the classical posterior.
         weights: ``(theta, y, data) -> (n,)``, the robustness weight of each observation, to report.
-        extensions, labels, specification, reporter, spread, screen: what built-in models add for speed,
-            for their results and for the screen; not a stable interface.
+        extensions, labels, specification, reporter, spread, screen, other: what built-in models add for
+            speed, for their results and for the screen; not a stable interface.
     """
 
     problem: Problem
@@ -62,6 +64,7 @@ class Model:
     specification: Specification
     reporter: Reporter
     screen: Screen | None
+    other: "Callable[[], Model] | None"  # builds it with equations if it has none, or else without
 
     def __init__(
         self,
@@ -82,8 +85,10 @@ class Model:
         reporter: Reporter | None = None,
         spread: Any = None,
         screen: Screen | None = None,
+        other: "Callable[[], Model] | None" = None,
     ) -> None:
-        y, data = numeric("y", y if isinstance(y, jax.Array) else np.asarray(y)), numeric("data", data)
+        y = numeric("y", y if isinstance(y, jax.Array) else np.asarray(y))
+        data = data if isinstance(data, Remainder) else numeric("data", data)
         y = y if y.dtype.kind == "f" else y.astype(float)
         if y.size == 0:
             raise InputError("y is empty")
@@ -106,9 +111,11 @@ class Model:
             extensions or Extensions(),
         )
         self.problem = Problem(parameters, y, data, start, functions, spread)
-        self.labels, self.screen = labels, screen
+        self.labels, self.screen, self.other = labels, screen, other
         self.specification = specification or Specification()
         self.reporter = reporter or DefaultReporter(labels=labels)
+        if self.problem.remainder is not None:
+            return
         if y.size < parameters.size:
             raise InputError(f"too few rows: {y.size} observations for {parameters.size} parameters")
         if not functions.extensions.standardised:
@@ -119,13 +126,15 @@ class Model:
         return f"Model({about!r}, {self.labels.n_obs} observations)"
 
     def tree_flatten(self) -> tuple[tuple[Problem], _Static]:
-        return (self.problem,), _Static(self.labels, self.specification, self.reporter, self.screen)
+        return (self.problem,), _Static(
+            self.labels, self.specification, self.reporter, self.screen, self.other
+        )
 
     @classmethod
     def tree_unflatten(cls, static: _Static, children: tuple[Problem]) -> "Model":
         model = object.__new__(cls)
         model.problem, model.labels, model.screen = children[0], static.labels, static.screen
-        model.specification, model.reporter = static.specification, static.reporter
+        model.specification, model.reporter, model.other = static.specification, static.reporter, static.other
         return model
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.parameters import Parameters, Theta
+from robabc_jax.core.remainder import Remainder
 from robabc_jax.core.trees import as_key, pytree, static
 
 
@@ -73,6 +74,11 @@ class Problem:
     functions: Functions = static()
     # Of a screened response: the equations are averaged over y ± spread, which stand for all screenings.
     spread: Array | None = None
+
+    @property
+    def remainder(self) -> Remainder | None:
+        """Of a model that has no equations. Its estimate is the centre of the screen's pilot run."""
+        return self.data if isinstance(self.data, Remainder) else None
 
     @property
     def screening(self) -> Array:

@@ -10,6 +10,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
+from robabc_jax.fitting.choice import Trial
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
@@ -43,18 +44,23 @@ class Pilot(NamedTuple):
     states: Any  # the pilot's chains, last
     estimate: Estimate
     warnings: tuple[str, ...]
+    method: str
 
 
 def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     problem, runtime = model.problem, Runtime.choose(model.problem, None, None)
-    target, found = fit_model(model, runtime, 0)
+    trial = Trial(model, request)
+    with trial.estimating():
+        target, found = fit_model(model, runtime, 0)
     sampler = choose_sampler(request, problem, bool(target.smooth), markov=True)
     _check_precision(target, dtype)
     fit = Sampling(
         model, problem, target, sampler, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
     )
+    trial.begin(fit)
     fit.progress = fit.fresh()
     run_fits([fit])
+    trial.judge(fit)
     sampler, run = fit.sampler, fit.progress
     posterior, targets = assemble(fit, found, seed=0, seconds={}), stack([fit.target])
     with runtime.using(runtime.estimating):
@@ -65,7 +71,7 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     settings = Settings(targets, on_host(run.round.tuning, dtype), np.int32(thin), correction.astype(dtype))
     states = jax.tree.map(lambda leaf: np.concatenate(list(leaf), -1), run.states)
     advance = Advance(sampler.driver.kernel, sampler.driver.shape.ahead)
-    return Pilot(advance, settings, states, found, tuple(posterior.warnings))
+    return Pilot(advance, settings, states, found, tuple(posterior.warnings), sampler.name)
 
 
 def _check_precision(target: Target, dtype: np.dtype) -> None:

@@ -11,6 +11,7 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.warning_records import Kind
 from robabc_jax.fitting import hosts
+from robabc_jax.fitting.choice import Trial, TrialFailed, serving
 from robabc_jax.fitting.continuing import resume
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
@@ -34,18 +35,27 @@ class SingleFit:
     ) -> None:
         self.model, self.seed, self.progress = model, seed, progress
         self.runtime = Runtime.choose(model.problem, device, precision)
-        self._solved: tuple[Target, Estimate] | None = None
+        self._solved: dict[Model, tuple[Target, Estimate]] = {}
 
     def sample(self, request: Request, checkpoint: str | os.PathLike[str] | None) -> Posterior:
-        model, seed, runtime, stopwatch = self.model, self.seed, self.runtime, Stopwatch()
+        model = serving(self.model, request)
         path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
-        identity = {}
+        try:
+            return self._sample(model, request, path)
+        except TrialFailed:
+            assert model.other is not None
+            self.model = model.other()
+            return self._sample(self.model, request, Path(f"{path}.screened") if path else None)
+
+    def _sample(self, model: Model, request: Request, path: Path | None) -> Posterior:
+        seed, runtime, stopwatch, identity = self.seed, self.runtime, Stopwatch(), {}
+        trial = Trial(model, request)
         if path is not None or jax.process_count() > 1:
             precisions = {"precision": f"{runtime.estimating}, sampling in {runtime.sampling}"}
             identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
             check_hosts_agree(identity)
-        with stopwatch.stage("estimate"):
-            target, found = self._solved = self._solved or fit_model(model, runtime, seed)
+        with stopwatch.stage("estimate"), trial.estimating():
+            target, found = self._solved[model] = self._solved.get(model) or fit_model(model, runtime, seed)
         # Hosts that round differently must still sample one target, and stop together.
         problem, target = hosts.as_on_first((model.problem, target))
         sampler = choose_sampler(request, model.problem, bool(target.smooth))
@@ -56,11 +66,13 @@ class SingleFit:
                 pool = hosts.as_on_first(draw_pool(model, target, runtime, (seed,), ess, MOST_SLOTS))
             fit = Sampling(model, problem, target, sampler, runtime, (seed,), Workers(runtime.devices), pool)
             warn(fit.prior_warnings, PriorWarning)
+            trial.begin(fit)
             resumed, notes = (False, []) if path is None else resume(path, identity, fit)
             if not resumed:
                 fit.sampler = fit.sampler.skipping_trial(problem, target)
                 fit.progress = fit.fresh()
             self._run(fit, saved, identity)
+            trial.judge(fit)
         try:
             posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds, notes=notes)
         except ConvergenceError:

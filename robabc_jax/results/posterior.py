@@ -276,6 +276,8 @@ class Posterior(Draws):
     def _report(self) -> Report:
         report, method = super()._report(), method_of(self.method)
         outliers = self.estimate._outlier_notes() if self.estimate is not None and method.robust else []
+        if method.guarantee and (self.formula is None or not method.equations):
+            outliers.append(f"This is {method.guarantee}")
         if self.estimate is not None and not method.robust:
             report = _with_estimate_set_apart(report, self._warning_records)
         return replace(

@@ -14,11 +14,13 @@ from numpyro.infer.hmc import HMCState, hmc
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
+from robabc_jax.core.remainder import Screening, with_keys, without_keys
 from robabc_jax.samplers.driver import Driver, Progress, Shape
 from robabc_jax.samplers.kernel import Info, Kernel, Round, Step, Warmup, free_frame
 from robabc_jax.samplers.sampler import DEFAULT_ESS, Plan, Sampler
+from robabc_jax.samplers.screening_nuts import ScreeningNuts
 
-_ROUNDS, _ROUND_LENGTH = 12, 32
+_ROUNDS, _ROUND_LENGTH, _ACCEPTANCE = 12, 32, 0.9
 
 
 class Tuning(NamedTuple):
@@ -51,18 +53,15 @@ def _nuts(target: LikelihoodTarget) -> tuple[HMCState, Callable[[HMCState], HMCS
 
     start, transition = hmc(potential, algo="NUTS")
     zeros = jnp.zeros(size + (latent.size(problem.data) if latent else 0), frame[0].dtype)
-    first = start(zeros, _ROUNDS * _ROUND_LENGTH, dense_mass=len(zeros) == size, target_accept_prob=0.9)
+    first = start(
+        zeros, _ROUNDS * _ROUND_LENGTH, dense_mass=len(zeros) == size, target_accept_prob=_ACCEPTANCE
+    )
     return first, transition
-
-
-def _without_keys(state: HMCState) -> HMCState:
-    # The driver supplies a key at each step, and keeps states as plain arrays.
-    return state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))
 
 
 @partial(jitted, static=(1,))
 def _init(target: LikelihoodTarget, lanes: int) -> HMCState:
-    return jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes, -1), _without_keys(_nuts(target)[0]))
+    return jax.tree.map(lambda leaf: jnp.stack([leaf] * lanes, -1), without_keys(_nuts(target)[0]))
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,7 @@ class Classical(Kernel):
         _, transition = _nuts(target)
 
         def one(key: Array, state: HMCState) -> HMCState:
-            own, adapting = jax.random.split(key)
-            state = state._replace(rng_key=own, adapt_state=state.adapt_state._replace(rng_key=adapting))
-            return _without_keys(transition(state))
+            return without_keys(transition(with_keys(state, key)))
 
         def step(key: Array, state: HMCState, tuning: Tuning) -> tuple[HMCState, Info]:
             state = jax.vmap(one, (0, -1), -1)(jax.random.split(key, state.i.size), state)
@@ -106,16 +103,21 @@ class ClassicalSampler(Sampler):
     @classmethod
     def planned(cls, plan: Plan) -> "ClassicalSampler":
         shape, ess = Shape(plan.request.chains or 4, 1), plan.request.ess or DEFAULT_ESS
-        return cls(plan.name, Driver(Classical(), ClassicalWarmup(), shape, ess))
+        kernel: Kernel = Classical()
+        if plan.problem.remainder is not None:
+            kernel = ScreeningNuts(
+                Screening(_ROUNDS * _ROUND_LENGTH, _ACCEPTANCE), plan.problem.parameters.size
+            )
+        return cls(plan.name, Driver(kernel, ClassicalWarmup(), shape, ess))
 
     @classmethod
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:
-        if problem.functions.log_likelihood is not None or problem.functions.extensions.latent is not None:
+        if problem.functions.log_likelihood or problem.functions.extensions.latent or problem.remainder:
             return None
         return "the classical posterior needs a likelihood: give the Model a log_likelihood"
 
-    def target(self, problem: Problem, solved: Target) -> LikelihoodTarget:
-        return LikelihoodTarget(problem, solved)
+    def target(self, problem: Problem, solved: Target) -> Any:
+        return problem.remainder.unscreened() if problem.remainder else LikelihoodTarget(problem, solved)
 
     def diagnostics(self, run: Progress) -> dict[str, float]:
         return {"acceptance": run.acceptance, "divergences": run.counts.failed}

@@ -15,9 +15,11 @@ class Method:
     home: str  # the module of this package and the ``Sampler`` in it
     description: str
     title: str = "Robust posterior"
-    robust: bool = True  # whether the posterior rests on the estimating equations
+    robust: bool = True  # whether the posterior resists outliers
+    equations: bool = True  # whether it needs estimating equations
     given_estimate: bool = True  # whether it is conditioned on θ̃, and so can have a bandwidth
     acceptance: float | None = None  # to which its bandwidth is tuned by default
+    guarantee: str = ""  # what its draws are, for a model whose user has not chosen it
     adjusted: bool = False  # whether the bandwidth's widening is taken out again
 
     @property
@@ -27,17 +29,29 @@ class Method:
 
 
 METHODS = {
-    "exact": Method("exact_sampler.ExactSampler", "exact sampler"),
-    "mcmc": Method("abc_mcmc.McmcSampler", "ABC-MCMC (Algorithm 1)", acceptance=0.001),
+    "exact": Method(
+        "exact_sampler.ExactSampler",
+        "exact sampler",
+        guarantee="the posterior given the estimate, so an outlier counts only as far as it moves that.",
+    ),
+    "mcmc": Method(
+        "abc_mcmc.McmcSampler",
+        "ABC-MCMC (Algorithm 1)",
+        acceptance=0.001,
+        guarantee="the posterior given the estimate, widened by the bandwidth.",
+    ),
     "adjusted": Method(
         "guided_sampler.GuidedSampler",
         "ABC with regression adjustment, approximate",
         acceptance=0.03,
         adjusted=True,
+        guarantee="about the posterior given the estimate, so an outlier counts as far as it moves that.",
     ),
     "screened": Method(
         "screened.ScreenedSampler",
         "likelihood of the screened data, by NUTS; approximate where outliers are in doubt",
+        guarantee="the ordinary posterior of what the screen leaves. A missed outlier counts in full.",
+        equations=False,
         given_estimate=False,
     ),
     "classical": Method(
@@ -45,6 +59,7 @@ METHODS = {
         "full likelihood, not robust",
         "Classical posterior",
         robust=False,
+        equations=False,
         given_estimate=False,
     ),
     "empirical": Method(

@@ -21,6 +21,8 @@ DEFAULT_ESS = 1000
 NEGLIGIBLE_FAILURES = 0.005
 # Kept draws for each effective one, beyond which a run under a far prior ends.
 _FAR_PRIOR_DRAWS = 16
+# Likewise for a trial, and its steps.
+_TRIAL_DRAWS, _TRIAL_STEPS = 20, 100
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,11 @@ class Sampler(ABC):
         """For a posterior that pools many screenings."""
         return self
 
+    def on_trial(self) -> Self:
+        """For a model that has a better way than this sampler's fallback, should it prove slow."""
+        driver = replace(self.driver, hurry=self.driver.hurry or _TRIAL_DRAWS, most_steps=_TRIAL_STEPS)
+        return replace(self, driver=driver, fallback=None)
+
     def hurried(self) -> Self:
         """For a prior that is far from the data, where a long run would not help."""
         driver = replace(self.driver, hurry=self.driver.hurry or _FAR_PRIOR_DRAWS)
@@ -137,7 +144,7 @@ class Sampler(ABC):
 def choose_sampler(
     request: Request, problem: Problem, smooth: bool, *, fewest_blocks: int = 2, markov: bool = False
 ) -> Sampler:
-    name = request.name(smooth)
+    name = "screened" if problem.remainder and request.method == "auto" else request.name(smooth)
     kind: type[Sampler] = METHODS[name].sampler
     if reason := kind.refusal(problem, smooth):
         raise InputError(reason)

@@ -1,6 +1,7 @@
 """The ordinary posterior of what the screen leaves, by NUTS. An outlier that it missed counts in full."""
 
 from dataclasses import replace
+from typing import Any
 
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
@@ -12,11 +13,13 @@ class ScreenedSampler(ClassicalSampler):
 
     @classmethod
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:
-        if problem.functions.extensions.remaining is not None:
+        if problem.functions.extensions.remaining or problem.remainder:
             return None
-        return 'method "screened" is for the count families of a formula, with the guard on'
+        return (
+            'method "screened" is for NumPyro models and the count families of a formula, with the guard on'
+        )
 
-    def target(self, problem: Problem, solved: Target) -> LikelihoodTarget:
-        remaining = problem.functions.extensions.remaining
-        assert remaining is not None
+    def target(self, problem: Problem, solved: Target) -> Any:
+        if (remaining := problem.functions.extensions.remaining) is None:
+            return problem.remainder
         return LikelihoodTarget(replace(problem, data=remaining(problem.data)), replace(solved, goals=None))

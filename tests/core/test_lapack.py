@@ -76,6 +76,7 @@ def test_the_package_compiles_through_jitted_alone():
 # The user's simulator factorises a matrix in every lane, and four fits run at once, each on all cores.
 OVERLAPPING = """
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 import jax.numpy as jnp, numpy as np, numpyro.distributions as dist
 import robabc_jax as rabc
@@ -97,7 +98,10 @@ def fit(seed):
 fit(0)
 with ThreadPoolExecutor(4) as threads:
     fits = list(threads.map(fit, range(4)))
-names = [(task / "comm").read_text() for task in Path("/proc/self/task").glob("*")]
+names = []
+for task in Path("/proc/self/task").glob("*"):
+    with suppress(OSError):  # A thread of the executor may end just now.
+        names.append((task / "comm").read_text())
 print(len(fits), sum("XLAEigen" in name for name in names))
 """
 

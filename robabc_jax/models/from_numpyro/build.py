@@ -1,32 +1,36 @@
-"""``from_numpyro``: read the prior and the simulator from a NumPyro function, and bound its score."""
+"""``from_numpyro``: a model with the paper's equations where they are efficient, and else without."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
-from robabc_jax.core.reporter import Guarded
-from robabc_jax.core.specification import Given, Specification
-from robabc_jax.core.trees import on_host
 from robabc_jax.models.from_numpyro import equations
-from robabc_jax.models.from_numpyro.configuration import Configured
+from robabc_jax.models.from_numpyro.configuration import CLIP, Configured
 from robabc_jax.models.from_numpyro.equations import Equations, tamed
+from robabc_jax.models.from_numpyro.fitted_screen import RowsInUse, screen_rows
 from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
-from robabc_jax.models.from_numpyro.impossible_rows import guard
-from robabc_jax.models.from_numpyro.program import Program
-from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
-from robabc_jax.models.from_numpyro.reporter import NumPyroReporter
+from robabc_jax.models.from_numpyro.obstacles import score_obstacle
+from robabc_jax.models.from_numpyro.pilot import screen
+from robabc_jax.models.from_numpyro.remainder import SiteRemainder
+from robabc_jax.models.from_numpyro.reporter import NumPyroReporter, ScreenedReporter
 from robabc_jax.models.from_numpyro.sites import Hidden, SiteParameters
-from robabc_jax.models.from_numpyro.start import Fitter, robust_start
+from robabc_jax.models.from_numpyro.source import Source
+from robabc_jax.models.from_numpyro.start import Fitter, first_guesses, robust_start
+from robabc_jax.models.from_numpyro.trial import is_efficient
+from robabc_jax.models.from_numpyro.units import Role
+
+# Beyond so many parameters, the equations cost more than NUTS does.
+_MOST_PARAMETERS = 30
+# The equations take one screening, so the variance between screenings must be under this share of the rest.
+_MOST_DOUBT = 0.3
 
 
 def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: Any) -> Model:
@@ -37,54 +41,103 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
         args, kwargs: its arguments, as for ``MCMC.run``. All of them go to the function.
     """
     options = fn if isinstance(fn, Configured) else Configured(fn)
-    with jax.enable_x64(True):
-        reading = read(options.model, args, kwargs)
-        program, own = reading.program, options.estimating_function is not None
-        if not own:
-            _check_scores(program)
-        smooth = all(site.family.smooth for site in program.observed)
-        y = np.asarray(tamed(reading.y))
+    with _building():
+        source = Source.of(options, args, kwargs)
+        if options.needs_equations or (
+            options.clip != CLIP and options.method == "auto" and not _obstacle(source)
+        ):
+            return _with_equations(source)
+        if options.method == "auto" and (fit := _efficient_fit(source)):
+            return _with_equations(source, fit)
+        return _without_equations(source)
 
-        start, scales = robust_start(Fitter(program, y, reading.present), options.start)
-        rows = guard(program, start, y, reading.present, options)
-        indices = hidden_coordinates(program, start, rows.used, reading.flat)
-        whitener = np.zeros((0, 0))
-        if indices:
-            start, whitener = locate(program, y, rows.used, start, indices)
-            scales[list(indices)] = 0
-            start = Fitter(program, y, rows.used).fit(start, scales)
-        hidden = Hidden(start[list(indices)], whitener, indices, informative=smooth or own)
-        data = Equations(
-            program,
-            hidden,
-            np.float64(options.clip),
-            reading.present,
-            rows.used,
-            options.estimating_function,
-            options.correction,
+
+@contextmanager
+def _building() -> Iterator[None]:
+    try:
+        with jax.enable_x64(True):
+            yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, LookupError, AttributeError, RuntimeError, AssertionError) as error:
+        reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise InputError(
+            f"the model function cannot be compiled and differentiated, as NUTS would need too ({reason})"
+        ) from error
+
+
+def _obstacle(source: Source) -> str | None:
+    own = source.options.estimating_function is not None
+    return source.reading.obstacle or (None if own else score_obstacle(source.reading.program))
+
+
+class _Fit(NamedTuple):
+    start: np.ndarray
+    scales: np.ndarray
+    rows: RowsInUse
+
+
+def _fit(source: Source) -> _Fit:
+    options, reading, y = source.options, source.reading, np.asarray(tamed(source.reading.y))
+    start, scales = robust_start(Fitter(reading.program, y, reading.present), options.start)
+    screened = options.guard and options.estimating_function is None
+    return _Fit(
+        start, scales, screen_rows(reading, y, start, scales) if screened else RowsInUse(reading.present)
+    )
+
+
+def _efficient_fit(source: Source) -> _Fit | None:
+    """Group effects go to NUTS, since only its screen can set one aside."""
+    reading, program = source.reading, source.reading.program
+    if _obstacle(source) or program.size > _MOST_PARAMETERS:
+        return None
+    if possible := {each.name for each in reading.units if each.role is Role.EFFECTS}:
+        point = next(first_guesses(program, source.options.start)) + np.cos(np.arange(program.size)) / 100
+        if possible & reading.children or hidden_coordinates(program, point, reading.present):
+            return None
+    fit = _fit(source)
+    if fit.rows.doubt > _MOST_DOUBT or hidden_coordinates(program, fit.start, fit.rows.used, reading.flat):
+        return None
+    return fit if is_efficient(program, fit.start, fit.rows.used) else None
+
+
+@_building()
+def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
+    options, reading, program = source.options, source.reading, source.reading.program
+    if reason := _obstacle(source):
+        raise InputError(
+            f"The paper's method cannot fit this model: {reason}. Leave method, guard and "
+            'estimating_function at their defaults, and it is sampled by method "screened"'
         )
-        parameters = SiteParameters(program, hidden, tuple(reading.derived))
-        if own:
-            jax.eval_shape(lambda data: data.total(data.frame(start), y), data)
-
-    labels = _labels(reading)
-    specification = Specification(
-        priors=reading.priors,
-        options={} if own else {"clip": float(data.clip)},
-        given=_given(options, args, kwargs, reading, hidden),
+    (start, scales, rows), y = fit or _fit(source), np.asarray(tamed(reading.y))
+    own, smooth = options.estimating_function is not None, all(s.family.smooth for s in program.observed)
+    indices, whitener = hidden_coordinates(program, start, rows.used, reading.flat), np.zeros((0, 0))
+    if len(indices) == program.size:
+        raise InputError(
+            "the likelihood is flat in every parameter at the best start found. Give values near the "
+            "data: RobustABC(model, start={...})"
+        )
+    if indices:
+        start, whitener = locate(program, y, rows.used, start, indices)
+        scales[list(indices)] = 0
+        start = Fitter(program, y, rows.used).fit(start, scales)
+    hidden = Hidden(start[list(indices)], whitener, indices, informative=smooth or own)
+    data = Equations(
+        program,
+        hidden,
+        np.float64(options.clip),
+        reading.present,
+        rows.used,
+        options.estimating_function,
+        options.correction,
     )
-    reporter = NumPyroReporter(
-        data_warnings=rows.warnings,
-        guarded=Guarded(rows.set_aside),
-        labels=labels,
-        masked=_masked(reading),
-        equations=data,
-        y=reading.y,
-    )
+    if own:
+        jax.eval_shape(lambda data: data.total(data.frame(start), y), data)
+    labels = source.labels()
     return Model(
         equations.estimating_function,
         equations.simulator,
-        parameters,
+        SiteParameters(program, hidden, tuple(reading.derived)),
         reading.y,
         start=start,
         noise=program.noise_size,
@@ -96,68 +149,50 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
         ),
         data=data,
         labels=labels,
-        specification=specification,
-        reporter=reporter,
+        specification=source.specification(decides_estimate=not indices),
+        reporter=NumPyroReporter(
+            data_warnings=rows.warnings,
+            guarded=rows.guarded,
+            labels=labels,
+            masked=source.masked(),
+            equations=data,
+            y=reading.y,
+            bounded=fit is not None,
+        ),
+        other=None if options.needs_equations else partial(_without_equations, source),
     )
 
 
-def _check_scores(program: Program) -> None:
-    for site in program.observed:
-        family = site.family
-        if family.recipe is None or not (family.smooth or (family.discrete and not site.event)):
-            raise InputError(
-                f"there is no default estimating function for the distribution of {site.name!r}: it needs "
-                "an inverse CDF or whole-number values, and arguments that are arrays. Pass your own: "
-                "RobustABC(model, estimating_function=...)"
-            )
-        if family.recipe.kinked:
-            raise InputError(
-                f"the score of {site.name!r} jumps at the mode, and the default estimating function must be "
-                "continuous. Use SoftLaplace, or pass your own: RobustABC(model, estimating_function=...)"
-            )
-
-
-def _given(options: Configured, args: Any, kwargs: dict[str, Any], reading: Reading, hidden: Hidden) -> Given:
-    leaves = inputs_of(options.model, args, kwargs)[0]
-    start = [(name, np.array(options.start[name], float)) for name in sorted(options.start)]
-    inputs = {
-        "the data": [
-            leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic | int | float | str)
-        ],
-        "the guard": options.guard,
-        "the start": start,
-    }
-    # Hidden coordinates are placed by a run of NUTS, which rounding sends along another path.
-    return Given(inputs, partial(_probe, reading), decides_estimate=not hidden.indices)
-
-
-def _probe(reading: Reading) -> dict[str, Any]:
-    with jax.enable_x64(True):
-        prior, likelihood = on_host(_densities(reading.program, reading.y, reading.present))
-    return {"the priors": prior, "the data or the likelihood": likelihood}
-
-
-@jitted
-def _densities(program: Program, y: Any, present: Any) -> tuple[Any, Any]:
-    """The log prior, and a sum that any row's likelihood can move, at a point with no special values."""
-    position = jnp.cos(jnp.arange(1, program.size + 1)) / 2
-    sizes = jnp.log1p(jnp.abs(program.log_densities(position, tamed(y))))
-    return program.log_prior(position), jnp.where(present & jnp.isfinite(sizes), sizes, 0).sum()
-
-
-def _labels(reading: Reading) -> Labels:
-    shapes = {site.name: site.shape for site in reading.program.latent} | reading.derived
-    kinds = dict.fromkeys(reading.positive, "scale") | dict.fromkeys(reading.derived, "derived")
-    return Labels(
-        names=tuple(shapes),
-        shapes=tuple(shapes.values()),
-        kinds=tuple(kinds.get(name, "parameter") for name in shapes),
-        n_obs=int(reading.present.sum()),
+@_building()
+def _without_equations(source: Source) -> Model:
+    reading, labels, program = source.reading, source.labels(), source.reading.program
+    remainder, guarded, warnings = screen(reading, source.options.start)
+    return Model(
+        _no_equations,
+        _simulator,
+        SiteParameters(program, None, tuple(reading.derived)),
+        reading.y,
+        start=remainder.origin[: program.size],
+        noise=program.noise_size,
+        data=remainder,
+        labels=labels,
+        specification=source.specification(decides_estimate=False),
+        reporter=ScreenedReporter(
+            data_warnings=(*warnings, *reading.warnings),
+            guarded=guarded,
+            labels=labels,
+            masked=source.masked(),
+            factors=any(each.role is Role.FACTOR for each in reading.units),
+        ),
+        other=partial(_with_equations, source),
     )
 
 
-def _masked(reading: Reading) -> np.ndarray:
-    """Marks the entries of y that belong to a masked observation."""
-    sites = reading.program.observed
-    entries = np.repeat([math.prod(site.event) for site in sites], [site.count for site in sites])
-    return ~np.repeat(reading.present, entries)
+def _no_equations(*_: Any) -> NoReturn:
+    raise InputError('this model is sampled by method "screened", and has no estimating equations')
+
+
+def _simulator(theta: Any, noise: Array, remainder: SiteRemainder) -> Array:
+    """A series is predicted one step ahead, with stand-ins for its outliers."""
+    program = remainder.filled(remainder.origin, remainder.aside)[0]
+    return program.simulate(program.trace(lambda site: theta[site["name"]]), noise)

@@ -2,22 +2,35 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 
-def dependence(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Any, int]:
-    """The result of ``function(*inputs)`` with a set of input indices in place of each array.
+class Dependence(NamedTuple):
+    uses: Any  # the function's result, with a set of input indices in place of each array
+    stamp: int  # a hash of the arrays that the function used and that are not among its inputs
+    reverse_only: bool  # a part of it, such as an ODE solver, has no forward-mode derivative
 
-    After it comes a hash of the arrays that the function used and that are not among its inputs.
-    """
+
+def dependence(function: Callable[..., Any], inputs: Sequence[Any]) -> Dependence:
+    """Every result of a loop is taken to use all that enters it."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     found = _follow(traced, [frozenset({index}) for index in range(len(inputs))])
     numeric = (each for each in traced.consts if not jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key))
     stamp = zlib.crc32(b"".join(np.asarray(each).tobytes() for each in numeric))
-    return jax.tree.unflatten(jax.tree.structure(shapes), found), stamp
+    return Dependence(jax.tree.unflatten(jax.tree.structure(shapes), found), stamp, _reverse_only(traced))
+
+
+def _reverse_only(traced: Any) -> bool:
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        inner = [each for value in equation.params.values() for each in jax.tree.leaves(value)]
+        if "custom_vjp" in equation.primitive.name or any(
+            _reverse_only(each) for each in inner if hasattr(each, "eqns")
+        ):
+            return True
+    return False
 
 
 def _follow(traced: Any, sources: list[frozenset[int]]) -> list[frozenset[int]]:

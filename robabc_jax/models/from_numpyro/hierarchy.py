@@ -1,23 +1,24 @@
 """Find the coordinates that the data cannot see, and roughly where the posterior puts them."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from robabc_jax.core.compiling import jitted
+from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted, on_cpu
 from robabc_jax.core.errors import InputError
-from robabc_jax.models.from_numpyro.program import Program
+from robabc_jax.models.from_numpyro.program import Latent, Program
 
 # The share of a coordinate's score that the other coordinates must leave unexplained.
 _RANK_TOLERANCE = 1e-7
-_SAMPLES = 4
+_SAMPLES, _ROWS = 4, 1000
 _WARMUP, _DRAWS = 300, 400
 # Proposals a little too wide cost less than proposals a little too narrow.
 _WIDENING = 1.1
 
 
-@jitted
 def _scores(program: Program, position: Array, noise: Array) -> Array:
     """Of simulated rows: at the fit, the observed row of a group of one has a score of 0."""
     y = program.simulate(program.at(position), noise)
@@ -38,29 +39,36 @@ def _dependent(columns: np.ndarray) -> list[int]:
     return found[::-1]
 
 
-def hidden_coordinates(
-    program: Program, position: np.ndarray, used: np.ndarray, flat: frozenset[str]
-) -> tuple[int, ...]:
-    noise = np.random.default_rng(0).standard_normal((_SAMPLES, program.noise_size))
-    scores = np.concatenate([np.asarray(_scores(program, position, each))[used] for each in noise])
-    scores = scores[np.isfinite(scores).all(1)]
-    owners = np.concatenate([[site.name] * (site.place.stop - site.offset) for site in program.latent])
-    improper = np.isin(owners, list(flat))
-    if lost := _dependent(scores[:, improper]):
+def check_determined(slopes: np.ndarray, flat: Sequence[Latent]) -> None:
+    """``slopes`` has a column for each coordinate of the sites with improper priors."""
+    owners = [site.name for site in flat for _ in range(site.offset, site.place.stop)]
+    if lost := _dependent(slopes):
         raise InputError(
-            f"site {str(owners[improper][lost[0]])!r} has an improper prior and the data do not determine "
+            f"site {owners[lost[0]]!r} has an improper prior and the data do not determine "
             "it, so the posterior is improper too. Give it a proper prior"
         )
-    hidden = _dependent(scores)
-    if len(hidden) == program.size:
-        raise InputError(
-            "the likelihood is flat in every parameter at the best start found. Give values near the "
-            "data: RobustABC(model, start={...})"
-        )
-    return tuple(hidden)
 
 
-@jitted
+def information_root(program: Program, position: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """R, such that RᵀR is about the Fisher information of the rows ``used``."""
+    noise = np.random.default_rng(0).standard_normal((max(_SAMPLES, _ROWS // len(used)), program.noise_size))
+    of = jitted(_scores, on_cpu(UNOPTIMISED))
+    scores = np.concatenate([np.asarray(of(program, position, each))[used] for each in noise])
+    return scores[np.isfinite(scores).all(1)] / len(noise) ** 0.5
+
+
+def hidden_coordinates(
+    program: Program, position: np.ndarray, used: np.ndarray, flat: frozenset[str] = frozenset()
+) -> tuple[int, ...]:
+    scores, improper = (
+        information_root(program, position, used),
+        [s for s in program.latent if s.name in flat],
+    )
+    if improper:
+        check_determined(np.column_stack([scores[:, site.place] for site in improper]), improper)
+    return tuple(_dependent(scores))
+
+
 def _explore(program: Program, y: Array, used: Array, start: Array) -> Array:
     from numpyro.infer.hmc import hmc
 
@@ -78,7 +86,7 @@ def locate(
     program: Program, y: np.ndarray, used: np.ndarray, start: np.ndarray, indices: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A typical position, and S⁻¹ for the hidden coordinates, from a short run of NUTS on the rows used."""
-    draws = np.asarray(_explore(program, y, used, start))
+    draws = np.asarray(jitted(_explore, on_cpu(BRIEF))(program, y, used, start))
     covariance = np.atleast_2d(np.cov(draws[:, indices].T))
     if not (np.isfinite(covariance).all() and np.linalg.eigvalsh(covariance)[0] > 0):
         raise InputError(

@@ -32,11 +32,12 @@ class Constant:
 
     key: Any
     value: Any = field(compare=False)
+    on_device: bool = False  # the function needs it as a JAX array
 
     @classmethod
-    def of(cls, value: Any) -> "Constant":
+    def of(cls, value: Any, on_device: bool = False) -> "Constant":
         if isinstance(value, np.ndarray):
-            return cls((value.shape, value.dtype.str, value.tobytes()), value)
+            return cls((value.shape, value.dtype.str, value.tobytes()), value, on_device)
         try:
             hash(value)
         except TypeError:
@@ -45,6 +46,9 @@ class Constant:
 
     def fresh(self) -> Any:
         """JAX remembers the precision in which it first met an array, so each trace gets its own view."""
+        if self.on_device:
+            with jax.ensure_compile_time_eval():
+                return jnp.asarray(self.value.view())
         return self.value.view() if isinstance(self.value, np.ndarray) else self.value
 
 
@@ -87,6 +91,11 @@ def is_latent(site: Mapping[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
+def weight_of(site: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
+    """What ``handlers.scale`` gives each of the site's terms."""
+    return 1.0 if site["scale"] is None else jnp.broadcast_to(site["scale"], shape).ravel()
+
+
 @pytree
 class Program:
     arrays: tuple[Array, ...]
@@ -95,6 +104,7 @@ class Program:
     constants: tuple[Constant | None, ...] = static()  # for each leaf of those; None for one of ``arrays``
     latent: tuple[Latent, ...] = static(default=())
     observed: tuple[Observed, ...] = static(default=())
+    penalties: tuple[str, ...] = static(default=())  # factor statements that count as part of the prior
     stamp: int = static(default=0)  # of the arrays that the function finds by other means
 
     @property
@@ -140,12 +150,21 @@ class Program:
         return self.trace(lambda site: biject_to(site["fn"].support)(free[site["name"]]))
 
     def log_prior(self, position: Array) -> Array:
-        trace, total = self.at(position), jnp.zeros((), position.dtype)
-        for name, free in self.free(position).items():
+        return self.log_prior_of(self.at(position), position)
+
+    def log_prior_of(self, trace: Trace, position: Array) -> Array:
+        total, free = jnp.zeros((), position.dtype), self.free(position)
+        for name in (*free, *self.penalties):
             prior, value = trace[name]["fn"], trace[name]["value"]
-            total += prior.log_prob(value).sum()
-            total += jnp.sum(biject_to(prior.support).log_abs_det_jacobian(free, value))
+            terms = prior.log_prob(value)
+            total += (weight_of(trace[name], jnp.shape(terms)) * jnp.ravel(terms)).sum()
+            if name in free:
+                total += jnp.sum(biject_to(prior.support).log_abs_det_jacobian(free[name], value))
         return total
+
+    def position_of(self, trace: Trace) -> Array:
+        sites = [trace[site.name] for site in self.latent]
+        return jnp.concatenate([biject_to(s["fn"].support).inv(s["value"]).ravel() for s in sites])
 
     def sites(self, trace: Trace) -> list[tuple[Observed, Any]]:
         """Each observed site with its distribution, out of its plates and masks."""

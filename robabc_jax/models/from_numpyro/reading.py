@@ -1,8 +1,10 @@
-"""From a NumPyro function and its arguments to a ``Program``, refusing what the method cannot do."""
+"""From a NumPyro function and its arguments to a ``Program``, refusing what no method can do."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -10,32 +12,53 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions.transforms import biject_to
 
-from robabc_jax.core.compiling import jitted
+from robabc_jax.core.compiling import UNOPTIMISED, jitted, on_cpu
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import is_traced, on_host, tracing
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.from_numpyro.captured import capture, ordered
-from robabc_jax.models.from_numpyro.dependence import dependence
-from robabc_jax.models.from_numpyro.families import Family, unwrap
-from robabc_jax.models.from_numpyro.program import Constant, Latent, Observed, Program, is_latent
+from robabc_jax.models.from_numpyro.dependence import Dependence, dependence
+from robabc_jax.models.from_numpyro.families import unwrap
+from robabc_jax.models.from_numpyro.layout import OWN_MODEL, Layout, lay_out
+from robabc_jax.models.from_numpyro.obstacles import obstacles
+from robabc_jax.models.from_numpyro.program import Constant, Observed, Program
+from robabc_jax.models.from_numpyro.series import Series
+from robabc_jax.models.from_numpyro.units import FEWEST_UNITS, LONG_VECTOR, Role, Units
 
-MOST_PARAMETERS = 60
 # Deterministic sites are reported up to this many numbers: an estimate holds their covariance matrix.
 _MOST_DERIVED = 200
 _TRACED = "the values of the data are needed to read a NumPyro model: call this outside jit and vmap"
-_OWN_MODEL = "write the simulator and the estimating function yourself with robabc_jax.Model"
 
 
 class Reading(NamedTuple):
     program: Program
-    y: np.ndarray  # every observed site, flat
-    present: np.ndarray  # for each observation: not masked
+    observed: dict[str, np.ndarray]  # the values of each observed site
+    units: tuple[Units, ...]  # rows first, then the latent sites that may be group effects
+    present: np.ndarray  # for each row: not masked
+    eligible: np.ndarray  # for each unit: it can be set aside
+    series: tuple[Series, ...]
+    obstacle: str | None  # why the model can have no estimating equations
+    warnings: tuple[WarningRecord, ...]
     priors: dict[str, str]
     positive: frozenset[str]
     flat: frozenset[str]  # sites whose prior is improper, and on which no other prior depends
+    children: frozenset[str]  # sites whose prior depends on others
     derived: dict[str, tuple[int, ...]]
+
+    @property
+    def y(self) -> np.ndarray:
+        """Every observed site, flat. A model with only factor statements has a 0 in their place."""
+        return np.concatenate([each.ravel() for each in self.observed.values()] or [np.zeros(1)])
+
+    @property
+    def rows(self) -> int:
+        return len(self.present)
+
+    def placed(self) -> Iterator[tuple[Units, slice]]:
+        edges = itertools.pairwise(itertools.accumulate((each.count for each in self.units), initial=0))
+        return zip(self.units, itertools.starmap(slice, edges), strict=True)
 
 
 def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
@@ -43,20 +66,37 @@ def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, 
     if tracing():
         raise InputError(_TRACED)
     leaves, structure = inputs_of(function, args, kwargs)
+    given = jax.tree.leaves((ordered(tuple(args)), ordered(dict(kwargs)), capture(function)))
 
-    def attempt(kinds: str) -> Reading:
+    def program(kinds: str, devices: bool) -> Program:
         # A model's data must be finite, but a function may use NaN to mark what is missing.
         moves = [isinstance(x, np.ndarray) and x.dtype.kind in kinds and np.isfinite(x).all() for x in leaves]
-        arrays = tuple(leaf for leaf, free in zip(leaves, moves, strict=True) if free)
-        constants = (None if free else Constant.of(leaf) for leaf, free in zip(leaves, moves, strict=True))
-        return _read(Program(arrays, function, structure, tuple(constants)))
+        constants = (
+            None if free else Constant.of(leaf, devices and isinstance(own, jax.Array))
+            for leaf, own, free in zip(leaves, given, moves, strict=True)
+        )
+        return Program(tuple(itertools.compress(leaves, moves)), function, structure, tuple(constants))
 
-    for kinds in ("fiub", "f"):
-        try:
-            return attempt(kinds)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            continue
-    return attempt("")
+    tried = itertools.starmap(program, itertools.product(("fiub", "f", ""), (False, True)))
+    *others, last = {each.constants: each for each in tried}.values()
+    for each in others:
+        # JAX reports a traced value in Python's hands by errors of many types.
+        with suppress(_Untraceable):
+            return _read(_laid_out(each))
+    return _read(lay_out(last))
+
+
+class _Untraceable(Exception):
+    pass
+
+
+def _laid_out(program: Program) -> Layout:
+    try:
+        return lay_out(program)
+    except InputError:
+        raise
+    except Exception as error:
+        raise _Untraceable from error
 
 
 def inputs_of(function: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], Any]:
@@ -71,92 +111,7 @@ def inputs_of(function: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[An
     ], structure
 
 
-def _origin(site: dict[str, Any]) -> Array:
-    if site["fn"].support.is_discrete:
-        raise InputError(
-            f"site {site['name']!r} is discrete and has no observed value. If it is the response, pass the "
-            f"data. A discrete latent site has no score: sum it out of the model, or {_OWN_MODEL}"
-        )
-    bijection = biject_to(site["fn"].support)
-    shape = tuple(site["kwargs"].get("sample_shape", ())) + site["fn"].shape()
-    return bijection(jnp.zeros(bijection.inverse_shape(shape)))
-
-
-def _sites(program: Program) -> tuple[Program, dict[str, Any]]:
-    """The layout of the sites, and the deterministic ones' shapes."""
-    latent: list[Latent] = []
-    observed: list[Observed] = []
-
-    def look(program: Program) -> dict[str, Array]:
-        trace = program.trace(_origin)
-        for name, site in trace.items():
-            if site["type"] == "sample":
-                _check_site(name, site)
-            if is_latent(site):
-                shape = jnp.shape(site["value"])
-                free = tuple(biject_to(site["fn"].support).inverse_shape(shape))
-                latent.append(Latent(name, shape, free, latent[-1].place.stop if latent else 0))
-            elif site["type"] == "sample":
-                observed.append(_observed(name, site))
-        return {name: jnp.asarray(s["value"]) for name, s in trace.items() if s["type"] == "deterministic"}
-
-    shapes = jax.eval_shape(look, program)
-    return dataclasses.replace(program, latent=tuple(latent), observed=tuple(observed)), shapes
-
-
-def _check_site(name: str, site: dict[str, Any]) -> None:
-    if isinstance(unwrap(site["fn"])[0], dist.Unit):
-        raise InputError(
-            f"site {name!r} is a factor statement, from which no data can be simulated. State it as a "
-            f"prior or as numpyro.sample(..., obs=...), or {_OWN_MODEL}"
-        )
-    if site["scale"] is not None:
-        raise InputError(
-            f"site {name!r} is scaled or subsampled, so its density is not that of any simulator. "
-            "Remove the scale or the subsample_size, and pass every row"
-        )
-
-
-def _observed(name: str, site: dict[str, Any]) -> Observed:
-    d, rows, _ = unwrap(site["fn"])
-    given = jnp.shape(site["value"])
-    given = given[: len(given) - len(d.event_shape)]
-    try:
-        fits = math.prod(rows := np.broadcast_shapes(rows, given)) == math.prod(given)
-    except ValueError:
-        fits = False
-    if not fits:
-        raise InputError(
-            f"site {name!r} observes shape {jnp.shape(site['value'])}, but its distribution has shape "
-            f"{site['fn'].shape()}: each observation must be used once"
-        )
-    return Observed(name, rows, tuple(d.event_shape), Family.of(d))
-
-
-def _check_size(program: Program) -> None:
-    if not program.observed:
-        raise InputError("the model has no observed site: pass the response, so that obs= is not None")
-    if not program.latent:
-        raise InputError("the model has no latent site, so there is nothing to infer")
-    if not program.count:
-        raise InputError("the response is empty")
-    for site in program.latent:
-        if math.prod(site.shape) >= max(program.count, 2):
-            raise InputError(
-                f"site {site.name!r} has a latent variable for each row ({math.prod(site.shape)} for "
-                f"{program.count} observations), which would absorb every outlier. Integrate it out (a "
-                "Poisson with a Gamma rate is a NegativeBinomial2), or hide missing rows with handlers.mask"
-            )
-    if program.size > MOST_PARAMETERS:
-        raise InputError(
-            f"the model has {program.size} parameters, and the limit is {MOST_PARAMETERS}. For group effects "
-            "use from_formula, which integrates them out"
-        )
-    if program.size >= program.count:
-        raise InputError(f"too few rows: {program.count} observations for {program.size} parameters")
-
-
-def _uses(program: Program) -> tuple[dict[str, Any], int]:
+def _uses(program: Program, factors: list[str]) -> Dependence:
     """What each part of the model is computed from: latent sites first, then the arrays."""
     names = [site.name for site in program.latent]
 
@@ -168,51 +123,74 @@ def _uses(program: Program) -> tuple[dict[str, Any], int]:
             "values": {n: s["value"] for n, s in trace.items() if s["type"] in ("sample", "deterministic")},
             "priors": [jax.tree.leaves(trace[name]["fn"]) for name in names],
             "laws": [jax.tree.leaves(d) for _, d in sites],
-            "supports": [jax.tree.leaves(d.support) for _, d in sites],
+            "factors": {name: unwrap(trace[name]["fn"])[0].log_factor for name in factors},
             "arguments": [list(s.family.recipe.rows(d, s.rows)) if s.family.recipe else [] for s, d in sites],
         }
 
     return dependence(parts, [*(np.zeros(site.shape) for site in program.latent), *program.arrays])
 
 
-def _checked_observed(program: Program, uses: dict[str, Any]) -> Iterator[Observed]:
-    count = len(program.latent)
-    latent = frozenset(range(count))
-    for index, site in enumerate(program.observed):
-        if uses["values"][site.name] & latent:
-            raise InputError(
-                f"the observed value of {site.name!r} depends on the parameters. Observe the data "
-                "themselves, and put the parameters in the distribution"
-            )
-        if latent & frozenset().union(*uses["supports"][index]):
-            raise InputError(
-                f"the support of {site.name!r} depends on the parameters, so one outlier decides the "
-                f"estimate and no score can bound it. Fix the bounds, or {_OWN_MODEL}"
-            )
-        sources = uses["values"][site.name]
-        shared = len(sources) == 1 and sources <= frozenset().union(*uses["laws"][index])
-        # A table may hold the response beside the covariates.
-        if shared and program.arrays[min(sources) - count].ndim <= len(site.rows + site.event):
-            raise InputError(
-                f"the distribution of {site.name!r} is computed from its own observed values, so the "
-                "observations are not independent. To treat lags or summaries as fixed covariates, pass "
-                f"them as separate arguments; otherwise {_OWN_MODEL}"
-            )
-        varying = (i for i, used in enumerate(uses["arguments"][index]) if used & latent)
-        yield dataclasses.replace(site, varying=tuple(varying))
+class _Values(NamedTuple):
+    """Each has an entry for each observed site, except the last."""
+
+    values: list[Any]
+    masks: list[Any]
+    allowed: list[Any]
+    supports: list[Any]
+    factor_masks: list[Any]
 
 
-@jitted
-def _values(program: Program) -> tuple[list[Array], list[Array], list[Array], list[Any]]:
-    trace = program.at(jnp.zeros(program.size))
-    values, masks, allowed = [], [], []
+def _evaluate(program: Program, position: Array, factors: tuple[Units, ...]) -> tuple[_Values, list[Any]]:
+    trace, found = program.at(position), _Values([], [], [], [], [])
     for site, d in program.sites(trace):
         value = jnp.asarray(trace[site.name]["value"], float).reshape(site.rows + site.event)
-        values.append(value)
-        masks.append(jnp.broadcast_to(unwrap(trace[site.name]["fn"])[2], site.rows))
+        found.values.append(value)
+        found.masks.append(jnp.broadcast_to(unwrap(trace[site.name]["fn"])[2], site.rows))
         finite = jnp.isfinite(value).reshape(*site.rows, -1).all(-1)
-        allowed.append(d.support(value) & finite)
-    return values, masks, allowed, [trace[site.name]["fn"] for site in program.latent]
+        found.allowed.append(d.support(value).reshape(*site.rows, -1).all(-1) & finite)
+        found.supports.append(jax.tree.leaves(d.support))
+    found.factor_masks.extend(jnp.broadcast_to(unwrap(trace[f.name]["fn"])[2], f.shape) for f in factors)
+    return found, [trace[site.name]["fn"] for site in program.latent]
+
+
+def _values(program: Program, position: np.ndarray, factors: tuple[Units, ...]) -> tuple[_Values, list[Any]]:
+    found, priors = jitted(_evaluate, on_cpu(UNOPTIMISED), (2,))(program, position, factors)
+    return on_host(found), priors
+
+
+def _differ(first: Any, second: Any) -> np.ndarray:
+    return ~np.isclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
+
+
+def _series(
+    layout: Layout, uses: dict[str, Any], found: _Values, factors: tuple[Units, ...]
+) -> Iterator[tuple[Series, bool]]:
+    """Each observed site that a law reads, and whether its own law does."""
+    program, count = layout.program, len(layout.program.latent)
+    laws = [frozenset().union(*law) for law in uses["laws"]]
+    for place, (site, units) in enumerate(zip(program.observed, layout.units, strict=False)):
+        sources, value = uses["values"][site.name], found.values[place]
+        if site.event or site.count < FEWEST_UNITS:
+            continue
+        for array in (each - count for each in sources & frozenset().union(*laws) if each >= count):
+            own, given = count + array in laws[place], program.arrays[array]
+            # A table may hold the response beside the covariates.
+            if np.squeeze(given).ndim > np.squeeze(value).ndim or given.size < value.size:
+                continue
+            arrays = list(program.arrays)
+            arrays[array] = np.arange(given.size, dtype=given.dtype).reshape(given.shape)
+            probe = dataclasses.replace(program, arrays=tuple(arrays))
+            index = np.nan_to_num(_values(probe, np.zeros(program.size), factors)[0].values[place].ravel())
+            index = index.clip(0, given.size - 1).astype(int)
+            if len(np.unique(index)) == len(index) and np.array_equal(given.ravel()[index], value.ravel()):
+                yield Series.of(site.name, array, index, value, units.real and given.dtype.kind == "f"), own
+                break
+            if own and len(sources) == 1:
+                raise InputError(
+                    f"the distribution of {site.name!r} is computed from its own observed values, which are "
+                    "transformed inside the model, so an outlier cannot be kept out of later rows. Pass the "
+                    "series in the form in which it is observed"
+                )
 
 
 def _response(site: Observed, value: np.ndarray, mask: np.ndarray, allowed: np.ndarray) -> np.ndarray:
@@ -224,7 +202,7 @@ def _response(site: Observed, value: np.ndarray, mask: np.ndarray, allowed: np.n
             "such rows, or hide them with numpyro.handlers.mask"
         )
     # A masked row may hold anything, NaN included.
-    return np.where(mask.reshape(site.rows + (1,) * len(site.event)), value, value[mask][0]).ravel()
+    return np.where(mask.reshape(site.rows + (1,) * len(site.event)), value, value[mask][0])
 
 
 def _is_improper(prior: Any) -> bool:
@@ -234,19 +212,28 @@ def _is_improper(prior: Any) -> bool:
     )
 
 
-def _read(program: Program) -> Reading:
-    program, deterministic = _sites(program)
-    _check_size(program)
-    uses, stamp = _uses(program)
-    program = dataclasses.replace(program, observed=tuple(_checked_observed(program, uses)), stamp=stamp)
-    *found, priors = _values(program)
-    values, masks, allowed = on_host(found)
-    count = len(program.latent)
-    if not any(sources & set(range(count)) for law in uses["laws"] for sources in law):
-        raise InputError("no observed distribution depends on a parameter, so the data say nothing")
+def _unscreened(layout: Layout, uses: dict[str, Any]) -> tuple[WarningRecord, ...]:
+    """On the sites that hold data in one lump. A model with no others is refused."""
+    program, count = layout.program, len(layout.program.latent)
+    floats = {count + i for i, each in enumerate(program.arrays) if each.dtype.kind == "f" and each.size > 1}
+    rows = [each for each in layout.units if each.role is not Role.EFFECTS]
+    joint = [each.name for each in rows if each.count < FEWEST_UNITS and math.prod(each.event) >= LONG_VECTOR]
+    lumps = joint + [name for name in program.penalties if uses["factors"][name] & floats or not rows]
+    if not lumps:
+        return ()
+    text = (
+        f"site {lumps[0]!r} is one joint observation or a summed factor statement, so no row of it can be "
+        "set aside. Observe each row, given the latent sites or its past, or give numpyro.factor a term a row"
+    )
+    if len(joint) == len(rows):
+        raise InputError(f"{text}; or {OWN_MODEL}")
+    return (WarningRecord(Kind.UNCHECKED_ROWS, lumps[0], f"Outliers count in full there: {text}."),)
 
+
+def _derived(layout: Layout, uses: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     derived: dict[str, tuple[int, ...]] = {}
-    for name, value in sorted(deterministic.items(), key=lambda item: item[1].size):
+    count = len(layout.program.latent)
+    for name, value in sorted(layout.deterministic.items(), key=lambda item: item[1].size):
         room = _MOST_DERIVED - sum(map(math.prod, derived.values()))
         if (
             value.dtype.kind == "f"
@@ -254,24 +241,66 @@ def _read(program: Program) -> Reading:
             and min(uses["values"][name], default=count) < count
         ):
             derived[name] = value.shape
+    return derived
 
-    parents = frozenset().union(*(sources for prior in uses["priors"] for sources in prior))
+
+def _read(layout: Layout) -> Reading:
+    program, factors = layout.program, tuple(each for each in layout.units if each.role is Role.FACTOR)
+    uses, stamp, reverse_only = _uses(program, [*program.penalties, *(each.name for each in factors)])
+    latent = frozenset(range(len(program.latent)))
+    sites = (
+        dataclasses.replace(site, varying=tuple(i for i, used in enumerate(arguments) if used & latent))
+        for site, arguments in zip(program.observed, uses["arguments"], strict=True)
+    )
+    program = dataclasses.replace(program, observed=tuple(sites), stamp=stamp)
+    layout = layout._replace(program=program)
+    warnings = _unscreened(layout, uses)
+
+    found, priors = _values(program, np.zeros(program.size), factors)
+    elsewhere = _values(program, np.cos(np.arange(1, program.size + 1)) / 2, factors)[0]
+    present, eligible, moving = [], [], []
+    for i, (site, units) in enumerate(zip(program.observed, layout.units, strict=False)):
+        if any(_differ(*pair).any() for pair in zip(found.supports[i], elsewhere.supports[i], strict=True)):
+            raise InputError(
+                f"the support of {site.name!r} depends on the parameters, so one outlier decides the "
+                f"estimate and no score can bound it. Fix the bounds, or {OWN_MODEL}"
+            )
+        moves = _differ(found.values[i], elsewhere.values[i]).reshape(units.count, -1).any(1)
+        moving += [site.name] * bool(moves.any())
+        present.append(np.resize(found.masks[i], units.count))
+        # An imputed value has no other prior than its row.
+        eligible.append(present[-1] & (~moves | moves.all()))
+    if not moving and not latent & frozenset().union(
+        *itertools.chain(*uses["laws"]), *uses["factors"].values()
+    ):
+        raise InputError("no observed distribution depends on a parameter, so the data say nothing")
+    masks = [each.ravel() for each in found.factor_masks]
+    effects = [np.ones(each.count, bool) for each in layout.units if each.role is Role.EFFECTS]
+
+    observed = {each[0].name: _response(*each) for each in zip(program.observed, *found[:3], strict=True)}
+    series = list(_series(layout, uses, found, factors))
+    parents = [latent & frozenset().union(*prior) for prior in uses["priors"]]
     named = {site.name: prior for site, prior in zip(program.latent, priors, strict=True)}
+    children = frozenset(itertools.compress(named, parents))
     return Reading(
         program,
-        np.concatenate(
-            [_response(*each) for each in zip(program.observed, values, masks, allowed, strict=True)]
-        ),
-        np.concatenate([mask.ravel() for mask in masks]),
+        observed,
+        layout.units,
+        np.concatenate(present + masks),
+        np.concatenate(eligible + masks + effects),
+        tuple(each for each, _ in series),
+        next(obstacles(layout, moving, [each.site for each, own in series if own], reverse_only), None),
+        warnings,
         {
-            name: f"{type(unwrap(prior)[0]).__name__}(…)"
-            if any(min(sources, default=count) < count for sources in used)
-            else describe(unwrap(prior)[0])
-            for (name, prior), used in zip(named.items(), uses["priors"], strict=True)
+            name: f"{type(unwrap(prior)[0]).__name__}(…)" if name in children else describe(unwrap(prior)[0])
+            for name, prior in named.items()
         },
         frozenset(n for n, prior in named.items() if unwrap(prior)[0].support is dist.constraints.positive),
         frozenset(
-            n for i, (n, prior) in enumerate(named.items()) if _is_improper(prior) and i not in parents
+            name
+            for i, (name, prior) in enumerate(named.items())
+            if _is_improper(prior) and not any(i in each for each in parents)
         ),
-        derived,
+        children,
+        _derived(layout, uses),
     )

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from robabc_jax.core.compiling import jitted
 from robabc_jax.models.from_numpyro.program import Observed, Program, unchecked
 from robabc_jax.models.from_numpyro.quadrature import nodes_and_weights
 
@@ -40,7 +39,6 @@ class Law(NamedTuple):
     mean: Array  # E h
     variance: Array  # Var h
     slope: Array  # E h vᵀ
-    tail: Array  # √(E |v|⁴ / E |v|²): how far out the model's own scores reach
 
 
 class Frame(NamedTuple):
@@ -118,8 +116,7 @@ def _law(site: Observed, arguments: Arguments, clip: Array) -> Law:
     clipped = scores * _shrinkage(scores, radius)
     mean = clipped @ weights
     centred = weights * (clipped - mean[:, None])
-    tail = jnp.sqrt(jnp.maximum(weights @ squares**2 / rank, 1))
-    return Law(root, whitener, radius, mean, centred @ clipped.T, centred @ scores.T, tail)
+    return Law(root, whitener, radius, mean, centred @ clipped.T, centred @ scores.T)
 
 
 def _laws(site: Observed, arguments: Arguments, clip: Array) -> Law:
@@ -227,7 +224,6 @@ class RowDiagnostics(NamedTuple):
     """For each observation."""
 
     weight: Array
-    size: Array  # of its score, relative to the model's own tails
     rarity: Array  # the probability of a larger score, with half of that of an equal one
 
 
@@ -237,7 +233,6 @@ def _rarity(site: Observed, arguments: Arguments, whitener: Array, size: Array) 
     return weights @ (0.5 * (sizes > size * (1 - _TIE)) + 0.5 * (sizes > size * (1 + _TIE)))
 
 
-@jitted
 def row_diagnostics(program: Program, position: Array, clip: Array, y: Array) -> RowDiagnostics:
     parts = iter(_parts(program, position, clip, jnp.ones(program.count)))
     found = []
@@ -245,7 +240,7 @@ def row_diagnostics(program: Program, position: Array, clip: Array, y: Array) ->
         if site.varying:
             found.append(_site_diagnostics(site, next(parts), values))
         else:
-            found.append(RowDiagnostics(jnp.ones(site.count), jnp.zeros(site.count), jnp.ones(site.count)))
+            found.append(RowDiagnostics(jnp.ones(site.count), jnp.ones(site.count)))
     return RowDiagnostics(*map(jnp.concatenate, zip(*found, strict=True)))
 
 
@@ -254,4 +249,4 @@ def _site_diagnostics(site: Observed, parts: _Parts, y: Array) -> RowDiagnostics
     scores = _standardised(site, frame, y)
     sizes = jnp.linalg.norm(scores, axis=0)
     rarity = _map_rows(lambda row: _rarity(site, *row), (frame.arguments, law.whitener, sizes), site.count)
-    return RowDiagnostics(_shrinkage(scores, frame.radius), sizes / law.tail, rarity)
+    return RowDiagnostics(_shrinkage(scores, frame.radius), rarity)

@@ -14,6 +14,7 @@ from robabc_jax.models.from_numpyro.program import Program
 
 # The pseudo-observation's noise is normal within about this many units, and heavy-tailed beyond.
 _BEND = 2.0
+_STEP = 1e-3
 
 
 @pytree
@@ -60,7 +61,7 @@ class SiteParameters(Parameters):
     """A position holds every latent site, mapped to the real line by NumPyro's bijection."""
 
     program: Program
-    hidden: Hidden
+    hidden: Hidden | None  # None for a model without equations
     derived: tuple[str, ...] = static()
 
     @property
@@ -76,11 +77,22 @@ class SiteParameters(Parameters):
 
     def profiles(self, position: Any, spread: Any) -> list[Profile]:
         # With hidden coordinates, an estimate depends on their arbitrary centre.
-        return [] if self.hidden.indices else super().profiles(position, spread)
+        return [] if self.hidden is None or self.hidden.indices else super().profiles(position, spread)
+
+    def report_jacobians(self, position: Any) -> tuple[Any, Any]:
+        if self.hidden is not None:
+            return super().report_jacobians(position)
+        # Such a model may have no forward-mode derivative.
+        steps = _STEP * np.eye(self.size, dtype=position.dtype)
+        return (self.report(position + steps) - self.report(position - steps)).T / (2 * _STEP), np.eye(
+            self.size
+        )
 
     def log_prior(self, positions: Array) -> Array:
         def one(position: Array) -> Array:
-            total = self.program.log_prior(position) - self.hidden.log_likelihood(position)
+            total = self.program.log_prior(position) - (
+                self.hidden.log_likelihood(position) if self.hidden else 0
+            )
             return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
         return jax.vmap(one, in_axes=1)(positions)

@@ -77,7 +77,8 @@ def screen(inputs: Inputs, rough: RoughFit) -> Screened:
         # Such a column may be no more than a record of the outliers, so it changes nothing.
         findings = list(filter(None, [misfit.find_omitted(residuals, fixed, design.unused())]))
     found.probabilities[0][held], found.set_aside[0][held] = 0.5, 1
-    warnings = (messages.misfit_warning(findings, design),) if findings else ()
+    about = design.response_name, design.response, design
+    warnings = (messages.misfit_warning(findings, *about),) if findings else ()
     return replace(found, warnings=warnings)
 
 

@@ -12,7 +12,7 @@ from robabc_jax.models.screen.misfit import Finding
 
 _NAMED = 20
 # Less certain outliers are a note in the report, and no warning.
-_SURE = 0.99
+SURE = 0.99
 _MANY, _HEAVY = 1 / 3, 0.2
 
 
@@ -25,12 +25,12 @@ def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
     every = [] if guarded.row_probabilities is None else [guarded.row_probabilities]
     every += [np.array(list(each.values())) for each in guarded.group_probabilities.values()]
     many = any(np.mean(each > 0.5) > _MANY and len(each) > 10 for each in every)
-    if many or any(each.max() > _SURE for each in every):
+    if many or any(each.max() > SURE for each in every):
         names = listed(guarded, row_word)
         text = f"The guard set aside what looks like gross error: {names}. Check these data."
         if many:
             text += " That is so many that they may be a second population, which the model lacks."
-        elif every[0].mean() > _HEAVY and np.mean(every[0] > _SURE) < every[0].mean() / 3:
+        elif every[0].mean() > _HEAVY and np.mean(every[0] > SURE) < every[0].mean() / 3:
             text += (
                 f" With the doubtful ones that is {every[0].mean():.0%} of the rows, so the errors may just "
                 "have heavy tails. The residual variance then describes only their centre."
@@ -38,10 +38,11 @@ def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
         yield WarningRecord(Kind.GUARD, names, text)
 
 
-def misfit_warning(findings: list[Finding], design: Design) -> WarningRecord:
-    """On the first of them."""
+def misfit_warning(
+    findings: list[Finding], response: str, y: np.ndarray, design: Design | None = None
+) -> WarningRecord:
+    """On the first of them. Only a formula has a ``design``."""
     cause, subject, size, _, (least, greatest), _ = findings[0]
-    response, y = design.response_name, design.response
     if "(" in response or y.min() < 0:
         scale = f"another scale for {response}, such as a log or a root"
     else:
@@ -69,14 +70,16 @@ def misfit_warning(findings: list[Finding], design: Design) -> WarningRecord:
         remedy = f"It needs a variance for each level of {subject}"
         if {least, greatest} == {"low", "high"}:
             remedy = f"It needs a variance that changes with {subject}"
-        if design.sigma is not None and (design.sigma.names or design.sigma.levels[0]):
+        if design and design.sigma is not None and (design.sigma.names or design.sigma.levels[0]):
             remedy += f": add {subject} to sigma"
-        else:
+        elif design:
             remedy += f': fit with sigma="~ {subject}" (--sigma "~ {subject}")'
         if any(each.cause == "mean" and each.ends[1] == "high" for each in findings):
             remedy += f"; or, as the spread also grows with the mean, {scale}"
     else:
-        finding = f"the residuals follow {subject}, which is missing from the formula"
+        finding = (
+            f"the residuals follow {subject}, which is missing from the {'formula' if design else 'model'}"
+        )
         remedy = f"Add {subject}" + (f", unless it is derived from {response}" if cause == "column" else "")
     return WarningRecord(
         Kind.WRONG_MODEL,

@@ -1,5 +1,7 @@
 """What is read from a NumPyro function, and what is refused."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,25 +43,34 @@ def mixture(y):
     observe(dist.MixtureSameFamily(dist.Categorical(jnp.ones(2) / 2), parts), y)
 
 
+def looping(y):
+    observe(dist.Normal(jax.lax.while_loop(lambda value: value < 3, lambda value: value + 1, mu())), y)
+
+
 REFUSED = {
-    "latent variable for each row.*Integrate": lambda y: observe(
-        dist.Normal(sample("z", dist.Normal().expand([len(y)]))), y
-    ),
     "'k' is discrete.*sum it out": lambda y: observe(dist.Normal(sample("k", dist.Bernoulli(0.5))), y),
-    "factor statement.*robabc_jax.Model": lambda y: numpyro.factor("fit", -((y - mu()) ** 2).sum()),
-    "scaled or subsampled": subsampled,
+    "summed factor statement.*robabc_jax.Model": lambda y: numpyro.factor("fit", -((y - mu()) ** 2).sum()),
+    "'y' is one joint observation": lambda y: observe(dist.GaussianRandomWalk(jnp.exp(mu()), len(y)), y),
+    "'rows' is subsampled": subsampled,
     "improper prior.*proper prior": two_flat_intercepts,
-    "61 parameters.*from_formula": lambda y: observe(
-        dist.Normal(sample("b", dist.Normal().expand([61]))[0]), y
-    ),
     "no observed site": lambda y: observe(dist.Normal(mu()), None),
     "no latent site": lambda y: observe(dist.Normal(), y),
     "the data say nothing": lambda y: (mu(), observe(dist.Normal(), y)),
-    "its own observed values": lambda y: observe(dist.Normal(mu() * y[:-1]), y[1:]),
-    "observed value of 'y' depends": lambda y: observe(dist.Normal(), y - mu()),
+    "transformed inside the model": lambda y: observe(dist.Normal(mu() * y[:-1]), jnp.diff(y)),
     "support of 'y' depends": lambda y: observe(dist.Uniform(-20, 20 + mu()), y),
     "used once": lambda y: observe(dist.Normal(mu() * jnp.ones((len(y), 1))), y),
     "at index .*cannot produce": lambda y: observe(dist.Poisson(jnp.exp(mu())), y),
+    "cannot be compiled.*TracerBool": lambda y: observe(dist.Normal(1.0 if mu() > 0 else 0.0), y),
+    "cannot be compiled.*while_loop": looping,
+}
+WITHOUT_EQUATIONS = {
+    "latent variable for each row": lambda y: observe(
+        dist.Normal(sample("z", dist.Normal().expand([len(y)]))), y
+    ),
+    "factor statement": lambda y: numpyro.factor("fit", -((y - mu()) ** 2)),
+    "61 parameters": lambda y: observe(dist.Normal(sample("b", dist.Normal().expand([61]))[0]), y),
+    "its own observed values": lambda y: observe(dist.Normal(mu() * y[:-1]), y[1:]),
+    "observed value of 'y' depends": lambda y: observe(dist.Normal(), y - mu()),
     "jumps at the mode.*SoftLaplace": lambda y: observe(dist.Laplace(mu()), y),
     "no default estimating function.*estimating_function=": mixture,
 }
@@ -71,11 +82,18 @@ def test_what_cannot_work_is_refused_with_the_reason_and_a_way_out(message):
         rabc.from_numpyro(REFUSED[message], Y)
 
 
+@pytest.mark.parametrize("message", WITHOUT_EQUATIONS)
+def test_the_paper_s_method_is_refused_with_the_reason(message):
+    with pytest.raises(rabc.InputError, match=f'{message}.*method "screened"'):
+        rabc.from_numpyro(rabc.RobustABC(WITHOUT_EQUATIONS[message], method="exact"), Y)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"clip": 0}, "clip must be positive"),
         ({"method": "classical"}, "method must be"),
+        ({"method": "screened", "guard": False}, "needs the guard"),
         ({"correction": len}, "belongs to an estimating_function"),
         ({"start": np.ones(3)}, "start must be a dict"),
         ({"start": {"slope": 1}}, "start names"),
@@ -164,4 +182,4 @@ def test_the_guard_does_not_pass_off_a_wrong_model_as_outliers():
     overdispersed = stats.nbinom.rvs(1, 1e-3, size=len(x), random_state=0)
     reporter = rabc.from_numpyro(models.poisson, x, y=overdispersed).reporter
     assert not reporter.guarded.rows
-    assert "too many to be outliers" in reporter.data_warnings[0].text
+    assert re.search("too many to be outliers.*NegativeBinomial2", reporter.data_warnings[0].text)

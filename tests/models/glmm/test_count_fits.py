@@ -154,6 +154,7 @@ def test_a_batch_of_padded_models_agrees_with_single_fits():
     tables = {"all": data, "fewer": data[data["herd"] != 15]}
     joined = {name: np.concatenate([each[name] for each in tables.values()]) for name in data}
     joined["part"] = np.repeat(list(tables), [len(each) for each in tables.values()])
-    fits = rabc.batch(case["formula"], joined, by="part", family="binomial", ess=500, progress=False)
+    options = {"family": "binomial", "method": "adjusted", "ess": 500, "progress": False}
+    fits = rabc.batch(case["formula"], joined, by="part", **options)
     assert set(fits.statuses.values()) == {"ok"}
     assert_same_posterior(fits["all"].draws, as_published("cbpp").draws)

@@ -1,0 +1,211 @@
+"""The screen for a model that has no equations: a short run of NUTS, steered from the host.
+
+It starts with heavy tails on rows and group effects, so that no outlier can hide in a variance or in its own
+effect. What stands out there may then be set aside, while the others go back to the model's own laws.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted, on_cpu
+from robabc_jax.core.errors import InputError
+from robabc_jax.core.remainder import Screening, screening
+from robabc_jax.core.reporter import Guarded
+from robabc_jax.core.trees import as_key, full_precision, on_host
+from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.models.from_numpyro import verdict
+from robabc_jax.models.from_numpyro.effects import check_proper, group_effects
+from robabc_jax.models.from_numpyro.reading import Reading
+from robabc_jax.models.from_numpyro.remainder import SiteRemainder
+from robabc_jax.models.from_numpyro.start import NOT_FINITE, WELL_FITTED, first_guesses
+from robabc_jax.models.from_numpyro.units import Role
+from robabc_jax.models.screen.mixture import ACTING
+
+_FIRST, _ROUND, _READING = 10, 20, 60  # steps
+_FEWEST_SOFT_ROUNDS, _MOST_SOFT_ROUNDS, _SCREENED_ROUNDS = 3, 25, 2
+_ACCEPTANCE, _GAIN, _GROWING = 0.75, 1.2, 3.0
+_OVERFLOW, _SCALE_ERROR = 1e100, 0.35
+_BEND_WITHOUT_SCORES = 0.9
+# In robust sds. Heavy tails cannot keep an outlier out of its neighbours' laws, so there it is cut out.
+_CUT = 4.5
+
+
+class Screened(NamedTuple):
+    remainder: SiteRemainder
+    guarded: Guarded
+    warnings: tuple[WarningRecord, ...]
+
+
+class Steps(NamedTuple):
+    """Each has a leading axis of steps."""
+
+    points: np.ndarray
+    gradients: np.ndarray
+    scores: np.ndarray
+    centres: np.ndarray
+    levels: np.ndarray  # the rows' total misfit, with outliers capped
+
+
+@full_precision
+def _look(remainder: SiteRemainder, point: Array, aside: Array) -> tuple[Array, Array, Array]:
+    return remainder.look(point, aside)
+
+
+@full_precision
+def _move(remainder: SiteRemainder, key_data: Array) -> tuple[Array, ...]:
+    nuts = Screening(0)
+    state = nuts.move(remainder, nuts.start(remainder, remainder.origin), as_key(key_data)).nuts
+    return remainder.point(state.z), state.z_grad / remainder.scale, state.accept_prob, state.potential_energy
+
+
+class Viewer:
+    """A model's units at any point, with nothing set aside until ``remainder`` says so."""
+
+    def __init__(self, reading: Reading) -> None:
+        count, size = len(reading.eligible), reading.program.size + sum(each.size for each in reading.series)
+        self.reading = reading
+        self.remainder = SiteRemainder(
+            np.full(count, np.inf),
+            np.zeros(count, bool),
+            np.zeros((0, size)),
+            np.zeros(size),
+            np.ones(size),
+            np.float64(1),
+            *jax.device_put((reading.program, reading.series)),
+            np.zeros(count),
+            np.zeros(count, bool),
+            reading.units,
+        )
+
+    def set(self, **fields: object) -> None:
+        self.remainder = replace(self.remainder, **fields)  # type: ignore[arg-type]
+
+    def look(self, point: np.ndarray) -> tuple[np.ndarray, ...]:
+        return on_host(jitted(_look, on_cpu(UNOPTIMISED))(self.remainder, point, self.remainder.aside))
+
+    def bend(self, misfits: np.ndarray) -> None:
+        bends, misfits = np.zeros(len(misfits)), np.nan_to_num(misfits, nan=_OVERFLOW, posinf=_OVERFLOW)
+        for units, place in self.reading.placed():
+            if len(own := misfits[place][self.reading.eligible[place]]):
+                share, margin = (WELL_FITTED, 1) if units.freedom else (_BEND_WITHOUT_SCORES, verdict.GROSS)
+                bends[place] = np.quantile(own, share, method="lower") + margin
+        self.set(bends=bends)
+
+
+class _Pilot(Viewer):
+    def __init__(self, reading: Reading) -> None:
+        super().__init__(reading)
+        self._generator = np.random.default_rng(0)
+        self.eligible = reading.eligible & (np.arange(len(reading.eligible)) < reading.rows)
+
+    def begin(self, start: dict[str, object]) -> None:
+        for guess in first_guesses(self.reading.program, start):
+            origin = np.pad(guess, (0, len(self.remainder.origin) - len(guess)))
+            self.set(origin=origin, soft=self.eligible, step_size=np.float64(1e100))
+            self._soften(*self.look(origin)[:2])
+            # Such a step diverges at once, and so only evaluates the start.
+            _, gradient, _, energy = self._moved()
+            if np.isfinite(energy) and np.isfinite(gradient).all() and self.remainder.aside.mean() < 0.25:
+                return self.set(scale=(1 + np.abs(gradient)) ** -0.5, step_size=np.float64(0.1))
+        where = "at the start given" if start else "at any start that was tried"
+        raise InputError(NOT_FINITE.format(where))
+
+    def _moved(self) -> tuple[np.ndarray, ...]:
+        key_data = self._generator.integers(2**32, size=2, dtype=np.uint32)
+        return on_host(jitted(_move, on_cpu(BRIEF))(self.remainder, key_data))
+
+    def _soften(self, scores: np.ndarray, misfits: np.ndarray) -> None:
+        self.bend(misfits)
+        aside, linked = ~(misfits < _OVERFLOW), {each.site for each in self.reading.series}
+        for units, place in self.reading.placed():
+            if units.freedom and (units.role is Role.ENTRIES or units.name in linked):
+                sizes = np.abs(scores[place])
+                aside[place] |= sizes > _CUT * max(np.median(sizes) / 0.6745, units.discrete)
+        self.set(aside=aside & self.eligible)
+
+    def run(self, steps: int, soft: bool) -> Steps:
+        found = []
+        for _ in range(steps):
+            now = self.remainder
+            scores, misfits, centres = self.look(now.origin)
+            if soft:
+                self._soften(scores, misfits)
+            else:
+                self.set(aside=screening(scores, now.bars, self._generator.logistic(size=len(scores))))
+            point, gradient, acceptance, _ = self._moved()
+            change = _GAIN * (np.nan_to_num(acceptance) - _ACCEPTANCE) * (1 if soft else 0.3)
+            self.set(origin=point, step_size=np.minimum(now.step_size * np.exp(change), 10))
+            level = np.fmin(misfits, self.remainder.bends)[: self.reading.rows].sum()
+            found.append((point, gradient, scores, centres, level))
+        made = Steps(*map(np.array, zip(*found, strict=True)))
+        # Near a normal law, positions vary as σ and gradients as 1 / σ. Their ratio holds in a drift too.
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(made.points.std(0) / made.gradients.std(0))
+        self.set(scale=np.where(np.isfinite(scale) & (scale > 0), scale, self.remainder.scale))
+        return made
+
+    def settle(self) -> bool:
+        """Run with heavy tails until neither the fit nor the length of the steps improves."""
+        before, level = np.inf, False
+        for finished in range(1, _MOST_SOFT_ROUNDS + 1):
+            scale, self.last = self.remainder.scale, self.run(_ROUND, soft=True)
+            now = self.last.levels
+            level = before - now.mean() < 1 + min(2 * np.diff(now).std(), self.last.points.shape[1])
+            if finished >= _FEWEST_SOFT_ROUNDS and level and (self.remainder.scale < _GROWING * scale).all():
+                break
+            before = now.mean()
+        return level
+
+    def judge(self) -> verdict.Verdict:
+        scores = self.last.scores.clip(-1e6, 1e6)
+        middle, spread = np.median(scores, 0), scores.std(0)
+        # A row's own effect can wander off it. Its score then varies more than doubt about a scale explains.
+        wandering = np.maximum(spread - 1 - _SCALE_ERROR * np.abs(middle), 0)
+        typical = np.sign(middle) * np.maximum(np.abs(middle) - 5 * wandering, 0)
+        freedom = 1 - np.minimum(spread**2, 1)
+        return verdict.judge(self.reading, typical, self.last.centres.mean(0), self.eligible, freedom)
+
+
+def screen(reading: Reading, start: dict[str, object]) -> Screened:
+    pilot = _Pilot(reading)
+    pilot.begin(start)
+    pilot.run(_FIRST, soft=True)
+
+    def misfits(point: np.ndarray) -> np.ndarray:
+        return pilot.look(point)[1][: reading.rows]
+
+    check_proper(reading, misfits, pilot.remainder.origin)
+    groups = group_effects(reading, misfits, pilot.remainder.origin)
+    for units, place in reading.placed():
+        pilot.eligible[place] |= units.name in groups
+    pilot.set(soft=pilot.eligible)
+    settled = pilot.settle()
+    pilot.set(soft=np.zeros_like(pilot.eligible))
+    for steps in (*[_ROUND] * _SCREENED_ROUNDS, _READING):
+        found = pilot.judge()
+        pilot.set(bars=found.bars)
+        pilot.last = pilot.run(steps, soft=False)
+
+    bars, points = found.bars, pilot.last.points
+    probabilities = np.where(np.isfinite(bars), expit(pilot.last.scores**2 / 2 - bars).mean(0), 0)
+    for _, place in reading.placed():
+        if probabilities[place].max() < ACTING:
+            bars[place] = np.inf
+    acting = np.isfinite(bars)
+    probabilities = np.where(acting, probabilities, np.minimum(found.probabilities, ACTING))
+    guarded = verdict.guarded(reading, probabilities, acting, groups)
+    warnings = [*found.warnings, *verdict.guard_warnings(reading, guarded)]
+    if not settled:
+        text = (
+            "The screen has not converged: its fit was still improving when its run ended. Do not rely on "
+            "this posterior. Centre and scale the data, or give RobustABC(model, start={...})."
+        )
+        warnings.append(WarningRecord(Kind.NOT_CONVERGED, "screen", text))
+    aside, origin = pilot.remainder.aside & acting, np.median(points, 0)
+    pilot.set(bars=bars, aside=aside, points=points, origin=origin, soft=None)
+    return Screened(on_host(pilot.remainder), guarded, tuple(warnings))

@@ -1,0 +1,1 @@
+"""NumPyro models as people write them, fitted by NUTS and by ``RobustABC``."""
