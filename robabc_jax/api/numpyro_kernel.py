@@ -144,13 +144,15 @@ class RobustABC(Configured, MCMCKernel):
                 max(num_warmup, _LEAST_WARMUP),
             )
             chains = ScreenedChains(None, remainder, Screening(warmup), warmup - num_warmup)
-        return RobustABCState(*numpyro_chains.start(chains, rng_key), _checksum(model_args, model_kwargs))
+        return RobustABCState._make(
+            [*numpyro_chains.start(chains, rng_key), _checksum(model_args, model_kwargs)]
+        )
 
     def sample(self, state: RobustABCState, model_args: Any, model_kwargs: Any) -> RobustABCState:
         checksum = _checksum(model_args, model_kwargs)
         stale = checksum != state.checksum
         lax.cond(stale, lambda: jax.debug.callback(_warn_if_stale, stale), lambda: None)
-        return RobustABCState(*numpyro_chains.step(state.chains, state.rng_key), checksum)
+        return RobustABCState._make([*numpyro_chains.step(state.chains, state.rng_key), checksum])
 
 
 def _warn_if_stale(stale: Array) -> None:

@@ -20,8 +20,8 @@ _CENSORED = {dist.RightCensoredDistribution: 1, dist.LeftCensoredDistribution: -
 _FURTHEST = 1e12
 
 
-def centre_of(d: Any) -> Array | None:
-    """About the mode in unconstrained coordinates. It can be infinite, or unknown."""
+def centre_of(d: Any) -> Any:
+    """About the mode in unconstrained coordinates. It can be infinite, or None if it is unknown."""
     d = unwrap(d)[0]
     if type(d) in _CENSORED:
         return centre_of(d.base_dist)
@@ -65,7 +65,7 @@ def _log_jacobian(d: Any, value: Array) -> Array:
 
 def deviance(d: Any, value: Array) -> Array:
     """0 where the centre is infinite, or the value lies on the edge of the support."""
-    centre = jnp.broadcast_to(centre_of(d), value.shape)  # type: ignore[arg-type]
+    centre = jnp.broadcast_to(centre_of(d), value.shape)
     centre = jnp.where(jnp.isfinite(centre), centre, value)
     jacobian = _log_jacobian(d, value)
     found = d.log_prob(centre) + _log_jacobian(d, centre) - d.log_prob(value) - jacobian

@@ -70,16 +70,17 @@ class Viewer:
         count, size = len(reading.eligible), reading.program.size + sum(each.size for each in reading.series)
         self.reading = reading
         self.remainder = SiteRemainder(
-            np.full(count, np.inf),
-            np.zeros(count, bool),
-            np.zeros((0, size)),
-            np.zeros(size),
-            np.ones(size),
-            np.float64(1),
-            *jax.device_put((reading.program, reading.series)),
-            np.zeros(count),
-            np.zeros(count, bool),
-            reading.units,
+            bars=np.full(count, np.inf),
+            aside=np.zeros(count, bool),
+            points=np.zeros((0, size)),
+            origin=np.zeros(size),
+            scale=np.ones(size),
+            step_size=np.float64(1),
+            program=jax.device_put(reading.program),
+            series=reading.series,
+            bends=np.zeros(count),
+            soft=np.zeros(count, bool),
+            units=reading.units,
         )
 
     def set(self, **fields: object) -> None:

@@ -25,7 +25,7 @@ from robabc_jax.models.from_numpyro.layout import OWN_MODEL, Layout, lay_out
 from robabc_jax.models.from_numpyro.obstacles import obstacles
 from robabc_jax.models.from_numpyro.program import Constant, Observed, Program
 from robabc_jax.models.from_numpyro.series import Series
-from robabc_jax.models.from_numpyro.units import FEWEST_UNITS, LONG_VECTOR, Role, Units
+from robabc_jax.models.from_numpyro.units import FEWEST_UNITS, LONG_VECTOR, Role, Units, places_of
 
 # Deterministic sites are reported up to this many numbers: an estimate holds their covariance matrix.
 _MOST_DERIVED = 200
@@ -57,8 +57,7 @@ class Reading(NamedTuple):
         return len(self.present)
 
     def placed(self) -> Iterator[tuple[Units, slice]]:
-        edges = itertools.pairwise(itertools.accumulate((each.count for each in self.units), initial=0))
-        return zip(self.units, itertools.starmap(slice, edges), strict=True)
+        return zip(self.units, places_of(self.units).values(), strict=True)
 
 
 def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:

@@ -1,6 +1,5 @@
 """A NumPyro model with some of its units set aside."""
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from robabc_jax.models.from_numpyro.families import unwrap
 from robabc_jax.models.from_numpyro.program import Program, Trace, unchecked, weight_of
 from robabc_jax.models.from_numpyro.series import Series
 from robabc_jax.models.from_numpyro.start import softened
-from robabc_jax.models.from_numpyro.units import Role, Units
+from robabc_jax.models.from_numpyro.units import Role, Units, places_of
 
 # Student laws for an effect, as (degrees of freedom, scale in clean sds). An outlier's says next to
 # nothing about the clean sd, whether the model is centred or not.
@@ -33,8 +32,7 @@ class SiteRemainder(Remainder):
 
     @property
     def places(self) -> dict[str, slice]:
-        edges = itertools.pairwise(itertools.accumulate((each.count for each in self.units), initial=0))
-        return {each.name: slice(*own) for each, own in zip(self.units, edges, strict=True)}
+        return places_of(self.units)
 
     def filled(self, point: Array, aside: Array) -> tuple[Program, Array]:
         """The program with stand-ins in its series, and the log density of those that are not in use."""

@@ -1,6 +1,8 @@
 """The units of a NumPyro model that can be set aside, site by site."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -36,6 +38,12 @@ class Units:
     @property
     def count(self) -> int:
         return math.prod(self.shape)
+
+
+def places_of(units: Sequence[Units]) -> dict[str, slice]:
+    """Of each site, in an array over all units."""
+    edges = itertools.pairwise(itertools.accumulate((each.count for each in units), initial=0))
+    return {each.name: slice(*own) for each, own in zip(units, edges, strict=True)}
 
 
 def observed_units(name: str, d: Any, rows: tuple[int, ...]) -> Units:

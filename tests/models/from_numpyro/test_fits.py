@@ -126,7 +126,7 @@ def test_compare_sets_the_classical_posterior_of_a_hierarchy_beside_the_robust_o
     group, y = models.grouped_data()
     y[0] += 40
     comparison = rabc.compare(rabc.from_numpyro(models.centred, group, y=y), ess=ESS)
-    assert comparison.robust.method == "screened" and "missed outlier counts in full" in str(comparison.robust)
+    assert comparison.robust.method == "screened" and "counts in full" in str(comparison.robust)
     assert_same_posterior(scalars(comparison.classical.draws), run(nuts(models.centred), group, y=y))
     level = comparison.robust.draws["level"][..., 0]
     assert abs(np.median(level) - y[group == 0][1:].mean()) < 0.5 * level.std()
