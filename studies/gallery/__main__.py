@@ -2,9 +2,8 @@
 
 import argparse
 import json
-import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,69 +13,72 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import robabc_jax as rabc
+from robabc_jax.fitting.runtime import Stopwatch
 from robabc_jax.results.diagnostics import diagnose
 from studies.gallery import multilevel, processes, regressions
 from studies.gallery.case import Case, Data
 from studies.running import show
 
 CASES = regressions.CASES | multilevel.CASES | processes.CASES
-_DRAWS = 1000
+_WARMUP, _DRAWS = 1000, 2000
 
 
-class Fit(NamedTuple):
+def _top(case: Case, sites: Data, names: Iterable[str]) -> np.ndarray:
+    """``(draws, k)``, less what is constant."""
+    top = np.column_stack(
+        [sites[name].reshape(len(sites[name]), -1) for name in names if name not in case.local]
+    )
+    return top[:, top.std(0) > 1e-6 * np.abs(top).mean(0)].astype(float)
+
+
+class Run(NamedTuple):
     sites: Data
-    top: np.ndarray  # (draws, k) of the top-level parameters
-    ess: float  # the smallest of those, for a thousand draws
-    seconds: float  # of a whole run
-    drawing: float  # of a further thousand draws
+    seconds: float
+    drawing: float  # the draws' share of what was not compilation
     kernel: Any
 
 
-def _fit(case: Case, kind: Any, data: Data, timed: bool = False) -> Fit:
-    if timed:
-        jax.clear_caches()
-    started, kernel = time.perf_counter(), kind(case.model)
-    mcmc, parts, marks = MCMC(kernel, num_warmup=_DRAWS, num_samples=_DRAWS, progress_bar=False), [], []
-    for seed in range(3 if timed else 1):
-        mcmc.run(jax.random.key(seed), **data)
-        parts.append(jax.device_get(mcmc.get_samples()))
-        marks.append(time.perf_counter())
-        mcmc.post_warmup_state = mcmc.last_state
-    sites = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-    top = np.column_stack(
-        [own.reshape(len(own), -1) for name, own in sites.items() if name not in case.local]
-    )
-    top = top[:, top.std(0) > 1e-6 * np.abs(top).mean(0)].astype(float)
-    ess = diagnose(top[None])[0].min() / len(parts)
-    return Fit(sites, top, ess, marks[0] - started, np.diff(marks).min(initial=np.inf), kernel)
+def _timed(kernel: Any, data: Data) -> Run:
+    jax.clear_caches()
+    stopwatch = Stopwatch()
+    with stopwatch.stage("running"):
+        mcmc = MCMC(kernel, num_warmup=_WARMUP, num_samples=_DRAWS, progress_bar=False)
+        mcmc.run(jax.random.key(0), **data)
+        sites = jax.device_get(mcmc.get_samples())
+    drawing = stopwatch.seconds["running"] * _DRAWS / (_WARMUP + _DRAWS)
+    return Run(sites, sum(stopwatch.seconds.values()), drawing, kernel)
 
 
-def _shift(ours: Fit, theirs: Fit) -> float:
+def _sampled(case: Case, data: Data) -> tuple[rabc.Posterior, Data]:
+    posterior = rabc.sample(rabc.from_numpyro(case.model, **data), ess=400, progress=False)
+    return posterior, {name: np.concatenate(own) for name, own in posterior.draws.items()}
+
+
+def _shift(ours: np.ndarray, theirs: np.ndarray) -> float:
     """The largest between two medians. The sd is taken from the quantiles, since some laws have none."""
-    sds = np.ptp(np.quantile(theirs.top, [0.1587, 0.8413], 0), axis=0) / 2
-    return float((np.abs(np.median(ours.top, 0) - np.median(theirs.top, 0)) / sds).max())
+    sds = np.ptp(np.quantile(theirs, [0.1587, 0.8413], 0), axis=0) / 2
+    return float((np.abs(np.median(ours, 0) - np.median(theirs, 0)) / sds).max())
 
 
 def measure(case: Case, seed: int = 0) -> dict[str, Any]:
-    data = case.data()
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", rabc.RobustABCWarning)
-        real = _fit(case, rabc.RobustABC, data)
-    simulated = case.simulated(data, {name: own[-1 - seed] for name, own in real.sites.items()}, seed)
-    nuts, clean = (_fit(case, kind, simulated, timed=True) for kind in (NUTS, rabc.RobustABC))
-    spoiled = _fit(case, rabc.RobustABC, case.spoiled(simulated, seed))
-    widths = [np.ptp(np.quantile(each.top, [0.025, 0.975], 0), axis=0) for each in (clean, nuts)]
+    real, sites = _sampled(case, data := case.data())
+    simulated = case.simulated(data, {name: own[-1 - seed] for name, own in sites.items()}, seed)
+    spoiled = _sampled(case, case.spoiled(simulated, seed))[1]
+    nuts, clean = (_timed(kind(case.model), simulated) for kind in (NUTS, rabc.RobustABC))
+    theirs, ours, moved = (_top(case, each, spoiled) for each in (nuts.sites, clean.sites, spoiled))
+    widths = [np.ptp(np.quantile(each, [0.025, 0.975], 0), axis=0) for each in (ours, theirs)]
+    ess = [float(diagnose(each[None])[0].min()) for each in (ours, theirs)]
     return {
         "data": case.source,
-        "method": real.kernel.method_used,
+        "method": real.method,
         "simulated": clean.kernel.method_used,
-        "median, sd": _shift(clean, nuts),
+        "median, sd": _shift(ours, theirs),
         "width": float((widths[0] / widths[1]).max()),
-        "with gross errors, sd": _shift(spoiled, clean),
-        "time": (clean.seconds + clean.drawing * max(nuts.ess / clean.ess - 1, 0)) / nuts.seconds,
+        "with gross errors, sd": _shift(moved, ours),
+        "time": (clean.seconds + clean.drawing * max(ess[1] / ess[0] - 1, 0)) / nuts.seconds,
         "seconds": [clean.seconds, nuts.seconds],
-        "ess": [clean.ess, nuts.ess],
-        "warnings": [str(each.message) for each in raised if each.category is rabc.RobustABCWarning],
+        "ess": ess,
+        "warnings": real.warnings,
     }
 
 

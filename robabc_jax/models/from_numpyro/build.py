@@ -98,7 +98,7 @@ def _efficient_fit(source: Source) -> _Fit | None:
     fit = _fit(source)
     if fit.rows.doubt > _MOST_DOUBT or hidden_coordinates(program, fit.start, fit.rows.used, reading.flat):
         return None
-    return fit if is_efficient(program, fit.start, fit.rows.used) else None
+    return fit if is_efficient(reading, fit.rows.position, fit.rows.used) else None
 
 
 @_building()

@@ -20,6 +20,7 @@ class RowsInUse(NamedTuple):
     warnings: tuple[WarningRecord, ...] = ()
     # The variance of a log scale between screenings, over that within one. ``used`` leaves it out.
     doubt: float = 0.0
+    position: np.ndarray | None = None  # of the fit to those rows
 
 
 def screen_rows(reading: Reading, y: np.ndarray, position: np.ndarray, scales: np.ndarray) -> RowsInUse:
@@ -43,4 +44,4 @@ def screen_rows(reading: Reading, y: np.ndarray, position: np.ndarray, scales: n
     guarded = verdict.guarded(reading, found.probabilities, acting, set())
     doubt = (chances * (1 - chances) * (np.minimum(scores**2, 25) - 1) ** 2).sum() / (2 * count)
     warnings = *found.warnings, *verdict.guard_warnings(reading, guarded)
-    return RowsInUse(reading.present & (chances[:rows] <= 0.5), guarded, warnings, float(doubt))
+    return RowsInUse(reading.present & (chances[:rows] <= 0.5), guarded, warnings, float(doubt), position)

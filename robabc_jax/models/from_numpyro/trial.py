@@ -1,16 +1,21 @@
 """Whether the paper's method would be efficient, judged from the likelihood's curvature and the prior."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import softmax
 
 from robabc_jax.core.compiling import UNOPTIMISED, jitted, on_cpu
 from robabc_jax.models.from_numpyro.hierarchy import information_root
 from robabc_jax.models.from_numpyro.program import Program
+from robabc_jax.models.from_numpyro.reading import Reading
 from robabc_jax.models.from_numpyro.start import prior_draws
 
 _POINTS = 256
 # The samplers propose from the likelihood. This share of its draws must stay effective under the prior.
 _EFFICIENT = 0.25
+# A shape such as Student's ν, if its log has a larger standard error, has no root in many simulated samples.
+_LOOSE = 0.5
 _FAR, _UNBOUNDED = 4.0, 20.0  # in prior sds
 
 
@@ -27,10 +32,13 @@ def _prior_scales(program: Program) -> tuple[np.ndarray, np.ndarray]:
     return middle, (high - low) / 1.349
 
 
-def is_efficient(program: Program, position: np.ndarray, used: np.ndarray) -> bool:
+def is_efficient(reading: Reading, position: Any, used: np.ndarray) -> bool:
     """A prior far from the data counts as such, since the paper's method can name it."""
+    program = reading.program
     spread = _spread(program, position, used, np.arange(program.size))
     (middle, scales), errors = _prior_scales(program), np.linalg.norm(spread, axis=1)
+    if any(errors[site.place].max() > _LOOSE for site in program.latent if site.name in reading.positive):
+        return False
     log_prior = jitted(Program.log_prior, on_cpu(UNOPTIMISED))
     points = position + np.random.default_rng(0).standard_normal((_POINTS, program.size)) @ spread.T
     with np.errstate(all="ignore"):
