@@ -7,9 +7,11 @@ from robabc_jax.core.errors import check_whole, warn
 from robabc_jax.core.estimation import default_simulations, solve
 from robabc_jax.core.model import Model, check_model
 from robabc_jax.core.trees import is_traced, seed_key, tracing
+from robabc_jax.fitting.choice import Trial, TrialFailed
 from robabc_jax.fitting.estimates import fit_model, numbers_of
 from robabc_jax.fitting.runtime import Runtime, check_seed
 from robabc_jax.results.estimate import Estimate
+from robabc_jax.samplers.methods import Request
 
 
 def estimate(
@@ -38,6 +40,11 @@ def estimate(
         problem = jax.tree.map(jnp.asarray, model.problem)
         target = solve(problem, seed_key(seed), simulations or default_simulations(problem))
         return numbers_of(model, target, jnp)
-    found = fit_model(model, Runtime.choose(model.problem, device, precision), seed, simulations)[1]
+    runtime = Runtime.choose(model.problem, device, precision)
+    try:
+        with Trial(model, Request()).estimating():
+            found = fit_model(model, runtime, seed, simulations)[1]
+    except TrialFailed as failed:
+        found = fit_model(failed.other(), runtime, seed)[1]
     warn(found.warnings)
     return found

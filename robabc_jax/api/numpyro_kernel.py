@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -115,10 +114,10 @@ class RobustABC(Configured, MCMCKernel):
                 model = from_numpyro(self, *args, **kwargs)
                 if model.problem.remainder is not None:
                     return model
-                with suppress(TrialFailed):
+                try:
                     return run_pilot(model, Request(method=self.method, ess=_PILOT_ESS), dtype)
-                assert model.other is not None
-                return model.other()
+                except TrialFailed as failed:
+                    return failed.other()
 
             # Parallel chains call this while JAX is tracing, which is a state of the thread alone.
             if tracing():

@@ -42,9 +42,8 @@ class SingleFit:
         path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
         try:
             return self._sample(model, request, path)
-        except TrialFailed:
-            assert model.other is not None
-            self.model = model.other()
+        except TrialFailed as failed:
+            self.model = failed.other()
             return self._sample(self.model, request, Path(f"{path}.screened") if path else None)
 
     def _sample(self, model: Model, request: Request, path: Path | None) -> Posterior:

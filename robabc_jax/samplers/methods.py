@@ -109,10 +109,17 @@ class Request:
                     f"not {self.acceptance}"
                 )
 
-    def name(self, smooth: bool) -> str:
-        """The method for a model whose summary is or is not continuous in θ."""
+    @property
+    def open(self) -> bool:
+        """Whether any robust method would do."""
+        return self.method == "auto" and self.bandwidth is None and self.acceptance is None
+
+    def name(self, smooth: bool, equations: bool = True) -> str:
+        """The method for a model whose summary, if it has one, is or is not continuous in θ."""
         if self.method != "auto":
             return self.method
+        if not equations:
+            return "screened"
         if self.bandwidth == 0:
             return "exact"
         return "adjusted" if not smooth else "mcmc" if self.bandwidth or self.acceptance else "exact"

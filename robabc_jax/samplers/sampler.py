@@ -144,7 +144,7 @@ class Sampler(ABC):
 def choose_sampler(
     request: Request, problem: Problem, smooth: bool, *, fewest_blocks: int = 2, markov: bool = False
 ) -> Sampler:
-    name = "screened" if problem.remainder and request.method == "auto" else request.name(smooth)
+    name = request.name(smooth, problem.remainder is None)
     kind: type[Sampler] = METHODS[name].sampler
     if reason := kind.refusal(problem, smooth):
         raise InputError(reason)
