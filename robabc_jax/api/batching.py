@@ -12,6 +12,7 @@ from robabc_jax.api.options import check_names, options_of
 from robabc_jax.batches.engine import Settings, run_batch
 from robabc_jax.batches.jobs import Jobs, jobs_of_formula, jobs_of_models
 from robabc_jax.core.errors import InputError, check_whole, warn
+from robabc_jax.core.hardware import plan_for
 from robabc_jax.core.model import Model
 from robabc_jax.fitting.runtime import check_precision, check_seed, find_devices
 from robabc_jax.results.batch import Batch
@@ -72,7 +73,7 @@ def batch(
     if reduce is not None and out is not None and not draws:
         raise InputError("reduce with out needs draws=True, or a resumed batch could not reduce its fits")
     devices = [each for each in find_devices(device) if each.process_index == jax.process_index()]
-    precision = check_precision(precision, devices[0].platform)
+    precision = check_precision(precision, plan_for(devices[0]))
     jobs = _jobs(fits, data, by, responses, options)
 
     settings = Settings(request, seed, precision, simulations, weights, draws, memory, device, devices)

@@ -39,7 +39,8 @@ def estimate(
     if tracing() or is_traced(model):
         problem = jax.tree.map(jnp.asarray, model.problem)
         target = solve(problem, seed_key(seed), simulations or default_simulations(problem))
-        return numbers_of(model, target, jnp)
+        with jax.default_matmul_precision("highest"):
+            return numbers_of(model, target, jnp)
     runtime = Runtime.choose(model.problem, device, precision)
     try:
         with Trial(model, Request()).estimating():

@@ -6,6 +6,7 @@ from typing import Any
 from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import check_choice
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
 from robabc_jax.formula.builders import FAMILIES, model_from_design
 from robabc_jax.formula.designs import compile_formula
@@ -15,6 +16,7 @@ from robabc_jax.storage.identity import given_to_formula
 from robabc_jax.tables.table import as_table
 
 
+@on_the_host()
 def from_formula(
     formula: str,
     data: Any,

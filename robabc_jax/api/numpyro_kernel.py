@@ -16,7 +16,7 @@ from robabc_jax.core.compiling import jitted, transient
 from robabc_jax.core.errors import InputError, warn
 from robabc_jax.core.model import Model
 from robabc_jax.core.remainder import Screening
-from robabc_jax.core.trees import full_precision, on_host, tracing
+from robabc_jax.core.trees import on_host, tracing
 from robabc_jax.fitting import numpyro_chains
 from robabc_jax.fitting.choice import TrialFailed
 from robabc_jax.fitting.estimates import fit_model
@@ -101,7 +101,7 @@ class RobustABC(Configured, MCMCKernel):
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         given = self.model, model_args, model_kwargs or {}
-        return transient(full_precision(partial(constrain_fn, *given, return_deterministic=True)))
+        return transient(partial(constrain_fn, *given, return_deterministic=True))
 
     def _prepare(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Pilot | Model:
         """Sequential chains each call ``init``, and share one pilot."""

@@ -12,6 +12,7 @@ from robabc_jax.api.batching import batch
 from robabc_jax.api.formulas import from_formula
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design, design_options
@@ -28,6 +29,7 @@ class _Source(NamedTuple):
     build: Callable[[np.ndarray], Model]
 
 
+@on_the_host()
 def sensitivity(
     source: Any,
     data: Any = None,

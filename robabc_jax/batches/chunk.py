@@ -13,6 +13,7 @@ import numpy as np
 
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
+from robabc_jax.core.hardware import on_the_host, plan_for
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, seed_key, stack, take
@@ -64,15 +65,13 @@ class _Fit:
     pool: Pool | None = None
 
 
-def footprint(model: Model, request: Request, platform: str) -> int:
-    """A generous estimate of the bytes that one fit holds while its chunk is under way."""
+def footprint(model: Model, request: Request) -> int:
+    """A generous estimate of the bytes that one fit holds on the host while its chunk is under way."""
     problem = model.problem
     arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
     ess, size = request.ess or 4000, problem.parameters.size
     chains, noise = request.chains or max(4, ess // 100), math.prod(problem.noise_shape)
-    # A CPU works on one fit at a time; an accelerator holds the temporaries of all.
-    temporaries = 0 if platform == "cpu" else 32 * size * max(2**15, chains * noise)
-    return 40 * arrays + 48 * chains * noise + 130 * ess * size + temporaries
+    return 40 * arrays + 48 * chains * noise + 130 * ess * size
 
 
 def _is_built_in(model: Model) -> bool:
@@ -107,8 +106,8 @@ class Fitter:
     stop: threading.Event = field(default_factory=threading.Event)
 
     def __post_init__(self) -> None:
-        self.platform = self.devices[0].platform
-        self._workers = Workers(self.devices, _CPU_WIDTH if self.platform == "cpu" else self.width)
+        self.wide = plan_for(self.devices[0]) != "cpu"
+        self._workers = Workers(self.devices, self.width if self.wide else _CPU_WIDTH)
         self._one_by_one = Workers(self.devices, 1)
 
     def __call__(self, labels: Sequence[str], checkpoint: Checkpoint) -> list[Outcome]:
@@ -118,7 +117,7 @@ class Fitter:
                 for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
                     runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
                     turn = nullcontext() if _is_built_in(alike[0].model) else self.users_code
-                    with turn, runtime.using(runtime.estimating):
+                    with turn, runtime.hosting():
                         solved = self._estimate(alike, runtime, outcomes)
                         for fits in _grouped(solved, lambda fit: bool(fit.target.smooth)):
                             self._sample(fits, runtime, checkpoint, outcomes)
@@ -145,11 +144,11 @@ class Fitter:
         held: list[_Fit] = []
         size = 0
         for label in labels:
-            with self.users_code, self._failing(label, outcomes):
+            with self.users_code, on_the_host(), self._failing(label, outcomes):
                 model = serving(self.build(label), self.request)
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.seed, label), identity))
-                size += footprint(model, self.request, self.platform)
+                size += footprint(model, self.request)
             if size >= self.memory:
                 yield held
                 held, size = [], 0
@@ -157,7 +156,7 @@ class Fitter:
 
     def _workers_for(self, problem: Problem) -> Workers:
         # Spare items are solved too, which for large data costs more than a call.
-        return self._one_by_one if self.platform == "cpu" and problem.y.size > 2048 else self._workers
+        return self._one_by_one if not self.wide and problem.y.size > 2048 else self._workers
 
     def _estimate(self, fits: list[_Fit], runtime: Runtime, outcomes: dict[str, Outcome]) -> list[_Fit]:
         problems = [on_host(fit.model.problem, runtime.estimating) for fit in fits]
@@ -172,9 +171,8 @@ class Fitter:
             with self._failing(fit, outcomes):
                 fit.target = take(targets, (index, ...))
                 if not fit.target.converged or fit.target.flat:
-                    fit.target = on_host(
-                        solve(problems[index], keys[index], simulations, cpu=self.platform == "cpu")
-                    )
+                    with runtime.using(runtime.estimating):
+                        fit.target = on_host(solve(problems[index], keys[index], simulations, lightly=True))
                 check_converged(fit.model, fit.target)
                 solved.append(fit)
         return solved
@@ -185,7 +183,9 @@ class Fitter:
         problem = fits[0].model.problem
         for fit in fits:
             with self._failing(fit, outcomes):
-                sampler = choose_sampler(self.request, problem, bool(fit.target.smooth), fewest_blocks=1)
+                sampler = choose_sampler(
+                    self.request, problem, bool(fit.target.smooth), wide=runtime.wide, alone=False
+                )
         if fits[0].label in outcomes:
             return
         workers, ready = self._workers_for(problem), []

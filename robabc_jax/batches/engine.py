@@ -15,6 +15,7 @@ import jax
 from robabc_jax.batches.chunk import FAILURES, Fitter, footprint
 from robabc_jax.batches.jobs import Jobs
 from robabc_jax.batches.resuming import Earlier, earlier_chains, earlier_fits, holds
+from robabc_jax.core.hardware import on_the_host, plan_for
 from robabc_jax.core.model import Model
 from robabc_jax.core.threads import cores
 from robabc_jax.core.warning_records import Kind, WarningRecord
@@ -51,6 +52,7 @@ class Settings:
     devices: list[Any]  # this host's
 
 
+@on_the_host()
 def run_batch(
     jobs: Jobs,
     settings: Settings,
@@ -151,12 +153,11 @@ def _with_model(posterior: Posterior, jobs: Jobs, label: str, model: Model | Non
 
 def _chunk_size(jobs: Jobs, pending: list[str], request: Request, devices: list[Any], memory: float) -> int:
     """By the first model that can be built. A chunk of larger ones is split as it is fitted."""
-    platform = devices[0].platform
-    size = _FITS_A_CORE * min(cores(), 16) if platform == "cpu" else _FITS_A_DEVICE * len(devices)
+    size = _FITS_A_CORE * min(cores(), 16) if plan_for(devices[0]) == "cpu" else _FITS_A_DEVICE * len(devices)
     size = min(size, math.ceil(len(pending) / jax.process_count()))
     for label in pending[:8]:
         with suppress(*FAILURES):
-            size = min(size, int(memory // footprint(jobs.build(jobs.keys[label]), request, platform)))
+            size = min(size, int(memory // footprint(jobs.build(jobs.keys[label]), request)))
             break
     return max(1, min(map(json.loads, hosts.exchange(json.dumps(size).encode()))))
 

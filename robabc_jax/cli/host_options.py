@@ -5,6 +5,7 @@ import io
 import os
 import re
 import sys
+from collections.abc import Mapping
 
 from robabc_jax.core.errors import InputError
 
@@ -49,6 +50,7 @@ def join_hosts(args: argparse.Namespace) -> bool:
             address,
             count,
             number,
+            local_device_ids=local_devices(os.environ) if scheduled else None,
             cluster_detection_method=None if scheduled else "deactivate",
             # JAX would listen on every interface, even for a run on one machine.
             coordinator_bind_address=address if address and _LOOPBACK.fullmatch(address) else None,
@@ -62,6 +64,31 @@ def join_hosts(args: argparse.Namespace) -> bool:
         raise InputError(f"Cannot join the other hosts: {error}") from error
     _keep_output_clean()
     return True
+
+
+def local_devices(environment: Mapping[str, str]) -> list[int] | None:
+    """The GPUs of this process, as JAX takes them: none named is all that it can see.
+
+    Left to itself, JAX gives a scheduler's process the one GPU with its rank on the host.
+    """
+    if "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    if sharing := environment.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        processes, rank = int(sharing), int(environment.get("OMPI_COMM_WORLD_LOCAL_RANK", 0))
+    elif tasks := environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE"):
+        # Such as "2(x3),1".
+        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", tasks)
+        by_host = [int(count) for count, times in runs for _ in range(int(times or 1))]
+        processes = by_host[min(int(environment.get("SLURM_NODEID", 0)), len(by_host) - 1)]
+        rank = int(environment.get("SLURM_LOCALID", 0))
+    else:
+        hosts = environment.get("SLURM_STEP_NUM_NODES") or environment.get("SLURM_NNODES")
+        return [] if hosts and hosts == environment.get("SLURM_NTASKS") else None
+    visible = len([each for each in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if each])
+    # A process that sees fewer GPUs than its host has processes was given its own by the scheduler.
+    if processes == 1 or 0 < visible < processes:
+        return []
+    return list(range(rank, visible, processes)) or None
 
 
 def _keep_output_clean() -> None:

@@ -16,10 +16,11 @@ from robabc_jax.cli import commands
 from robabc_jax.cli.answers import add_answer_options
 from robabc_jax.cli.batch_command import add_batch_options, batch
 from robabc_jax.cli.cache import cache_folder, compilation_cache, remove_damaged
+from robabc_jax.cli.doctor import doctor
 from robabc_jax.cli.host_options import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
 from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_sigterm
-from robabc_jax.cli.run_options import add_run_options
+from robabc_jax.cli.run_options import add_device_option, add_run_options
 from robabc_jax.cli.supervisor import can_supervise, listen, supervise
 from robabc_jax.cli.table_options import add_table_options
 from robabc_jax.core.errors import ConvergenceError, InputError, PriorWarning, RobustABCWarning
@@ -46,10 +47,15 @@ def build_parser() -> argparse.ArgumentParser:
         ("show", commands.show, "a saved posterior, and further answers from it"),
         ("compare", commands.compare, "robust beside classical: do outliers drive the result?"),
         ("batch", batch, "one model for many responses or subsets"),
+        ("doctor", doctor, "check and time this machine's devices, in a report for an issue"),
     ):
         command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)
         command.set_defaults(run=run)
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        if name == "doctor":
+            add_device_option(command)
+            command.set_defaults(no_cache=True)
+            continue
         if name not in ("demo", "batch"):
             command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
         if name in ("fit", "show"):
@@ -116,6 +122,13 @@ def _show_warning(message: Warning | str, category: type[Warning], *place: Any) 
         sys.stderr.write(warnings.formatwarning(message, category, *place[:2]))
 
 
+def _leave_accelerators_alone() -> None:
+    """Merely starting a TPU locks it, and a GPU's driver takes memory."""
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+
+
 def _run(args: argparse.Namespace, *, supervised: bool) -> int:
     joined = False
     try:
@@ -125,6 +138,8 @@ def _run(args: argparse.Namespace, *, supervised: bool) -> int:
             warnings.simplefilter("always", PriorWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             stack.enter_context(compilation_cache(not args.no_cache))  # It sees warnings first.
+            if supervised and getattr(args, "device", None) == "cpu":
+                _leave_accelerators_alone()
             joined = join_hosts(args)  # It takes over SIGTERM.
             if supervised:
                 listen()

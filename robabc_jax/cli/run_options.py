@@ -29,6 +29,10 @@ def add_run_options(parser: argparse.ArgumentParser, *, sampling: bool = True) -
     group.add_argument("--no-cache", action="store_true", help="do not keep compiled programs on disk")
 
 
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", **_COMPUTING["device"])
+
+
 def run_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of ``sample`` or ``estimate`` that were given."""
     return {

@@ -16,7 +16,7 @@ from robabc_jax.core.problem import Problem
 from robabc_jax.core.remainder import Remainder
 from robabc_jax.core.screening import Goals
 from robabc_jax.core.summary import Summary, summary_at
-from robabc_jax.core.trees import as_key, full_precision, is_traced, pytree
+from robabc_jax.core.trees import as_key, is_traced, pytree
 
 # Distances of the equations from zero, in their own standard deviations.
 _ROOT_TOLERANCE = {np.dtype("float64"): 1e-5, np.dtype("float32"): 5e-3}
@@ -85,7 +85,6 @@ def _anchor_gain(root: Root, sensitivity: Array) -> Array:
     return projection @ jnp.linalg.inv(mean) * weights
 
 
-@full_precision
 def build_target(problem: Problem, root: Root, key_data: Array, simulations: int) -> Target:
     """Fix the summary at a candidate root, standardise it, and judge the candidate."""
     position, key, extensions = root.position, as_key(key_data), problem.functions.extensions
@@ -171,25 +170,25 @@ def solve_from(
     simulations: int,
     *,
     constrained: bool = True,
-    cpu: bool = False,
+    lightly: bool = False,
 ) -> Target:
-    """Newton's method from one start. Works under ``jit`` and ``vmap``, but not with ``cpu``'s options."""
+    """Newton's method from one start. Works under ``jit`` and ``vmap``, unless compiled ``lightly``."""
     if problem.remainder is not None:
         return _located(problem, problem.remainder)
-    small = cpu and problem.y.size * problem.parameters.size <= _SMALL
+    small = lightly and problem.y.size * problem.parameters.size <= _SMALL
     root = jitted(find_root, UNOPTIMISED if small else {})(problem, start, np.bool_(constrained))
     return jitted(build_target, BRIEF if small else {}, (3,))(problem, root, key_data, simulations)
 
 
-def solve(problem: Problem, key_data: Any, simulations: int, *, cpu: bool = False) -> Target:
+def solve(problem: Problem, key_data: Any, simulations: int, *, lightly: bool = False) -> Target:
     """``solve_from`` the model's start, else from a rescued one."""
 
     def again(needed: Any) -> Target:
         from robabc_jax.core.rescue import rescue  # Optax is imported only when it is needed.
 
-        return solve_from(problem, rescue(problem, key_data, needed), key_data, simulations, cpu=cpu)
+        return solve_from(problem, rescue(problem, key_data, needed), key_data, simulations, lightly=lightly)
 
-    target = solve_from(problem, problem.start, key_data, simulations, cpu=cpu)
+    target = solve_from(problem, problem.start, key_data, simulations, lightly=lightly)
     if not is_traced(target):
         return target if target.converged and not target.flat else again(np.True_)
     if problem.functions.extensions.standardised or problem.remainder is not None:

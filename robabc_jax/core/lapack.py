@@ -3,21 +3,19 @@
 Given a batch of matrices, jaxlib's CPU kernels hand shares of it to XLA's thread pool and block until those
 are done. Once as many such calls are under way as the pool has threads, from one program or from several,
 all wait for ever. A single matrix is factorised on the calling thread.
-
-``vmap`` and autodiff make batches out of sight, in users' functions too. So the loop is put in afterwards,
-on the traced program.
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache, partial, wraps
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Primitive
+
+from robabc_jax.core.rewriting import operand_shapes
 
 # JAX's primitives that a CPU runs in LAPACK, and the number of axes that one problem's first operand has.
 ROUTINES = dict.fromkeys(
@@ -31,50 +29,13 @@ ROUTINES = dict.fromkeys(
 _LOOP = "robabc_matrix_by_matrix"
 
 
-def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, with a loop in place of each batched LAPACK call on a CPU, also under ``vmap``."""
-
-    @wraps(function)
-    def rewritten(*args: Any, **kwargs: Any) -> Any:
-        program, shapes = jax.make_jaxpr(partial(function, *args, **kwargs), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(_rewrite(program, {}))())
-
-    return rewritten
-
-
-def _rewrite(node: Any, done: dict[int, Any]) -> Any:
-    """Any parameter of an equation. What holds no LAPACK call stays the same object, for JAX's caches."""
-    if id(node) in done:
-        return done[id(node)]
-    if isinstance(node, tuple):
-        parts = [_rewrite(part, done) for part in node]
-        found = node if _same(parts, node) else getattr(node, "_make", tuple)(parts)
-    elif isinstance(node, Jaxpr):
-        equations = [_rewrite_equation(equation, done) for equation in node.eqns]
-        found = node if _same(equations, node.eqns) else node.replace(eqns=equations)
-    elif isinstance(node, ClosedJaxpr):
-        inner = _rewrite(node.jaxpr, done)
-        found = node if inner is node.jaxpr else ClosedJaxpr(inner, node.consts)
-    else:
-        return node
-    done[id(node)] = found
-    return found
-
-
-def _same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
-
-
-def _rewrite_equation(equation: JaxprEqn, done: dict[int, Any]) -> JaxprEqn:
+def matrix_by_matrix(equation: JaxprEqn) -> JaxprEqn | None:
+    """A rule of ``rewriting``: a loop in place of each batched LAPACK call on a CPU, also under ``vmap``."""
     parameters = equation.params
     if equation.primitive.name in ROUTINES:
-        shapes = tuple(jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars)  # type: ignore[attr-defined]
-        loop = _looping(equation.primitive, tuple(parameters.items()), shapes)
-        return equation.replace(primitive=loop.primitive, params=loop.params)
-    if "call" in parameters and parameters["call"].jaxpr.debug_info.func_name == _LOOP:
-        return equation
-    rewritten = {name: _rewrite(value, done) for name, value in parameters.items()}
-    return equation if _same(rewritten.values(), parameters.values()) else equation.replace(params=rewritten)
+        return _looping(equation.primitive, tuple(parameters.items()), operand_shapes(equation))
+    in_place = "call" in parameters and parameters["call"].jaxpr.debug_info.func_name == _LOOP
+    return equation if in_place else None
 
 
 @lru_cache(maxsize=1024)

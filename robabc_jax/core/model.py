@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution
 
 from robabc_jax.core.default_reporter import DefaultReporter
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.parameters import NamedParameters, Parameters, Theta
 from robabc_jax.core.problem import Extensions, Functions, Problem
@@ -66,6 +67,7 @@ class Model:
     screen: Screen | None
     other: "Callable[[], Model] | None"  # builds it with equations if it has none, or else without
 
+    @on_the_host()
     def __init__(
         self,
         estimating_function: Callable[[Theta, Array, Any], Array],
@@ -189,7 +191,7 @@ def _start(parameters: NamedParameters, start: Any, traced: bool) -> Any:
     values = start_values(start)
     if traced:
         return parameters.position_of(values)
-    with jax.enable_x64(jax.default_backend() != "tpu"):
+    with on_the_host(x64=True):
         position = on_host(parameters.position_of(values), np.float64)
     if not is_traced(position) and not np.isfinite(position).all():
         raise InputError(f"start must be finite and inside the support of the prior, not {values}")

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.trees import full_precision
 
 _MOST_EVALUATIONS = 80
 _SMALLEST_DAMPING = 2.0**-12
@@ -37,7 +36,6 @@ class _State(NamedTuple):
     root: Root
 
 
-@full_precision
 def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
     """Solve Ψ(y; θ) = 0 from ``start``.
 

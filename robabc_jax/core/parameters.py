@@ -19,6 +19,7 @@ from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.ordering import as_given, in_order
 from robabc_jax.core.profiles import GRID, Profile
 from robabc_jax.core.trees import in_blocks, is_traced, pytree, static
 
@@ -138,7 +139,7 @@ _report_jacobian = jitted(jax.jacfwd(_flat_theta, argnums=1))
 class NamedParameters(Parameters):
     """Independent named priors, each mapped to the real line by NumPyro's bijection for its support."""
 
-    priors: tuple[Distribution, ...]
+    ordered: tuple[Any, ...]  # the priors, ``in_order``
     names: tuple[str, ...] = static()
     free_shapes: tuple[tuple[int, ...], ...] = static()
 
@@ -152,7 +153,11 @@ class NamedParameters(Parameters):
             if prior.support.is_discrete:
                 raise InputError(f"the prior of {name!r} is discrete; parameters must be continuous")
         shapes = tuple(tuple(biject_to(p.support).inverse_shape(p.shape())) for p in priors.values())
-        return cls(tuple(priors.values()), tuple(priors), shapes)
+        return cls(in_order(tuple(priors.values())), tuple(priors), shapes)
+
+    @property
+    def priors(self) -> tuple[Distribution, ...]:
+        return as_given(self.ordered)
 
     @property
     def blocks(self) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from robabc_jax.core.compiling import jitted
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.problem import Problem
 
 
@@ -21,5 +22,5 @@ def replicate(
 ) -> np.ndarray:
     """``(draws, y.size)``: a response for each draw of ``theta``, at the covariates that the model holds."""
     noise = generator.standard_normal((draws, math.prod(problem.noise_shape)))
-    with jax.enable_x64(jax.default_backend() != "tpu"):
+    with on_the_host(x64=True):
         return np.asarray(_simulate(problem, theta, noise)).reshape(draws, -1)

@@ -10,14 +10,13 @@ from robabc_jax.core import moments
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.summary import summary_at
-from robabc_jax.core.trees import as_key, full_precision
+from robabc_jax.core.trees import as_key
 
 _ITERATIONS = 150
 _SETTLED = 1e-3  # in standard errors
 
 
 @jitted
-@full_precision
 def rescue(problem: Problem, key_data: Array, needed: Array) -> Array:
     """Follow the scoring direction H⁻¹Ψ with Rprop.
 

@@ -1,15 +1,15 @@
-"""Small tools for pytrees, and for the precision they are computed in."""
+"""Small tools for pytrees."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from robabc_jax.core.hardware import on_the_host
+
 T = TypeVar("T")
-P = ParamSpec("P")
 
 _BLOCK_ROWS = 2048
 _HEAVY, _SHARING_LANES, _MOST_SHARING = 40, 8, 2**16
@@ -33,7 +33,8 @@ def is_traced(tree: Any) -> bool:
 
 def tracing() -> bool:
     """Whether this thread is inside ``jit`` or the like, where even constants become abstract."""
-    return is_traced(jax.device_put(0.0))
+    with on_the_host():
+        return is_traced(jax.device_put(0.0))
 
 
 def on_host(tree: T, dtype: Any = None) -> T:
@@ -83,17 +84,6 @@ def in_blocks(function: Callable[[Any, Any], Any], shared: Any, rows: np.ndarray
     """A jitted ``function(shared, rows)`` on blocks of one size, so that more rows compile nothing."""
     blocks = np.resize(rows, (-(-len(rows) // _BLOCK_ROWS), _BLOCK_ROWS, *rows.shape[1:]))
     return np.concatenate([function(shared, block) for block in blocks])[: len(rows)]
-
-
-def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep accelerators from rounding the inputs of matrix products to 16 or 19 bits."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def seed_key(*words: int) -> np.ndarray:

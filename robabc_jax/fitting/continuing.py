@@ -52,6 +52,10 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
     first = fit.sampler
     if first.fallback is not None and chains.get("kernel", first.unnamed_kernel) == first.fallback.kernel:
         fit.sampler = first.fallback
+    # Chains that began on another kind of device keep their blocks.
+    blocks, *_, lanes = chains["progress"]["states"][0].shape
+    shape = replace(fit.sampler.driver.shape, blocks=blocks, lanes=lanes)
+    fit.sampler = replace(fit.sampler, driver=replace(fit.sampler.driver, shape=shape))
     run = restored(fit.fresh(), chains, fit.pool and fit.pool.screenings)
     if run is not None and not (same_engine and distances is not None and distances.max() <= _ROUNDING):
         run = _burnt_in(fit, run, after_call)
@@ -67,7 +71,12 @@ def _burnt_in(fit: Sampling, run: Progress, after_call: Callable[[], None]) -> P
     driver = replace(fit.sampler.driver, ess=1, hurry=None)
     with fit.runtime.using(fit.dtype):
         driver.run(
-            stack([fit.target]), [(*fit.stream, 1)], [trial], lambda *_: (np.inf, 1), fit.workers, after_call
+            stack([fit.target]),
+            [(*fit.stream, 1)],
+            [trial],
+            lambda due: [(np.inf, 1)] * len(due),
+            fit.workers,
+            after_call,
         )
     if run.draws:
         stored, fresh = (

@@ -64,18 +64,16 @@ def fit_model(
     """The solved problem for the samplers, and the estimate for the user."""
     problem = on_host(model.problem, runtime.estimating)
     key_data, simulations = seed_key(seed), simulations or default_simulations(problem)
-    cpu = runtime.devices[0].platform == "cpu"
     with runtime.using(runtime.estimating):
-        target = on_host(solve(problem, key_data, simulations, cpu=cpu))
+        target = on_host(solve(problem, key_data, simulations, lightly=True))
         check_converged(model, target)
         root: Any = target.position
         if target.on_boundary:
-            beyond = solve_from(problem, root, key_data, simulations, constrained=False, cpu=cpu)
+            beyond = solve_from(problem, root, key_data, simulations, constrained=False, lightly=True)
             root = np.asarray(beyond.position) if beyond.converged else None
-        # Standard errors need only a few screenings.
-        return target, describe_estimate(
-            model, target, root, draw_pool(model, target, runtime, (seed,), 1, 1)
-        )
+    pool = draw_pool(model, target, runtime, (seed,), 1, 1)  # Standard errors need only a few screenings.
+    with runtime.hosting():
+        return target, describe_estimate(model, target, root, pool)
 
 
 def check_converged(model: Model, target: Target) -> None:

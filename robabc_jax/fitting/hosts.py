@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.ordering import as_given, in_order
 from robabc_jax.core.trees import on_host
 from robabc_jax.samplers.workers import across_devices
 from robabc_jax.storage.archive import pack, unpack
@@ -59,13 +60,13 @@ def as_on_first(tree: T) -> T:
     """A pytree of arrays with the first host's numbers. They are sent only if the hosts' differ."""
     if jax.process_count() == 1:
         return tree
-    leaves, structure = jax.tree.flatten(on_host(tree))
+    leaves, structure = jax.tree.flatten(on_host(in_order(tree)))
     image = pack({"leaves": leaves})
     if len(set(exchange(hashlib.sha256(image).digest()))) == 1:
         return tree
     if len(set(exchange(repr([(leaf.shape, leaf.dtype.str) for leaf in leaves]).encode()))) > 1:
         raise InputError("The hosts built models of different shapes. Install the same versions on each.")
-    return jax.tree.unflatten(structure, unpack(on_first(lambda: image), "leaves"))
+    return as_given(jax.tree.unflatten(structure, unpack(on_first(lambda: image), "leaves")))
 
 
 def check_hosts_agree(identity: Identity) -> None:

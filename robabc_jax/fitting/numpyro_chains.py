@@ -9,7 +9,7 @@ from numpyro.util import is_prng_key
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.remainder import Chain, Screening
-from robabc_jax.core.trees import full_precision, pytree, static, take
+from robabc_jax.core.trees import pytree, static, take
 from robabc_jax.fitting.numpyro_pilot import Settings
 from robabc_jax.samplers.loop import Advance, Block
 
@@ -103,12 +103,10 @@ class ScreenedChains:
 
 
 @jitted
-@full_precision
 def start(chains: TunedChains | ScreenedChains, rng_key: Array) -> Draw:
     return chains.start(rng_key)
 
 
 @jitted
-@full_precision
 def step(chains: TunedChains | ScreenedChains, rng_key: Array) -> Draw:
     return chains.step(rng_key)

@@ -52,7 +52,7 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     trial = Trial(model, request)
     with trial.estimating():
         target, found = fit_model(model, runtime, 0)
-    sampler = choose_sampler(request, problem, bool(target.smooth), markov=True)
+    sampler = choose_sampler(request, problem, bool(target.smooth), wide=runtime.wide, markov=True)
     _check_precision(target, dtype)
     fit = Sampling(
         model, problem, target, sampler, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
@@ -63,7 +63,7 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     trial.judge(fit)
     sampler, run = fit.sampler, fit.progress
     posterior, targets = assemble(fit, found, seed=0, seconds={}), stack([fit.target])
-    with runtime.using(runtime.estimating):
+    with runtime.hosting():
         correction = _correction(model, sampler, run, target.position)
 
     draws_an_effective = run.kept * sampler.driver.shape.chains / max(run.ess, 1)

@@ -16,7 +16,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.screening import Goals, Screen
 from robabc_jax.core.summary import Summary
-from robabc_jax.core.trees import full_precision, on_host
+from robabc_jax.core.trees import on_host
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.diagnostics import diagnose
 
@@ -50,7 +50,6 @@ class Pool(NamedTuple):
         return replace(target, goals=self.goals)
 
 
-@full_precision
 def _summarise(problem: Problem, summary: Summary, position: Array, responses: Array) -> Array:
     return summary.of_responses(problem, position, responses)
 
@@ -64,9 +63,9 @@ def draw_pool(
         return None
     slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), MOST_SLOTS), len(target.position)
     lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
-    program = jitted(_summarise, BRIEF if runtime.devices[0].platform == "cpu" else {})
+    program = jitted(_summarise, BRIEF)
 
-    with runtime.using(runtime.estimating):
+    with runtime.hosting():
         summarise = partial(program, *jax.device_put((problem, target.summary, target.position)))
 
         def summaries(responses: np.ndarray) -> np.ndarray:

@@ -14,11 +14,14 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, stack
 from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.fitting.device_checks import choose_draws, diagnose_draws
 from robabc_jax.fitting.pooling import OFFSET, Pool
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.samplers.driver import Progress
+from robabc_jax.samplers.kernel import Kept
 from robabc_jax.samplers.methods import METHODS
+from robabc_jax.samplers.resampling import resampled
 from robabc_jax.samplers.sampler import Sampler
 from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage.checkpoint import Chains, stored
@@ -47,13 +50,13 @@ class Sampling:
     pool: Pool | None = None  # of a screened model
     progress: Progress = field(init=False)
     conflicts: list[Conflict] = field(init=False)
-    _checked: tuple[np.ndarray, Checked] | None = field(init=False, default=None)
+    _checked: tuple[Kept | None, Any] = field(init=False, default=(None, None))
     _targets: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.pool is not None:
             self.solved = self.pool.pooled(self.solved)
-        with self.runtime.using(self.runtime.estimating):
+        with self.runtime.hosting():
             self.conflicts = find_conflicts(self.model, self.solved)
         if METHODS[self.sampler.name].robust and not all(each.reachable for each in self.conflicts):
             raise ConvergenceError(
@@ -103,14 +106,18 @@ class Sampling:
 
     def checked(self) -> Checked:
         """The draws so far. The posterior takes them from the last check, so each is made once."""
-        draws = self.sampler.driver.unweighted(self.progress).draws
-        if self._checked is None or self._checked[0] is not draws:
-            with self.runtime.using(self.runtime.estimating):
-                values = self.model.problem.parameters.report(
-                    self.sampler.positions(self.model.problem, draws)
-                )
-            self._checked = draws, Checked(values, *diagnose(values))
+        check([self])
         return self._checked[1]
+
+    @property
+    def is_checked(self) -> bool:
+        return self.progress.unweighted is not None and self._checked[0] is self.progress.unweighted
+
+    def values(self) -> np.ndarray:
+        """The draws so far, as they are reported."""
+        problem, draws = self.model.problem, self.sampler.driver.unweighted(self.progress).draws
+        with self.runtime.hosting():
+            return problem.parameters.report(self.sampler.positions(problem, draws))
 
     def worst_diagnostics(self) -> tuple[float, float]:
         """The smallest ESS and the largest R-hat. The screenings' error counts if draws can offset it."""
@@ -135,6 +142,26 @@ class Sampling:
             self.progress.calls, self.progress.iterations = tried.calls, tried.iterations
 
 
+def check(fits: Sequence[Sampling]) -> None:
+    """Resample and diagnose the fits that have new draws. An accelerator takes them all at once."""
+    if not (fits := [fit for fit in fits if not fit.is_checked]):
+        return
+    if fits[0].runtime.wide:
+        workers, kept = fits[0].workers.local, [fit.sampler.driver.kept(fit.progress) for fit in fits]
+        with fits[0].runtime.using(np.dtype(np.float32)):
+            weights = {
+                place: own.log_weights for place, own in enumerate(kept) if own.log_weights is not None
+            }
+            chosen = dict(zip(weights, choose_draws(workers, list(weights.values())), strict=True))
+            for place, fit in enumerate(fits):
+                fit.progress.unweighted = resampled(kept[place], chosen.get(place))
+            found = diagnose_draws(workers, values := [fit.values() for fit in fits])
+    else:
+        found = list(map(diagnose, values := [fit.values() for fit in fits]))
+    for fit, own, diagnostics in zip(fits, values, found, strict=True):
+        fit._checked = fit.progress.unweighted, Checked(own, *diagnostics)
+
+
 def run_fits(
     fits: Sequence[Sampling],
     after_call: Callable[[], None] = lambda: None,
@@ -146,9 +173,12 @@ def run_fits(
     """
 
     def run(alike: list[Sampling]) -> None:
-        def worst(index: int) -> tuple[float, float]:
-            ess, r_hat = agreed(alike[index].worst_diagnostics())
-            return float(ess), float(r_hat)
+        def worst(due: list[int]) -> list[tuple[float, float]]:
+            check([alike[index] for index in due])
+            return [
+                (float(ess), float(r_hat))
+                for ess, r_hat in (agreed(alike[i].worst_diagnostics()) for i in due)
+            ]
 
         first, streams, runs = alike[0], [fit.stream for fit in alike], [fit.progress for fit in alike]
         with first.runtime.using(first.dtype):

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from robabc_jax.core.errors import ArgumentError, InputError, check_whole
+from robabc_jax.core.hardware import on_the_host, plan_for, running_on
 from robabc_jax.core.problem import Problem
 
 _EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
@@ -26,16 +27,22 @@ class Runtime:
     def choose(cls, problem: Problem, device: str | None, precision: str | None) -> "Runtime":
         """By default θ̃ is found in float64, and a model that is standardised is sampled in float32."""
         devices = find_devices(device)
-        precision = check_precision(precision, devices[0].platform)
+        precision = check_precision(precision, plan_for(devices[0]))
         default = "float32" if problem.functions.extensions.standardised else "float64"
         return cls(devices, np.dtype(precision or "float64"), np.dtype(precision or default))
 
-    @contextmanager
-    def using(self, dtype: np.dtype) -> Iterator[None]:
-        """These settings hold for this thread and this block alone."""
+    @property
+    def wide(self) -> bool:
+        """Whether the work is planned for an accelerator."""
+        return plan_for(self.devices[0]) != "cpu"
+
+    def using(self, dtype: np.dtype) -> AbstractContextManager[None]:
         local = next(device for device in self.devices if device.process_index == jax.process_index())
-        with jax.enable_x64(dtype == np.float64), jax.default_device(local):
-            yield
+        return running_on(local, plan_for(local), dtype == np.float64)
+
+    def hosting(self) -> AbstractContextManager[None]:
+        """For small work beside the device's, in the precision of the estimate."""
+        return on_the_host(self.estimating == np.float64)
 
 
 def check_precision(precision: str | None, platform: str) -> str | None:

@@ -57,7 +57,7 @@ class SingleFit:
             target, found = self._solved[model] = self._solved.get(model) or fit_model(model, runtime, seed)
         # Hosts that round differently must still sample one target, and stop together.
         problem, target = hosts.as_on_first((model.problem, target))
-        sampler = choose_sampler(request, model.problem, bool(target.smooth))
+        sampler = choose_sampler(request, model.problem, bool(target.smooth), wide=runtime.wide)
         saved = Checkpoint(path if hosts.is_first() else None)
         with stopwatch.stage("sampling"):
             pool, ess = None, sampler.driver.ess

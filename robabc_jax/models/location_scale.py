@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model, numeric
 from robabc_jax.core.parameters import Theta
@@ -93,6 +94,7 @@ class LocationScaleReporter(Reporter):
         return Simulated(np.arange(count), np.broadcast_to(mu, responses.shape), responses, self.y)
 
 
+@on_the_host()
 def location_scale(
     y: Any,
     *,

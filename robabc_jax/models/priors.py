@@ -15,6 +15,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.ordering import as_given, in_order
 from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import pytree, static
 
@@ -82,15 +83,17 @@ def usable_prior(what: str, given: Prior) -> Distribution:
 
 @pytree
 class StandardForm:
-    """A prior without its units. NumPyro orders a distribution's arrays differently in each process, which
-    would defeat the compilation cache, so the usual families are kept as a class and its arguments.
-    """
+    """A prior without its units. The usual families are kept as a class and its arguments."""
 
     arguments: tuple[Any, ...]
-    family: Any = static()  # None: the one argument is the distribution
+    family: Any = static()  # None: the one argument is the distribution, ``in_order``
 
     def distribution(self) -> Distribution:
-        return self.arguments[0] if self.family is None else self.family(*self.arguments, validate_args=False)
+        return (
+            as_given(self.arguments[0])
+            if self.family is None
+            else self.family(*self.arguments, validate_args=False)
+        )
 
     def log_density(self, z: Array) -> Array:
         prior = self.distribution()
@@ -119,7 +122,7 @@ def standard_form(prior: Any) -> tuple[StandardForm, float, float]:
     if family in (dist.Gamma, dist.InverseGamma):
         scale = float(prior.rate) ** (-1 if family is dist.Gamma else 1)
         return StandardForm((float(prior.concentration),), family), 0.0, scale
-    return StandardForm((prior,), None), 0.0, 1.0
+    return StandardForm((in_order(prior),), None), 0.0, 1.0
 
 
 def group_equal(priors: Sequence[StandardForm]) -> list[tuple[StandardForm, tuple[int, ...]]]:

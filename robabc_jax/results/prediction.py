@@ -53,9 +53,12 @@ def simulate(
             posterior, encoder if data is not None else lambda _: model.reporter.design, data, draws, seed
         )
     chosen = _evenly(posterior.draws, model.labels, draws)
-    return model.reporter.predict(
-        model.problem, chosen, posterior.estimate, data, np.random.default_rng(seed)
-    )
+    from robabc_jax.core.hardware import on_the_host  # Results alone need no JAX.
+
+    with on_the_host():
+        return model.reporter.predict(
+            model.problem, chosen, posterior.estimate, data, np.random.default_rng(seed)
+        )
 
 
 def simulate_population(

@@ -11,7 +11,7 @@ from jax import Array
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.trees import full_precision, in_blocks
+from robabc_jax.core.trees import in_blocks
 from robabc_jax.samplers.abc_mcmc import McmcSampler
 
 # A straight line in the log spread is trusted this far: a factor of 2.
@@ -30,13 +30,11 @@ class AdjustedSampler(McmcSampler):
 
 
 @jitted
-@full_precision
 def _to_free(parameters: Parameters, positions: Array) -> Array:
     return parameters.to_free(positions.T).T
 
 
 @jitted
-@full_precision
 def _from_free(parameters: Parameters, free: Array) -> Array:
     return parameters.from_free(free.T)[0].T
 

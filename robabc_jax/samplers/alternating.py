@@ -24,7 +24,7 @@ from robabc_jax.core.compiling import BRIEF
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.alternating_target import AlternatingTarget
-from robabc_jax.samplers.kernel import Info, Kernel, Step, Unweighted, log_uniform, metropolis, tiled
+from robabc_jax.samplers.kernel import Info, Kept, Kernel, Step, log_uniform, metropolis, tiled
 from robabc_jax.samplers.proposal import LOST, lost, propose, renewed
 
 _DEGREES_OF_FREEDOM = 4
@@ -226,5 +226,5 @@ class Alternating(Kernel):
         found = jnp.where(state.point.log_density > -jnp.inf, state.log_weight > LOST, -1)
         return jnp.concatenate([position, *polar, found[None].astype(position.dtype)])
 
-    def finish(self, observed: np.ndarray, tuning: Tuning) -> Unweighted:
-        return Unweighted(observed, np.inf if observed[..., -1].min() >= 0 else 0.0)
+    def finish(self, observed: np.ndarray, tuning: Tuning) -> Kept:
+        return Kept(observed, np.inf if observed[..., -1].min() >= 0 else 0.0)

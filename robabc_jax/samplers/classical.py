@@ -15,10 +15,11 @@ from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.remainder import Screening, with_keys, without_keys
-from robabc_jax.samplers.driver import Driver, Progress, Shape
+from robabc_jax.samplers.driver import Driver, Progress
 from robabc_jax.samplers.kernel import Info, Kernel, Round, Step, Warmup, free_frame
 from robabc_jax.samplers.sampler import DEFAULT_ESS, Plan, Sampler
 from robabc_jax.samplers.screening_nuts import ScreeningNuts
+from robabc_jax.samplers.shapes import Shape
 
 _ROUNDS, _ROUND_LENGTH, _ACCEPTANCE = 12, 32, 0.9
 
@@ -102,6 +103,7 @@ class ClassicalSampler(Sampler):
 
     @classmethod
     def planned(cls, plan: Plan) -> "ClassicalSampler":
+        # The chains of a block wait for its longest trajectory, so each has its own.
         shape, ess = Shape(plan.request.chains or 4, 1), plan.request.ess or DEFAULT_ESS
         kernel: Kernel = Classical()
         if plan.problem.remainder is not None:

@@ -10,9 +10,9 @@ from jax import Array
 
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
-from robabc_jax.samplers.kernel import Info, Kernel, Step, Unweighted, log_uniform, metropolis, tiled
+from robabc_jax.samplers.kernel import Info, Kept, Kernel, Step, log_uniform, metropolis, tiled
 from robabc_jax.samplers.proposal import LOST, lost, propose, renewed
-from robabc_jax.samplers.resampling import resample, weighted_ess
+from robabc_jax.samplers.resampling import weighted_ess
 
 
 class Tuning(NamedTuple):
@@ -78,9 +78,9 @@ class Exact(Kernel):
     def observe(self, target: Target, state: State) -> Array:
         return jnp.concatenate([state.position, state.log_weight[None]])
 
-    def finish(self, observed: np.ndarray, tuning: Tuning) -> Unweighted:
+    def is_independent(self, tuning: Tuning) -> bool:
+        return bool(tuning.weighted)
+
+    def finish(self, observed: np.ndarray, tuning: Tuning) -> Kept:
         positions, log_weights = observed[..., :-1], observed[..., -1]
-        if not tuning.weighted:
-            return Unweighted(positions)
-        draws, share = resample(positions, log_weights)
-        return Unweighted(draws, weighted_ess(log_weights), share)
+        return Kept(positions, weighted_ess(log_weights), log_weights) if tuning.weighted else Kept(positions)

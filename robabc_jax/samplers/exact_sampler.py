@@ -13,13 +13,13 @@ from robabc_jax.samplers.driver import Driver, Progress
 from robabc_jax.samplers.exact import Exact, Tuning
 from robabc_jax.samplers.kernel import Round, Warmup
 from robabc_jax.samplers.proposal import FAILED_SOLVES, adapted_rho
-from robabc_jax.samplers.resampling import heavy_tailed
+from robabc_jax.samplers.resampling import chain_acceptance, heavy_tailed
 from robabc_jax.samplers.sampler import DEFAULT_ESS, NEGLIGIBLE_FAILURES, Plan, Sampler
 
 _FEW_ROWS, _ESS_FOR_FEW_ROWS = 5_000, 4000
 # Independent proposals are kept if this share is accepted; otherwise ρ is raised.
 _GOOD_ACCEPTANCE = 0.2
-_TRIAL_STEPS = 1024
+_TRIAL_STEPS, _FIRST_STEPS = 1024, 16
 _RHO_ROUNDS = 14
 _MOST_THINNING = 32
 # Roots for each effective draw, beyond which they hand over to the alternating chain.
@@ -36,21 +36,27 @@ class RhoWarmup(Warmup):
     bandwidth: float = 0.0
     markov: bool = False
 
+    keeps_trial = True
+
     def _tuning(self, rho: float, weighted: bool = False) -> Tuning:
         return Tuning(float(rho), float(weighted), float(self.bandwidth))
 
     def first(self) -> Round:
-        # Weighted roots need no burn-in, only enough steps to measure the acceptance rate.
-        steps = 16 if self.markov else min(max(_TRIAL_STEPS // self.chains, 4), 16)
-        return Round(self._tuning(0), steps, 1)
+        if self.markov:
+            return Round(self._tuning(0), _FIRST_STEPS, 1)
+        return Round(self._tuning(0, True), min(max(_TRIAL_STEPS // self.chains, 4), _FIRST_STEPS), 1)
 
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
+        if last.tuning.weighted:
+            if acceptance and chain_acceptance(draws[..., -1]) >= 2 * _GOOD_ACCEPTANCE:
+                return last._replace(draws=0)
+            return Round(self._tuning(0), _FIRST_STEPS, 1)
         # The first round only carries the chains away from their start, where everything is accepted.
         if finished == 1:
             return last
         rho = float(last.tuning.rho)
-        if finished == 2 and acceptance >= 2 * _GOOD_ACCEPTANCE:
-            return Round(self._tuning(0, not self.markov), 0, 1)
+        if finished == 2 and self.markov and acceptance >= 2 * _GOOD_ACCEPTANCE:
+            return last._replace(draws=0)
         if finished == _RHO_ROUNDS:
             return Round(last.tuning, 0, _thinning(max(acceptance, 0.05) * (1 - rho)) if acceptance else 1)
         if rho > 0 or acceptance < _GOOD_ACCEPTANCE:
@@ -62,13 +68,11 @@ class RhoWarmup(Warmup):
 class TrialWarmup(RhoWarmup):
     """Independent roots or nothing, for a model that has a better sampler than the Markov chain in ρ."""
 
-    def first(self) -> Round:
-        return super().first()._replace(draws=2)
-
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
-        if finished == 1:
-            return super().first()
-        return Round(self._tuning(0, True), 0, 1) if acceptance >= _GOOD_ACCEPTANCE else None
+        if not last.tuning.weighted:  # Stored chains that were still warming up.
+            return self.first()
+        even = acceptance and chain_acceptance(draws[..., -1]) >= _GOOD_ACCEPTANCE
+        return last._replace(draws=0) if even else None
 
 
 def _thinning(renewal: float) -> int:

@@ -19,17 +19,16 @@ from robabc_jax.core.noise import standard_normals
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.samplers.kernel import (
     Info,
+    Kept,
     Kernel,
     Round,
     Step,
-    Unweighted,
     Warmup,
     log_uniform,
     metropolis,
     tiled,
 )
-from robabc_jax.samplers.loop import MOST_DRAWS
-from robabc_jax.samplers.resampling import resample, truncated, weighted_ess
+from robabc_jax.samplers.resampling import truncated, weighted_ess
 
 # Of the proposal's t: one for the first block of parameters, and one for each variance, as its slope varies.
 _FREEDOM, _VARIANCE_FREEDOM = 8, 3
@@ -63,9 +62,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Guided(Kernel):
-    """A draw is the position, then η. So many lanes are ``joined`` into one chain of weighted draws."""
-
-    joined: int = 1
+    """A draw is the position, then η."""
 
     def init(self, target: Target, lanes: int) -> State:
         zeros = tiled(np.zeros(target.position.shape, target.position.dtype), lanes)
@@ -123,15 +120,16 @@ class Guided(Kernel):
     def observe(self, target: Target, state: State) -> Array:
         return jnp.concatenate([state.position, state.eta, state.move, state.log_weight[None]])
 
-    def finish(self, observed: np.ndarray, tuning: Tuning) -> Unweighted:
+    def is_independent(self, tuning: Tuning) -> bool:
+        return bool(tuning.weighted)
+
+    def finish(self, observed: np.ndarray, tuning: Tuning) -> Kept:
         kept = observed[..., : 2 * len(tuning.scales)]
         if not tuning.weighted:
-            return Unweighted(kept)
+            return Kept(kept)
         log_weights, lost = truncated(observed[..., -1])
-        draws, share = resample(kept, log_weights)
-        draws = draws.reshape(len(draws) // self.joined, -1, draws.shape[-1])
         # The weight that was cut off counts as a bias of so many sds.
-        return Unweighted(draws, 1 / (1 / weighted_ess(log_weights) + lost**2), share)
+        return Kept(kept, 1 / (1 / weighted_ess(log_weights) + lost**2), log_weights)
 
 
 def _student(key: Array, parameters: Parameters, lanes: int, dtype: Any) -> tuple[Array, Array, Array]:
@@ -159,7 +157,7 @@ class GuidedWarmup(Warmup):
 
     def _stage(self, stage: int, scales: np.ndarray) -> Round:
         steps, proposals = _STAGES[stage]
-        draws = min(-(-_TRIAL_DRAWS // self.chains), MOST_DRAWS)
+        draws = -(-_TRIAL_DRAWS // self.chains)
         return Round(Tuning(_BANDWIDTH, float(steps), float(proposals), scales, 1.0), draws, 1)
 
     def first(self) -> Round:

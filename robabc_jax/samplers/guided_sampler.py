@@ -8,17 +8,16 @@ from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.abc_mcmc import AbcMcmc
 from robabc_jax.samplers.adjustment import AdjustedSampler, adjust
 from robabc_jax.samplers.bandwidth import widening
-from robabc_jax.samplers.driver import Driver, Progress, Shape
+from robabc_jax.samplers.driver import Driver, Progress
 from robabc_jax.samplers.guided import Guided, GuidedWarmup
 from robabc_jax.samplers.sampler import Plan, Sampler
 from robabc_jax.samplers.screened import ScreenedSampler
+from robabc_jax.samplers.shapes import power_of_two
 
 _CHAINS = 4
 # Draws for each effective one, beyond which the fallback takes over.
 _TRIAL_DRAWS = 60
 _FEWEST_LANES, _MOST_LANES, _BLOCK_NUMBERS = 8, 128, 2**17
-# A lane makes at least 64 draws, so a short run has few.
-_ESS_A_LANE = 60
 
 
 class GuidedSampler(Sampler):
@@ -36,18 +35,13 @@ class GuidedSampler(Sampler):
         fallback = ScreenedSampler.planned(replace(plan, name="screened")) if free else chain
         if parameters.unsimulated:
             return fallback if plan.problem.functions.extensions.latent else chain
-        ess, chains = chain.driver.ess, request.chains or _CHAINS
-        shape, joined = replace(plan.shape(ess), ahead=1), 1
-        if not plan.markov:
-            blocks = min(chains, plan.fewest_blocks)
-            lanes, room = (
-                -(-chains // blocks),
-                min(_MOST_LANES, _BLOCK_NUMBERS // plan.numbers, max(ess // _ESS_A_LANE, 2 * _FEWEST_LANES)),
-            )
-            joined = 1 << max(room // lanes, 1).bit_length() - 1 if room >= _FEWEST_LANES else 1
-            shape = Shape(blocks, lanes * joined) if joined > 1 else Shape(chains, 1)
+        ess = chain.driver.ess
+        shape = plan.room.shape(ess, request.chains or (None if plan.markov else _CHAINS))
+        if not shape.wide:
+            room = min(_MOST_LANES, _BLOCK_NUMBERS / plan.room.numbers)
+            shape = replace(shape, width=power_of_two(room) if room >= _FEWEST_LANES else 1)
         warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov)
-        return cls(plan.name, Driver(Guided(joined), warmup, shape, ess, _TRIAL_DRAWS), fallback)
+        return cls(plan.name, Driver(Guided(), warmup, shape, ess, _TRIAL_DRAWS), fallback)
 
     @property
     def unnamed_kernel(self) -> str:

@@ -25,10 +25,11 @@ class Info(NamedTuple):
 Step = Callable[[Array, Any, Any], tuple[Any, Info]]
 
 
-class Unweighted(NamedTuple):
+class Kept(NamedTuple):
     draws: np.ndarray  # (chain, draw, k)
     most_ess: float = np.inf  # a bound on the ESS that the draws cannot show
-    share: float | None = None  # of what was kept that is among the draws, if they were resampled
+    log_weights: np.ndarray | None = None  # (chain, draw), until they are resampled
+    share: float | None = None  # of what was kept that is among the draws, once they are
 
 
 class Kernel(ABC):
@@ -49,9 +50,13 @@ class Kernel(ABC):
         """What is kept of a state, ``(k, lanes)``: the position, and after it anything else."""
         return state.position
 
-    def finish(self, observed: np.ndarray, tuning: Any) -> Unweighted:
+    def is_independent(self, tuning: Any) -> bool:
+        """Whether a step ignores the state, and makes a weighted draw."""
+        return False
+
+    def finish(self, observed: np.ndarray, tuning: Any) -> Kept:
         """From all that was kept, ``(chain, draw, k)``."""
-        return Unweighted(observed)
+        return Kept(observed)
 
 
 class Round(NamedTuple):
@@ -64,6 +69,9 @@ class Round(NamedTuple):
 
 class Warmup(ABC):
     """Tunes a kernel on the host, between compiled rounds. Nothing adapts once draws are kept."""
+
+    # Its independent rounds have the settings for sampling, so the draws of one that passes are kept.
+    keeps_trial: ClassVar[bool] = False
 
     @abstractmethod
     def first(self) -> Round: ...

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from robabc_jax.core.trees import as_key, full_precision, take
+from robabc_jax.core.trees import as_key, take
 from robabc_jax.samplers.kernel import Info, Kernel, Step
 
 # Draws of one chain from one call. The count and the thinning are arguments, so neither recompiles.
@@ -25,6 +25,9 @@ class Block(NamedTuple):
     draws: Any  # how many to keep
     thin: Any  # steps for each
 
+    def idle(self) -> "Block":
+        return self._replace(draws=0 * self.draws)
+
 
 class Advanced(NamedTuple):
     state: Any
@@ -33,7 +36,7 @@ class Advanced(NamedTuple):
     failed: Any  # failures, likewise
 
 
-def _totals(info: Info, counted: Any) -> Array:
+def totals_of(info: Info, counted: Any) -> Array:
     """``accepted`` and ``failed`` side by side, so that one reduction serves both."""
     return jnp.where(counted, jnp.stack([info.probability, info.failed]), 0).sum(1)
 
@@ -41,7 +44,7 @@ def _totals(info: Info, counted: Any) -> Array:
 def _one_by_one(step: Step, key: Array, state: Any, tuning: Any, steps: Array) -> tuple[Any, Array]:
     def iterate(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state, info = step(jax.random.fold_in(key, i), carry[0], tuning)
-        return state, carry[1] + _totals(info, True)
+        return state, carry[1] + totals_of(info, True)
 
     return lax.fori_loop(0, steps, iterate, (state, jnp.zeros(2)))
 
@@ -64,7 +67,7 @@ def _looking_ahead(
         used = jnp.minimum(jnp.where(info.accepted.reshape(chains, ahead), turns, ahead).min(1), left)
         last = jnp.arange(chains) * ahead + jnp.maximum(used, 1) - 1
         state = jax.tree.map(lambda new, old: jnp.where(used > 0, new[..., last], old), proposed, state)
-        return i + 1, left - used, state, totals + _totals(info, (turns <= used[:, None]).ravel())
+        return i + 1, left - used, state, totals + totals_of(info, (turns <= used[:, None]).ravel())
 
     start = jnp.zeros_like(steps), jnp.full(chains, steps), state, jnp.zeros(2)
     return lax.while_loop(lambda carry: jnp.any(carry[1] > 0), iterate, start)[2:]
@@ -77,7 +80,6 @@ class Advance:
     kernel: Kernel
     ahead: int = 1
 
-    @full_precision
     def __call__(self, targets: Any, block: Block) -> Advanced:
         target, key = take(jax.tree.map(jnp.asarray, targets), block.fit), as_key(block.key_data)
         step = self.kernel.build(target)

@@ -2,17 +2,31 @@
 
 import numpy as np
 
+from robabc_jax.samplers.kernel import Kept
 
-def resample(draws: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Systematic resampling of ``(chain, draw, k)``: a draw's copies are within one of its share.
 
-    The copies stay side by side, as a Markov chain's rejections do, so the bulk ESS counts them. The second
-    result is the share of the draws that have a copy.
-    """
-    copies = _copies(log_weights)
-    chosen = np.repeat(np.arange(log_weights.size), copies).reshape(log_weights.shape)
-    resampled = np.moveaxis(draws, -1, 0).reshape(-1, log_weights.size).take(chosen, 1).transpose(1, 2, 0)
-    return resampled, float(np.mean(copies > 0))
+def choose(log_weights: np.ndarray) -> np.ndarray:
+    """Flat indices by systematic resampling: a draw's copies are within one of its share."""
+    reach = np.cumsum(np.exp(log_weights - log_weights.max()), dtype=float)
+    copies = np.diff((reach * (reach.size / reach[-1]) + 0.5).astype(np.intp), prepend=0)
+    return np.repeat(np.arange(log_weights.size), copies)
+
+
+def resampled(kept: Kept, chosen: np.ndarray | None = None) -> Kept:
+    """The copies stay side by side, as a Markov chain's rejections do, so the bulk ESS counts them."""
+    if kept.log_weights is None:
+        return kept
+    chosen, shape = choose(kept.log_weights) if chosen is None else chosen, kept.log_weights.shape
+    draws = np.moveaxis(kept.draws, -1, 0).reshape(-1, chosen.size).take(chosen.reshape(shape), 1)
+    return Kept(
+        draws.transpose(1, 2, 0), kept.most_ess, None, (1 + np.count_nonzero(np.diff(chosen))) / chosen.size
+    )
+
+
+def chain_acceptance(log_weights: np.ndarray) -> float:
+    """That of an independence chain with these proposals: E min(w, w′) / E w."""
+    weights = np.sort(np.exp(log_weights.ravel() - log_weights.max(), dtype=float))
+    return float(2 * weights @ np.arange(weights.size)[::-1] / (max(weights.size - 1, 1) * weights.sum()))
 
 
 def weighted_ess(log_weights: np.ndarray) -> float:
@@ -34,8 +48,3 @@ def heavy_tailed(log_weights: np.ndarray) -> bool:
     count = max(min(int(3 * log_weights.size**0.5), log_weights.size // 10), 1)
     largest = np.partition(log_weights.ravel(), -count - 1)[-count - 1 :]
     return bool((largest[1:] - largest[0]).mean(dtype=float) > 0.5)
-
-
-def _copies(log_weights: np.ndarray) -> np.ndarray:
-    reach = np.cumsum(np.exp(log_weights - log_weights.max()), dtype=float)
-    return np.diff((reach * (reach.size / reach[-1]) + 0.5).astype(np.intp), prepend=0)

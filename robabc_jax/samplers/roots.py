@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from robabc_jax.core import linalg
 from robabc_jax.core.estimation import Target
+from robabc_jax.core.hardware import is_wide
+from robabc_jax.core.trees import take
 
 # On |η|, so in posterior standard deviations. The Newton step from there is taken too, at no cost.
 _TOLERANCE = 5e-3
@@ -27,6 +29,9 @@ _NEGLIGIBLE = 20.0
 # Once no more than one lane in this many is unfinished, those go on alone.
 _LANES_A_STRAGGLER = 8
 _FEWEST_LANES_TO_SPLIT = 64
+# An accelerator waits for the host at each pass of a loop whose length it does not know. So every lane takes
+# these secant and Newton steps, and the stragglers take several more in each pass.
+_FIXED_SECANT_STEPS, _FIXED_STEPS, _STEPS_A_PASS = 7, 2, 6
 # Sums of so few terms are fastest written out, in one pass over the lanes.
 _WRITTEN_OUT = 16
 
@@ -102,6 +107,13 @@ def _contract(arrays: Array, vectors: Array) -> Array:
     return linalg.column_sums(products.reshape(len(vectors), -1)).reshape(arrays.shape[1:])
 
 
+def _repeat(iterate: Callable[[Any], Any], carry: Any, until: int | Callable[[Any], Array]) -> Any:
+    """So many times, or for as long as a condition holds."""
+    if isinstance(until, int):
+        return lax.fori_loop(0, until, lambda _, carry: iterate(carry), carry)
+    return lax.while_loop(until, iterate, carry)
+
+
 def _first_guess(target: Target, noise: Any, goal: Array, stragglers: int) -> Array:
     """Broyden steps from θ̃ and the mean Jacobian H. Each costs a quarter of a Newton step."""
 
@@ -133,15 +145,22 @@ def _first_guess(target: Target, noise: Any, goal: Array, stragglers: int) -> Ar
     zeros = jnp.zeros_like(goal)
     identity = jnp.eye(len(goal), dtype=goal.dtype)[..., None] + zeros
     start = _Secant(zeros, zeros, zeros[0] + jnp.inf, zeros[0] + 1)
-    found = lax.while_loop(unfinished, iterate, (jnp.array(0), identity, zeros, zeros, start))[-1]
+    first = jnp.array(0), identity, zeros, zeros, start
+    found = _repeat(iterate, first, _FIXED_SECANT_STEPS if is_wide() else unfinished)[-1]
     # The last step is taken unseen only where it is short, so that the guess is never a bad point.
     return position(found.point - jnp.where(found.distance < _SAFE**2, found.step, 0))
 
 
 def _newton(
-    target: Target, noise: Any, goal: Array, state: _State, stragglers: int, wanted: Wanted | None
+    target: Target,
+    wanted: Wanted | None,
+    noise: Any,
+    goal: Array,
+    state: _State,
+    stragglers: int = 0,
+    steps: int = 0,
 ) -> _State:
-    """Damped Newton steps until at most ``stragglers`` lanes are unfinished."""
+    """So many damped Newton ``steps``, or else until at most ``stragglers`` lanes are unfinished."""
 
     def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         count, state = carry
@@ -161,7 +180,30 @@ def _newton(
     def going(carry: tuple[Array, _State]) -> Array:
         return (carry[0] < _MOST_EVALUATIONS) & (_unfinished(carry[1]).sum() > stragglers)
 
-    return lax.while_loop(going, iterate, (jnp.array(0), state))[1]
+    return _repeat(iterate, (jnp.array(0), state), steps or going)[1]
+
+
+def _for_the_slow(
+    solve: Callable[..., _State], noise: Any, goal: Array, state: _State, slow: Array, count: int
+) -> tuple[_State, Array]:
+    """``solve`` for the first ``count`` of the lanes that are marked ``slow``, and which those were."""
+    rank = jnp.cumsum(slow, dtype=jnp.int32) - 1
+    lanes = jnp.minimum((rank < jnp.arange(count)[:, None]).sum(1), len(slow) - 1)
+    few, chosen = solve(*take((noise, goal, state), (..., lanes))), slow & (rank < count)
+    return jax.tree.map(partial(jnp.where, chosen), take(few, (..., rank.clip(0, count - 1))), state), chosen
+
+
+def _in_passes(newton: Callable[..., _State], noise: Any, goal: Array, state: _State, count: int) -> _State:
+    def slow(carry: tuple[_State, Array]) -> Array:
+        return _unfinished(carry[0]) & (carry[1] < _MOST_EVALUATIONS)
+
+    def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        solve = partial(newton, steps=_STEPS_A_PASS)
+        state, chosen = _for_the_slow(solve, noise, goal, carry[0], slow(carry), count)
+        return state, carry[1] + _STEPS_A_PASS * chosen
+
+    start = newton(noise, goal, state, steps=_FIXED_STEPS), jnp.zeros(goal.shape[1], jnp.int32)
+    return lax.while_loop(lambda carry: slow(carry).any(), iterate, start)[0]
 
 
 def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None = None) -> Roots:
@@ -171,12 +213,13 @@ def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None =
     start = _at(
         _first_guess(target, noise, goal, stragglers // 2), _EXITS if wanted is None else _AUXILIARY_EXITS
     )
-    state = _newton(target, noise, goal, start, stragglers, wanted)
-    if stragglers:
-        slow = lax.top_k(_unfinished(state).astype(goal.dtype), stragglers)[1]
-        few_noise, few_goals, few = jax.tree.map(lambda leaf: leaf[..., slow], (noise, goal, state))
-        few = _newton(target, few_noise, few_goals, few, 0, wanted)
-        state = jax.tree.map(lambda leaf, part: leaf.at[..., slow].set(part), state, few)
+    newton = partial(_newton, target, wanted)
+    if is_wide():
+        state = _in_passes(newton, noise, goal, start, stragglers or lanes)
+    else:
+        state = newton(noise, goal, start, stragglers)
+        if stragglers:
+            state = _for_the_slow(newton, noise, goal, state, _unfinished(state), stragglers)[0]
     position = state.position - state.step
     # Steps that have kept leaving the domain, and still point well beyond the support, have no root in it.
     ahead = state.position - state.step * jnp.where(state.exits > 0, 1 / 64, 1 / 2)

@@ -13,8 +13,9 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import fewest_lanes
 from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.samplers.driver import DRAWS_CAP, Driver, Progress, Shape
+from robabc_jax.samplers.driver import DRAWS_CAP, Driver, Progress
 from robabc_jax.samplers.methods import METHODS, Request
+from robabc_jax.samplers.shapes import Room, Shape
 
 DEFAULT_ESS = 1000
 # Failed steps, as a share of accepted ones, that could move a 2.5 % quantile visibly.
@@ -32,24 +33,12 @@ class Plan:
     name: str
     request: Request
     problem: Problem
-    fewest_blocks: int
+    room: Room
     markov: bool  # the chains' own states must be draws of the posterior, with no weights
     smooth: bool  # the summary is continuous in θ
 
-    @property
-    def numbers(self) -> int:
-        """In one simulated sample."""
-        return max(self.problem.y.size, math.prod(self.problem.noise_shape))
-
     def shape(self, ess: int, acceptance: float = 1.0) -> Shape:
-        return Shape.choose(
-            self.numbers,
-            ess,
-            chains=self.request.chains,
-            acceptance=acceptance,
-            fewest_blocks=self.fewest_blocks,
-            fewest_lanes=fewest_lanes(self.problem.data, self.numbers),
-        )
+        return self.room.shape(ess, self.request.chains, acceptance)
 
 
 @dataclass(frozen=True)
@@ -142,10 +131,19 @@ class Sampler(ABC):
 
 
 def choose_sampler(
-    request: Request, problem: Problem, smooth: bool, *, fewest_blocks: int = 2, markov: bool = False
+    request: Request,
+    problem: Problem,
+    smooth: bool,
+    *,
+    wide: bool = False,
+    alone: bool = True,
+    markov: bool = False,
 ) -> Sampler:
+    """``wide`` is for an accelerator, and a fit that is not ``alone`` is one of a batch."""
     name = request.name(smooth, problem.remainder is None)
     kind: type[Sampler] = METHODS[name].sampler
     if reason := kind.refusal(problem, smooth):
         raise InputError(reason)
-    return kind.planned(Plan(name, request, problem, fewest_blocks, markov, smooth))
+    numbers = max(problem.y.size, math.prod(problem.noise_shape))
+    room = Room(numbers, wide, alone, fewest_lanes(problem.data, numbers))
+    return kind.planned(Plan(name, request, problem, room, markov, smooth))

@@ -1,30 +1,37 @@
 """Apply one pure function to many items on every core or every device."""
 
+import math
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from robabc_jax.core.compiling import HOT_LOOP, Options, jitted
+from robabc_jax.core.compiling import HOT_LOOP, Options, across_hosts, jitted
+from robabc_jax.core.hardware import memory_of, plan_for, running_on
 from robabc_jax.core.threads import cores
 from robabc_jax.core.trees import on_host, take
 
 _AXIS = "items"
-_PIECES_A_CORE = 4
+# A call's arrays may fill this share of a device's memory, and hold so many times the largest of them.
+_MEMORY_SHARE, _LARGEST_ARRAYS = 0.35, 24
+# So many items that what they share does not count.
+_MANY = 2**13
 
 Function = Callable[[Any, Any], Any]
+Signature = tuple[Any, tuple[tuple[Any, Any], ...]]
 
 # Programs that span devices deadlock if two threads start them in different orders.
 across_devices = threading.RLock()
 
 
-def signature(tree: Any) -> Hashable:
+def signature(tree: Any) -> Signature:
     """Equal for trees that stack, and so share a compiled program."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -35,44 +42,72 @@ def _threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "robabc")
 
 
-def mapped(function: Function, platform: str, shared: Any, items: Any) -> Any:
+def mapped(function: Function, plan: str, shared: Any, items: Any) -> Any:
     """``function(shared, item)`` along the leading axis of ``items``.
 
     An accelerator wants all items at once. A CPU takes them in turn, so that each stays in cache.
     """
-    if platform == "cpu":
+    if plan == "cpu":
         return lax.map(partial(function, shared), items)
     return jax.vmap(partial(function, shared))(items)
 
 
-def _sharded(function: Function, mesh: Mesh, shared: Any, items: Any) -> Any:
-    local = partial(mapped, function, mesh.devices.flat[0].platform)
-    split = PartitionSpec(_AXIS)
+def _sharded(function: Function, plan: str, mesh: Mesh, shared: Any, items: Any) -> Any:
+    local, split = partial(mapped, function, plan), PartitionSpec(_AXIS)
     outputs = jax.shard_map(
         local, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
     return lax.with_sharding_constraint(outputs(shared, items), NamedSharding(mesh, PartitionSpec()))
 
 
+def _sizes(program: Jaxpr) -> Iterator[int]:
+    for equation in program.eqns:
+        arrays: Any = (each.aval for each in equation.outvars)
+        yield from (each.size * each.dtype.itemsize for each in arrays if hasattr(each, "dtype"))
+        for inner in jaxprs_in_params(equation.params):
+            yield from _sizes(inner)
+
+
+@lru_cache(maxsize=64)
+def bytes_an_item(function: Function, plan: str, shared: Signature, item: Signature) -> float:
+    """About what one more item in a call holds on a device, found without compiling."""
+
+    def shapes(structure: Any, leaves: Any, *leading: int) -> Any:
+        return structure.unflatten(jax.ShapeDtypeStruct((*leading, *shape), dtype) for shape, dtype in leaves)
+
+    program = jax.make_jaxpr(partial(mapped, function, plan))(shapes(*shared), shapes(*item, _MANY))
+    return _LARGEST_ARRAYS * max(_sizes(program.jaxpr)) / _MANY
+
+
 class Workers:
     """Several devices get a shard of the items each. One CPU device gets a thread for each core, which
     needs no change to JAX's settings. An item's result does not depend on which of these happens.
 
-    With a ``width``, every call gives a device that many items, so any number of them compiles once.
+    Every call of a program gives a device as many items, so any number of them compiles once: ``width``, or
+    else its share of the first call's. An accelerator gets fewer if its memory is short.
     """
 
     def __init__(self, devices: Sequence[Any], width: int | None = None) -> None:
-        self.devices, self.width = list(devices), width
+        self.devices, self.width, self.plan = list(devices), width, plan_for(devices[0])
+        self._local = next(each for each in devices if each.process_index == jax.process_index())
         self._mesh = Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
-        self._compiled: set[Any] = set()
-        self._compiling = threading.Lock()
+        self._threaded = self._mesh is None and self.plan == "cpu"
+        self._widths: dict[Hashable, int] = {}
+        self._planning = threading.Lock()
+
+    @property
+    def count(self) -> int:
+        return cores() if self._threaded else len(self.devices)
+
+    @cached_property
+    def local(self) -> "Workers":
+        """One device of this host."""
+        return Workers([self._local])
 
     def share(self, tree: Any) -> Any:
         """Put what every item needs on the devices, once."""
         return (
-            jax.device_put(tree, self.devices[0])
-            if self._mesh is None
-            else self._spread(tree, PartitionSpec())
+            jax.device_put(tree, self._local) if self._mesh is None else self._spread(tree, PartitionSpec())
         )
 
     def _spread(self, tree: Any, spec: PartitionSpec) -> Any:
@@ -80,6 +115,15 @@ class Workers:
         return jax.tree.map(
             lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
         )
+
+    def _width_for(self, program: Any, count: int) -> int:
+        share = self.width or (1 if self._threaded else math.ceil(count / len(self.devices)))
+        if self.plan == "cpu" or share == 1:
+            return share
+        # Hosts must agree, and their devices may have a little more or less to give.
+        memory = 2 ** math.floor(math.log2(memory_of(self._local)))
+        most = max(int(_MEMORY_SHARE * memory / bytes_an_item(*program)), 1)
+        return math.ceil(share / math.ceil(share / most))
 
     def map(
         self,
@@ -90,41 +134,32 @@ class Workers:
         options: Options = HOT_LOOP,
     ) -> Any:
         """NumPy results for NumPy ``items``. ``function`` is hashable; ``idle`` makes items cheap to run."""
-        count, device = len(jax.tree.leaves(items)[0]), self.devices[0]
-        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-        compiled = partial(jitted, options=options if device.platform == "cpu" else {}, static=(0, 1))
+        count, x64 = len(jax.tree.leaves(items)[0]), jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run(piece: Any) -> Any:
-            if self._mesh is None:
-                # JAX keeps these settings for each thread.
-                with jax.enable_x64(x64), jax.default_device(device):
-                    return on_host(compiled(mapped)(function, device.platform, shared, piece))
-            with across_devices:
-                outputs = compiled(_sharded)(
-                    function, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS))
-                )
-                return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), outputs)
+            with running_on(self._local, self.plan, x64):
+                if self._mesh is None:
+                    return jax.device_get(jitted(mapped, options, (0, 1))(function, self.plan, shared, piece))
+                with across_devices:
+                    outputs = across_hosts(_sharded, options, (0, 1, 2))(
+                        function, self.plan, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS))
+                    )
+                    return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), outputs))
 
-        threaded = self._mesh is None and device.platform == "cpu"
-        if self.width is not None:
-            size = self.width * len(self.devices)
-        else:
-            size = (
-                max(1, count // (_PIECES_A_CORE * cores()))
-                if threaded
-                else count + -count % len(self.devices)
-            )
+        def filling(count: int) -> Any:
+            return idle(take(items, np.zeros(count, int)))
+
+        program = function, self.plan, signature(shared), signature(on_host(take(items, 0)))
+        with self._planning, running_on(self._local, self.plan, x64):
+            if program not in self._widths:
+                width = self._width_for(program, count)
+                if self._threaded and (count > width or self.width is not None):
+                    run(filling(width))  # Otherwise every thread would compile the same program.
+                self._widths[program] = width
+        size = self._widths[program] * len(self.devices)
         if spare := -count % size:
-            filling = idle(take(items, np.zeros(spare, int)))
-            items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling)
+            items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling(spare))
         pieces = [take(items, slice(low, low + size)) for low in range(0, count, size)]
-        if threaded and (len(pieces) > 1 or self.width is not None):
-            with self._compiling:  # Otherwise every thread would compile the same program.
-                if (program := (function, signature((shared, pieces[0])))) not in self._compiled:
-                    run(idle(pieces[0]))
-                    self._compiled.add(program)
-            outputs = list(_threads(cores()).map(run, pieces))
-        else:
-            outputs = list(map(run, pieces))
+        threaded = self._threaded and (len(pieces) > 1 or self.width is not None)
+        outputs = list(_threads(cores()).map(run, pieces) if threaded else map(run, pieces))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *outputs)

@@ -19,6 +19,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.model import Model
+from robabc_jax.core.ordering import as_given
 from robabc_jax.core.specification import Given
 from robabc_jax.core.version import __version__
 from robabc_jax.models.priors import parse_prior
@@ -37,7 +38,7 @@ _SETTING_TOLERANCE, _NUMBER_TOLERANCE = 1e-9, 1e-5
 
 def _leaves(tree: Any) -> Iterator[Any]:
     """NumPyro flattens a distribution in the order of a set, which differs from process to process."""
-    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
+    for leaf in jax.tree.leaves(as_given(tree), is_leaf=lambda node: isinstance(node, Distribution)):
         if isinstance(leaf, Distribution):
             yield type(leaf).__name__
             yield from _leaves({name: vars(leaf).get(name) for name in leaf.gather_pytree_data_fields()})

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.models.from_numpyro import equations
@@ -55,7 +56,7 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
 @contextmanager
 def _building() -> Iterator[None]:
     try:
-        with jax.enable_x64(True):
+        with on_the_host(x64=True):
             yield
     except InputError:
         raise

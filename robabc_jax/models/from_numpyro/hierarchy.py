@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted, on_cpu
+from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.models.from_numpyro.program import Latent, Program
 
@@ -52,7 +52,7 @@ def check_determined(slopes: np.ndarray, flat: Sequence[Latent]) -> None:
 def information_root(program: Program, position: np.ndarray, used: np.ndarray) -> np.ndarray:
     """R, such that RᵀR is about the Fisher information of the rows ``used``."""
     noise = np.random.default_rng(0).standard_normal((max(_SAMPLES, _ROWS // len(used)), program.noise_size))
-    of = jitted(_scores, on_cpu(UNOPTIMISED))
+    of = jitted(_scores, UNOPTIMISED)
     scores = np.concatenate([np.asarray(of(program, position, each))[used] for each in noise])
     return scores[np.isfinite(scores).all(1)] / len(noise) ** 0.5
 
@@ -86,7 +86,7 @@ def locate(
     program: Program, y: np.ndarray, used: np.ndarray, start: np.ndarray, indices: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A typical position, and S⁻¹ for the hidden coordinates, from a short run of NUTS on the rows used."""
-    draws = np.asarray(jitted(_explore, on_cpu(BRIEF))(program, y, used, start))
+    draws = np.asarray(jitted(_explore, BRIEF)(program, y, used, start))
     covariance = np.atleast_2d(np.cov(draws[:, indices].T))
     if not (np.isfinite(covariance).all() and np.linalg.eigvalsh(covariance)[0] > 0):
         raise InputError(

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted, on_cpu
+from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.remainder import Screening, screening
 from robabc_jax.core.reporter import Guarded
-from robabc_jax.core.trees import as_key, full_precision, on_host
+from robabc_jax.core.trees import as_key, on_host
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.from_numpyro import verdict
 from robabc_jax.models.from_numpyro.effects import check_proper, group_effects
@@ -51,12 +51,10 @@ class Steps(NamedTuple):
     levels: np.ndarray  # the rows' total misfit, with outliers capped
 
 
-@full_precision
 def _look(remainder: SiteRemainder, point: Array, aside: Array) -> tuple[Array, Array, Array]:
     return remainder.look(point, aside)
 
 
-@full_precision
 def _move(remainder: SiteRemainder, key_data: Array) -> tuple[Array, ...]:
     nuts = Screening(0)
     state = nuts.move(remainder, nuts.start(remainder, remainder.origin), as_key(key_data)).nuts
@@ -87,7 +85,7 @@ class Viewer:
         self.remainder = replace(self.remainder, **fields)  # type: ignore[arg-type]
 
     def look(self, point: np.ndarray) -> tuple[np.ndarray, ...]:
-        return on_host(jitted(_look, on_cpu(UNOPTIMISED))(self.remainder, point, self.remainder.aside))
+        return on_host(jitted(_look, UNOPTIMISED)(self.remainder, point, self.remainder.aside))
 
     def bend(self, misfits: np.ndarray) -> None:
         bends, misfits = np.zeros(len(misfits)), np.nan_to_num(misfits, nan=_OVERFLOW, posinf=_OVERFLOW)
@@ -118,7 +116,7 @@ class _Pilot(Viewer):
 
     def _moved(self) -> tuple[np.ndarray, ...]:
         key_data = self._generator.integers(2**32, size=2, dtype=np.uint32)
-        return on_host(jitted(_move, on_cpu(BRIEF))(self.remainder, key_data))
+        return on_host(jitted(_move, BRIEF)(self.remainder, key_data))
 
     def _soften(self, scores: np.ndarray, misfits: np.ndarray) -> None:
         self.bend(misfits)

@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from robabc_jax.core.compiling import UNOPTIMISED, jitted, on_cpu
+from robabc_jax.core.compiling import UNOPTIMISED, jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import is_traced, on_host, tracing
@@ -153,7 +153,7 @@ def _evaluate(program: Program, position: Array, factors: tuple[Units, ...]) -> 
 
 
 def _values(program: Program, position: np.ndarray, factors: tuple[Units, ...]) -> tuple[_Values, list[Any]]:
-    found, priors = jitted(_evaluate, on_cpu(UNOPTIMISED), (2,))(program, position, factors)
+    found, priors = jitted(_evaluate, UNOPTIMISED, (2,))(program, position, factors)
     return on_host(found), priors
 
 

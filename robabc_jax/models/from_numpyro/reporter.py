@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.compiling import BRIEF, jitted, on_cpu
+from robabc_jax.core.compiling import BRIEF, jitted
 from robabc_jax.core.default_reporter import DefaultReporter
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.lists import abridged
@@ -50,7 +50,7 @@ class NumPyroReporter(DefaultReporter):
         data, count = self.equations, self.labels.n_obs
         if data.own:
             return None
-        diagnose = jitted(score.row_diagnostics, on_cpu(BRIEF))
+        diagnose = jitted(score.row_diagnostics, BRIEF)
         found = on_host(diagnose(data.program, position, data.clip, tamed(self.y)))
         weights = np.where(data.used, found.weight, ~data.present)
         # The size of a score takes in both tails.

@@ -4,11 +4,11 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from robabc_jax.core.compiling import jitted
+from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.specification import Given, Specification
 from robabc_jax.core.trees import on_host
@@ -64,7 +64,7 @@ class Source(NamedTuple):
 
 
 def _probe(reading: Reading) -> dict[str, Any]:
-    with jax.enable_x64(True):
+    with on_the_host(x64=True):
         prior, likelihood = on_host(_densities(reading.program, reading.y, reading.present))
     return {"the priors": prior, "the data or the likelihood": likelihood}
 

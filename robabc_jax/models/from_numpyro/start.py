@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
 
-from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted, on_cpu
+from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.models.from_numpyro.deviances import centre_of
 from robabc_jax.models.from_numpyro.families import unwrap
@@ -53,7 +53,7 @@ def _prior_centre(program: Program) -> Array:
 
 def first_guesses(program: Program, values: dict[str, Any]) -> Iterator[np.ndarray]:
     """The priors' centres with the user's values. Without those, also NumPyro's usual starts."""
-    centre = np.nan_to_num(jitted(_prior_centre, on_cpu(UNOPTIMISED))(program), nan=0, posinf=0, neginf=0)
+    centre = np.nan_to_num(jitted(_prior_centre, UNOPTIMISED)(program), nan=0, posinf=0, neginf=0)
     if values:
         yield _position_of(program, centre, values)
     else:
@@ -98,7 +98,7 @@ class Fitter:
     def __init__(self, program: Program, y: np.ndarray, used: np.ndarray) -> None:
         self.program, self.used = program, used > 0
         on_device = jax.device_put((program, y, used.astype(float)))
-        loss = jitted(_loss, on_cpu(BRIEF))
+        loss = jitted(_loss, BRIEF)
         self._loss: Callable[..., Any] = lambda *args: map(np.asarray, loss(*on_device, *args))
 
     def bend(self, position: np.ndarray) -> np.float64:
@@ -131,7 +131,7 @@ class Fitter:
 
 
 def prior_draws(program: Program) -> np.ndarray:
-    return np.asarray(jitted(_prior_draws, on_cpu(UNOPTIMISED))(program))
+    return np.asarray(jitted(_prior_draws, UNOPTIMISED)(program))
 
 
 def robust_start(fitter: Fitter, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from robabc_jax.core.compiling import UNOPTIMISED, jitted, on_cpu
+from robabc_jax.core.compiling import UNOPTIMISED, jitted
 from robabc_jax.models.from_numpyro.hierarchy import information_root
 from robabc_jax.models.from_numpyro.program import Program
 from robabc_jax.models.from_numpyro.reading import Reading
@@ -39,7 +39,7 @@ def is_efficient(reading: Reading, position: Any, used: np.ndarray) -> bool:
     (middle, scales), errors = _prior_scales(program), np.linalg.norm(spread, axis=1)
     if any(errors[site.place].max() > _LOOSE for site in program.latent if site.name in reading.positive):
         return False
-    log_prior = jitted(Program.log_prior, on_cpu(UNOPTIMISED))
+    log_prior = jitted(Program.log_prior, UNOPTIMISED)
     points = position + np.random.default_rng(0).standard_normal((_POINTS, program.size)) @ spread.T
     with np.errstate(all="ignore"):
         weights = softmax(np.nan_to_num([log_prior(program, each) for each in points], nan=-np.inf))

@@ -13,7 +13,7 @@ from jax import Array
 
 from robabc_jax.core.compiling import BRIEF, jitted
 from robabc_jax.core.noise import standard_normals
-from robabc_jax.core.trees import as_key, full_precision, on_host, seed_key
+from robabc_jax.core.trees import as_key, on_host, seed_key
 from robabc_jax.models.glmm import simulator
 from robabc_jax.models.glmm.data import MixedData
 from robabc_jax.models.glmm.parameters import MixedParameters
@@ -33,7 +33,6 @@ class Matched(NamedTuple):
     found: bool  # if not, the statistic lies beyond all that the model can match
 
 
-@full_precision
 def _simulate(
     data: MixedData, parameters: MixedParameters, positions: Array, key_data: Array, given: Array
 ) -> tuple[Array, Array]:
@@ -52,7 +51,7 @@ def match(
     room = _BLOCK_NUMBERS // simulator.noise_size(data)
     lanes, generator = min(room, _MOST_LANES) if room >= 8 else 1, np.random.default_rng(0)
     most = max(min(_ALL_ROWS // rows, _MOST_SAMPLES), _FEWEST_SAMPLES, 20 * size)
-    program = jitted(_simulate, BRIEF if jax.default_backend() == "cpu" else {})
+    program = jitted(_simulate, BRIEF)
     arrays, nothing = on_host((data, parameters), np.float32), np.full(rows, -1, np.float32)
 
     def run(positions: np.ndarray, given: Any = nothing) -> tuple[np.ndarray, np.ndarray]:
