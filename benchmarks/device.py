@@ -1,66 +1,57 @@
-"""Effective draws a second on whatever devices JAX finds, for one fit and for a batch."""
+"""Follow a kind of device's plan on the CPU, and count what sampling would ask of that device."""
 
 import argparse
-import time
-
-import jax
+import json
+import os
+import warnings
+from unittest import mock
 
 import robabc_jax as rabc
 from benchmarks.batch import RIGHT_SIDE, synthetic_responses
-from robabc_jax.core.threads import cores
-from robabc_jax.fitting.runtime import find_devices
+from benchmarks.counting import counting
+from robabc_jax.core.hardware import PLAN_VARIABLE, PLANS
 
 ERGO = "effort ~ Type + (1 | Subject)"
+_BATCH = 128
 
 
-def single(formula, name, method, ess):
-    model = rabc.from_formula(formula, rabc.dataset(name))
-
-    def run(device):
-        posterior = rabc.sample(model, method=method, ess=ess, device=device, progress=False)
-        return posterior.summary()["ess"].min()
-
-    return f"{name}, {method}", run
+def _fit(formula, name, **options):
+    return lambda: rabc.fit(formula, rabc.dataset(name), device="cpu", progress=False, **options)
 
 
-def many(count):
-    data = synthetic_responses(count)
+def _batch():
+    return rabc.batch(RIGHT_SIDE, synthetic_responses(_BATCH), responses="g*", device="cpu", progress=False)
 
-    def run(device):
-        result = rabc.batch(RIGHT_SIDE, data, responses="g*", device=device, draws=False, progress=False)
-        return result.summary().groupby("fit")["ess"].min().sum()
 
-    return f"batch of {count} on the 24 × 6 design", run
+CASES = {
+    "default": _fit(ERGO, "ergoStool"),
+    "large": _fit("y ~ trt + (1 | id)", "synthetic_70x7", ess=100_000),
+    "algorithm_1": _fit(ERGO, "ergoStool", method="mcmc", ess=400),
+    "glmm": _fit("incidence / size ~ factor(period) + (1 | herd)", "cbpp", family="binomial"),
+    "batch": _batch,
+}
+
+
+def measure(plan, case):
+    with mock.patch.dict(os.environ, {PLAN_VARIABLE: plan}), counting(plan) as tally:
+        ess = CASES[case]().summary()["ess"].min()
+    return tally.counts() | {"smallest_ess": round(float(ess))}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two small cases, to check that it runs")
-    parser.add_argument("--device", help="cpu, gpu or tpu (default: the best that JAX finds)")
+    parser.add_argument("--plan", choices=PLANS, default="cuda")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--json", action="store_true", help="print one JSON object, by case")
     args = parser.parse_args()
-    try:
-        devices = find_devices(args.device)
-    except rabc.InputError as error:
-        parser.error(str(error))
-    if args.quick:
-        cases = [single(ERGO, "ergoStool", "exact", 1000), many(4)]
-    else:
-        cases = [
-            single(ERGO, "ergoStool", "exact", 100_000),
-            single(f"y {RIGHT_SIDE}", "synthetic_24x6", "exact", 50_000),
-            single(ERGO, "ergoStool", "adjusted", 4000),
-            single(ERGO, "ergoStool", "classical", 4000),
-            many(256),
-        ]
-    print(f"{len(devices)} × {devices[0].device_kind}, {cores()} CPU cores, JAX {jax.__version__}\n")
-    print("| case | first call | warm call | smallest ESS | ESS a second, warm |\n|---|---|---|---|---|")
-    for name, run in cases:
-        seconds = []
-        for _ in range(2):
-            started = time.perf_counter()
-            ess = run(args.device)
-            seconds.append(time.perf_counter() - started)
-        print(f"| {name} | {seconds[0]:.2f} s | {seconds[1]:.2f} s | {ess:,.0f} | {ess / seconds[1]:,.0f} |")
+    warnings.simplefilter("ignore", rabc.RobustABCWarning)
+    found = {case: measure(args.plan, case) for case in args.cases}
+    if args.json:
+        print(json.dumps(found, indent=2))
+        return
+    print(f"| case | {' | '.join(found[args.cases[0]])} |\n{'|---' * 5}|")
+    for case, counts in found.items():
+        print(f"| {case} | {' | '.join(f'{count:,}' for count in counts.values())} |")
 
 
 if __name__ == "__main__":

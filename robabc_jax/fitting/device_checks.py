@@ -45,7 +45,7 @@ def diagnose_draws(workers: Workers, draws: Sequence[np.ndarray]) -> list[tuple[
         half = values.shape[1] // 2
         with np.errstate(all="ignore"):  # Ranks do not depend on the units, and float32 does.
             split = np.concatenate([values[:, :half], values[:, values.shape[1] - half :]]) - values[0, 0]
-            items.append(Padded.of(split / np.abs(split).max(initial=0), np.inf))
+            items.append(Padded.of(np.ldexp(split, -np.frexp(np.abs(split).max(initial=0))[1]), np.inf))
     found = np.array(_each(workers, _diagnose, items), float)
     return [
         (own[:, 0], own[:, 1]) for own in np.split(found, np.cumsum([each.shape[2] for each in draws])[:-1])
@@ -53,7 +53,7 @@ def diagnose_draws(workers: Workers, draws: Sequence[np.ndarray]) -> list[tuple[
 
 
 def _each(workers: Workers, function: Function, items: Sequence[Padded]) -> list[Any]:
-    places, found = defaultdict(list), {}
+    places, found = defaultdict(list), dict[int, Any]()
     for place, item in enumerate(items):
         places[item.values.shape].append(place)
     for alike in places.values():
@@ -87,7 +87,7 @@ def _diagnose(_: None, item: Padded) -> Array:
         return median, z, means, biased * draws / (draws - 1), biased + means.var(ddof=1)
 
     median, z, means, within, pooled = scored(item.values)
-    *_, within_folded, pooled_folded = scored(jnp.abs(item.values - median))
+    within_folded, pooled_folded = scored(jnp.abs(item.values - median))[3:]
     ratio = jnp.maximum(pooled / within, jnp.where(within_folded > 1e-8, pooled_folded / within_folded, 0))
 
     covariances = jnp.fft.irfft((jnp.abs(jnp.fft.rfft(z, 2 * room)) ** 2).mean(0))[:room] / draws
@@ -101,5 +101,5 @@ def _diagnose(_: None, item: Padded) -> Array:
         jnp.where(ending.any(), time + jnp.maximum(rho[2 * stop], 0), unended), 1 / jnp.log10(size)
     )
     moves = (real & (item.values != item.values[:, :1])).any()
-    usable = moves & ~jnp.isnan(item.values).any() & (2 * item.length >= MIN_DRAWS)
+    usable = moves & (jnp.isfinite(item.values) | ~real).all() & (2 * item.length >= MIN_DRAWS)
     return jnp.where(usable, jnp.stack([size / time, jnp.sqrt(ratio)]), jnp.array([0, jnp.inf]))

@@ -50,7 +50,7 @@ class Calls:
 
     def make(self, orders: Sequence[Order]) -> dict[int, Made]:
         """By fit."""
-        made = {}
+        made: dict[int, Made] = {}
         for independent, run in ((True, self._independent), (False, self._chains)):
             if alike := [
                 each for each in orders if self.kernel.is_independent(each.round.tuning) == independent

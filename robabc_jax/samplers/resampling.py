@@ -19,7 +19,10 @@ def resampled(kept: Kept, chosen: np.ndarray | None = None) -> Kept:
     chosen, shape = choose(kept.log_weights) if chosen is None else chosen, kept.log_weights.shape
     draws = np.moveaxis(kept.draws, -1, 0).reshape(-1, chosen.size).take(chosen.reshape(shape), 1)
     return Kept(
-        draws.transpose(1, 2, 0), kept.most_ess, None, (1 + np.count_nonzero(np.diff(chosen))) / chosen.size
+        draws.transpose(1, 2, 0),
+        kept.most_ess,
+        None,
+        (1 + int(np.count_nonzero(np.diff(chosen)))) / chosen.size,
     )
 
 

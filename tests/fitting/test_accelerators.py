@@ -11,9 +11,12 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.batches.chunk import Solve
+from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import solve_from
+from robabc_jax.core.hardware import running_on
 from robabc_jax.core.trees import on_host, seed_key, stack
-from robabc_jax.samplers.driver import Carrying
+from robabc_jax.samplers.calls import Carrying
+from robabc_jax.samplers.independent import Independent, Stretch
 from robabc_jax.samplers.loop import Advance, Block
 from robabc_jax.samplers.methods import Request
 from robabc_jax.samplers.sampler import choose_sampler
@@ -41,8 +44,8 @@ LEVEL = 1e6
 
 def faults(function, item):
     """What keeps ``function``, over a batch of items, from running on a GPU or TPU alone in float32."""
-    program = jax.jit(partial(mapped, function, "accelerator", None))
-    with jax.enable_x64(False):
+    program = jax.jit(partial(jitted(mapped, static=(0, 1)), function, "cuda", None))
+    with running_on(jax.devices()[0], "cuda", x64=False):
         traced = program.trace(stack([item, item]))
         found = {"callback"} if re.search(r"\b(\w+_callback|debug_print)\b", str(traced.jaxpr)) else set()
         if not found:
@@ -90,14 +93,18 @@ def test_each_sampler_lowers_for_cuda_and_tpu(problem, name):
                 lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments)
             )
 
-    method = choose_sampler(Request(method=name), problem, smooth=True)
+    method = choose_sampler(Request(method=name), problem, smooth=name != "adjusted", wide=True)
     kernel, shape = method.driver.kernel, method.driver.shape
     target = method.target(problem, zeros(lambda own: solve_from(own, own.start, seed_key(0), 400), problem))
     state, one = zeros(lambda own: kernel.init(own, shape.lanes), target), np.int32(1)
-    block = Block(
-        0 * one, state, seed_key(0), on_host(method.driver.warmup.first().tuning, np.float32), one, one
-    )
-    assert not faults(Carrying(Advance(kernel, shape.ahead)), (stack([target]), block))
+    tuning = on_host(method.driver.warmup.first().tuning, np.float32)
+    program, item = Advance(kernel, shape.ahead), Block(0 * one, state, seed_key(0), tuning, one, one)
+    if kernel.is_independent(tuning):
+        program, item = (
+            Independent(kernel, shape.width, shape.steps),
+            Stretch(0 * one, seed_key(0), tuning, one, one),
+        )
+    assert not faults(Carrying(program), (stack([target]), item))
 
 
 def ergo(level):

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.cli.host_options import local_devices
 from robabc_jax.fitting import runtime
 from robabc_jax.results.batch import Batch
 from tests.batch_inputs import ESS, LINE, ROOT, assert_same_draws, lines
@@ -18,12 +19,14 @@ THREE_DEVICES = f"""
 import sys, jax, robabc_jax as rabc
 from robabc_jax.samplers import workers
 
-spans, sharded = set(), workers.jitted(workers._sharded, workers.HOT_LOOP, (0, 1))
-def spy(function, mesh, shared, items):
-    for leaf in jax.tree.leaves(items):
-        spans.add(len({{str(shard.index) for shard in leaf.addressable_shards}}))
-    return sharded(function, mesh, shared, items)
-workers.jitted = lambda program, **options: spy
+spans, across_hosts = set(), workers.across_hosts
+def spy(*program):
+    def call(*arguments):
+        for leaf in jax.tree.leaves(arguments[-1]):
+            spans.add(len({{str(shard.index) for shard in leaf.addressable_shards}}))
+        return across_hosts(*program)(*arguments)
+    return call
+workers.across_hosts = spy
 
 data, folder = sys.argv[1:]
 rabc.batch({LINE!r}, data, by="group", ess={ESS}, out=folder + "/out")
@@ -102,7 +105,8 @@ def test_two_hosts_of_a_scheduler_share_the_chains_of_one_fit(data, tmp_path):
     job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
     job["JAX_COORDINATOR_ADDRESS"] = loopback()
     command = ["fit", data, LINE, "--distributed", "--out", "fit.nc"]
-    first, second = together(tmp_path, *((command, job | {"SLURM_PROCID": number}) for number in "01"))
+    hosts = ((command, job | {"SLURM_PROCID": number, "PYTHONHASHSEED": number}) for number in "01")
+    first, second = together(tmp_path, *hosts)
     assert (first[2], second[2]) == (0, 0), first[1] + second[1]
     assert json.loads(first[0])["method"] == "exact" and second[0] == ""
     assert_same_draws(rabc.load(tmp_path / "host0" / "fit.nc"), rabc.fit(LINE, data, ess=ESS))
@@ -127,3 +131,37 @@ def test_a_tpu_computes_in_float32_and_refuses_float64():
     assert runtime.check_precision(None, "tpu") == "float32"
     with pytest.raises(rabc.InputError, match="no float64"):
         runtime.check_precision("float64", "tpu")
+
+
+@pytest.mark.parametrize(
+    ("environment", "devices"),
+    [
+        ({"SLURM_STEP_TASKS_PER_NODE": "1(x4)", "SLURM_NODEID": "3"}, []),
+        ({"SLURM_STEP_NUM_NODES": "2", "SLURM_NTASKS": "2"}, []),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "1", "CUDA_VISIBLE_DEVICES": "0,1"}, []),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8(x2),1", "SLURM_NODEID": "2"}, []),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8(x2),1", "SLURM_NODEID": "1"}, None),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8", "SLURM_LOCALID": "5", "CUDA_VISIBLE_DEVICES": "5"}, []),
+        ({"SLURM_STEP_TASKS_PER_NODE": "2", "SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "4,5,6,7"}, [1, 3]),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "1", "JAX_LOCAL_DEVICE_IDS": "2"}, None),
+        ({}, None),
+    ],
+)
+def test_a_schedulers_processes_share_out_all_the_gpus_of_a_host(environment, devices):
+    assert local_devices(environment) == devices
+
+
+def test_a_lone_process_on_a_host_is_not_held_to_one_gpu():
+    job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "1", "SLURM_PROCID": "0"}
+    job |= {"SLURM_LOCALID": "0", "JAX_COORDINATOR_ADDRESS": loopback(), "JAX_PLATFORMS": "cpu"}
+    script = (
+        "import argparse, jax; from robabc_jax.cli.host_options import join_hosts; "
+        "join_hosts(argparse.Namespace(distributed=True)); "
+        "print(jax.config.values['jax_cuda_visible_devices'])"
+    )
+    for told, visible in (({}, "0"), ({"SLURM_STEP_TASKS_PER_NODE": "1"}, "all")):
+        command, settings = [sys.executable, "-c", script], os.environ | job | told
+        assert (
+            subprocess.check_output(command, cwd=ROOT, env=settings, text=True, timeout=100).strip()
+            == visible
+        )

@@ -4,15 +4,17 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import robabc_jax as rabc
 from robabc_jax.fitting import single
 from robabc_jax.results.diagnostics import bulk_ess, diagnose
-from robabc_jax.samplers.driver import Counts, Driver, Progress, Shape
+from robabc_jax.samplers.driver import Counts, Driver, Progress
 from robabc_jax.samplers.exact import Exact, Tuning
 from robabc_jax.samplers.exact_sampler import RhoWarmup
-from robabc_jax.samplers.kernel import Round
-from robabc_jax.samplers.resampling import resample
+from robabc_jax.samplers.kernel import Kept, Round
+from robabc_jax.samplers.resampling import chain_acceptance, resampled
+from robabc_jax.samplers.shapes import Shape
 from tests.support import ERGO, PAPER_PRIORS, STANDARD_ERRORS, assert_same_posterior
 
 
@@ -20,7 +22,7 @@ def test_each_draw_is_copied_within_one_of_its_share():
     weights = np.random.default_rng(0).exponential(size=(4, 250))
     log_weights = np.where(weights < 0.1, -1e36, np.log(weights) - 500)
     weights[weights < 0.1] = 0
-    kept, share = resample(np.arange(1000).reshape(4, 250, 1), log_weights)
+    kept, *_, share = resampled(Kept(np.arange(1000).reshape(4, 250, 1), log_weights=log_weights))
     kept = kept.ravel()
     copies = np.bincount(kept, minlength=1000)
     assert np.abs(copies - weights.ravel() / weights.mean()).max() < 1
@@ -32,10 +34,17 @@ def test_the_ess_of_resampled_draws_is_that_of_their_error():
     rng, repeats, errors = np.random.default_rng(0), 1000, []
     for _ in range(repeats):
         x = rng.normal(size=(4, 500))
-        kept = resample(x[..., None], 0.7 * x)[0][..., 0]  # This tilts N(0, 1) to N(0.7, 1).
+        kept = resampled(Kept(x[..., None], log_weights=0.7 * x)).draws[
+            ..., 0
+        ]  # This tilts N(0, 1) to N(0.7, 1).
         errors.append((kept.mean() - 0.7) * np.sqrt(bulk_ess(kept)))
     assert abs(np.mean(errors)) < STANDARD_ERRORS / np.sqrt(repeats)
     assert np.var(errors) == pytest.approx(1, abs=STANDARD_ERRORS * np.sqrt(2 / repeats))
+
+
+def test_the_acceptance_of_log_normal_weights_is_the_closed_form():
+    log_weights = 1.2 * np.random.default_rng(0).normal(size=100_000)
+    assert chain_acceptance(log_weights) == pytest.approx(2 * ndtr(-1.2 / 2**0.5), abs=0.008)
 
 
 def test_one_giant_weight_among_many_chains_is_not_taken_for_convergence():
