@@ -60,7 +60,7 @@ def batch(
         draws: keep the posteriors, in ``out`` or else in memory. By default they are kept, except in
             memory when ``reduce`` is given.
         weights: give each estimate its robustness weights and random effects.
-        memory: gigabytes for the fits under way. It sets the size of the chunks, and changes no result.
+        memory: the host's gigabytes for the fits under way. It sizes the chunks, and changes no result.
     """
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
     check_seed(seed)

@@ -40,7 +40,7 @@ def sample(
             acceptance rate is given), and otherwise "adjusted", or "screened" where that would be slow.
         ess: by default 4,000 for "exact" on up to 5,000 rows, and otherwise 1,000. Sampling stops with
             a warning at 50 kept draws for each effective draw asked for.
-        seed: with the model, these options and the installed versions it decides the draws.
+        seed: with the model, these options, the kind of device and the versions it decides the draws.
         bandwidth: h, the variance of the Gaussian kernel. It widens the posterior by about √(1 + h).
         acceptance: the rate to which h is tuned: by default 0.001 for "mcmc". With this or a bandwidth,
             "adjusted" runs Algorithm 1 too.
