@@ -11,6 +11,8 @@ import robabc_jax as rabc
 
 ROOT = Path(__file__).parents[1]
 ESS = 400
+# Independent roots take at least four calls to reach this, so such a run can be interrupted.
+LONG = 25_000
 LINE = "y ~ x"
 # The command line, but with a checkpoint after every step, and a signal to itself at one rename of a file.
 _STOPPING = """

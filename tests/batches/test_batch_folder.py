@@ -18,7 +18,7 @@ from robabc_jax.results.batch import Batch
 from robabc_jax.samplers.driver import Driver
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.batch_folder import BatchFolder
-from tests.batch_inputs import ESS, LINE, assert_same_draws, lines, samples
+from tests.batch_inputs import ESS, LINE, LONG, assert_same_draws, lines, samples
 
 ONE_A_CHUNK = 1e-6
 
@@ -144,19 +144,17 @@ def interrupt(folder, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Driver, "_record", failing)
-        run(folder)
+        run(folder, ess=LONG)
 
 
-def test_chains_under_way_go_on_where_they_stopped_whatever_the_chunks(
-    finished, tmp_path, monkeypatch, steps
-):
-    run(None)
+def test_chains_under_way_go_on_where_they_stopped_whatever_the_chunks(tmp_path, monkeypatch, steps):
+    run(tmp_path / "whole", ess=LONG, memory=ONE_A_CHUNK)
     whole = len(steps)
-    interrupt(tmp_path, monkeypatch)
+    interrupt(tmp_path / "cut", monkeypatch)
     steps.clear()
-    run(tmp_path, memory=ONE_A_CHUNK)
+    run(tmp_path / "cut", ess=LONG, memory=ONE_A_CHUNK)
     assert len(steps) == whole - 3 * 6
-    assert contents(tmp_path) == contents(finished)
+    assert contents(tmp_path / "cut") == contents(tmp_path / "whole")
 
 
 def test_another_version_goes_on_and_says_that_finished_fits_are_mixed(folder, tmp_path, monkeypatch):
@@ -164,7 +162,7 @@ def test_another_version_goes_on_and_says_that_finished_fits_are_mixed(folder, t
     next((folder / "fits").iterdir()).unlink()
     for module in (chunk, resuming, checkpoint, continuing):
         monkeypatch.setattr(module, "ENGINE", "robabc_jax 99")
-    assert "went on" in run(tmp_path / "unfinished").warnings[0]
+    assert "went on" in run(tmp_path / "unfinished", ess=LONG).warnings[0]
     assert "different versions" in run(folder).warnings[0]
 
 

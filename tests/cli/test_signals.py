@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from robabc_jax.storage.archive import unpack
-from tests.batch_inputs import ESS, LINE, ROOT, lines
+from tests.batch_inputs import LINE, LONG, ROOT, lines
 
 PROMISED_SECONDS = 5
 # The command, stuck at the Nth call of one function. It is stuck in C, where no Python handler runs: waiting
@@ -52,7 +52,7 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="the supervisor 
 @contextmanager
 def stuck(folder, where, count, library, command="fit", *more):
     lines().to_csv(folder / "data.csv", index=False)
-    arguments = [command, folder / "data.csv", LINE, "--ess", ESS, "--out", folder / "out", *more]
+    arguments = [command, folder / "data.csv", LINE, "--ess", 2 * LONG, "--out", folder / "out", *more]
     with subprocess.Popen(
         [sys.executable, "-c", STUCK, *map(str, (where, count, library, *arguments))],
         cwd=ROOT,

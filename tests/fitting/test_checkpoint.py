@@ -14,7 +14,7 @@ from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.archive import pack, unpack
 from robabc_jax.storage.identity import digest
-from tests.batch_inputs import ESS, assert_same_draws, samples
+from tests.batch_inputs import ESS, LONG, assert_same_draws, samples
 from tests.support import assert_same_posterior
 
 Y = np.random.default_rng(0).normal(size=20)
@@ -39,7 +39,8 @@ def later_engine(monkeypatch):
 
 @pytest.mark.parametrize("method", ["exact", "adjusted", "classical"])
 def test_a_run_interrupted_at_every_step_ends_as_one_that_was_not(model, method, tmp_path, monkeypatch):
-    whole, record, steps = rabc.sample(model, method=method, ess=ESS), Driver._record, []
+    options = {"method": method, "ess": 2 * LONG if method == "exact" else ESS}
+    whole, record, steps = rabc.sample(model, **options), Driver._record, []
 
     def interrupted(driver, fit, *args):
         record(driver, fit, *args)
@@ -50,7 +51,7 @@ def test_a_run_interrupted_at_every_step_ends_as_one_that_was_not(model, method,
     monkeypatch.setattr(Driver, "_record", interrupted)
     for _ in range(100):
         try:
-            resumed = rabc.sample(model, method=method, ess=ESS, checkpoint=tmp_path / "chains")
+            resumed = rabc.sample(model, checkpoint=tmp_path / "chains", **options)
             break
         except KeyboardInterrupt:
             continue

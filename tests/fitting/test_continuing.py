@@ -16,7 +16,7 @@ from robabc_jax.samplers.driver import Driver
 from robabc_jax.storage.archive import unpack
 from robabc_jax.storage.identity import differences, identify_model
 from tests import numpyro_models
-from tests.batch_inputs import ESS, LINE, lines
+from tests.batch_inputs import ESS, LINE, LONG, lines
 from tests.support import assert_same_posterior
 
 Y = np.random.default_rng(0).normal(size=20)
@@ -26,7 +26,7 @@ def progress(path):
     return unpack(path, "chains")[""]["progress"]
 
 
-def interrupted(model, path):
+def interrupted(model, path, ess=LONG):
     """The progress that is stored when the first draws have been kept."""
     record = Driver._record
 
@@ -37,7 +37,7 @@ def interrupted(model, path):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Driver, "_record", stopping)
-        rabc.sample(model, ess=ESS, checkpoint=path)
+        rabc.sample(model, ess=ess, checkpoint=path)
     return progress(path)
 
 
@@ -67,7 +67,7 @@ def test_other_rounding_and_other_spellings_of_the_same_run_go_on(stopped, tmp_p
     sum_backwards(monkeypatch)
     second = rabc.from_formula(LINE, lines("a").assign(unused=1), c1=1.345, **options)
     assert (first.problem.data.fixed != second.problem.data.fixed).any()
-    posterior, whole = rabc.sample(second, ess=ESS, checkpoint=path), rabc.sample(first, ess=ESS)
+    posterior, whole = rabc.sample(second, ess=LONG, checkpoint=path), rabc.sample(first, ess=LONG)
     assert (posterior.warnings, posterior.iterations) == (whole.warnings, whole.iterations)
     assert_draws_kept(progress(stopped), path)
 
@@ -84,14 +84,14 @@ def test_other_rounding_and_other_spellings_of_the_same_run_go_on(stopped, tmp_p
 def test_the_smallest_change_to_what_was_given_is_refused(stopped, change, message):
     model = rabc.from_formula(LINE, **{"data": lines("a"), "prior_fixed": {"x": "Normal(0, 10)"}} | change)
     with pytest.raises(rabc.InputError, match=f"differs in {message}"):
-        rabc.sample(model, ess=ESS, checkpoint=stopped)
+        rabc.sample(model, ess=LONG, checkpoint=stopped)
 
 
 def test_chains_burn_in_again_when_rounding_turns_the_eigenvectors(tmp_path, monkeypatch):
     # Every subject has the same days, so any two orthogonal directions are eigenvectors of its Gram matrix.
     formula, data, eigh = "Reaction ~ Days + (Days | Subject)", rabc.dataset("sleepstudy"), np.linalg.eigh
     first = rabc.from_formula(formula, data)
-    before = interrupted(first, tmp_path / "chains")
+    before = interrupted(first, tmp_path / "chains", ESS)
     with monkeypatch.context() as patch:
         patch.setattr(np.linalg, "eigh", lambda a: eigh(a + 1e-13 * np.arange(a.shape[-1]) ** 2 + 1e-13))
         second = rabc.from_formula(formula, data)
@@ -149,8 +149,8 @@ def own_model(spread):
 def test_a_users_code_is_compared_by_its_numbers_with_a_tolerance(tmp_path):
     before = interrupted(own_model(1), tmp_path / "chains")
     with pytest.raises(rabc.InputError, match="differs in the equations or the simulator"):
-        rabc.sample(own_model(1.1), ess=ESS, checkpoint=tmp_path / "chains")
-    assert not rabc.sample(own_model(1 + 1e-12), ess=ESS, checkpoint=tmp_path / "chains").warnings
+        rabc.sample(own_model(1.1), ess=LONG, checkpoint=tmp_path / "chains")
+    assert not rabc.sample(own_model(1 + 1e-12), ess=LONG, checkpoint=tmp_path / "chains").warnings
     assert_draws_kept(before, tmp_path / "chains")
 
 
