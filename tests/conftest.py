@@ -27,7 +27,7 @@ _SLOW = (
     "slopes_nesting_and_crossing[Pastes]",
     "slopes_nesting_and_crossing[Penicillin]",
     "test_the_exact_sampler_matches_the_reference[synthetic_24x6]",
-    "test_small_hard_models_take_few_solves[singular_block",
+    "test_small_hard_models_take_few_solves[gauge",
     "test_a_quick_study_fits_all_and_reports[simulation]",
     "of_nuts[gamma]",
     "of_nuts[emax]",
@@ -97,6 +97,13 @@ _SLOW = (
     "of_nuts[poisson]",
     "test_a_formula_moves_the_row_with_that_label",
     "test_a_level_of_zeros_is_left_to_the_likelihood",
+    "untouched[numpyro_models]",
+    "test_chains_burn_in_again_when_rounding_turns_the_eigenvectors",
+    "test_under_firm_priors_it_agrees_with_the_chain_of_roots",
+    "of_the_cpus_plan[counts]",
+    "are_the_blups[Penicillin]",
+    "priors_that_are_not_normal_give_the_posterior_of_quadrature[Cauchy",
+    "of_nlme_and_lme4[1 / (Days + 2)]",
 )
 # These start first, so that no worker is left with one of them at the end.
 _LONG_FILES = (

@@ -8,7 +8,7 @@ import robabc_jax as rabc
 from robabc_jax.cli.main import main
 from robabc_jax.results.batch import Batch
 from robabc_jax.storage.archive import unpack
-from tests.batch_inputs import ESS, LINE, assert_same_draws, lines, stopped
+from tests.batch_inputs import ESS, LINE, LONG, assert_same_draws, lines, stopped
 
 
 @pytest.fixture
@@ -17,8 +17,8 @@ def data(tmp_path):
     return str(tmp_path / "data.csv")
 
 
-def batch(data, out, *more):
-    return ["batch", data, LINE, "--by", "group", "--ess", str(ESS), "--out", str(out), *more]
+def batch(data, out, *more, ess=ESS):
+    return ["batch", data, LINE, "--by", "group", "--ess", str(ess), "--out", str(out), *more]
 
 
 def test_batch_writes_a_row_for_each_fit_and_parameter_and_a_reason_for_a_failure(tmp_path, capsys):
@@ -53,8 +53,8 @@ def test_unusable_options_exit_with_status_2(data, tmp_path, capsys, more, messa
 
 def test_a_batch_that_is_killed_again_and_again_ends_as_one_that_was_not(data, tmp_path):
     whole, out = tmp_path / "whole", tmp_path / "out"
-    assert main(batch(data, whole)) == 0
-    arguments, finished = batch(data, out, "--memory", "1e-6"), []
+    assert main(batch(data, whole, ess=LONG)) == 0
+    arguments, finished = batch(data, out, "--memory", "1e-6", ess=LONG), []
     for status, *stop in (
         (-signal.SIGKILL, "SIGKILL", "after", "/running/", 3),
         (130, "SIGINT", "after", "/fits/", 1),
@@ -73,7 +73,7 @@ def test_a_batch_that_is_killed_again_and_again_ends_as_one_that_was_not(data, t
 
 def test_a_fit_that_is_killed_again_and_again_ends_as_one_that_was_not(data, tmp_path, capsys):
     out, chains = tmp_path / "fit.nc", tmp_path / "fit.nc.checkpoint"
-    arguments, calls = ["fit", data, LINE, "--ess", str(ESS), "--out", str(out)], []
+    arguments, calls = ["fit", data, LINE, "--ess", str(LONG), "--out", str(out)], []
     for status, *stop in (
         (-signal.SIGKILL, "SIGKILL", "before", ".checkpoint", 2),
         (143, "SIGTERM", "after", ".checkpoint", 2),
@@ -85,7 +85,7 @@ def test_a_fit_that_is_killed_again_and_again_ends_as_one_that_was_not(data, tmp
     assert main([*arguments, "--seed", "1"]) == 2
     assert "seed (0 then, 1 now)" in capsys.readouterr().err
     assert main(arguments) == 0
-    assert_same_draws(rabc.load(out), rabc.fit(LINE, data, ess=ESS))
+    assert_same_draws(rabc.load(out), rabc.fit(LINE, data, ess=LONG))
     assert not chains.exists()
 
 

@@ -90,7 +90,8 @@ def _fit(source: Source) -> _Fit:
 def _efficient_fit(source: Source) -> _Fit | None:
     """Group effects go to NUTS, since only its screen can set one aside."""
     reading, program = source.reading, source.reading.program
-    if _obstacle(source) or program.size > _MOST_PARAMETERS:
+    covered = all(site.family.covered for site in program.observed)
+    if _obstacle(source) or program.size > _MOST_PARAMETERS or not covered:
         return None
     if possible := {each.name for each in reading.units if each.role is Role.EFFECTS}:
         point = next(first_guesses(program, source.options.start)) + np.cos(np.arange(program.size)) / 100

@@ -169,9 +169,14 @@ class Family:
         return _DRAWS[self.drawn_by][1] if isinstance(self.drawn_by, type) else self.drawn_by
 
     @property
+    def covered(self) -> bool:
+        """Whether it is drawn from the noise itself. NumPyro's own samplers are far slower."""
+        return self.draw is not _by_key
+
+    @property
     def smooth(self) -> bool:
         """Whether a draw is differentiable in the parameters."""
-        return not self.discrete and self.draw is not _by_key
+        return self.covered and not self.discrete
 
     @property
     def categorical(self) -> bool:

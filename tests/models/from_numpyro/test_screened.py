@@ -205,6 +205,20 @@ def test_either_method_can_be_forced_and_a_failed_trial_hands_over(monkeypatch, 
     assert rabc.load(tmp_path / "posterior.nc").estimate.guarded_rows == ("1", "2", "3", "4", "5")
 
 
+def test_counts_that_only_numpyro_can_simulate_go_to_nuts():
+    def inflated(y):
+        gate, rate = sample("gate", dist.Beta(2, 2)), sample("rate", dist.LogNormal(1, 1))
+        sample("y", dist.ZeroInflatedPoisson(gate, rate), obs=y)
+
+    random = np.random.default_rng(0)
+    y = random.poisson(6, 200) * (random.random(200) > 0.3)
+    posterior = rabc.sample(rabc.from_numpyro(inflated, y), ess=400)
+    assert posterior.method == "screened"
+    # Few of the zeros are the Poisson's own.
+    for name, value in {"gate": (y == 0).mean(), "rate": y[y > 0].mean()}.items():
+        assert abs(np.median(posterior.draws[name]) - value) < posterior.draws[name].std() / 2
+
+
 def test_a_batch_takes_models_without_equations():
     built = {
         k: rabc.from_numpyro(multilevel.meta_analysis, ERRORS, EFFECTS + k * (ERRORS < 0.07)) for k in (0, 99)
