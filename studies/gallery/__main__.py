@@ -40,6 +40,7 @@ class Run(NamedTuple):
 
 def _timed(kernel: Any, data: Data) -> Run:
     jax.clear_caches()
+    data = data | {"y": jax.device_put(data["y"])}  # NUTS cannot scan over a NumPy array.
     stopwatch = Stopwatch()
     with stopwatch.stage("running"):
         mcmc = MCMC(kernel, num_warmup=_WARMUP, num_samples=_DRAWS, progress_bar=False)
