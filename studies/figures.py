@@ -18,7 +18,6 @@ Measured = tuple[float, float]  # a value and its standard error
 _LOOKS: dict[str, dict[str, Any]] = {
     "classical": {"color": VERMILION, "marker": "s", "label": "classical"},
     "robust": {"color": BLUE, "marker": "o", "label": "robust"},
-    "guarded": {"color": GREEN, "marker": "D", "label": "robust, with the screen"},
 }
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "black", "#CC79A7")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))

@@ -48,12 +48,12 @@ def model(y: np.ndarray, **options: Any) -> rabc.Model:
     )
 
 
-def robust(samples: Mapping[int, Sample], *, guard: bool, ess: int = 100) -> pd.DataFrame:
+def robust(samples: Mapping[int, Sample]) -> pd.DataFrame:
     fits = {
-        key: Replication(each.truth, partial(model, each.y, guard=guard)) for key, each in samples.items()
+        key: Replication(each.truth, partial(model, each.y, guard=False)) for key, each in samples.items()
     }
     # H and J only scale the sampler, so few simulations do.
-    return fit_all(fits, ess=ess, chains=1, simulations=40)
+    return fit_all(fits, ess=100, chains=1, simulations=40)
 
 
 def classical_draws(y: np.ndarray, random: Generator) -> tuple[np.ndarray, np.ndarray]:

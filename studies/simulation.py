@@ -1,7 +1,8 @@
 """The paper's simulation study: bias and efficiency of the robust posterior median (its Figures 3 and 4)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,8 @@ from studies.running import generator, options, resumed, show
 SIZES = {f"q{q}-g{g}": (q, g) for q in (3, 5, 7) for g in (30, 50, 70)}
 _CONTAMINATED_SHARE, _INFLATION = 0.1, 15
 _RESAMPLES = 200
-_METHODS: dict[str, Callable[..., pd.DataFrame]] = {
-    "classical": nested.classical,
-    "robust": partial(nested.robust, guard=False),
-    "guarded": partial(nested.robust, guard=True),
-}
-_COMPARED = (("central", "robust"), ("contaminated", "robust"), ("contaminated", "guarded"))
+_METHODS = {"classical": nested.classical, "robust": nested.robust}
+_DATA = ("central", "contaminated")
 
 
 def draw(case: str, data: str, number: int) -> nested.Sample:
@@ -67,10 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     from studies.figures import bias_figure, efficiency_figure
 
     chosen = options(__doc__, SIZES, 500, arguments)
-    arms = [("central", "classical"), _COMPARED[0], ("contaminated", "classical"), *_COMPARED[1:]]
     pieces, found = [], {}
     for case in chosen.cases:
-        for data, method in arms:
+        for data, method in product(_DATA, _METHODS):
             folder = chosen.out / "simulation" / case / f"{data}-{method}"
             records = resumed(folder, chosen.replications[case], partial(replicate, case, data, method))
             found[SIZES[case], data, method] = distances(records)
@@ -88,13 +84,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for (size, data, method), own in found.items()
         if method != "classical"
     }
-    for arm in _COMPARED:
+    for shown in _DATA:
         rows = [
             {"q": q, "g": g} | {kind: "{:.2f} ± {:.2f}".format(*each) for kind, each in own.items()}
-            for ((q, g), data, method), own in ratios.items()
-            if (data, method) == arm
+            for ((q, g), data, _), own in ratios.items()
+            if data == shown
         ]
-        show("Efficiency: {} data, {} posterior".format(*arm), rows)
+        show(f"Efficiency on {shown} data", rows)
     bias_figure(found).savefig(chosen.out / "simulation_bias.png")
     efficiency_figure(ratios).savefig(chosen.out / "simulation_efficiency.png")
 
