@@ -16,10 +16,10 @@ import numpy as np
 import robabc_jax as rabc
 from benchmarks import peers
 from benchmarks.peers import Case, Run
-from robabc_jax.api import sampling
 from robabc_jax.core.compiling import HOT_LOOP
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.core.threads import cores
+from robabc_jax.fitting import running
 
 ERGO = Case("ergoStool", "effort ~ Type", "Subject")
 # For each: the ESS asked of the exact sampler, and the seconds given to robustBLME.
@@ -53,15 +53,14 @@ def seconds_a_normal(generator=jax.random.normal):
 
 
 def ours(model, **options):
-    checking, check = [], sampling.worst_diagnostics
+    checking, check = [], running.check
 
     def timed_check(*arguments):
         started = time.perf_counter()
-        found = check(*arguments)
+        check(*arguments)
         checking.append(time.perf_counter() - started)
-        return found
 
-    with mock.patch.object(sampling, "worst_diagnostics", timed_check):
+    with mock.patch.object(running, "check", timed_check):
         posterior = rabc.sample(model, **options)
     ess = peers.smallest_ess(np.stack(list(posterior.draws.values()), -1))
     note = f"acceptance {posterior.diagnostics['acceptance']:.3%}, h = {posterior.bandwidth:.2g}"
@@ -71,7 +70,7 @@ def ours(model, **options):
 
 def exact(case, ess):
     """The median of a few seeds, after a first fit; and that first fit's seconds of compilation."""
-    model = rabc.from_formula(case.formula, case.path, **PRIORS)
+    model = rabc.from_formula(case.formula, case.path, guard=False, **PRIORS)  # The peers have no screen.
     compiling = rabc.sample(model, ess=ess).seconds["compile"]
     runs = [ours(model, ess=ess, seed=seed) for seed in range(1, 1 + REPEATS)]
     return *sorted(runs, key=lambda each: each[0].rate)[REPEATS // 2], compiling
