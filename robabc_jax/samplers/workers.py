@@ -120,8 +120,10 @@ class Workers:
         share = self.width or (1 if self._threaded else math.ceil(count / len(self.devices)))
         if self.plan == "cpu" or share == 1:
             return share
-        # Hosts must agree, and their devices may have a little more or less to give.
-        memory = 2 ** math.floor(math.log2(memory_of(self._local)))
+        memory = memory_of(self._local)
+        if len({each.process_index for each in self.devices}) > 1:
+            # Hosts must agree, and their devices may have a little more or less to give.
+            memory = 2 ** math.floor(math.log2(memory))
         most = max(int(_MEMORY_SHARE * memory / bytes_an_item(*program)), 1)
         return math.ceil(share / math.ceil(share / most))
 
