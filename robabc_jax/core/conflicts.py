@@ -70,14 +70,21 @@ def find_conflicts(model: Model, target: Target) -> list[Conflict]:
         if -ndtri_exp(min(log_sum(log_masses + log_ndtr(side * scores)) for side in (-1, 1))) > _FAR:
             marks = profile.prior_quantiles([0.158655, 0.5, 0.841345])
             moves = np.outer(marks, profile.gradient / (profile.gradient @ profile.gradient))
-            low, median, high = parameters.report(target.position + moves)[:, profile.component]
+            marks = parameters.report(target.position + moves)[:, profile.component]
             (shift,) = quantiles(scores, profile.log_masses(log_likelihood), [0.5])
             estimate = float(estimates[profile.component])
-            distance = 2 * abs(estimate - median) / max(abs(high - low), np.finfo(float).tiny)
+            distance = _distance(estimate, *marks)
+            if kind in _FREEDOM and min(estimate, *marks) > 0:
+                # A skewed prior is never many of its own sds above 0, however far 0 is.
+                distance = max(distance, _distance(*np.log([estimate, *marks])))
             prior = priors.get(name) or priors.get(name.partition("[")[0])
             excluded = bool(np.isinf(profile.log_prior[np.abs(profile.scores) < 0.1]).all())
             found.append(Conflict(name, estimate, prior, distance, excluded, abs(shift) < _REACH))
     return sorted(found, key=lambda each: -each.distance)
+
+
+def _distance(estimate: float, low: float, median: float, high: float) -> float:
+    return 2 * abs(estimate - median) / max(abs(high - low), float(np.finfo(float).tiny))
 
 
 def _variance_scores(scores: np.ndarray, freedom: float, residual: bool) -> np.ndarray:

@@ -57,7 +57,7 @@ def test_the_classical_posterior_is_sampled_after_a_warning(no_sampling):
         ),
         (
             {"prior_variance": {"var(residual)": "LogNormal(9, 0.1)"}},
-            r"var\(residual\) is 1.299, 10(.0)? prior sds",
+            r"var\(residual\) is 1.299, 8[678] prior sds",  # (9 - log 1.299) / 0.1 = 87
         ),
     ],
 )
