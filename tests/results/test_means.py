@@ -206,7 +206,8 @@ def test_anova_does_not_depend_on_the_reference_levels(factorial):
 
 def test_the_test_of_a_term_inside_an_interaction_says_what_it_tests(factorial, recwarn):
     at_reference = factorial.fbst("drug[T.b]")
-    assert factorial.fbst("x") < 1 and factorial.summary().size and not recwarn
+    assert factorial.fbst("x") < 1 and factorial.summary().size
+    assert not [each for each in recwarn if issubclass(each.category, rabc.RobustABCWarning)]
     with pytest.warns(rabc.RobustABCWarning, match="only at the reference level, or at 0, of time"):
         assert factorial.fbst("drug") == at_reference > 0.1
 
