@@ -1,9 +1,11 @@
 """Settings for the whole suite. They go through the environment so that subprocesses share them."""
 
+import gc
 import os
 import shutil
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
@@ -104,6 +106,30 @@ _SLOW = (
     "are_the_blups[Penicillin]",
     "priors_that_are_not_normal_give_the_posterior_of_quadrature[Cauchy",
     "of_nlme_and_lme4[1 / (Days + 2)]",
+    "test_two_hosts_of_a_scheduler_share_the_chains_of_one_fit",
+    "pool_of_any_size[4]",
+    "in_any_row_order[Pastes]",
+    "in_any_row_order[sleepstudy_uncorrelated]",
+    "the_ordinary_posterior[boundary]",
+    "of_a_gallery_model[gaussian-process]",
+    "the_posterior_of_quadrature[Laplace",
+    "test_the_posterior_is_that_of_the_clean_studies[0]",
+    "test_the_mm_posterior_is_calibrated",
+    "test_a_batch_takes_models_without_equations",
+    "test_counts_that_only_numpyro_can_simulate_go_to_nuts",
+    "test_a_row_with_no_trials_changes_nothing",
+    "test_the_classical_posterior_in_float32_is_that_in_float64",
+    "test_chains_go_on_under_another_plan",
+    "test_the_examples_run[methods.md]",
+    "test_the_bandwidth_is_tuned_to_one_acceptance_in_a_thousand",
+    "test_both_posteriors_of_a_level_of_zeros_equal_quadrature",
+    "test_a_batch_whose_models_builders_and_reduce_all_run_numpyro",
+    "test_under_mcmc_a_short_warm_up_is_made_up",
+    "test_formula_models_stack_under_jit_and_vmap",
+    "ends_as_one_that_was_not[classical]",
+    "test_algorithm_1_is_the_reference_in_a_tpus_float32",
+    "where_those_of_nuts_do_not[poisson]",
+    "test_clean_data_seldom_get_a_warning",
 )
 # These start first, so that no worker is left with one of them at the end.
 _LONG_FILES = (
@@ -122,6 +148,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(name in item.name for name in _SLOW):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_mappings():
+    """Each compiled program holds memory mappings, and Linux allows a process 65,530 of them."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+        import jax  # Not at the top: it must see the settings above.
+
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_unconfigure(config):
