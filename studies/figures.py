@@ -95,7 +95,6 @@ def efficiency_figure(ratios: Mapping[tuple[Size, str, str], Mapping[str, Measur
         panel.errorbar(place, ratio, 2 * error, ls="", ms=5, **look)
     for panel in figure.axes:
         panel.axhline(1, color=GREY, lw=0.8, ls="--")
-    legend(figure)
     return figure
 
 
