@@ -128,6 +128,7 @@ def counting(plan):
     with ExitStack() as stack:
         for owner, name, other in (
             (compiling, "_program", program),
+            (compiling, "_left_to_jax", lambda _: True),
             (jax, "device_put", device_put),
             (single, "run_fits", run_fits),
             (chunk, "run_fits", run_fits),

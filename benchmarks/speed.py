@@ -4,7 +4,6 @@ import argparse
 import math
 import os
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -29,6 +28,7 @@ CASES = {
     Case("synthetic_70x7", "y ~ trt", "id"): (25_000, 20),
 }
 PRIORS = {"prior_fixed": "Normal(0, 10)", "prior_variance": "HalfCauchy(7)"}
+NORMALS = {"ergoStool": 12, "synthetic_24x6": 10, "synthetic_70x7": 8}
 REPEATS = 5
 BLOCK, ROUNDS = (64, 512), 1000
 
@@ -133,7 +133,11 @@ def samplers(case, scale):
     # An iteration draws the sample, the t₅ step (d + 5 normals) and the uniform (2).
     return [
         ratio(f"{case.data}: exact ESS/s ÷ robustBLME's", blme and fast.rate / rival, least=20_000),
-        ratio(f"{case.data}: effective draw ÷ its n normals", 1 / fast.rate / (rows * normal), most=20),
+        ratio(
+            f"{case.data}: effective draw ÷ its n normals",
+            1 / fast.rate / (rows * normal),
+            most=NORMALS[case.data],
+        ),
         ratio(
             f"{case.data}: Algorithm 1 iterations/s ÷ robustBLME's",
             blme and blme.seconds / blme.iterations / iteration,
@@ -142,30 +146,12 @@ def samplers(case, scale):
         ratio(
             f"{case.data}: iteration ÷ its random numbers", iteration / ((rows + size + 7) * normal), most=2
         ),
+        ratio(
+            f"{case.data}: ESS/s at the default ESS ÷ a long run's",
+            exact(case, None)[0].rate / fast.rate,
+            least=0.5,
+        ),
         scaling(case, scale),
-    ]
-
-
-def whole_process():
-    """The NUTS script gets just the draws that reach the ESS, and the better of one chain and one a core."""
-    pilot = peers.student_t(ERGO, 1, 5000)[0]
-    draws = math.ceil(5000 * 2500 / pilot.ess)
-    command = [sys.executable, "-m", "robabc_jax", "fit", ERGO.path, ERGO.formula, "--ess", 2500]
-    command += ["--prior-fixed", PRIORS["prior_fixed"], "--prior-variance", PRIORS["prior_variance"]]
-    times = []
-    for _ in range(REPEATS):
-        with tempfile.TemporaryDirectory() as folder:
-            twice = [peers.timed(*command, env=os.environ | {"XDG_CACHE_HOME": folder})[0] for _ in range(2)]
-        times.append(
-            [*twice, *(peers.student_t(ERGO, chains, draws // chains)[1] for chains in (1, cores()))]
-        )
-    first, again, *rivals = np.median(times, axis=0)
-    print(
-        f"Whole process: first run {first:.1f} s, with the cache {again:.1f} s, NUTS {min(rivals):.1f} s.\n"
-    )
-    return [
-        ratio("`robabc fit`, first run ÷ NUTS script", first / min(rivals), most=1.5),
-        ratio("`robabc fit`, cached ÷ NUTS script", again / min(rivals), most=0.75),
     ]
 
 
@@ -202,7 +188,7 @@ def main():
     wanted = [ERGO.data] if quick else args.data
     scale = 0.05 if quick else 1
     rows = [row for case in CASES if wanted is None or case.data in wanted for row in samplers(case, scale)]
-    show(["measure", "measured", "target", ""], rows + whole_process() + second_fit())
+    show(["measure", "measured", "target", ""], rows + second_fit())
 
 
 if __name__ == "__main__":

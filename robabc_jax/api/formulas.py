@@ -1,6 +1,9 @@
 """``from_formula`` and ``fit``: the calls that start from a formula."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from robabc_jax.api.options import check_names, options_of
@@ -8,8 +11,12 @@ from robabc_jax.api.sampling import sample
 from robabc_jax.core.errors import check_choice
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
+from robabc_jax.core.specification import Specification
+from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.fitting.progress import progress_bar
 from robabc_jax.formula.builders import FAMILIES, model_from_design
 from robabc_jax.formula.designs import compile_formula
+from robabc_jax.models.padding import for_a_single_fit
 from robabc_jax.models.priors import Priors
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.storage.identity import given_to_formula
@@ -65,8 +72,8 @@ def from_formula(
     design, encoder = compile_formula(
         formula, table, family=family, sigma=sigma, inverse_variance=inverse_variance
     )
-    model = model_from_design(
-        design,
+    build = partial(
+        model_from_design,
         family=family,
         sigma=sigma,
         inverse_variance=inverse_variance,
@@ -75,19 +82,44 @@ def from_formula(
         c1=c1,
         c2=c2,
         guard=guard,
-        leverage=leverage,
-        prior_fixed=prior_fixed,
-        prior_variance=prior_variance,
+        leverage=copy(leverage),
+        prior_fixed=copy(prior_fixed),
+        prior_variance=copy(prior_variance),
         prior_correlation=prior_correlation,
     )
+    model = build(design, pad=(pad := for_a_single_fit(design)))
     priors = prior_fixed, prior_variance, prior_correlation
     given = given_to_formula(table, encoder.columns, priors, leverage)
     model.specification = replace(model.specification, given=given)
+    if pad is not None:
+        again = partial(build, replace(design, unused=dict))  # A model does not keep its table alive.
+        model.unpadded = _Unpadded(again, model.specification, model.reporter.data_warnings)
     return model
+
+
+@dataclass
+class _Unpadded:
+    """Builds a model again, once, at the size of its data."""
+
+    build: Callable[[], Model]
+    specification: Specification
+    warnings: tuple[WarningRecord, ...]  # some need the table
+    built: Model | None = None
+
+    @on_the_host()
+    def __call__(self) -> Model:
+        if self.built is None:
+            model = self.build()
+            model.specification = self.specification
+            model.reporter = replace(model.reporter, data_warnings=self.warnings)
+            self.built = model
+        return self.built
 
 
 def fit(formula: str, data: Any, **options: Any) -> Posterior:
     """``from_formula``, then ``sample``. It takes the keyword options of both."""
     check_names("fit", options, options_of(from_formula, sample))
     sampling = {name: options.pop(name) for name in options_of(sample) if name in options}
-    return sample(from_formula(formula, data, **options), **sampling)
+    with progress_bar(sampling.get("progress"), "building the model"):
+        model = from_formula(formula, data, **options)
+    return sample(model, **sampling)

@@ -146,6 +146,8 @@ class Fitter:
         for label in labels:
             with self.users_code, on_the_host(), self._failing(label, outcomes):
                 model = serving(self.build(label), self.request)
+                if model.unpadded is not None and not self.chains.get(label, {"padded": 1}).get("padded"):
+                    model = model.unpadded()  # as its stored chains are
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.seed, label), identity))
                 size += footprint(model, self.request)

@@ -21,7 +21,7 @@ from robabc_jax.core.threads import cores
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.runtime import progress_bar
+from robabc_jax.fitting.progress import progress_bar
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.outcomes import Outcome, pack_chunk, summary_rows, unpack_chunk
 from robabc_jax.results.posterior import Posterior
@@ -122,15 +122,14 @@ def run_batch(
 
         take_in(list(earlier.outcomes.values()))
         bar = stack.enter_context(
-            progress_bar(progress, total=len(jobs.keys), initial=len(outcomes), unit="fit")
+            progress_bar(progress, "fitting", total=len(jobs.keys), initial=len(outcomes), unit="fit")
         )
         chunks = [pending[low : low + size] for low in range(0, len(pending), size)]
         results = _finished(chunks, fitter, folder, visible, draws or reduce is not None)
         with saving_on_stop(write_summary), closing(results):
             for finished, fitted in results:
                 take_in(finished, fitted)
-                if bar is not None:
-                    bar.update(len(finished))
+                bar.show("fitting", len(outcomes))
         hosts.on_first(write_summary)
 
     return Batch(

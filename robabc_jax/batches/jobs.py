@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
@@ -13,13 +12,11 @@ from robabc_jax.formula.designs import design_options
 from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
 from robabc_jax.formula.terms import term_name
+from robabc_jax.models.padding import for_a_batch
 from robabc_jax.results.batch import label_text
 from robabc_jax.storage.identity import column_digests, digest
 from robabc_jax.tables.columns import tidy
 from robabc_jax.tables.table import Table, as_table
-
-# Below this size a compilation costs more than the padding up to a power of two; above, sizes are finer.
-_COARSE = 2048
 
 
 @dataclass(frozen=True)
@@ -55,14 +52,6 @@ def jobs_of_models(models: Mapping[Any, Any]) -> Jobs:
     return Jobs(_keys(list(models)), build, {})
 
 
-def rounded_up(size: int, full: int = 0) -> int:
-    """One of few sizes. It is ``full`` for a response that has most of the table's ``full`` rows."""
-    if full * (0.5 if full <= _COARSE else 0.8) < size <= full:
-        return full
-    power = 1 << (size - 1).bit_length()
-    return power if size <= _COARSE else size + -size % (power // 8)
-
-
 def jobs_of_formula(
     formula: str, data: Any, by: str | None, responses: str | Sequence[str] | None, options: dict[str, Any]
 ) -> Jobs:
@@ -87,7 +76,7 @@ def jobs_of_formula(
     weights = options.get("leverage", False)
     if by is not None and not isinstance(weights, bool):
         raise InputError("with by, leverage must be True or False: given weights would not match the subsets")
-    pad = partial(rounded_up, full=len(table) if by is None else 0)
+    pad = for_a_batch(len(table) if by is None else 0)
     pairs = {
         level if name is None else name if level is None else (level, name): (level, name)
         for level in parts

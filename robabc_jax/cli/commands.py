@@ -31,7 +31,12 @@ def demo(args: argparse.Namespace) -> None:
 
 
 def estimate(args: argparse.Namespace) -> None:
-    _show(rabc.estimate(_model(args), **run_options(args)), args)
+    from robabc_jax.fitting.progress import progress_bar
+
+    model = _model(args)
+    with progress_bar(None, "estimating"):
+        found = rabc.estimate(model, **run_options(args))
+    _show(found, args)
 
 
 def fit(args: argparse.Namespace) -> None:
@@ -81,8 +86,12 @@ def compare(args: argparse.Namespace) -> None:
 
 
 def _model(args: argparse.Namespace) -> Any:
+    from robabc_jax.fitting.progress import progress_bar
+
     _check_plot(args.plot)
-    return rabc.from_formula(args.formula, table_from(args), **model_options(args))
+    table = table_from(args)
+    with progress_bar(None, "building the model"):
+        return rabc.from_formula(args.formula, table, **model_options(args))
 
 
 def _check_plot(path: str | None) -> None:

@@ -4,7 +4,6 @@ import argparse
 import io
 import os
 import sys
-import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -15,20 +14,19 @@ from robabc_jax import __version__
 from robabc_jax.cli import commands
 from robabc_jax.cli.answers import add_answer_options
 from robabc_jax.cli.batch_command import add_batch_options, batch
-from robabc_jax.cli.cache import cache_folder, compilation_cache, remove_damaged
 from robabc_jax.cli.doctor import doctor
 from robabc_jax.cli.host_options import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
-from robabc_jax.cli.process import Terminated, collecting_seldom, stopping_on_sigterm
+from robabc_jax.cli.process import Terminated, caching, collecting_seldom, stopping_on_sigterm
 from robabc_jax.cli.run_options import add_device_option, add_run_options
 from robabc_jax.cli.supervisor import can_supervise, listen, supervise
 from robabc_jax.cli.table_options import add_table_options
+from robabc_jax.core.atomic import remove_temporaries
 from robabc_jax.core.errors import ConvergenceError, InputError, PriorWarning, RobustABCWarning
 from robabc_jax.core.escaping import plain
-from robabc_jax.storage.atomic import remove_temporaries
+from robabc_jax.core.program_cache import cache_folder
 
 _UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE, _TERMINATED = 2, 130, 141, 143
-_FILE_TIME_STEP = 2  # seconds, on the coarsest file systems
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -94,7 +92,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(arguments)
     if arguments is not None or not can_supervise():
         return _run(args, supervised=False)  # The process is the caller's.
-    started = time.time()
     if (ended := supervise()) is None:
         return _run(args, supervised=True)
     for name in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
@@ -103,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             for folder in (target.parent, target, target / "fits", target / "running"):
                 remove_temporaries(folder, ended.pid)
     if not args.no_cache and (cache := cache_folder()):
-        remove_damaged(cache, since=started - _FILE_TIME_STEP)
+        remove_temporaries(cache, ended.pid)
     if ended.status in (_INTERRUPTED, _TERMINATED):
         _say_interrupted(args)
     return ended.status
@@ -137,7 +134,7 @@ def _run(args: argparse.Namespace, *, supervised: bool) -> int:
             warnings.simplefilter("ignore", RobustABCWarning)
             warnings.simplefilter("always", PriorWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            stack.enter_context(compilation_cache(not args.no_cache))  # It sees warnings first.
+            stack.enter_context(caching(not args.no_cache))
             if supervised and getattr(args, "device", None) == "cpu":
                 _leave_accelerators_alone()
             joined = join_hosts(args)  # It takes over SIGTERM.

@@ -4,6 +4,7 @@ import atexit
 import gc
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -41,3 +42,19 @@ def collecting_seldom() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*before)
+
+
+@contextmanager
+def caching(wanted: bool) -> Iterator[None]:
+    """One setting switches off our cache of programs, and any that the user has given JAX."""
+    import jax
+
+    name = "jax_enable_compilation_cache"
+    before = jax.config.values[name]
+    jax.config.update(name, wanted and before)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
+            yield
+    finally:
+        jax.config.update(name, before)

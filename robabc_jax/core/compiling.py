@@ -1,18 +1,22 @@
 """The package's ``jit``, and XLA's options for a CPU. On small data, what runs once is compiled lightly."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, wraps
+from functools import cache, update_wrapper, wraps
 from typing import Any
 
 import jax
 import jaxlib
 
+from robabc_jax.core.executables import Executable, executable
 from robabc_jax.core.hardware import current_plan, default_platform
+from robabc_jax.core.interpreting import interpreted
 from robabc_jax.core.lapack import matrix_by_matrix
 from robabc_jax.core.rewriting import rewritten
 from robabc_jax.core.sums import without_scatter, without_scatter_off_the_cpu
+from robabc_jax.core.trees import is_traced, tracing
 
 Options = Mapping[str, Any]
+_Items = tuple[tuple[str, Any], ...]
 
 # Every core has items of its own, so splitting single operations between cores only adds hand-overs.
 HOT_LOOP: Options = {
@@ -24,49 +28,104 @@ LIGHT: Options = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.st
 # For a long program that runs for a second or two: it compiles in half of the time.
 BRIEF: Options = {**HOT_LOOP, **LIGHT, "xla_backend_optimization_level": 1}
 UNOPTIMISED: Options = {**LIGHT, "xla_backend_optimization_level": 0}
+_BY_NUMPY = "interpreted"
+# Added to other options: for small arrays and few passes, NumPy runs the program if it can.
+INTERPRETED: Options = {_BY_NUMPY: True}
 # GPU hosts would share out the tuning of kernels, and wait for ever for one that has the program cached.
 _UNSHARED_TUNING: dict[str, Any] = {"xla_gpu_shard_autotuning": False}
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
-def jitted(function: Callable[..., Any], options: Options | None = None, static: tuple[int, ...] = ()) -> Any:
+class Jitted:
+    """A function of arrays, whose programs are kept in memory and on disk."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        options: Options | None = None,
+        static: tuple[int, ...] = (),
+        everywhere: Options | None = None,
+    ) -> None:
+        update_wrapper(self, function)
+        self.function, self._static = function, static
+        self._options, self._everywhere = options or {}, everywhere or {}
+
+    def __call__(self, *args: Any) -> Any:
+        if _left_to_jax(args):
+            return _program(*self._recipe())(*args)
+        return self._executable(args)(*self._split(args)[1])
+
+    def ahead(self, *args: Any) -> Any:
+        """Start to compile for arguments like these, and return the shapes of the results, if it can."""
+        return None if _left_to_jax(args) else self._executable(args).outputs
+
+    def _recipe(self) -> tuple[Any, ...]:
+        options = {**self._everywhere, **(self._options if default_platform() == "cpu" else {})}
+        return self.function, tuple(options.items()), self._static, current_plan()
+
+    def _split(self, args: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        static = tuple(args[i] for i in self._static)
+        return static, tuple(each for i, each in enumerate(args) if i not in self._static)
+
+    def _executable(self, args: tuple[Any, ...]) -> Executable:
+        recipe, (static, arrays) = self._recipe(), self._split(args)
+
+        def trace() -> Any:
+            found = None
+            if dict(recipe[1]).get(_BY_NUMPY) and recipe[3] == "cpu":
+                # The trace is kept by JAX, should XLA have to take over.
+                traced = _precise(self.function, self._static, recipe[3]).trace(*args)
+                found = interpreted(traced.jaxpr, traced.out_info)
+            return found or _program(*recipe).lower(*args)
+
+        return executable((recipe, static), recipe[1], trace, arrays)
+
+
+def _left_to_jax(args: tuple[Any, ...]) -> bool:
+    """Inside another program, or under a tool for debugging."""
+    debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
+    return debugging or current_plan() is None or is_traced(args) or tracing()
+
+
+def jitted(
+    function: Callable[..., Any], options: Options | None = None, static: tuple[int, ...] = ()
+) -> Jitted:
     """A ``jit`` with products in full precision, safe from ``lapack``'s deadlock and from ``sums``' scatters.
 
     The options are for a CPU. With them, it cannot be called under another ``jit``.
     """
-
-    @wraps(function)
-    def call(*args: Any) -> Any:
-        own = tuple(options.items()) if options and default_platform() == "cpu" else ()
-        return _program(function, own, static, current_plan())(*args)
-
-    return call
+    return Jitted(function, options, static)
 
 
-def across_hosts(function: Callable[..., Any], options: Options, static: tuple[int, ...]) -> Any:
+def across_hosts(function: Callable[..., Any], options: Options, static: tuple[int, ...]) -> Jitted:
     """``jitted`` for a program that several hosts may run together."""
-    own = _UNSHARED_TUNING | dict(options if default_platform() == "cpu" else {})
-    return _program(function, tuple(own.items()), static, current_plan())
+    return Jitted(function, options, static, _UNSHARED_TUNING)
 
 
 def transient(function: Callable[..., Any]) -> Any:
     """``jitted`` for a closure, which the cache would keep alive."""
-    return _program.__wrapped__(function, (), (), None)
+    return _safe(_precise.__wrapped__(function, (), None), (), (), None)
 
 
 @cache
-def _program(
-    function: Callable[..., Any],
-    options: tuple[tuple[str, Any], ...],
-    static: tuple[int, ...],
-    plan: str | None,
-) -> Any:
+def _precise(function: Callable[..., Any], static: tuple[int, ...], plan: str | None) -> Any:
     # JAX keeps traces by the function, and each plan needs its own.
     @wraps(function)
     def precise(*args: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return function(*args)
 
+    return jax.jit(precise, static_argnums=static)
+
+
+@cache
+def _program(function: Callable[..., Any], options: _Items, static: tuple[int, ...], plan: str | None) -> Any:
+    return _safe(_precise(function, static, plan), options, static, plan)
+
+
+def _safe(precise: Any, options: _Items, static: tuple[int, ...], plan: str | None) -> Any:
     sums = {"cpu": (), None: (without_scatter_off_the_cpu,)}.get(plan, (without_scatter,))
+    of_xla = {name: value for name, value in options if name != _BY_NUMPY}
     # The inner ``jit`` makes the program one equation, which is all that has to be traced a second time.
-    safe = rewritten(jax.jit(precise, static_argnums=static), (matrix_by_matrix, *sums))
-    return jax.jit(safe, static_argnums=static, compiler_options=dict(options) or None)
+    safe = rewritten(precise, (matrix_by_matrix, *sums))
+    return jax.jit(safe, static_argnums=static, compiler_options=of_xla or None)

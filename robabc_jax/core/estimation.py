@@ -1,5 +1,7 @@
 """From a problem to everything the samplers need: θ̃, H, J, the sandwich K and the summary η."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from robabc_jax.core import moments
-from robabc_jax.core.compiling import BRIEF, UNOPTIMISED, jitted
+from robabc_jax.core.compiling import BRIEF, INTERPRETED, UNOPTIMISED, Options, jitted
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.newton import Root, find_root
 from robabc_jax.core.parameters import Parameters
@@ -26,6 +28,8 @@ _JUMP_TOLERANCE = 3.0
 _SMOOTH_TOLERANCE = 0.15
 # Rows times parameters, below which optimising the programs costs more time than it saves.
 _SMALL = 200_000
+# And below which compiling them at all does.
+_TINY = 20_000
 _MOST_LOCATED = 3000
 
 
@@ -70,9 +74,19 @@ class Target:
         return (self.sandwich_root**2).sum(-1) ** 0.5
 
 
+# What to do while H and J are compiled. It gets a target that is all ones apart from θ̃ and ``on_boundary``.
+Meanwhile = Callable[[Target], None]
+
+
 def default_simulations(problem: Problem, budget: int = 2**19) -> int:
     """Samples for H and J. The Monte Carlo error of a standard error is about 1 / √(2 samples)."""
     return int(max(min(8192, budget // problem.y.size), 400, 20 * problem.parameters.size))
+
+
+def interpreting(problem: Problem) -> Options:
+    """For the programs that a fit runs once, if it is small and all its code is ours."""
+    work = problem.y.size * problem.parameters.size
+    return INTERPRETED if problem.functions.extensions.standardised and work <= _TINY else {}
 
 
 def _anchor_gain(root: Root, sensitivity: Array) -> Array:
@@ -171,16 +185,31 @@ def solve_from(
     *,
     constrained: bool = True,
     lightly: bool = False,
+    meanwhile: Meanwhile | None = None,
 ) -> Target:
     """Newton's method from one start. Works under ``jit`` and ``vmap``, unless compiled ``lightly``."""
     if problem.remainder is not None:
         return _located(problem, problem.remainder)
     small = lightly and problem.y.size * problem.parameters.size <= _SMALL
-    root = jitted(find_root, UNOPTIMISED if small else {})(problem, start, np.bool_(constrained))
-    return jitted(build_target, BRIEF if small else {}, (3,))(problem, root, key_data, simulations)
+    finding = jitted(find_root, {**UNOPTIMISED, **interpreting(problem)} if small else {})
+    building = jitted(build_target, {**BRIEF, **interpreting(problem)} if small else {}, (3,))
+    search = problem, start, np.bool_(constrained)
+    shapes = building.ahead(problem, finding.ahead(*search), key_data, simulations) if lightly else None
+    root = finding(*search)
+    if meanwhile is not None and shapes is not None and not root.flat:
+        blank = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+        meanwhile(replace(blank, position=np.asarray(root.position), on_boundary=root.on_boundary))
+    return building(problem, root, key_data, simulations)
 
 
-def solve(problem: Problem, key_data: Any, simulations: int, *, lightly: bool = False) -> Target:
+def solve(
+    problem: Problem,
+    key_data: Any,
+    simulations: int,
+    *,
+    lightly: bool = False,
+    meanwhile: Meanwhile | None = None,
+) -> Target:
     """``solve_from`` the model's start, else from a rescued one."""
 
     def again(needed: Any) -> Target:
@@ -188,7 +217,7 @@ def solve(problem: Problem, key_data: Any, simulations: int, *, lightly: bool = 
 
         return solve_from(problem, rescue(problem, key_data, needed), key_data, simulations, lightly=lightly)
 
-    target = solve_from(problem, problem.start, key_data, simulations, lightly=lightly)
+    target = solve_from(problem, problem.start, key_data, simulations, lightly=lightly, meanwhile=meanwhile)
     if not is_traced(target):
         return target if target.converged and not target.flat else again(np.True_)
     if problem.functions.extensions.standardised or problem.remainder is not None:

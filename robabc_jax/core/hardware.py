@@ -1,7 +1,7 @@
 """The kind of device that work is planned for, and the host, where everything else is done."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -26,14 +26,23 @@ def plan_for(device: Any) -> str:
     return given or (device.platform if device.platform in PLANS else "cuda")
 
 
+def local_device(devices: Sequence[Any]) -> Any:
+    """The first that this host has."""
+    return next(each for each in devices if each.process_index == jax.process_index())
+
+
 def memory_of(device: Any) -> float:
     return (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY
 
 
-def default_platform() -> str:
+def default_device() -> Any:
     """Where this thread's programs really run."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+
+
+def default_platform() -> str:
+    return default_device().platform
 
 
 def current_plan() -> str | None:

@@ -66,6 +66,7 @@ class Model:
     reporter: Reporter
     screen: Screen | None
     other: "Callable[[], Model] | None"  # builds it with equations if it has none, or else without
+    unpadded: "Callable[[], Model] | None" = None  # builds it at the size of its data, if it is larger
 
     @on_the_host()
     def __init__(

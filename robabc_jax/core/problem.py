@@ -39,6 +39,7 @@ class Extensions:
         continuous: vouches that the simulator and the estimating function are continuous, which is
             otherwise checked against finite differences.
         standardised: positions and data are of order 1, so float32 is enough for sampling.
+        lanes: the fewest samples that are worth simulating at once on a CPU.
     """
 
     summary: Callable[["Problem", Array], Any] | None = None
@@ -50,6 +51,7 @@ class Extensions:
     remaining: Callable[[Any], Any] | None = None
     continuous: bool = False
     standardised: bool = False
+    lanes: int = 1
 
 
 @dataclass(frozen=True)

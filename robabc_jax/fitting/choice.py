@@ -1,4 +1,4 @@
-"""Which version of a model serves a request, where it has one with equations and one without."""
+"""Which version of a model serves a request, where it has several."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +11,8 @@ from robabc_jax.samplers.methods import METHODS, Request
 
 def serving(model: Model, request: Request) -> Model:
     named = METHODS.get(request.method)
+    if request.long and model.unpadded is not None:
+        return model.unpadded()
     if model.other is None or request.open or (named and not named.robust):
         return model
     with_equations = named is None or named.equations

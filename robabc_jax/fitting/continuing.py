@@ -108,6 +108,12 @@ def _read_single(path: Path) -> Chains | None:
     return stored[""]
 
 
+def predates_padding(path: Path) -> bool:
+    """Whether a checkpoint's chains hold the noise of just the data's rows."""
+    chains = _read_single(path)
+    return chains is not None and not chains.get("padded", False)
+
+
 def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[WarningRecord]]:
     """Whether a single fit has taken up chains from its checkpoint, and what the user should be told."""
     if (chains := _read_single(path)) is None:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from robabc_jax.core.errors import ConvergenceError
-from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
+from robabc_jax.core.estimation import Meanwhile, Target, default_simulations, solve, solve_from
 from robabc_jax.core.model import Model
 from robabc_jax.core.reporter import Weights
 from robabc_jax.core.trees import on_host, seed_key
@@ -59,13 +59,17 @@ jax.tree_util.register_pytree_node(
 
 
 def fit_model(
-    model: Model, runtime: Runtime, seed: int, simulations: int | None = None
+    model: Model,
+    runtime: Runtime,
+    seed: int,
+    simulations: int | None = None,
+    meanwhile: Meanwhile | None = None,
 ) -> tuple[Target, Estimate]:
     """The solved problem for the samplers, and the estimate for the user."""
     problem = on_host(model.problem, runtime.estimating)
     key_data, simulations = seed_key(seed), simulations or default_simulations(problem)
     with runtime.using(runtime.estimating):
-        target = on_host(solve(problem, key_data, simulations, lightly=True))
+        target = on_host(solve(problem, key_data, simulations, lightly=True, meanwhile=meanwhile))
         check_converged(model, target)
         root: Any = target.position
         if target.on_boundary:

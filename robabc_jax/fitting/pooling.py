@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from robabc_jax.core.compiling import BRIEF, jitted
-from robabc_jax.core.estimation import Target
+from robabc_jax.core.estimation import Target, interpreting
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.screening import Goals, Screen
@@ -50,6 +50,13 @@ class Pool(NamedTuple):
         return replace(target, goals=self.goals)
 
 
+def with_blank_goals(problem: Problem, target: Target, slots: int) -> Target:
+    """The shapes that ``draw_pool`` will give it."""
+    if problem.spread is None:
+        return target
+    return replace(target, goals=Goals(np.zeros((len(target.position), slots)), np.int32(1)))
+
+
 def _summarise(problem: Problem, summary: Summary, position: Array, responses: Array) -> Array:
     return summary.of_responses(problem, position, responses)
 
@@ -63,7 +70,7 @@ def draw_pool(
         return None
     slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), MOST_SLOTS), len(target.position)
     lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
-    program = jitted(_summarise, BRIEF)
+    program = jitted(_summarise, {**BRIEF, **interpreting(problem)})
 
     with runtime.hosting():
         summarise = partial(program, *jax.device_put((problem, target.summary, target.position)))

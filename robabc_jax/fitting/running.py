@@ -83,7 +83,7 @@ class Sampling:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.runtime.estimating if self.sampler.needs_float64 else self.runtime.sampling
+        return self.runtime.for_sampler(self.sampler)
 
     @property
     def target(self) -> Any:
@@ -132,7 +132,7 @@ class Sampling:
 
     def chains(self, identity: Identity) -> Chains:
         """For a checkpoint."""
-        return stored(identity, self.frame, self.sampler.kernel, self.progress)
+        return stored(identity, self.frame, self.sampler.kernel, bool(self.model.unpadded), self.progress)
 
     def hand_over(self) -> None:
         """Go on with the fallback, if the finished chains need it."""

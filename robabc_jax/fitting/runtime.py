@@ -1,9 +1,6 @@
-"""Where and in what precision a computation runs, and how long its stages take."""
+"""Where and in what precision a computation runs."""
 
-import sys
-import time
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +8,9 @@ import jax
 import numpy as np
 
 from robabc_jax.core.errors import ArgumentError, InputError, check_whole
-from robabc_jax.core.hardware import on_the_host, plan_for, running_on
+from robabc_jax.core.hardware import local_device, on_the_host, plan_for, running_on
 from robabc_jax.core.problem import Problem
+from robabc_jax.samplers.sampler import Sampler
 
 _EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
 
@@ -36,8 +34,11 @@ class Runtime:
         """Whether the work is planned for an accelerator."""
         return plan_for(self.devices[0]) != "cpu"
 
+    def for_sampler(self, sampler: Sampler) -> np.dtype:
+        return self.estimating if sampler.needs_float64 else self.sampling
+
     def using(self, dtype: np.dtype) -> AbstractContextManager[None]:
-        local = next(device for device in self.devices if device.process_index == jax.process_index())
+        local = local_device(self.devices)
         return running_on(local, plan_for(local), dtype == np.float64)
 
     def hosting(self) -> AbstractContextManager[None]:
@@ -72,46 +73,3 @@ def check_seed(seed: Any) -> None:
     if seed is None:
         raise ArgumentError("seed must be a whole number, not None: for fresh draws, pass a random one")
     check_whole(0, seed=seed)
-
-
-@contextmanager
-def progress_bar(wanted: bool | None, **options: Any) -> Iterator[Any]:
-    """A tqdm bar or None; by default a bar in a terminal or a notebook, on the first host."""
-    if wanted is None:
-        wanted = (sys.stderr.isatty() or "ipykernel" in sys.modules) and jax.process_index() == 0
-    if not wanted:
-        yield None
-        return
-    from tqdm import tqdm
-
-    with tqdm(leave=False, miniters=0, **options) as bar:
-        yield bar
-
-
-class Stopwatch:
-    """Seconds by stage, with tracing and compilation taken out of each and counted as "compile"."""
-
-    def __init__(self) -> None:
-        self.seconds = {"compile": 0.0}
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        spans: list[tuple[float, float]] = []
-
-        def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
-            if event.startswith("/jax/core/compile/"):
-                spans.append((start_time, end_time))
-
-        jax.monitoring.register_event_time_span_listener(listen)
-        started = time.perf_counter()
-        try:
-            yield
-        finally:
-            elapsed = time.perf_counter() - started
-            jax.monitoring.unregister_event_time_span_listener(listen)
-            compiling, reached = 0.0, 0.0
-            for start, end in sorted(spans):  # Traces nest, so spans overlap.
-                compiling += max(0.0, end - max(start, reached))
-                reached = max(reached, end)
-            self.seconds["compile"] += compiling
-            self.seconds[name] = self.seconds.get(name, 0.0) + max(0.0, elapsed - compiling)

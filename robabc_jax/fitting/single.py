@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,20 +10,23 @@ import jax
 from robabc_jax.core.errors import ConvergenceError, PriorWarning, warn
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
+from robabc_jax.core.problem import Problem
+from robabc_jax.core.trees import on_host
 from robabc_jax.core.warning_records import Kind
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.choice import Trial, TrialFailed, serving
-from robabc_jax.fitting.continuing import resume
+from robabc_jax.fitting.continuing import predates_padding, resume
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.pooling import MOST_SLOTS, draw_pool
+from robabc_jax.fitting.pooling import MOST_SLOTS, draw_pool, with_blank_goals
 from robabc_jax.fitting.posteriors import assemble
+from robabc_jax.fitting.progress import Bar, Stopwatch, progress_bar
 from robabc_jax.fitting.running import Sampling, run_fits
-from robabc_jax.fitting.runtime import Runtime, Stopwatch, progress_bar
+from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.samplers.methods import METHODS, Request
-from robabc_jax.samplers.sampler import choose_sampler
+from robabc_jax.samplers.sampler import Sampler, choose_sampler
 from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage.checkpoint import Checkpoint
 from robabc_jax.storage.identity import Identity, identify_model
@@ -35,6 +39,7 @@ class SingleFit:
     ) -> None:
         self.model, self.seed, self.progress = model, seed, progress
         self.runtime = Runtime.choose(model.problem, device, precision)
+        self._workers = Workers(self.runtime.devices)
         self._solved: dict[Model, tuple[Target, Estimate]] = {}
 
     def sample(self, request: Request, checkpoint: str | os.PathLike[str] | None) -> Posterior:
@@ -48,30 +53,32 @@ class SingleFit:
 
     def _sample(self, model: Model, request: Request, path: Path | None) -> Posterior:
         seed, runtime, stopwatch, identity = self.seed, self.runtime, Stopwatch(), {}
-        trial = Trial(model, request)
         if path is not None or jax.process_count() > 1:
             precisions = {"precision": f"{runtime.estimating}, sampling in {runtime.sampling}"}
             identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
             check_hosts_agree(identity)
-        with stopwatch.stage("estimate"), trial.estimating():
-            target, found = self._solved[model] = self._solved.get(model) or fit_model(model, runtime, seed)
-        # Hosts that round differently must still sample one target, and stop together.
-        problem, target = hosts.as_on_first((model.problem, target))
-        sampler = choose_sampler(request, model.problem, bool(target.smooth), wide=runtime.wide)
-        saved = Checkpoint(path if hosts.is_first() else None)
-        with stopwatch.stage("sampling"):
-            pool, ess = None, sampler.driver.ess
-            if METHODS[sampler.name].robust:
-                pool = hosts.as_on_first(draw_pool(model, target, runtime, (seed,), ess, MOST_SLOTS))
-            fit = Sampling(model, problem, target, sampler, runtime, (seed,), Workers(runtime.devices), pool)
-            warn(fit.prior_warnings, PriorWarning)
-            trial.begin(fit)
-            resumed, notes = (False, []) if path is None else resume(path, identity, fit)
-            if not resumed:
-                fit.sampler = fit.sampler.skipping_trial(problem, target)
-                fit.progress = fit.fresh()
-            self._run(fit, saved, identity)
-            trial.judge(fit)
+        if model.unpadded is not None and path is not None and predates_padding(path):
+            model = model.unpadded()
+        trial, saved = Trial(model, request), Checkpoint(path if hosts.is_first() else None)
+        with progress_bar(self.progress, "estimating", unit="draw") as bar:
+            with stopwatch.stage("estimate"), trial.estimating():
+                if model not in self._solved:
+                    self._solved[model] = fit_model(
+                        model, runtime, seed, None, partial(self._guess, model, request)
+                    )
+            target, found = self._solved[model]
+            with stopwatch.stage("sampling"):
+                fit = self._sampling(model, request, target, bar)
+                if fit.prior_warnings:
+                    bar.clear()
+                    warn(fit.prior_warnings, PriorWarning)
+                trial.begin(fit)
+                resumed, notes = (False, []) if path is None else resume(path, identity, fit)
+                if not resumed:
+                    fit.sampler = fit.sampler.skipping_trial(fit.problem, fit.solved)
+                    fit.progress = fit.fresh()
+                self._run(fit, saved, identity, bar)
+                trial.judge(fit)
         try:
             posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds, notes=notes)
         except ConvergenceError:
@@ -80,21 +87,50 @@ class SingleFit:
         warn(each for each in posterior._warning_records if each.kind is not Kind.PRIOR)
         return posterior
 
-    def _run(self, fit: Sampling, saved: Checkpoint, identity: Identity) -> None:
-        with (
-            saving_on_stop(saved.write),
-            progress_bar(self.progress, total=fit.progress.goal, unit="draw") as bar,
-        ):
+    def _sampler(self, model: Model, request: Request, smooth: bool) -> Sampler:
+        rows = model.labels.n_obs if model.unpadded else None
+        return choose_sampler(request, model.problem, smooth, wide=self.runtime.wide, rows=rows)
 
-            def after_call() -> None:
-                if saved.path is not None:
-                    saved.note({"": fit.chains(identity)})
-                if bar is not None:
-                    run = fit.progress
-                    bar.total = run.goal
-                    stage = "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{fit.sampler.driver.ess}"
-                    bar.set_description(stage, False)
-                    bar.update(run.kept - bar.n)
+    def _guess(self, model: Model, request: Request, blank: Target) -> None:
+        """Compile the exact sampler beside H and J, if it is already plain that it will be needed."""
+        if model.problem.functions.extensions.continuous and request.name(True) == "exact":
+            sampler = self._sampler(model, request, True)
+            if sampler.skipping_trial(model.problem, blank) is sampler:
+                self._prepare(sampler, model.problem, blank)
 
+    def _prepare(self, sampler: Sampler, problem: Problem, solved: Target) -> None:
+        """Start to compile the sampler."""
+        dtype = self.runtime.for_sampler(sampler)
+        with self.runtime.using(self.runtime.estimating):
+            target = on_host(sampler.target(problem, with_blank_goals(problem, solved, MOST_SLOTS)), dtype)
+        with self.runtime.using(dtype):
+            sampler.driver.prepare(target, self._workers)
+
+    def _sampling(self, model: Model, request: Request, target: Target, bar: Bar) -> Sampling:
+        # Hosts that round differently must still sample one target, and stop together.
+        problem, target = hosts.as_on_first((model.problem, target))
+        sampler, pool, stream = self._sampler(model, request, bool(target.smooth)), None, (self.seed,)
+        if METHODS[sampler.name].robust:
+            if model.screen is not None:  # Its chains need one core, and no compiler.
+                self._prepare(sampler.skipping_trial(problem, target), problem, target)
+                bar.show("screening")
+            pool = draw_pool(model, target, self.runtime, stream, sampler.driver.ess, MOST_SLOTS)
+        return Sampling(
+            model, problem, target, sampler, self.runtime, stream, self._workers, hosts.as_on_first(pool)
+        )
+
+    def _run(self, fit: Sampling, saved: Checkpoint, identity: Identity, bar: Bar) -> None:
+        def show() -> None:
+            run = fit.progress
+            stage = "warm-up" if run.round.draws else f"ESS {run.ess:.0f}/{fit.sampler.driver.ess}"
+            bar.show(stage, run.kept, run.goal)
+
+        def after_call() -> None:
+            if saved.path is not None:
+                saved.note({"": fit.chains(identity)})
+            show()
+
+        with saving_on_stop(saved.write):
+            show()
             run_fits([fit], after_call, hosts.as_on_first)
             saved.write()

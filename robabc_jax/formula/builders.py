@@ -12,13 +12,13 @@ from robabc_jax.core.errors import InputError, check_choice
 from robabc_jax.core.model import Model
 from robabc_jax.core.psi import check_constants
 from robabc_jax.formula.identifiability import check_residual_variance
-from robabc_jax.models.arrays import Padding
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import count_model
 from robabc_jax.models.glmm.build import mixed_count_model
 from robabc_jax.models.high_breakdown.build import choose_loss, mm_model, s_model
 from robabc_jax.models.leverage import given_weights
 from robabc_jax.models.linear.build import linear_model
+from robabc_jax.models.padding import Padding
 from robabc_jax.models.priors import usable_prior
 
 FAMILIES = ("gaussian", "poisson", "binomial", "negative_binomial")

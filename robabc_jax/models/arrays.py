@@ -1,11 +1,6 @@
 """Array tools that the builders of all formula models share. NumPy."""
 
-from collections.abc import Callable
-
 import numpy as np
-
-# Rounds a count up, so that data sets of similar size share a compilation.
-Padding = Callable[[int], int]
 
 
 def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:

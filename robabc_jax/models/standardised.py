@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core import linalg
-from robabc_jax.core.compiling import jitted
+from robabc_jax.core.compiling import INTERPRETED, UNOPTIMISED, jitted
 from robabc_jax.core.covariances import as_matrices, as_rows, entries, spans
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.profiles import GRID, Profile
@@ -105,9 +105,8 @@ class StandardisedParameters(Parameters):
             )
             # The prior can be far narrower than the error, so it has a grid of its own.
             arguments = np.sort(np.concatenate([estimates + errors * GRID, 0 * errors + GRID], 1))
-            log_priors = in_blocks(jitted(StandardForm.log_density), form, arguments.ravel()).reshape(
-                len(rows), -1
-            )
+            log_density = jitted(StandardForm.log_density, {**UNOPTIMISED, **INTERPRETED})
+            log_priors = in_blocks(log_density, form, arguments.ravel()).reshape(len(rows), -1)
             each = zip(components, rows / errors, (arguments - estimates) / errors, log_priors, strict=True)
             for component, gradient, scores, log_prior in each:
                 row = self.matrix[component]

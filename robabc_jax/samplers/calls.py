@@ -1,6 +1,6 @@
 """The compiled calls behind one round of some fits: their work cut into items, and the results joined."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -51,52 +51,42 @@ class Calls:
     def make(self, orders: Sequence[Order]) -> dict[int, Made]:
         """By fit."""
         made: dict[int, Made] = {}
-        for independent, run in ((True, self._independent), (False, self._chains)):
-            if alike := [
-                each for each in orders if self.kernel.is_independent(each.round.tuning) == independent
-            ]:
-                made |= dict(zip((each.fit for each in alike), run(alike), strict=True))
+        for independent in (True, False):
+            if alike := [each for each in orders if self._is_independent(each) == independent]:
+                items = list(map(self._items, alike))
+                done = self.workers.map(*self._call(items), self.kernel.options)
+                edges = pairwise(np.cumsum([0, *(len(own.fit) for own in items)]))
+                for order, own, (low, high) in zip(alike, items, edges, strict=True):
+                    made[order.fit] = self._joined(order, own, take(done, slice(low, high)))
         return made
 
-    def _chains(self, orders: list[Order]) -> list[Made]:
+    def prepare(self, order: Order) -> None:
+        """Start to compile what this order needs."""
+        self.workers.prepare(*self._call([self._items(order)])[:3], self.kernel.options)
+
+    def _is_independent(self, order: Order) -> bool:
+        return self.kernel.is_independent(order.round.tuning)
+
+    def _items(self, order: Order) -> Block | Stretch:
         shape = self.shape
-
-        def blocks(order: Order) -> Block:
-            keys = np.array([seed_key(*order.stream, block) for block in range(shape.blocks)])
-            fit, tuning, draws, thin = self._repeated((order.fit, *order.round), shape.blocks)
-            return Block(fit, order.states, keys, tuning, draws, thin)
-
-        def joined(order: Order, done: Advanced) -> Made:
-            count = order.round.draws
-            draws = done.draws[:, :count].transpose(2, 0, 3, 1).reshape(-1, shape.chains, count)
-            return Made(
-                done.state, draws.transpose(1, 2, 0), count * order.round.thin * shape.chains, *_sums(done)
-            )
-
-        return list(
-            map(joined, orders, self._run(Advance(self.kernel, shape.ahead), list(map(blocks, orders))))
-        )
-
-    def _independent(self, orders: list[Order]) -> list[Made]:
-        shape, sharing = self.shape, self.workers.count if self.workers.width is None else 1
-
-        def stretches(order: Order) -> Stretch:
+        if self._is_independent(order):
+            sharing = self.workers.count if self.workers.width is None else 1
             edges = cut(-(-order.round.draws * shape.chains // shape.width), shape.steps, sharing)
             common = self._repeated((order.fit, seed_key(*order.stream), order.round.tuning), len(edges) - 1)
             return Stretch._make([*common, edges[:-1], np.diff(edges)])
+        keys = np.array([seed_key(*order.stream, block) for block in range(shape.blocks)])
+        fit, tuning, draws, thin = self._repeated((order.fit, *order.round), shape.blocks)
+        return Block(fit, order.states, keys, tuning, draws, thin)
 
-        def joined(order: Order, items: Stretch, done: Advanced) -> Made:
-            flat = done.draws[np.arange(shape.steps) < items.steps[:, None]].transpose(1, 0, 2)
+    def _joined(self, order: Order, items: Block | Stretch, done: Advanced) -> Made:
+        chains, count = self.shape.chains, order.round.draws
+        if isinstance(items, Stretch):
+            flat = done.draws[np.arange(self.shape.steps) < items.steps[:, None]].transpose(1, 0, 2)
             flat = flat.reshape(len(flat), -1)
-            draws = flat[:, : flat.shape[1] // shape.chains * shape.chains].reshape(
-                len(flat), shape.chains, -1
-            )
+            draws = flat[:, : flat.shape[1] // chains * chains].reshape(len(flat), chains, -1)
             return Made(order.states, draws.transpose(1, 2, 0), flat.shape[1], *_sums(done))
-
-        items = list(map(stretches, orders))
-        return list(
-            map(joined, orders, items, self._run(Independent(self.kernel, shape.width, shape.steps), items))
-        )
+        draws = done.draws[:, :count].transpose(2, 0, 3, 1).reshape(-1, chains, count)
+        return Made(done.state, draws.transpose(1, 2, 0), count * order.round.thin * chains, *_sums(done))
 
     def _repeated(self, values: tuple[Any, ...], count: int) -> Any:
         def repeated(leaf: np.ndarray) -> np.ndarray:
@@ -104,17 +94,16 @@ class Calls:
 
         return jax.tree.map(repeated, on_host(values, self._dtype))
 
-    def _run(self, function: Function, each: Sequence[Block | Stretch]) -> list[Advanced]:
-        items, options = jax.tree.map(lambda *leaves: np.concatenate(leaves), *each), self.kernel.options
-        if self._shared is None:
-            carried = take(self.targets, items.fit[:, None]), items._replace(fit=0 * items.fit)
-            done = self.workers.map(
-                Carrying(function), None, carried, lambda own: (own[0], own[1].idle()), options
-            )
-        else:
-            done = self.workers.map(function, self._shared, items, type(items).idle, options)
-        edges = np.cumsum([0, *(len(own.fit) for own in each)])
-        return [take(done, slice(low, high)) for low, high in pairwise(edges)]
+    def _call(self, each: Sequence[Block | Stretch]) -> tuple[Function, Any, Any, Callable[[Any], Any]]:
+        """The arguments of ``Workers.map``."""
+        items, shape = jax.tree.map(lambda *leaves: np.concatenate(leaves), *each), self.shape
+        function: Function = Advance(self.kernel, shape.ahead)
+        if isinstance(items, Stretch):
+            function = Independent(self.kernel, shape.width, shape.steps)
+        if self._shared is not None:
+            return function, self._shared, items, type(items).idle
+        carried = take(self.targets, items.fit[:, None]), items._replace(fit=0 * items.fit)
+        return Carrying(function), None, carried, lambda own: (own[0], own[1].idle())
 
 
 def _sums(done: Advanced) -> tuple[float, float]:

@@ -109,6 +109,13 @@ class Driver:
         state = on_host(self.kernel.init(target, shape.lanes))
         return Progress(stack([state] * shape.blocks), first, goal=goal)
 
+    def prepare(self, target: Any, workers: Workers) -> None:
+        """Start to compile the first round. Only the shapes of ``target`` matter."""
+        first = self.start(target)
+        Calls(self.kernel, self.shape, stack([target]), workers).prepare(
+            Order(0, (), first.states, first.round._replace(draws=self._wanted(first)))
+        )
+
     def kept(self, fit: Progress) -> Kept:
         return self.kernel.finish(fit.all_draws(), fit.round.tuning)
 

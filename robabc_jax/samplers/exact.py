@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from robabc_jax.core.compiling import BRIEF, HOT_LOOP, Options
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.samplers.kernel import Info, Kept, Kernel, Step, log_uniform, metropolis, tiled
@@ -34,6 +35,11 @@ class Exact(Kernel):
     """Samples π(θ | θ̃); with ``smoothed``, the paper's ABC posterior."""
 
     smoothed: bool = False
+    brief: bool = False  # the run is far shorter than its compilation
+
+    @property
+    def options(self) -> Options:  # type: ignore[override]
+        return BRIEF if self.brief else HOT_LOOP
 
     def _normals(self, target: Target) -> int:
         return target.summary.noise_size + self.smoothed * target.parameters.size + target.picks
@@ -57,7 +63,8 @@ class Exact(Kernel):
             )
 
             normals = renewed(target, state.normals, fresh, state.log_weight, tuning.rho, searching=~weighted)
-            _, root, log_jacobian = propose(target, normals, tuning.bandwidth if self.smoothed else None)
+            bandwidth = tuning.bandwidth if self.smoothed else None
+            _, root, log_jacobian = propose(target, normals, bandwidth, brief=self.brief)
             log_weight = target.parameters.log_prior(root.position) + log_jacobian
             usable = root.converged & (log_weight < jnp.inf)
             inside = usable & (log_weight > LOST)

@@ -26,6 +26,8 @@ _MOST_THINNING = 32
 _TRIAL_DRAWS = 8
 # That chain holds θ while it changes the screening, so it is slow where screenings differ much.
 _POOLED_TRIAL_DRAWS = 30
+# ESS × rows × parameters that take well under a second, against several for XLA to optimise the sampler.
+_BRIEF_WORK = 5e7
 
 
 @dataclass(frozen=True)
@@ -80,18 +82,24 @@ def _thinning(renewal: float) -> int:
     return min(max(1, int(0.5 / renewal)), _MOST_THINNING)
 
 
+def _is_brief(plan: Plan, ess: int) -> bool:
+    room, work = plan.room, ess * plan.room.numbers * plan.problem.parameters.size
+    return room.alone and not (room.wide or plan.request.long) and work <= _BRIEF_WORK
+
+
 class ExactSampler(Sampler):
     failure = FAILED_SOLVES
 
     @classmethod
     def planned(cls, plan: Plan) -> "ExactSampler":
-        ess = plan.request.ess or (_ESS_FOR_FEW_ROWS if plan.problem.y.size <= _FEW_ROWS else DEFAULT_ESS)
+        ess = plan.request.ess or (_ESS_FOR_FEW_ROWS if plan.rows <= _FEW_ROWS else DEFAULT_ESS)
         shape, bandwidth = plan.shape(ess), plan.request.bandwidth or 0.0
         if plan.markov or bandwidth or plan.problem.functions.extensions.marginal is None:
             warmup = RhoWarmup(shape.chains, bandwidth, plan.markov)
             return cls(plan.name, Driver(Exact(bool(bandwidth)), warmup, shape, ess))
         fallback = AlternatingSampler.planned(replace(plan, request=replace(plan.request, ess=ess)))
-        return cls(plan.name, Driver(Exact(), TrialWarmup(shape.chains), shape, ess, _TRIAL_DRAWS), fallback)
+        kernel = Exact(brief=_is_brief(plan, ess))
+        return cls(plan.name, Driver(kernel, TrialWarmup(shape.chains), shape, ess, _TRIAL_DRAWS), fallback)
 
     @classmethod
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:

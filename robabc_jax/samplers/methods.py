@@ -8,6 +8,7 @@ from typing import Any
 from robabc_jax.core.errors import InputError, check_choice, check_whole
 
 LOWEST_ACCEPTANCE = 1e-6
+_LONG_RUN = 20_000
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,12 @@ class Request:
     def open(self) -> bool:
         """Whether any robust method would do."""
         return self.method == "auto" and self.bandwidth is None and self.acceptance is None
+
+    @property
+    def long(self) -> bool:
+        """Whether the speed of sampling matters more than the wait for the compiler."""
+        algorithm_1 = self.name(smooth=True) == "mcmc" or self.acceptance is not None
+        return algorithm_1 or (self.ess or 0) >= _LONG_RUN
 
     def name(self, smooth: bool, equations: bool = True) -> str:
         """The method for a model whose summary, if it has one, is or is not continuous in θ."""

@@ -50,14 +50,14 @@ def renewed(
 
 
 def propose(
-    target: Target, normals: Array, bandwidth: Array | None, wanted: Wanted | None = None
+    target: Target, normals: Array, bandwidth: Array | None, wanted: Wanted | None = None, brief: bool = False
 ) -> Proposal:
     """Solve η(g(θ, u)) = 0, or with a bandwidth √h·ξ."""
     summary, goal = target.summary, target.goal(normals[-1])
     noise = summary.prepare(normals[: summary.noise_size])
     if bandwidth is not None:
         goal += target.kernel_root @ (jnp.sqrt(bandwidth) * normals[summary.noise_size :][: len(goal)])
-    root = solve_lanes(target, noise, goal, wanted)
+    root = solve_lanes(target, noise, goal, wanted, brief)
     if bandwidth is not None:
         return Proposal(noise, root, -root.log_determinant)
     # |det ∂Ψ/∂t| turns conditioning on Ψ into conditioning on θ̃. Both determinants jump where a residual

@@ -193,31 +193,42 @@ def _for_the_slow(
     return jax.tree.map(partial(jnp.where, chosen), take(few, (..., rank.clip(0, count - 1))), state), chosen
 
 
-def _in_passes(newton: Callable[..., _State], noise: Any, goal: Array, state: _State, count: int) -> _State:
+def _in_passes(
+    newton: Callable[..., _State], noise: Any, goal: Array, state: _State, count: int, steps: int
+) -> _State:
+    """Each pass gives ``count`` of the unfinished lanes so many ``steps``."""
+
     def slow(carry: tuple[_State, Array]) -> Array:
         return _unfinished(carry[0]) & (carry[1] < _MOST_EVALUATIONS)
 
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        solve = partial(newton, steps=_STEPS_A_PASS)
-        state, chosen = _for_the_slow(solve, noise, goal, carry[0], slow(carry), count)
-        return state, carry[1] + _STEPS_A_PASS * chosen
+        state, chosen = _for_the_slow(partial(newton, steps=steps), noise, goal, carry[0], slow(carry), count)
+        return state, carry[1] + steps * chosen
 
-    start = newton(noise, goal, state, steps=_FIXED_STEPS), jnp.zeros(goal.shape[1], jnp.int32)
+    start = state, jnp.zeros(goal.shape[1], jnp.int32)
     return lax.while_loop(lambda carry: slow(carry).any(), iterate, start)[0]
 
 
-def solve_lanes(target: Target, noise: Any, goal: Array, wanted: Wanted | None = None) -> Roots:
-    """A lane stops, unconverged, once Newton's steps have led it where no root is ``wanted``."""
+def solve_lanes(
+    target: Target, noise: Any, goal: Array, wanted: Wanted | None = None, brief: bool = False
+) -> Roots:
+    """A lane stops, unconverged, once Newton's steps have led it where no root is ``wanted``.
+
+    For a ``brief`` run the program holds Newton's step once, and not again for the stragglers.
+    """
     lanes = goal.shape[1]
     stragglers = lanes // _LANES_A_STRAGGLER if lanes >= _FEWEST_LANES_TO_SPLIT else 0
-    start = _at(
+    state = _at(
         _first_guess(target, noise, goal, stragglers // 2), _EXITS if wanted is None else _AUXILIARY_EXITS
     )
     newton = partial(_newton, target, wanted)
     if is_wide():
-        state = _in_passes(newton, noise, goal, start, stragglers or lanes)
+        state = newton(noise, goal, state, steps=_FIXED_STEPS)
+        state = _in_passes(newton, noise, goal, state, stragglers or lanes, _STEPS_A_PASS)
+    elif brief and stragglers:
+        state = _in_passes(newton, noise, goal, state, 2 * stragglers, 1)
     else:
-        state = newton(noise, goal, start, stragglers)
+        state = newton(noise, goal, state, stragglers)
         if stragglers:
             state = _for_the_slow(newton, noise, goal, state, _unfinished(state), stragglers)[0]
     position = state.position - state.step

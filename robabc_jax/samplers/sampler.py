@@ -33,6 +33,7 @@ class Plan:
     name: str
     request: Request
     problem: Problem
+    rows: int  # without padding
     room: Room
     markov: bool  # the chains' own states must be draws of the posterior, with no weights
     smooth: bool  # the summary is continuous in θ
@@ -138,12 +139,16 @@ def choose_sampler(
     wide: bool = False,
     alone: bool = True,
     markov: bool = False,
+    rows: int | None = None,
 ) -> Sampler:
-    """``wide`` is for an accelerator, and a fit that is not ``alone`` is one of a batch."""
+    """``wide`` is for an accelerator, and a fit that is not ``alone`` is one of a batch.
+
+    ``rows`` counts the real ones of a padded problem.
+    """
     name = request.name(smooth, problem.remainder is None)
     kind: type[Sampler] = METHODS[name].sampler
     if reason := kind.refusal(problem, smooth):
         raise InputError(reason)
     numbers = max(problem.y.size, math.prod(problem.noise_shape))
-    room = Room(numbers, wide, alone, fewest_lanes(problem.data, numbers))
-    return kind.planned(Plan(name, request, problem, room, markov, smooth))
+    room = Room(numbers, wide, alone, fewest_lanes(problem.data, numbers), problem.functions.extensions.lanes)
+    return kind.planned(Plan(name, request, problem, rows or problem.y.size, room, markov, smooth))

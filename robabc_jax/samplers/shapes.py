@@ -40,6 +40,7 @@ class Room:
     wide: bool = False  # for an accelerator
     alone: bool = True  # or else in a batch
     fewest_lanes: int = 1
+    least_width: int = 1  # of a block on a CPU, whatever its chains
 
     def shape(self, ess: int, chains: int | None = None, acceptance: float = 1.0) -> Shape:
         """``chains`` is rounded up to fill the blocks."""
@@ -50,6 +51,7 @@ class Room:
         fewest_blocks, fewest_chains = 1 + self.alone, 4
         if room < 8:  # A few lanes vectorise worse than one long axis of rows.
             room, fewest_chains = self.fewest_lanes, max(4, fewest_blocks * self.fewest_lanes)
+        room = max(room, self.least_width)
         chains = chains or min(max(fewest_chains, power_of_two(ess / ESS_A_CHAIN)), _MOST_BLOCKS * room)
         blocks = min(chains, _MOST_BLOCKS, max(fewest_blocks, math.ceil(chains / room)))
         lanes = math.ceil(chains / blocks)

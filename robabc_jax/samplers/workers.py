@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.core.compiling import HOT_LOOP, Options, across_hosts, jitted
-from robabc_jax.core.hardware import memory_of, plan_for, running_on
+from robabc_jax.core.hardware import local_device, memory_of, plan_for, running_on
 from robabc_jax.core.threads import cores
 from robabc_jax.core.trees import on_host, take
 
@@ -89,7 +89,7 @@ class Workers:
 
     def __init__(self, devices: Sequence[Any], width: int | None = None) -> None:
         self.devices, self.width, self.plan = list(devices), width, plan_for(devices[0])
-        self._local = next(each for each in devices if each.process_index == jax.process_index())
+        self._local = local_device(devices)
         self._mesh = Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
         self._threaded = self._mesh is None and self.plan == "cpu"
         self._widths: dict[Hashable, int] = {}
@@ -127,6 +127,18 @@ class Workers:
         most = max(int(_MEMORY_SHARE * memory / bytes_an_item(*program)), 1)
         return math.ceil(share / math.ceil(share / most))
 
+    def prepare(self, function: Function, shared: Any, items: Any, options: Options = HOT_LOOP) -> int:
+        """Start to compile what ``map`` needs for such arguments. Returns the items in each of its calls."""
+        program = function, self.plan, signature(shared), signature(on_host(take(items, 0)))
+        with self._planning, running_on(self._local, self.plan):
+            if program not in self._widths:
+                width = self._width_for(program, len(jax.tree.leaves(items)[0]))
+                if self._mesh is None:
+                    piece = take(items, np.zeros(width, int))
+                    jitted(mapped, options, (0, 1)).ahead(function, self.plan, shared, piece)
+                self._widths[program] = width
+        return self._widths[program] * len(self.devices)
+
     def map(
         self,
         function: Function,
@@ -148,19 +160,10 @@ class Workers:
                     )
                     return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), outputs))
 
-        def filling(count: int) -> Any:
-            return idle(take(items, np.zeros(count, int)))
-
-        program = function, self.plan, signature(shared), signature(on_host(take(items, 0)))
-        with self._planning, running_on(self._local, self.plan, x64):
-            if program not in self._widths:
-                width = self._width_for(program, count)
-                if self._threaded and (count > width or self.width is not None):
-                    run(filling(width))  # Otherwise every thread would compile the same program.
-                self._widths[program] = width
-        size = self._widths[program] * len(self.devices)
+        size = self.prepare(function, shared, items, options)
         if spare := -count % size:
-            items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling(spare))
+            filling = idle(take(items, np.zeros(spare, int)))
+            items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling)
         pieces = [take(items, slice(low, low + size)) for low in range(0, count, size)]
         threaded = self._threaded and (len(pieces) > 1 or self.width is not None)
         outputs = list(_threads(cores()).map(run, pieces) if threaded else map(run, pieces))

@@ -15,10 +15,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from robabc_jax.core.atomic import atomic_write, remove_temporaries
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import for_spreadsheet
 from robabc_jax.storage.archive import check_format
-from robabc_jax.storage.atomic import atomic_write, remove_temporaries
 
 FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 2
 

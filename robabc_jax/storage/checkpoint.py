@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from robabc_jax.core.atomic import atomic_write
 from robabc_jax.core.trees import ravel, unravel
 from robabc_jax.samplers import exact
 from robabc_jax.samplers.driver import Counts, Progress
 from robabc_jax.samplers.kernel import Round
 from robabc_jax.samplers.workers import signature
 from robabc_jax.storage.archive import check_format, pack, unpack
-from robabc_jax.storage.atomic import atomic_write
 from robabc_jax.storage.identity import ENGINE, Identity
 
 FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 3
@@ -27,7 +27,8 @@ SECONDS_BETWEEN_WRITES = 2.0
 _WRITING_SHARE = 0.03
 
 # The stored chains of one fit: {"identity": Identity, "frame": θ̃ and its standard errors, "kernel": its
-# name (both from version 3), "progress": the fields of a Progress}. Reading adds the header's "engine".
+# name, "padded": whether a single fit's rows were (all three from version 3), "progress": the fields of a
+# Progress}. Reading adds the header's "engine".
 Chains = dict[str, Any]
 
 
@@ -38,13 +39,13 @@ def read_chains(source: bytes | Path, path: Path) -> dict[str, Chains]:
     return {label: each | {"engine": header["engine"]} for label, each in unpack(source, "chains").items()}
 
 
-def stored(identity: Identity, frame: np.ndarray, kernel: str, run: Progress) -> Chains:
+def stored(identity: Identity, frame: np.ndarray, kernel: str, padded: bool, run: Progress) -> Chains:
     """Call between steps of the driver: an interrupt within one leaves a ``Progress`` half changed."""
     fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run) if field.init}
     fields |= {"states": jax.tree.leaves(run.states), "draws": list(run.draws)}
     fields["round"] = run.round._replace(tuning=ravel(run.round.tuning))
     fields["totals"] = np.array(fields.pop("counts"), float)
-    return {"identity": identity, "frame": frame, "kernel": kernel, "progress": fields}
+    return {"identity": identity, "frame": frame, "kernel": kernel, "padded": padded, "progress": fields}
 
 
 def restored(fresh: Progress, chains: Chains, screenings: int | None = None) -> Progress | None:

@@ -13,7 +13,8 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import robabc_jax as rabc
-from robabc_jax.fitting.runtime import Stopwatch
+from robabc_jax.core import executables
+from robabc_jax.fitting.progress import Stopwatch
 from robabc_jax.results.diagnostics import diagnose
 from studies.gallery import multilevel, processes, regressions
 from studies.gallery.case import Case, Data
@@ -40,6 +41,7 @@ class Run(NamedTuple):
 
 def _timed(kernel: Any, data: Data) -> Run:
     jax.clear_caches()
+    executables.forget()
     data = data | {"y": jax.device_put(data["y"])}  # NUTS cannot scan over a NumPy array.
     stopwatch = Stopwatch()
     with stopwatch.stage("running"):

@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.batches.jobs import jobs_of_formula, rounded_up
+from robabc_jax.batches.jobs import jobs_of_formula
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.formula.designs import build_design
+from robabc_jax.models.padding import for_a_batch
 from robabc_jax.samplers.workers import signature
 from robabc_jax.tables.table import as_table
 from tests.batch_inputs import lines
@@ -63,9 +64,10 @@ def test_padding_leaves_a_crossed_design_as_it_is():
 
 
 def test_many_sizes_round_up_to_few_shapes():
+    rounded_up = for_a_batch(0).rows
     assert all(size <= rounded_up(size) < 2 * size for size in range(1, 20_000))
     assert len({rounded_up(size) for size in range(1, 2049)}) == 12
-    assert {rounded_up(size, full=144) for size in range(100, 145)} == {144}
+    assert {for_a_batch(144).rows(size) for size in range(100, 145)} == {144}
     jobs = jobs_of_formula("y ~ x", lines("abcdefghijklmno"), "group", None, {})
     assert len({signature(jobs.build(label).problem) for label in jobs.keys}) == 1
 

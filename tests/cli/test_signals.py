@@ -43,7 +43,7 @@ def patched(*args, **kwargs):
 main._run = patched
 sys.exit(main.main())
 """
-IMPORTING = "robabc_jax.cli.main.compilation_cache"
+IMPORTING = "robabc_jax.cli.main.caching"
 STEPPING = "robabc_jax.samplers.driver.Driver._record"
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="the supervisor needs fork")

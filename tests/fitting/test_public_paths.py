@@ -19,7 +19,11 @@ def rounded_products(text):
 
 
 def colliding_sums(text):
-    return re.findall(r'stablehlo\.scatter".*unique_indices = false.*\n.*\n.*stablehlo\.add.*f\d\d>', text)
+    """Sums at a single index are left out."""
+    sums = re.findall(
+        r'stablehlo\.scatter".*unique_indices = false.*\n.*\n.*stablehlo\.add.*f\d\d>.*\n.*\n.*', text
+    )
+    return [each for each in sums if not re.search(r", tensor<(1x)?\dxi32>, ", each)]
 
 
 def test_each_fault_would_be_found():

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import robabc_jax as rabc
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import compile_formula
+from robabc_jax.models.padding import Padding
 from robabc_jax.samplers.empirical_likelihood import contributions, log_ratio
 from tests.support import ERGO, LEVELS, assert_quantile
 
@@ -126,7 +127,7 @@ def test_for_binary_data_it_is_the_beta_posterior():
 @pytest.mark.parametrize("options", [{}, {"estimator": "mm"}, {"family": "poisson"}])
 def test_rows_sum_to_the_equations_and_padding_adds_nothing(options):
     design, _ = compile_formula("stack_loss ~ air_flow", rabc.dataset("stackloss"))
-    problem = model_from_design(design, pad=lambda size: size + 3, **options).problem
+    problem = model_from_design(design, pad=Padding(lambda size: size + 3, int), **options).problem
 
     @jax.jit
     def both(problem):

@@ -13,7 +13,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.core.specification import Specification, describe
-from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm import equations, separation_messages
@@ -26,6 +26,7 @@ from robabc_jax.models.glm.screening import ScreenedCounts, screen_counts
 from robabc_jax.models.glm.separation import Geometry
 from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.linear.names import guarded_by
+from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.screen.messages import guard_warnings
 from robabc_jax.models.standardised import StandardisedParameters
@@ -65,7 +66,7 @@ def count_model(
     change, unsimulated = position_units(information, limit.geometry, revealed, priors)
     fixed = design.fixed @ change
     pair, mirrored, data = _engine_arrays(
-        design, screened, fitted, fixed, used, c1, revealed, (pad or int)(len(y))
+        design, screened, fitted, fixed, used, c1, revealed, (pad or UNPADDED).rows(len(y))
     )
     response, guarded = pair.mean(0), guarded_by(design, (), screened.probabilities, screened.set_aside)
     parameters = StandardisedParameters.of(coefficients, change, dict(enumerate(priors.values())), terms=())

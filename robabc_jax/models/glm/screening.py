@@ -19,7 +19,8 @@ from robabc_jax.models.glm.laws import counts_of_scores, normal_scores
 from robabc_jax.models.glm.modes import Modes, Rows, Weighting, bounded
 from robabc_jax.models.glm.scoring import rough_predictor
 from robabc_jax.models.linear.henderson import Sparsity
-from robabc_jax.models.linear.structure import gather_effects, layout_of
+from robabc_jax.models.linear.structure import gather_effects, layout_of, needs_sparse
+from robabc_jax.models.padding import UNPADDED
 from robabc_jax.models.screen import mixture
 
 _CHAINS, _BRANCHES = 4, 4
@@ -190,7 +191,8 @@ class ScreenedCounts(NamedTuple):
 def screen_counts(design: Design, leverage: np.ndarray, *, dispersed: bool, guard: bool) -> ScreenedCounts:
     """Overdispersed counts are screened under a law that allows for it, so that few rows take the blame."""
     y, effects = design.response, gather_effects(design.random)
-    sparsity = Sparsity(effects, layout_of([own.factor(int) for own in effects], int), len(y))
+    factors = [own.factor(UNPADDED) for own in effects]
+    sparsity = Sparsity(effects, layout_of(factors, UNPADDED, needs_sparse(factors)), len(y))
     rows = Rows(y, design.trials, design.offset, orthonormalise(design.fixed)[0], effects, sparsity, leverage)
     first = design.offset + rough_predictor(design, leverage)
     rough = Modes.start(rows, first)

@@ -1,22 +1,23 @@
 """From a rough fit to the engine's units and arrays. NumPy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from robabc_jax.core.covariances import entries
-from robabc_jax.models.arrays import Padding, padded
+from robabc_jax.models.arrays import padded
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.counts import counts_at
 from robabc_jax.models.glm.modes import Modes, Rows, bounded
 from robabc_jax.models.glm.separation import Geometry
-from robabc_jax.models.glmm.data import Evidence, Levels, Nesting, Stand
+from robabc_jax.models.glmm.data import Evidence, Levels, Stand
 from robabc_jax.models.linear.henderson import Henderson
-from robabc_jax.models.linear.structure import Effects, sum_by, unit_matrices
+from robabc_jax.models.linear.nesting import finest_first
+from robabc_jax.models.linear.structure import Effects, unit_matrices
+from robabc_jax.models.padding import Padding
 
 # A row's linear predictor with this variance is all but unknown, as it is under separation.
 _VAGUE = 20.0
@@ -86,43 +87,10 @@ def variance_guides(rows: Rows, system: Henderson, count: int) -> np.ndarray:
     return found
 
 
-def finest_first(effects: Sequence[Effects]) -> list[int]:
-    return sorted(range(len(effects)), key=lambda i: -len(effects[i].levels))
-
-
 def levels_of(own: Effects, coupling: np.ndarray, pad: Padding) -> Levels:
-    rows = pad(len(own.index))
+    rows = pad.rows(len(own.index))
     index, columns = padded(own.index.astype(np.int32), rows), padded(own.columns, rows)
-    return Levels(index, columns, padded(coupling, pad(len(own.levels))), own.terms)
-
-
-def nestings(effects: Sequence[Effects], pad: Padding) -> Iterator[Nesting]:
-    """``effects`` are the finest first."""
-    for (i, inner), (j, outer) in combinations(enumerate(effects), 2):
-        parents, count = np.zeros(len(inner.levels), np.int32), len(inner.levels)
-        parents[inner.index] = outer.index
-        if not np.array_equal(parents[inner.index], outer.index):
-            continue
-        gram, cross = (
-            sum_by(inner.index, inner.columns[:, :, None] * each.columns[:, None], count)
-            for each in (inner, outer)
-        )
-        images = np.linalg.pinv(gram, 1e-10, True) @ cross
-        rest = outer.columns - np.einsum("na,nab->nb", inner.columns, images[inner.index])
-        # The outer effects that the inner ones can stand for.
-        values, vectors = np.linalg.eigh(rest.T @ rest)
-        shared = vectors[:, values < 1e-12 * (outer.columns**2).sum()]
-        if shared.size:
-            squares = sum_by(parents, images.mT @ images, len(outer.levels)) + np.eye(len(shared))
-            gains = shared @ np.linalg.inv(shared.T @ squares @ shared) @ shared.T
-            inner_count = pad(count)
-            yield Nesting(
-                padded(parents, inner_count),
-                padded(images, inner_count),
-                padded(gains, pad(len(gains))),
-                i,
-                j,
-            )
+    return Levels(index, columns, padded(coupling, pad.levels(len(own.levels))), own.terms)
 
 
 def evidence(
@@ -138,8 +106,8 @@ def evidence(
         own, widening = precisions[slots], 2 * (effects**2).sum(1) * (aside[i] ** 2 if aside else 0)
         scores = (own - 1 + 1 / (1 + widening[:, None])) * effects
         arrays = scores, own[..., None] * system.coupling[slots], own - 1, widening
-        stands.append(Stand(*(padded(each, pad(len(slots))) for each in arrays)))
-    return Evidence(padded(rows.y, pad(len(trust))), padded(trust, pad(len(trust))), tuple(stands))
+        stands.append(Stand(*(padded(each, pad.levels(len(slots))) for each in arrays)))
+    return Evidence(padded(rows.y, pad.rows(len(trust))), padded(trust, pad.rows(len(trust))), tuple(stands))
 
 
 def sweeps_for(fit: Modes) -> int:

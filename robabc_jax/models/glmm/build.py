@@ -11,7 +11,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions, Latent
 from robabc_jax.core.specification import Specification, describe
 from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors, variance_priors
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import PRIOR_NOISE, check_counts, count_leverage, position_units
@@ -25,6 +25,8 @@ from robabc_jax.models.glmm.parameters import MixedParameters
 from robabc_jax.models.glmm.reporter import MixedReporter
 from robabc_jax.models.glmm.simulator import noise_size
 from robabc_jax.models.linear.names import correlation_priors, guarded_by, parameter_names
+from robabc_jax.models.linear.nesting import finest_first, nestings
+from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.screen.messages import guard_warnings
 from robabc_jax.models.standardised import StandardisedParameters
@@ -63,7 +65,7 @@ def mixed_count_model(
 ) -> Model:
     """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
     check_counts(design)
-    rounded, dispersed, count = pad or int, family == "negative_binomial", len(design.response)
+    rounded, dispersed, count = pad or UNPADDED, family == "negative_binomial", len(design.response)
     binary = design.trials is not None and bool((design.trials == 1).all())
     for term in design.random:
         if binary and len(term.levels) == count:
@@ -92,7 +94,7 @@ def mixed_count_model(
     precision_root = np.linalg.inv(plain @ np.linalg.cholesky(anchor.system(fit.rows.fixed).covariance))
     change, held = position_units(precision_root, anchor.geometry, anchor.separated, fixed_priors)
     change = change / np.sqrt(size * (2 if held else 1) or 1)
-    fixed, rows = design.fixed @ change, rounded(count)
+    fixed, rows = design.fixed @ change, rounded.rows(count)
     system = anchor.system(fixed)
     start, noises, errors = anchoring.variance_guides(fit.rows, system, len(names) - size)
     if fit.dispersion is not None:
@@ -121,7 +123,7 @@ def mixed_count_model(
         rare=screened.rare,
         constants=(c1, c2),
     )
-    order, slots = anchoring.finest_first(effects), fit.rows.sparsity.slots
+    order, slots = finest_first(effects), fit.rows.sparsity.slots
     classical, remaining = (
         anchoring.evidence(
             reporter.modes(start, robust=bool(i)), fixed, trust, screened.set_aside[1:] * i, rounded
@@ -141,7 +143,7 @@ def mixed_count_model(
         weights=padded(fit.rows.leverage, rows),
         separated=padded(events, rows).T,
         factors=tuple(anchoring.levels_of(effects[i], system.coupling[slots[i]], rounded) for i in order),
-        nestings=tuple(anchoring.nestings([effects[i] for i in order], rounded)),
+        nestings=tuple(nestings([effects[i] for i in order], rounded)),
         evidence=(classical, remaining),
         sweeps=np.int32(anchoring.sweeps_for(fit)),
         c1=min(float(c1), _NO_CLIPPING),

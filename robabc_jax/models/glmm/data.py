@@ -14,6 +14,7 @@ from robabc_jax.core import linalg
 from robabc_jax.core.covariances import clamped_factor, spans
 from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.glm.counts import Counts, counts_at
+from robabc_jax.models.linear.nesting import Nesting
 
 LEAST_VARIANCE, MOST_EXPLAINED = 1e-12, 1 - 1e-6
 
@@ -42,17 +43,6 @@ class Levels:
         both = jnp.concatenate([rows[:, None], columns * weights[:, None]], 1)[:, None] * columns[..., None]
         summed = jax.ops.segment_sum(both, self.index, self.shape[0])
         return summed[:, :, 0], summed[:, :, 1:]
-
-
-@pytree
-class Nesting:
-    """What the levels of one factor can hand to those that hold them, without moving any row."""
-
-    parents: Any  # (inner levels,)
-    images: Any  # (inner levels, inner k, outer k): an outer effect as inner ones
-    gains: Any  # (outer levels, outer k, outer k)
-    inner: int = static()
-    outer: int = static()
 
 
 @pytree

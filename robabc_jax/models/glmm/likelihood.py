@@ -1,8 +1,4 @@
-"""The joint density of the observed counts and the random effects, for NUTS.
-
-Each level's effects are measured from a normal approximation of their posterior given θ. So NUTS meets no
-funnel, whether the counts say much or little about them.
-"""
+"""The joint density of the observed counts and the random effects, for NUTS."""
 
 from dataclasses import replace
 
@@ -14,6 +10,7 @@ from robabc_jax.core import linalg
 from robabc_jax.core.parameters import Theta
 from robabc_jax.models.glm.counts import LARGEST_PREDICTOR
 from robabc_jax.models.glmm.data import MixedData
+from robabc_jax.models.linear.centring import centred_effects
 
 
 def remaining(data: MixedData) -> MixedData:
@@ -33,15 +30,12 @@ def log_density(theta: Theta, values: Array, data: MixedData) -> Array:
     for factor, stand, root, normals in each:
         added = (stand.widening + 1e-12)[:, None, None, None] * linalg.identity(root)
         root = linalg.cholesky(linalg.multiply(root, linalg.transpose(root)) + added)
-        turned = linalg.transpose(root)
-        curvature = linalg.multiply(turned, stand.information[:, :, None, None] * root)
-        lower = linalg.cholesky(linalg.identity(curvature) + curvature)
-        pull = linalg.apply(turned, (stand.scores - stand.slopes @ coefficients)[..., None])[:, :, None]
-        spherical = linalg.solve_lower(
-            lower, linalg.solve_lower(lower, pull) + normals[:, :, None], transposed=True
+        informed, scores = (
+            stand.information[:, :, None, None] * root,
+            stand.scores - stand.slopes @ coefficients,
         )
-        total -= ((spherical**2).sum() + linalg.log_determinant(lower)[0]) / 2
-        predictor += factor.expand(linalg.apply(root, spherical[:, :, 0]))[:, 0]
+        effects, prior = centred_effects(root, informed, scores, normals)
+        predictor, total = predictor + factor.expand(effects)[:, 0], total + prior
     y = evidence.y
     if data.trials is not None:
         rows = y * predictor - data.trials * nn.softplus(predictor)

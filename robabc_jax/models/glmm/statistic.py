@@ -6,14 +6,14 @@ unbiased: any function of the counts gives a valid posterior, and only efficienc
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from robabc_jax.core import linalg
 from robabc_jax.core.covariances import as_rows
 from robabc_jax.models.glm.counts import Counts
-from robabc_jax.models.glmm.data import MixedData, Nesting
+from robabc_jax.models.glmm.data import MixedData
+from robabc_jax.models.linear.nesting import hand_up
 
 
 class _Modes(NamedTuple):
@@ -32,14 +32,6 @@ def _solve(root: Array, right: Array) -> Array:
     return linalg.solve_lower(root, linalg.solve_lower(root, right), transposed=True)
 
 
-def _handed_up(nesting: Nesting, inner: Array, outer: Array) -> tuple[Array, Array]:
-    """The split with the least prior density lost. Sweeps alone approach it very slowly."""
-    images = nesting.images[..., None]
-    pull = jax.ops.segment_sum(linalg.apply(linalg.transpose(images), inner), nesting.parents, len(outer))
-    change = linalg.apply(nesting.gains[..., None], pull - outer)
-    return inner - linalg.apply(images, change[nesting.parents]), outer + change
-
-
 def _modes(data: MixedData, y: Array) -> _Modes:
     def sweep(_: Array, state: _Modes) -> _Modes:
         predictor, effects, roots = state.predictor, list(state.effects), []
@@ -54,11 +46,7 @@ def _modes(data: MixedData, y: Array) -> _Modes:
             roots.append(linalg.cholesky(linalg.identity(curvature) + curvature))
             step = _solve(roots[i], (pull - effects[i])[:, :, None])[:, :, 0]
             predictor, effects[i] = predictor + factor.expand(step), effects[i] + step
-        for each in data.nestings:
-            effects[each.inner], effects[each.outer] = _handed_up(
-                each, effects[each.inner], effects[each.outer]
-            )
-        return _Modes(predictor, effects, roots)
+        return _Modes(predictor, hand_up(data.nestings, effects), roots)
 
     shapes = [factor.shape for factor in data.factors]
     start = _Modes(

@@ -18,7 +18,7 @@ from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
 from robabc_jax.core.specification import Specification, describe
-from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.default_priors import coefficient_priors, variance_priors
 from robabc_jax.models.design import Design
 from robabc_jax.models.exact_fit import (
@@ -34,6 +34,7 @@ from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
 from robabc_jax.models.high_breakdown.reporter import HighBreakdownReporter, fit_warnings
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
 from robabc_jax.models.leverage import balanced_rows
+from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import row_weights
@@ -86,7 +87,7 @@ def mm_model(
         priors={name: describe(prior) for name, prior in priors.items()},
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
     )
-    rows = (pad or int)(count)
+    rows = (pad or UNPADDED).rows(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]
     data = equations.RegressionData(
         padded(fixed, rows),

@@ -8,14 +8,22 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
-from robabc_jax.core.problem import Extensions
+from robabc_jax.core.problem import Extensions, Latent
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
 from robabc_jax.core.specification import Specification
-from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.design import Design
 from robabc_jax.models.leverage import leverage_weights
-from robabc_jax.models.linear import equations, simulator, small_cells, structure
+from robabc_jax.models.linear import (
+    backfit_likelihood,
+    backfitting,
+    equations,
+    simulator,
+    small_cells,
+    structure,
+)
 from robabc_jax.models.linear import names as naming
+from robabc_jax.models.linear.backfit_build import LANES, backfit_data
 from robabc_jax.models.linear.covariance_rank import check_identifiable
 from robabc_jax.models.linear.data import LinearData
 from robabc_jax.models.linear.degenerate import check_residual_variance
@@ -31,12 +39,21 @@ from robabc_jax.models.linear.screened import Screened
 from robabc_jax.models.linear.screening import Inputs, screen
 from robabc_jax.models.linear.unequal_likelihood import UnequalMarginal
 from robabc_jax.models.linear.units import Units, default_priors
+from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
 from robabc_jax.models.screen.messages import guard_warnings
 
 _EXTENSIONS = Extensions(
     summary=LinearSummary.at, weighting=equations.weighting, continuous=True, standardised=True
+)
+_BACKFITTING = replace(
+    _EXTENSIONS,
+    summary=backfitting.BackfitSummary.at,
+    weighting=backfitting.weighting,
+    moments=backfitting.moments,
+    latent=Latent(backfit_likelihood.count_effects, backfit_likelihood.log_density),
+    lanes=LANES,
 )
 
 
@@ -58,11 +75,13 @@ def linear_model(
 
     ``pad`` rounds sizes up, so that similar designs stack.
     """
-    rounded = pad or int
+    rounded = pad or UNPADDED
     count, size = design.fixed.shape
-    rows = rounded(count)
+    rows = rounded.rows(count)
     effects = structure.gather_effects(design.random)
-    grouping = _grouping(effects, rounded)
+    if sparse := len(effects) > 1 and structure.needs_sparse([own.factor(UNPADDED) for own in effects]):
+        rounded = rounded._replace(levels=int)
+    grouping = _grouping(effects, rounded, sparse)
     for own, factor in zip(effects, grouping.factors, strict=True):
         check_identifiable(own, factor)
     weights, cells = leverage_weights(design.fixed, leverage), small_cells.small_cells(design.fixed)
@@ -78,7 +97,7 @@ def linear_model(
             scaled = partial(_scaled, inputs, grouping.layout)
             inputs = scaled(choose_scaling(design, design.sigma, lambda each: _rough(scaled(each), weights)))
             fixed, change = orthonormalise(inputs.scaling.apply(design).fixed)
-            effects, grouping = list(inputs.effects), _grouping(list(inputs.effects), rounded)
+            effects, grouping = list(inputs.effects), _grouping(list(inputs.effects), rounded, sparse)
         rough = _rough(inputs, weights)
         screened = screen(inputs, rough) if guard else Screened(rough, inputs.y, np.zeros(count))
     except np.linalg.LinAlgError:
@@ -115,11 +134,11 @@ def linear_model(
         "c2": float(c2),
         "second_moment": huber_second_moment(c2),
     }
-    parts = simulator.plan(grouping.factors, rounded)
+    parts = (simulator.plan_by_nesting if sparse else simulator.plan)(grouping.factors, rounded)
     data = LinearData(
         grouping=grouping,
         parts=parts,
-        whole=whole_part(grouping.factors, parts, rounded),
+        whole=None if sparse else whole_part(grouping.factors, parts, rounded),
         terms=tuple(len(term.names) for term in design.random),
         unequal=scaling.padded(rows),
         **arrays,
@@ -157,28 +176,37 @@ def linear_model(
     options |= {
         name: text for name, text in (("sigma", sigma), ("inverse_variance", inverse_variance)) if text
     }
+    start, spread = units.start(effects, fit), padded(screened.spread / scale, rows)
+    module: Any = equations
+    engine: Any = data
+    if sparse:
+        responses = np.stack([response + spread, response - spread])
+        module, (engine, start) = (
+            backfitting,
+            backfit_data(data, effects, inputs.sparsity, parameters, start, responses),
+        )
     return Model(
-        equations.estimating_function,
-        equations.simulate,
+        module.estimating_function,
+        module.simulate,
         parameters,
         response,
-        data=data,
-        start=units.start(effects, fit),
-        correction=equations.correction,
+        data=engine,
+        start=start,
+        correction=module.correction,
         noise=rows * simulator.noise_rows(data.parts),
-        log_likelihood=equations.log_likelihood,
-        extensions=_extensions(data),
+        log_likelihood=None if sparse else equations.log_likelihood,
+        extensions=_BACKFITTING if sparse else _extensions(data),
         labels=design.labels(names, kinds),
         specification=Specification(described, options),
         reporter=reporter,
-        spread=padded(screened.spread / scale, rows),
+        spread=spread,
         screen=screened.screen(response, fitted, scale),
     )
 
 
-def _grouping(effects: list[structure.Effects], pad: Padding) -> Grouping:
+def _grouping(effects: list[structure.Effects], pad: Padding, sparse: bool) -> Grouping:
     factors = tuple(own.factor(pad) for own in effects)
-    return Grouping(factors, structure.layout_of(factors, pad))
+    return Grouping(factors, structure.layout_of(factors, pad, sparse))
 
 
 def _scaled(inputs: Inputs, layout: Layout, scaling: Scaling) -> Inputs:

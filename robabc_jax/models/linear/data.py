@@ -37,10 +37,11 @@ class RowVariances:
         rows = xp.where(levels > 0, levels, np.nan)[self.index]
         return rows * xp.exp(self.columns @ xp.log(ratios)) if len(ratios) else rows
 
-    def slopes(self, variances: Array) -> Array:
+    def slopes(self, variances: Any) -> Any:
         """∂r/∂θⱼ, ``(k + m, n)``."""
         own = self.index == np.arange(len(self.counts))[:, None]
-        return jnp.concatenate([self.columns.T, own]) * self.at(variances) / variances[-self.size :, None]
+        xp: Any = jnp if is_traced((self, variances)) else np
+        return xp.concatenate([self.columns.T, own]) * self.at(variances) / variances[-self.size :, None]
 
 
 @pytree

@@ -67,7 +67,8 @@ class Layout:
     """Where the coefficients of several factors lie in blocks.
 
     Different factors overlap: their Gram matrix is Γ = QᵀQ = SᵀS. With one factor it is the identity,
-    each level is a block, and the arrays here are ``None``.
+    each level is a block, and the arrays here are ``None``. Where too many effects are linked to factorise
+    Γ, they all lie in one block without its roots, and the layout is ``sparse``.
     """
 
     slots: tuple[Array, ...] | None  # for each factor (levels, k): positions in the flattened blocks
@@ -76,6 +77,10 @@ class Layout:
     gram_root_inverse: Array | None  # S⁺, likewise
     gram_inverse: Array | None  # Γ⁺, likewise
     shape: tuple[int, int] = static()  # (blocks, width)
+
+    @property
+    def sparse(self) -> bool:
+        return self.slots is not None and self.gram_root is None
 
     def join(self, pieces: Sequence[Array]) -> Array:
         """Each factor's ``(levels, k, lanes)`` as one ``(blocks, width, lanes)``. ``part`` undoes it."""
@@ -112,7 +117,7 @@ class Grouping:
         return rows
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """v = rest + Qt, with the rest orthogonal to every random effect."""
+        """v = rest + Qt, with the rest orthogonal to every random effect unless the layout is sparse."""
         coefficients = transform(self.layout.gram_inverse, self.project(rows))
         return self.add_expanded(rows, -coefficients), coefficients
 

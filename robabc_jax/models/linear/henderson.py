@@ -1,4 +1,4 @@
-"""Weighted least squares with penalised random effects (Henderson's equations), block by block. NumPy."""
+"""Weighted least squares with penalised random effects (Henderson's equations). NumPy."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.models.linear.grouping import Layout
+from robabc_jax.models.linear.iterative import IterativeInverse, Links
 from robabc_jax.models.linear.structure import Effects, slots_of, sum_by
 
 
@@ -19,6 +20,12 @@ class Sparsity:
         located = [slots[own.index] for own, slots in zip(effects, self.slots, strict=True)]
         self.positions = np.concatenate([np.zeros((rows, 0), int), *located], 1)
         self.columns = np.concatenate([np.zeros((rows, 0)), *(own.columns for own in effects)], 1)
+        self.links = None
+        if layout.sparse:
+            self.links = Links(
+                [own.index for own in effects], [i for i, own in enumerate(effects) for _ in own.names]
+            )
+            return
 
         # The factor with most effects is *inner*: its levels meet only through the *outer* effects.
         inner = max(range(len(effects)), key=lambda i: self.slots[i].size, default=None)
@@ -67,10 +74,11 @@ class _Inverse:
         unused = np.eye(flat[1]) * (1 - selector.sum(1))[:, None]
         self.right = self.left @ np.linalg.inv(self.left.mT @ outer.reshape(selector.shape) + unused)  # GS⁻¹
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        slots = self.sparsity.inner_slots
-        product = (self.right @ (self.left.mT @ vector.reshape(*self.sparsity.shape, 1))).ravel()
-        product[slots] += np.einsum("lab,lb->la", self.own, vector[slots])
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """For ``(size, m)``."""
+        slots, blocks = self.sparsity.inner_slots, vectors.reshape(*self.sparsity.shape, vectors.shape[1])
+        product = (self.right @ (self.left.mT @ blocks)).reshape(vectors.shape)
+        product[slots] += np.einsum("lab,lbm->lam", self.own, vectors[slots])
         return product
 
     def diagonal(self) -> np.ndarray:
@@ -106,20 +114,26 @@ class Henderson:
     ) -> None:
         self.sparsity, self.values, self.weights = sparsity, values, weights
         self._weighted = values * weights[:, None]
-        self._inverse = _Inverse(sparsity, values, self._weighted)
+        self._inverse = (
+            _Inverse(sparsity, values, self._weighted)
+            if sparsity.links is None
+            else IterativeInverse(sparsity.positions, sparsity.size, sparsity.links, values, weights)
+        )
         # (effects, p): a change of β moves b by minus this.
-        self.coupling = np.array([self._effects(x) for x in fixed.T]).reshape(-1, sparsity.size).T
+        self.coupling = self.effects(fixed)
         self.within = fixed - sparsity.expand(values, self.coupling)
         schur = (self.within.T * weights) @ self.within + self.coupling.T @ self.coupling
         self.covariance = np.linalg.inv(schur + ridge * np.eye(len(schur)))
 
-    def _effects(self, y: np.ndarray) -> np.ndarray:
-        return self._inverse.times(self.sparsity.project(self._weighted, y))
+    def effects(self, responses: np.ndarray) -> np.ndarray:
+        """b where β is 0, ``(effects, m)`` for ``(n, m)``."""
+        sums = [self.sparsity.project(self._weighted, y) for y in responses.T]
+        return self._inverse.times(np.array(sums, float).reshape(-1, self.sparsity.size).T.copy())
 
     def solve(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """β and b."""
         coefficients = self.covariance @ (self.within.T @ (self.weights * y))
-        return coefficients, self._effects(y) - self.coupling @ coefficients
+        return coefficients, self.effects(y[:, None])[:, 0] - self.coupling @ coefficients
 
     def shares(self) -> Shares:
         fitted = np.einsum("np,np->n", self.within @ self.covariance, self.within)

@@ -28,7 +28,7 @@ from robabc_jax.models.linear.equations import Whitening
 # Entries of the table of row products that turns the fixed effects' Jacobian into one matrix product.
 _MOST_PRODUCTS = 2**22
 # The sampler's solves are rough, so they need a tie-break that they can see. It cancels from the weight.
-_TIE_BREAK = 0.02
+TIE_BREAK = 0.02
 # Up to this many variance parameters, each has its own copy of the code. More would take long to compile.
 _WRITTEN_OUT = 2
 
@@ -46,7 +46,7 @@ class LinearSummary(Summary):
 
     @classmethod
     def at(cls, problem: Problem, position: Array) -> "LinearSummary":
-        data = replace(problem.data, tie_break=_TIE_BREAK)
+        data = replace(problem.data, tie_break=TIE_BREAK)
         coefficients, variances = problem.parameters.split(position)
 
         def anchored(variances: Array) -> tuple[tuple[Whitening, Array], equations.Factorisation]:

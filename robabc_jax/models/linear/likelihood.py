@@ -14,12 +14,12 @@ from robabc_jax.core import linalg
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import pytree, static
-from robabc_jax.models.arrays import Padding
 from robabc_jax.models.linear import simulator
 from robabc_jax.models.linear.data import LinearData
 from robabc_jax.models.linear.grouping import Factor
 from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.simulator import Noise, Part
+from robabc_jax.models.padding import Padding
 
 # The likelihood factorises a matrix this wide many times for each solve.
 _WIDEST_OUTER = 128
@@ -53,7 +53,7 @@ class LinearMarginal(Marginal):
     def at(cls, problem: Problem, summary: LinearSummary) -> "LinearMarginal":
         information = -summary.correction_slopes[:, summary.coefficients.size :]
         return cls(
-            summary, problem.screening, None, summary.data.counts, information, (*summary.data.terms, 1)
+            summary, problem.screening, None, problem.data.counts, information, (*summary.data.terms, 1)
         )
 
     def prepared(self) -> "LinearMarginal":

@@ -17,6 +17,7 @@ from robabc_jax.models.linear.scaling import Scaling
 from robabc_jax.models.linear.screened import Run, Screened
 from robabc_jax.models.linear.small_cells import undecidable
 from robabc_jax.models.linear.structure import Effects, layout_of
+from robabc_jax.models.padding import UNPADDED
 from robabc_jax.models.scale import Ties, heavy_ties, resolution
 from robabc_jax.models.screen import messages, misfit, mixture
 
@@ -93,7 +94,7 @@ def screen_sample(y: np.ndarray) -> tuple[Design, Screened]:
         (),
         resolution(y),
         heavy_ties(y),
-        Sparsity((), layout_of((), int), len(y)),
+        Sparsity((), layout_of((), UNPADDED), len(y)),
     )
     return design, screen(inputs, rough_fit(y, ones, inputs.sparsity, None, inputs.step, inputs.ties))
 

@@ -162,15 +162,36 @@ def plan(factors: Sequence[Factor], pad: structure.Padding, widest: int = _WIDES
     """Give the factor with most effects the closed form, and as many others as fit the dense one."""
     if not factors:
         return ()
-    *others, inner = sorted(range(len(factors)), key=lambda i: np.prod(factors[i].patterns.shape[1:3]))
+    *others, inner = _smallest_first(factors)
     chosen: list[int] = []
     for candidate in others:
-        trial = [factors[i] for i in (*chosen, candidate)]
-        labels = structure.components([factors[inner], *trial])
-        if structure.component_sizes(trial, labels[1:]).max() <= widest:
+        if _width(factors, inner, (*chosen, candidate)) <= widest:
             chosen.append(candidate)
     outer = _outer(factors, inner, tuple(chosen), pad) if chosen else None
     return Part(outer, inner), *(Part(None, i) for i in others if i not in chosen)
+
+
+def plan_by_nesting(factors: Sequence[Factor], pad: structure.Padding) -> tuple[Part, ...]:
+    """Each coarse factor joins the finer one that it links least, whose noise is also most of its own."""
+    order, joined = _smallest_first(factors), dict[int, tuple[int, ...]]()
+    for place, own in enumerate(order):
+        widths = {i: _width(factors, i, (*joined.get(i, ()), own)) for i in order[place + 1 :]}
+        if own not in joined and min(widths.values(), default=np.inf) <= _WIDEST_OUTER:
+            inner = min(widths, key=widths.__getitem__)
+            joined[inner] = (*joined.get(inner, ()), own)
+        else:
+            joined.setdefault(own, ())
+    return tuple(Part(_outer(factors, i, chosen, pad) if chosen else None, i) for i, chosen in joined.items())
+
+
+def _smallest_first(factors: Sequence[Factor]) -> list[int]:
+    return sorted(range(len(factors)), key=lambda i: np.prod(factors[i].patterns.shape[1:3]))
+
+
+def _width(factors: Sequence[Factor], inner: int, chosen: Sequence[int]) -> int:
+    """The most effects of the ``chosen`` factors that are linked, directly or through the ``inner`` one."""
+    own = [factors[i] for i in chosen]
+    return structure.component_sizes(own, structure.components([factors[inner], *own])[1:]).max()
 
 
 def _outer(factors: Sequence[Factor], inner: int, chosen: tuple[int, ...], pad: structure.Padding) -> Outer:

@@ -8,14 +8,17 @@ import numpy as np
 
 from robabc_jax.core.covariances import entries
 from robabc_jax.core.errors import InputError
-from robabc_jax.models.arrays import Padding, orthonormalise, padded
+from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.design import RandomTerm
 from robabc_jax.models.linear.grouping import Factor, Layout
+from robabc_jax.models.padding import Padding
 
 MOST_EFFECTS_A_LEVEL = 10
-MOST_LINKED_EFFECTS = 5_000
-# Entries of the block matrices, times the variance parameters: about 4 GB while θ̃ is sought.
-MOST_BLOCK_ENTRIES = 60_000_000
+# V^(-1/2) is formed in blocks up to this work, that of one block of 1,500 linked effects, and up to so many
+# entries times the variance parameters: about 4 GB while θ̃ is sought.
+_MOST_BLOCK_WORK, _MOST_BLOCK_ENTRIES = 1500**3, 60_000_000
+# Beyond those, the random effects in one row, and in all rows together.
+MOST_EFFECTS_A_ROW, MOST_ROW_EFFECTS = 12, 5_000_000
 _RANK_TOLERANCE = 1e-10
 
 
@@ -62,8 +65,8 @@ class Effects:
         gram = sum_by(self.index, self.columns[:, :, None] * self.columns[:, None], len(self.levels))
         root, inverse = gram_roots(gram)
         basis = np.einsum("na,nab->nb", self.columns, inverse[self.index])
-        patterns = padded(root @ self.units[:, None] @ root.mT, pad(len(self.levels)), 1)
-        rows = pad(len(self.index))
+        patterns = padded(root @ self.units[:, None] @ root.mT, pad.levels(len(self.levels)), 1)
+        rows = pad.rows(len(self.index))
         arrays: Any = padded(self.index.astype(np.int32), rows), padded(basis, rows), patterns
         return Factor(arrays[0], arrays[1], arrays[2], self.parameters)
 
@@ -129,26 +132,18 @@ def arrange(factors: Sequence[Factor], labels: Sequence[np.ndarray], pad: Paddin
     """Pack components into blocks as wide as the largest, so that small ones waste no room."""
     component = _component_of_each_coefficient(factors, labels)
     sizes = np.bincount(component)
-    width = pad(int(sizes.max()))
+    width = pad.levels(int(sizes.max()))
     firsts, end = np.zeros(len(sizes), int), 0
     for i, size in enumerate(sizes.tolist()):
         firsts[i] = end if end % width + size <= width else -(-end // width) * width
         end = firsts[i] + size
-    blocks = pad(int(-(-end // width)))
-    parameters = 1 + sum(len(factor.parameters) for factor in factors)
-    if sizes.max() > MOST_LINKED_EFFECTS or blocks * width**2 * parameters > MOST_BLOCK_ENTRIES:
-        raise InputError(
-            f"the design links {sizes.max():,} random effects by crossing or nesting, in {blocks:,} blocks, "
-            f"with {parameters} variance parameters; the limits are {MOST_LINKED_EFFECTS:,} linked effects, "
-            f"and {MOST_BLOCK_ENTRIES:,} for blocks × linked effects² × parameters"
-        )
+    blocks = pad.levels(int(-(-end // width)))
     ranked = np.argsort(component, kind="stable")
     flat = np.empty(len(component), np.int32)
     flat[ranked] = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(component))
     order = np.full(blocks * width, len(flat), np.int32)
     order[flat] = np.arange(len(flat))
-    pieces = np.split(flat, np.cumsum([f.patterns.shape[1] * f.basis.shape[1] for f in factors])[:-1])
-    slots = tuple(piece.reshape(-1, f.basis.shape[1]) for piece, f in zip(pieces, factors, strict=True))
+    slots = _by_factor(flat, factors)
     positions = np.concatenate([own[f.index] for own, f in zip(slots, factors, strict=True)], 1)
     basis = np.concatenate([factor.basis for factor in factors], 1)
     root, inverse = gram_roots(_block_gram(positions, basis, (blocks, width)))
@@ -156,7 +151,34 @@ def arrange(factors: Sequence[Factor], labels: Sequence[np.ndarray], pad: Paddin
     return Layout(arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], (blocks, width))
 
 
-def layout_of(factors: Sequence[Factor], pad: Padding) -> Layout:
+def _by_factor(flat: np.ndarray, factors: Sequence[Factor]) -> tuple[Any, ...]:
+    pieces = np.split(flat, np.cumsum([f.patterns.shape[1] * f.basis.shape[1] for f in factors])[:-1])
+    return tuple(piece.reshape(-1, f.basis.shape[1]) for piece, f in zip(pieces, factors, strict=True))
+
+
+def needs_sparse(factors: Sequence[Factor]) -> bool:
+    """Whether too many effects are linked for V^(-1/2). Beyond the limits of the other way too, it raises."""
+    if len(factors) < 2:
+        return False
+    sizes = component_sizes(factors, components(factors))
+    parameters = 1 + sum(len(each.parameters) for each in factors)
+    linked, entries = int(sizes.max()), int(sizes.sum()) * int(sizes.max())
+    if entries * linked <= _MOST_BLOCK_WORK and entries * parameters <= _MOST_BLOCK_ENTRIES:
+        return False
+    rows, columns = len(factors[0].index), sum(each.basis.shape[1] for each in factors)
+    if columns > MOST_EFFECTS_A_ROW or rows * columns > MOST_ROW_EFFECTS:
+        raise InputError(
+            f"the design links {linked:,} random effects by crossing or nesting, and each of its {rows:,} "
+            f"rows has {columns} of them; the limits are then {MOST_EFFECTS_A_ROW} effects in a row, and "
+            f"{MOST_ROW_EFFECTS:,} for rows × effects"
+        )
+    return True
+
+
+def layout_of(factors: Sequence[Factor], pad: Padding, sparse: bool = False) -> Layout:
+    if sparse:
+        flat: Any = np.arange(sum(f.patterns.shape[1] * f.basis.shape[1] for f in factors), dtype=np.int32)
+        return Layout(_by_factor(flat, factors), flat, None, None, None, (1, len(flat)))
     if len(factors) > 1:
         return arrange(factors, components(factors), pad)
     shape = (factors[0].patterns.shape[1], factors[0].basis.shape[1]) if factors else (1, 1)

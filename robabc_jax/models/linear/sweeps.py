@@ -36,7 +36,7 @@ _LEAST_SPREAD, _MOST_SPREAD = 1.02, 1e4
 _TIGHT = 0.6
 # Where the scores are this skewed, half of those lanes start without this share of the long side.
 _SKEWED, _PEELED = 0.3, 0.35
-_MOST_OUTER, _MOST_COUPLINGS = 200, 4_000_000
+_MOST_OUTER, _MOST_COUPLINGS, _COUPLINGS_A_ROW = 200, 250_000, 8
 # In larger groups the rows cannot be mistaken for the group.
 _SMALL_GROUP, _JUMP_EVERY = 8, 3
 
@@ -44,6 +44,16 @@ _SMALL_GROUP, _JUMP_EVERY = 8, 3
 def judged(columns: Columns) -> bool:
     """Whether a factor has levels enough to tell an outlying one."""
     return columns.shape[0] > 2 * columns.shape[1] + 1
+
+
+def _joined(factors: Sequence[Columns], inner: int, candidates: Sequence[int], rows: int) -> list[int]:
+    """``inner``, and those of the smaller ``candidates`` that are cheap to draw together with it."""
+    joint, width = [inner], 0
+    room = min(_MOST_OUTER, max(_MOST_COUPLINGS, _COUPLINGS_A_ROW * rows) / factors[inner].size)
+    for i in reversed(candidates):
+        if i > inner and width + factors[i].size <= room:
+            joint, width = [*joint, i], width + factors[i].size
+    return joint
 
 
 class Plan(NamedTuple):
@@ -69,13 +79,13 @@ class Plan(NamedTuple):
         unequal: UnequalScales | None = None,
     ) -> "Plan":
         blurs = [1 / np.linalg.eigvalsh(each.information(np.ones((1, len(y))))).max() for each in factors]
-        joint, width, sizes = list(range(min(1, len(factors)))), 0, None
-        for i in reversed(range(1, len(factors))):
-            if (wider := width + factors[i].size) <= min(_MOST_OUTER, _MOST_COUPLINGS / factors[0].size):
-                joint, width = [*joint, i], wider
-        members = [*([i] for i in range(1, len(factors))), joint]
+        joint, sizes = _joined(factors, 0, range(len(factors)), len(y)) if factors else [], None
+        apart = [i for i in range(len(factors)) if i not in joint]
+        members = [_joined(factors, i, apart, len(y)) for i in range(1, len(factors))]
+        # A factor's law is drawn in its own block, which must come before any that it joins.
+        members = [*sorted(members, key=lambda own: (len(own) > 1) * (len(factors) - own[0])), joint]
         work = len(y) * max(1, len(factors)) * (1 + fixed.shape[1] / 20 + fixed.shape[1] ** 2 / 400)
-        width += fixed.shape[1]
+        width = fixed.shape[1] + sum(factors[i].size for i in joint[1:])
         work += width**3 / 300
         if factors:
             work += factors[0].size * (width / 20 + width**2 / 400)
@@ -184,6 +194,10 @@ class LinearSweeps(Sweeps):
     def sweep(self, generator: Generator) -> None:
         plan, rows = self.plan, self.allocations[0]
         scores = (plan.y - self.fitted) / self.sigma
+        if rows.many:
+            before, widened = self.sigma, self.sigma * np.sqrt(rows.rebalance(scores**2, 1, generator))
+            self.sigma = np.maximum(widened, plan.least)
+            scores *= before / self.sigma
         if rows.open:
             found = mixture.densities(scores[None])
             if plan.sizes is not None and self.swept % _JUMP_EVERY == 0:
@@ -231,6 +245,10 @@ class LinearSweeps(Sweeps):
         spread = own.covariance + blur * identity
         if allocation.open:
             scores = inverse(cholesky(spread)) @ seen.mT
+            if allocation.many:
+                scores /= np.sqrt(allocation.rebalance((scores**2).sum(1), factor.shape[1], generator))[
+                    ..., None
+                ]
             allocation.draw(mixture.densities(scores.swapaxes(0, 1)), generator)
         if judged(factor):
             spread = _inverse_wishart(

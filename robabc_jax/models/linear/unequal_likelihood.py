@@ -26,7 +26,7 @@ class UnequalMarginal(Marginal):
 
     @classmethod
     def at(cls, problem: Problem, summary: LinearSummary) -> "UnequalMarginal":
-        data: Any = summary.data
+        data: Any = problem.data
         ratios = data.unequal.split(summary.whitening.variances)[0]
         information = -np.array(summary.correction_slopes[:, summary.coefficients.size :])
         # V is not linear in a ratio, so the slope of its trace is not its information.

@@ -25,6 +25,9 @@ _NEAR = 1.5  # Such scores count as clean in the shares.
 _SKEWED, _HEAVY, _RARE = 2.4, 2.0, 0.05
 # Among few scores a cluster of outliers hides from those, but not from the mixture's log likelihood.
 _FEW, _GAIN = 64, 3.0
+# For ``Allocation.rebalance``. The bins are in clean sds.
+_MANY, _UNITS_A_STEP, _MOST_STEPS = 2000, 250, 200
+_BINS, _BIN_WIDTH, _LEAST_RATIO = 64, 0.125, 0.01
 
 
 @cache
@@ -91,6 +94,42 @@ class Allocation:
         self.labels[:, self._certain], self.probabilities[:, self._certain] = FLAT, 1
         gammas = generator.standard_gamma(counts + _DIRICHLET)
         self.shares = np.maximum(gammas / gammas.sum(1, keepdims=True), _LEAST_SHARE).astype(np.float32)
+
+    @property
+    def many(self) -> bool:
+        return self.open and self.labels.shape[1] >= _MANY
+
+    def rebalance(self, squares: np.ndarray, size: int, generator: Generator) -> np.ndarray:
+        """Draw the mildest component's share again, and the factor ``(lanes, 1)`` on the clean variance.
+
+        Those two make up for each other, so among many units each sweep would move them very little. Here
+        they take many Gibbs steps on a histogram of the scores' ``squares``. The labels must be drawn next.
+        """
+        (lanes, units), mild = self.labels.shape, self.labels <= 1
+        cells = np.minimum(np.sqrt(squares) / _BIN_WIDTH, _BINS - 1).astype(np.intp)
+        cells += _BINS * np.arange(lanes)[:, None]
+        counts, sums, eligible = (
+            np.bincount(cells.ravel(), (mild * each).ravel(), lanes * _BINS).reshape(lanes, _BINS)
+            for each in (1.0, squares, self._eligible)
+        )
+        means, odds = sums / np.maximum(counts, 1), eligible / np.maximum(counts, 1) * SCALES[1] ** -size
+        counts, shares, ratio = counts.astype(np.int64), self.shares.astype(float), np.ones((lanes, 1))
+        relative = shares[:, 1:2] / shares[:, :1]
+        for _ in range(min(units // _UNITS_A_STEP, _MOST_STEPS)):
+            wide = relative * odds * np.exp(np.minimum(means / ratio * (1 - SCALES[1] ** -2) / 2, 80))
+            clean = counts - generator.binomial(counts, wide / (1 + wide))
+            kept = clean.sum(1, keepdims=True)
+            freedom = generator.chisquare(size * np.maximum(kept, 1))
+            ratio = np.maximum((clean * means).sum(1, keepdims=True) / freedom, _LEAST_RATIO)
+            gammas = generator.standard_gamma(
+                np.hstack([kept, counts.sum(1)[:, None] - kept]) + _DIRICHLET[:2]
+            )
+            relative = gammas[:, 1:] / gammas[:, :1]
+        shares[:, :2] = (
+            shares[:, :2].sum(1, keepdims=True) * np.hstack([1 + 0 * relative, relative]) / (1 + relative)
+        )
+        self.shares = np.maximum(shares, _LEAST_SHARE).astype(np.float32)
+        return ratio
 
     def keep(self, lanes: np.ndarray) -> None:
         self.shares, self.labels = self.shares[lanes], self.labels[lanes]

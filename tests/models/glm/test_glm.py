@@ -7,6 +7,7 @@ import robabc_jax as rabc
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design
 from robabc_jax.models.glm.counts import Counts
+from robabc_jax.models.padding import Padding
 from tests.support import ESTIMATES, STANDARD_ERRORS, assert_quantile, data_of
 
 EPILEPSY = ESTIMATES["epilepsy"]
@@ -129,7 +130,7 @@ def test_padded_rows_change_nothing():
     for count in (50, 55):
         data = {"x": X[:count], "z": generator.normal(size=count), "y": generator.binomial(9, 0.8, count)}
         design = build_design("y / 9 ~ x + z", data, family="binomial")
-        models.append(model_from_design(design, family="binomial", pad=lambda _: ROWS))
+        models.append(model_from_design(design, family="binomial", pad=Padding(lambda _: ROWS, int)))
     assert jax.tree.structure(models[0]) == jax.tree.structure(models[1])
     padded, plain = rabc.estimate(models[1]), rabc.estimate(model_from_design(design, family="binomial"))
     np.testing.assert_allclose(padded.theta, plain.theta, atol=1e-9)

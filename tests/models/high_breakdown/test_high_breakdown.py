@@ -6,6 +6,7 @@ from scipy import stats
 import robabc_jax as rabc
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design
+from robabc_jax.models.padding import Padding
 from tests.support import ESTIMATES, STANDARD_ERRORS, data_of
 
 STACKLOSS = ESTIMATES["stackloss"]
@@ -108,9 +109,9 @@ def test_rare_levels_in_many_rows_are_fitted():
 
 def test_padded_rows_change_nothing():
     design = build_design("y ~ x", line(4, bad=5, rows=50))
-    padded = model_from_design(design, estimator="mm", pad=lambda _: ROWS)
+    padded = model_from_design(design, estimator="mm", pad=Padding(lambda _: ROWS, int))
     assert jax.tree.structure(padded) == jax.tree.structure(
-        rabc.from_formula("y ~ x", line(5), estimator="mm")
+        rabc.from_formula("y ~ x", line(5), estimator="mm").unpadded()
     )
     plain = model_from_design(design, estimator="mm")
     np.testing.assert_allclose(

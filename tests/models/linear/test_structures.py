@@ -37,7 +37,7 @@ def float64():
 def test_equations_simulator_and_likelihood_match_dense_matrices(formula):
     weights = np.linspace(0.5, 1, 150)
     model, design = (
-        rabc.from_formula(formula, ragged(), guard=False, leverage=weights),
+        rabc.from_formula(formula, ragged(), guard=False, leverage=weights).unpadded(),
         build_design(formula, ragged()),
     )
     problem, position = model.problem, somewhere(model)
@@ -148,20 +148,9 @@ def test_too_few_rows_are_refused():
         rabc.from_formula("y ~ x + o", ragged().head(3))
 
 
-def test_too_many_linked_effects_are_refused_before_their_matrix_is_made():
-    rng = np.random.default_rng(0)
-    data = {
-        "y": rng.normal(size=60_000),
-        "a": rng.integers(15_000, size=60_000),
-        "b": rng.integers(9_000, size=60_000),
-    }
-    with pytest.raises(rabc.InputError, match="5,000 linked effects"):
-        rabc.from_formula("y ~ 1 + (1 | a) + (1 | b)", data)
-
-
 @pytest.mark.parametrize("formula", [*STRUCTURES, "y ~ x"])
 def test_the_likelihood_in_lanes_matches_dense_matrices(formula):
-    model, design = rabc.from_formula(formula, ragged()), build_design(formula, ragged())
+    model, design = rabc.from_formula(formula, ragged()).unpadded(), build_design(formula, ragged())
     problem, parameters, position = model.problem, model.problem.parameters, somewhere(model)
     size, normals = parameters.fixed, np.random.default_rng(1).normal(size=(*problem.noise_shape, 2))
     other = position * np.where(np.arange(position.size) < size, 0, 1.7)

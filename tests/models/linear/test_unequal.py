@@ -42,7 +42,7 @@ def dense(design, theta):
 )
 def test_equations_simulator_and_likelihoods_match_dense_matrices(formula):
     model, design = (
-        rabc.from_formula(formula, ragged(), guard=False, **OPTIONS),
+        rabc.from_formula(formula, ragged(), guard=False, **OPTIONS).unpadded(),
         build_design(formula, ragged(), **OPTIONS),
     )
     problem, rng, size = model.problem, np.random.default_rng(0), design.fixed.shape[1]
