@@ -1,11 +1,13 @@
 """The package's ``jit``, and XLA's options for a CPU. On small data, what runs once is compiled lightly."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, update_wrapper, wraps
 from typing import Any
 
 import jax
 import jaxlib
+from jax.extend.core import get_opaque_trace_state
 
 from robabc_jax.core.executables import Executable, executable
 from robabc_jax.core.hardware import current_plan, default_platform
@@ -13,7 +15,7 @@ from robabc_jax.core.interpreting import interpreted
 from robabc_jax.core.lapack import matrix_by_matrix
 from robabc_jax.core.rewriting import rewritten
 from robabc_jax.core.sums import without_scatter, without_scatter_off_the_cpu
-from robabc_jax.core.trees import is_traced, tracing
+from robabc_jax.core.trees import is_traced
 
 Options = Mapping[str, Any]
 _Items = tuple[tuple[str, Any], ...]
@@ -84,7 +86,13 @@ class Jitted:
 def _left_to_jax(args: tuple[Any, ...]) -> bool:
     """Inside another program, or under a tool for debugging."""
     debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
-    return debugging or current_plan() is None or is_traced(args) or tracing()
+    return debugging or current_plan() is None or is_traced(args) or get_opaque_trace_state() != _untraced()
+
+
+@cache
+def _untraced() -> Any:
+    with ThreadPoolExecutor(1) as fresh:
+        return fresh.submit(get_opaque_trace_state).result()
 
 
 def jitted(

@@ -63,6 +63,10 @@ class Parameters(ABC):
         """The nearest position in the closure of the support."""
         return pieces
 
+    def nearest(self, position: Array) -> Array:
+        """``project`` for a whole position."""
+        return jnp.concatenate(self.project(*self.split(position)))
+
     def interior(self, position: Array, errors: Array) -> Array:
         """A position inside the support, about half a standard error from its boundary at least."""
         return position

@@ -43,7 +43,7 @@ def rescue(problem: Problem, key_data: Array, needed: Array) -> Array:
         usable = jnp.all(jnp.isfinite(direction / errors))
         update, state = optimiser.update(jnp.where(usable, -direction / errors, 0), state)
         # One unit is the spread of an estimate from a single observation.
-        moved = jnp.concatenate(parameters.project(*parameters.split(position + update * errors * rows)))
+        moved = parameters.nearest(position + update * errors * rows)
         settled = usable & jnp.all(jnp.abs(direction) < _SETTLED * errors)
         following = jnp.where(usable, jnp.where(settled, position, moved), (position + previous) / 2)
         kept = jnp.where(usable, position, previous)

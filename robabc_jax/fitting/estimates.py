@@ -75,7 +75,7 @@ def fit_model(
         if target.on_boundary:
             beyond = solve_from(problem, root, key_data, simulations, constrained=False, lightly=True)
             root = np.asarray(beyond.position) if beyond.converged else None
-    pool = draw_pool(model, target, runtime, (seed,), 1, 1)  # Standard errors need only a few screenings.
+    pool = draw_pool(model, target, runtime, (0,), 1, 1)  # A few screenings do, and θ̃ takes no seed.
     with runtime.hosting():
         return target, describe_estimate(model, target, root, pool)
 
@@ -121,7 +121,9 @@ def describe_estimate(
         # Rubin's rule: the variation between screenings adds to that within one.
         variability = target.variability + pool.between
         spread = target.inverse_sensitivity @ np.linalg.cholesky(variability)
-        target = dataclasses.replace(target, variability=variability, sandwich_root=spread)
+        centre = pool.centred(model.problem, target)
+        root = root if target.on_boundary else centre
+        target = dataclasses.replace(target, position=centre, variability=variability, sandwich_root=spread)
     found = with_labels(numbers_of(model, target, np), model)
     if weights:
         found = with_weights(found, reporter.weights(model.problem, position))

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from robabc_jax.core.compiling import BRIEF, jitted
+from robabc_jax.core.compiling import BRIEF, INTERPRETED, UNOPTIMISED, jitted
 from robabc_jax.core.estimation import Target, interpreting
 from robabc_jax.core.model import Model
+from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.screening import Goals, Screen
 from robabc_jax.core.summary import Summary
@@ -46,6 +47,18 @@ class Pool(NamedTuple):
     def screenings(self) -> int:
         return max(int(self.goals.count) - 1, 1)
 
+    def centred(self, problem: Problem, target: Target) -> np.ndarray:
+        """θ̃ after a Newton step to the mean summary, if that stays in the support.
+
+        The two responses that stand for the screenings have their variance, but not once they are clipped.
+        """
+        excess = self.goals.values[:, 1 : int(self.goals.count)].mean(1) - target.observed
+        moved = target.position + target.inverse_sensitivity @ excess
+        nearest = jitted(Parameters.nearest, {**UNOPTIMISED, **INTERPRETED})(problem.parameters, moved)
+        return (
+            moved if np.allclose(nearest, moved) and not target.on_boundary else np.asarray(target.position)
+        )
+
     def pooled(self, target: Target) -> Target:
         return replace(target, goals=self.goals)
 
@@ -70,27 +83,30 @@ def draw_pool(
         return None
     slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), MOST_SLOTS), len(target.position)
     lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
-    program = jitted(_summarise, {**BRIEF, **interpreting(problem)})
-
+    program = jitted(_summarise, {**BRIEF, **(interpreting(problem) if ess == 1 else {})})
     with runtime.hosting():
-        summarise = partial(program, *jax.device_put((problem, target.summary, target.position)))
+        shared, blank = (
+            (problem, target.summary, target.position),
+            np.zeros((problem.y.size, lanes), runtime.estimating),
+        )
+        # Of stacked models, each is left with the screen of the first.
+        if screen is None or not np.array_equal(screen.centre, model.problem.y):
+            if ess > 1 and model.specification.options.get("guard"):
+                program.ahead(*shared, blank)  # So that outliers in the next data set compile nothing.
+            goals = Goals(np.broadcast_to(np.asarray(target.observed)[:, None], (size, slots)), np.int32(1))
+            return Pool(goals, np.zeros((size, size)), np.zeros(size), np.ones(size))
+        shared = shared if ess == 1 else jax.device_put(shared)
 
         def summaries(responses: np.ndarray) -> np.ndarray:
             """``(count, d)`` from ``(count, n)``."""
-            block, found = np.zeros((problem.y.size, lanes), runtime.estimating), []
+            block, found = blank.copy(), []
             for low in range(0, len(responses), lanes):
                 piece = responses[low : low + lanes]
                 block[: piece.shape[1], : len(piece)] = piece.T
-                found.append(np.array(summarise(block))[:, : len(piece)].T)
+                found.append(np.array(program(*shared, block))[:, : len(piece)].T)
             return np.concatenate(found)
 
-        # Clean data take this step too, so that outliers in the next data set compile nothing.
         first = summaries(np.asarray(problem.screening)[None])
-        # Of stacked models, each is left with the screen of the first.
-        if screen is None or not np.array_equal(screen.centre, model.problem.y):
-            goals = Goals(np.tile(np.asarray(target.observed)[:, None], slots), np.int32(1))
-            return Pool(goals, np.zeros((size, size)), np.zeros(size), np.ones(size))
-
         found = _screenings(screen, stream, summaries, lanes, partial(_errors, problem, target), ess, slots)
     between, noise, r_hat = _errors(problem, target, found)
     values = np.concatenate([first, found.reshape(-1, size)])

@@ -23,6 +23,7 @@ _AXIS = "items"
 _MEMORY_SHARE, _LARGEST_ARRAYS = 0.35, 24
 # So many items that what they share does not count.
 _MANY = 2**13
+_WORTH_SHARING = 2**21  # bytes
 
 Function = Callable[[Any, Any], Any]
 Signature = tuple[Any, tuple[tuple[Any, Any], ...]]
@@ -105,7 +106,9 @@ class Workers:
         return Workers([self._local])
 
     def share(self, tree: Any) -> Any:
-        """Put what every item needs on the devices, once."""
+        """Put what every item needs on the devices, once. A CPU takes small arrays sooner with each call."""
+        if self._threaded and sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) < _WORTH_SHARING:
+            return tree
         return (
             jax.device_put(tree, self._local) if self._mesh is None else self._spread(tree, PartitionSpec())
         )

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -111,7 +110,7 @@ class _Block(NamedTuple):
 def _simulate(shared: tuple[BackfitSummary, Parameters], block: _Block) -> tuple[Array, Array, Array]:
     """The nearest position in the support, the statistic of a few samples there, and its mean slope."""
     summary, parameters = shared
-    inside = jnp.concatenate(parameters.project(*parameters.split(block.position)))
+    inside = parameters.nearest(block.position)
     noise = summary.prepare(standard_normals(as_key(block.key_data), (summary.noise_size, LANES), np.float32))
     values, slopes = summary.value_and_slope(inside[:, None].repeat(LANES, 1), noise)
     return inside, values.T, slopes.mean(-1)

@@ -14,7 +14,7 @@ from robabc_jax.models.responses import draw_responses
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_limit, huber_rows, huber_weights
 
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS, _FEWEST_ITERATIONS = 300, 50
 _LEAST_KEPT = 1e-3
 
 
@@ -94,7 +94,7 @@ class Conditional:
         rows = kept_rows * huber_weights(
             y / np.maximum(sigma, 1.4826 * float(np.median(np.abs(y)))), self.constant
         )
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(self.sparsity.affordable(_MOST_ITERATIONS, _FEWEST_ITERATIONS)):
             system = self._system(position, rows, groups)
             spherical = system.solve(y)[1]
             scores = standardise(spherical, shares.effects)

@@ -9,6 +9,8 @@ from robabc_jax.models.linear.grouping import Layout
 from robabc_jax.models.linear.iterative import IterativeInverse, Links
 from robabc_jax.models.linear.structure import Effects, slots_of, sum_by
 
+_ALL_ENTRIES = 2_000_000
+
 
 class Sparsity:
     """Where each row's random effects lie among the blocks."""
@@ -38,6 +40,10 @@ class Sparsity:
         self.outer_ranks = ranks[self.positions[:, ~self.is_inner]] - 1  # (n, outer columns) within a block
         # (blocks, width, most outer effects in a block): picks them out.
         self.selector = 1.0 * (ranks.reshape(*self.shape, 1) == np.arange(1, ranks.max() + 1))
+
+    def affordable(self, most: int, fewest: int) -> int:
+        """Of reweighted fits in turn. Among very many weights, some always creep on."""
+        return int(np.clip(_ALL_ENTRIES // max(self.positions.size, 1), fewest, most))
 
     def expand(self, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Zb, for the Z whose rows hold ``values``."""

@@ -14,16 +14,34 @@ from numpy.random import Generator
 _RIDGE = 1e-12
 
 
+def _pairs(*entries: Any) -> np.ndarray:
+    """2 × 2 matrices by rows. LAPACK takes ten times as long over so small ones."""
+    found = np.empty((*np.shape(entries[0]), 4))
+    found[..., 0], found[..., 1], found[..., 2], found[..., 3] = entries
+    return found.reshape(*found.shape[:-1], 2, 2)
+
+
 def cholesky(matrices: np.ndarray) -> np.ndarray:
+    if matrices.shape[-1] == 2 and (first := matrices[..., 0, 0]).min() > 0:
+        below = matrices[..., 1, 0] / (first := np.sqrt(first))
+        if (rest := matrices[..., 1, 1] - below**2).min() > 0:
+            return _pairs(first, 0, below, np.sqrt(rest))
     return np.sqrt(matrices) if matrices.shape[-1] == 1 else np.linalg.cholesky(matrices)
 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:
+    if matrices.shape[-1] == 2:
+        a, b, c, d = (matrices[..., i, j] for i in range(2) for j in range(2))
+        if (determinant := a * d - b * c).min() > 0:
+            return _pairs(d / determinant, -b / determinant, -c / determinant, a / determinant)
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return matrices[..., 0] * vectors if vectors.shape[-1] == 1 else (matrices @ vectors[..., None])[..., 0]
+    if vectors.shape[-1] > 2:
+        return (matrices @ vectors[..., None])[..., 0]
+    found = matrices[..., 0] * vectors[..., :1]
+    return found if vectors.shape[-1] == 1 else found + matrices[..., 1] * vectors[..., 1:]
 
 
 def log_diagonal(matrices: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from robabc_jax.models.weights import huber_weights
 
 # The share of values that is never suspected. It is raised when most residuals are exactly zero.
 _TRUSTED = (0.7, 0.95, 1.0)
-_MOST_ITERATIONS, _SETTLED = 300, 0.02
+_MOST_ITERATIONS, _FEWEST_ITERATIONS, _SETTLED = 300, 25, 0.02
 _MOST_CORRELATION = 0.999
 
 
@@ -96,7 +96,7 @@ def _iterate(
     floors = np.array([0.1 * np.sqrt(len(slots) / len(y)) for slots in components])
     spreads = np.full(len(components), sigma)
     row_weights, effect_weights = huber_weights(y_centred / sigma, LOCATION_CONSTANT), np.ones(sparsity.size)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(sparsity.affordable(_MOST_ITERATIONS, _FEWEST_ITERATIONS)):
         used, values = spreads, sparsity.columns * spreads
         shares = Henderson(sparsity, values, fixed, leverage / sigma**2).shares()
         widened = values / np.sqrt(effect_weights)[sparsity.positions]

@@ -26,7 +26,7 @@ _SKEWED, _HEAVY, _RARE = 2.4, 2.0, 0.05
 # Among few scores a cluster of outliers hides from those, but not from the mixture's log likelihood.
 _FEW, _GAIN = 64, 3.0
 # For ``Allocation.rebalance``. The bins are in clean sds.
-_MANY, _UNITS_A_STEP, _MOST_STEPS = 2000, 250, 200
+_MANY, _UNITS_A_STEP, _MOST_STEPS = 2000, 500, 200
 _BINS, _BIN_WIDTH, _LEAST_RATIO = 64, 0.125, 0.01
 
 
