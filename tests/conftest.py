@@ -130,6 +130,10 @@ _SLOW = (
     "test_algorithm_1_is_the_reference_in_a_tpus_float32",
     "where_those_of_nuts_do_not[poisson]",
     "test_clean_data_seldom_get_a_warning",
+    "test_its_classical_posterior_is_that_of_the_marginal_likelihood",
+    "test_the_simulator_and_the_jacobian_match_dense_matrices_and_plain",
+    "beyond_the_limits_is_refused[1700000",
+    "test_a_variance_of_zero_and_a_small_cell",
 )
 # These start first, so that no worker is left with one of them at the end.
 _LONG_FILES = (

@@ -25,6 +25,8 @@ from robabc_jax.results.diagnostics import diagnose
 _FEWEST_SLOTS, MOST_SLOTS = 512, 2**15
 _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 128
 _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
+# Until they are settled, so many times the affordable screenings are drawn.
+_UNSETTLED = 4
 # Responses that are summarised in one call, and their numbers.
 _MOST_LANES, _NUMBERS = 128, 2**15
 # Screenings are drawn until they alone would allow this many times the ESS that is asked for.
@@ -138,15 +140,16 @@ def _screenings(
         found = found.reshape(chains, -1, found.shape[-1])
         _, noise, r_hat = errors(found)
         wanted = min(math.ceil(len(drawn) * min(1.2 * _MARGIN * ess * noise.max(), 8)), room)
-        share = ess * noise.max()
+        share, most = ess * noise.max(), screen.affordable
         if ess > 1 and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
             wanted = max(wanted, min(2 * len(drawn), _MOST_SWEEPS))
+            most = max(most, min(2 * len(drawn) * width, _UNSETTLED * most))
         elif _MARGIN * share <= 1:
             return found
         elif slots == MOST_SLOTS and len(drawn) >= room and share > OFFSET:
             needed = math.ceil(1.3 * len(drawn) * share / OFFSET)
             wanted = needed if needed <= _MOST_THINNING * room else wanted
-        if (wanted := min(wanted, screen.affordable // width)) <= len(drawn):
+        if (wanted := min(wanted, most // width)) <= len(drawn):
             return found
 
 

@@ -120,3 +120,12 @@ def test_outliers_compile_nothing_that_clean_data_have_not():
     assert not [event for event in compiled if "backend_compile" in event or "mlir" in event]
     predicted = posterior.predict().loc[5]
     assert predicted["upper"] < 20
+
+
+def test_the_estimate_lies_amid_the_posterior_where_many_rows_are_in_doubt():
+    rng, group = np.random.default_rng(0), np.arange(3000) // 3
+    y = rng.normal(size=1000)[group] + rng.standard_t(5, 3000)
+    posterior = rabc.fit("y ~ 1 + (1 | g)", {"y": y, "g": group}, ess=100)
+    draws = posterior.draws["var(residual)"]
+    assert posterior.diagnostics["screenings"] > 1
+    assert abs(posterior.estimate.theta[-1] - np.median(draws)) < draws.std()

@@ -26,7 +26,7 @@ from robabc_jax.models.padding import UNPADDED
 from robabc_jax.samplers.workers import Workers
 
 # The fewest of these is taken at which each factor's effects are this near their limit, in mean square.
-_SWEEPS, _UNCONVERGED = (1, 2, 3, 4, 6, 8, 12, 16, 24), 0.005
+_SWEEPS, _UNCONVERGED = (1, 2, 3, 4, 6, 8, 12, 16, 24), 0.02
 _LEAST_SHARE, _RIDGE = 1e-6, 1e-9
 _SAMPLES, _FIRST_SAMPLES, _MOST_ROUNDS = 400, 32, 6
 # In standard errors. The statistic's mean is all but linear over such a step.

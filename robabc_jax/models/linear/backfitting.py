@@ -5,6 +5,7 @@ as in Fellner's equations, and give REML's scores. The sweeps need not converge 
 unbiased: any function of the data gives a valid posterior, and only efficiency is at stake.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.psi import huber
 from robabc_jax.core.summary import Summary
-from robabc_jax.core.trees import pytree
+from robabc_jax.core.trees import pytree, take
 from robabc_jax.models.linear import equations
 from robabc_jax.models.linear.data import LinearData
 from robabc_jax.models.linear.grouping import Factor
@@ -131,11 +132,13 @@ class BackfitSummary(Summary):
         linear = self.data.linear
         return linear.grouping.add_expanded(*equations.deviations(variances, noise, linear))
 
+    def _split(self, positions: Array, noise: Any) -> Split:
+        fixed = self.data.linear.fixed
+        coefficients, variances = jnp.split(positions, [fixed.shape[1]])
+        return split(fixed @ coefficients + self._deviations(variances, noise), self.data)
+
     def value(self, positions: Array, noise: Any) -> Array:
-        linear = self.data.linear
-        coefficients, variances = jnp.split(positions, [linear.fixed.shape[1]])
-        sample = linear.fixed @ coefficients + self._deviations(variances, noise)
-        return scores(split(sample, self.data), self.data)
+        return scores(self._split(positions, noise), self.data)
 
     def value_and_slope(self, positions: Array, noise: Any) -> tuple[Array, Array]:
         data, lanes = self.data, positions.shape[1]
@@ -146,16 +149,23 @@ class BackfitSummary(Summary):
         rows = jnp.concatenate([(data.linear.fixed @ coefficients + deviations)[None], lax.map(slope, units)])
         found = split(rows.transpose(1, 0, 2).reshape(rows.shape[1], -1), data)
         found = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, lanes), -2, 0), found)
-        value, along = jax.linearize(lambda own: scores(own, data), jax.tree.map(lambda a: a[0], found))
-
-        def of_coefficient(column: Split) -> Array:
-            return along(jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], (*a.shape, lanes)), column))
-
-        of_coefficients = lax.map(
-            of_coefficient, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), self.of_fixed)
-        )
-        of_variances = lax.map(along, jax.tree.map(lambda a: a[1:], found))
-        return value, jnp.concatenate([of_coefficients, of_variances]).swapaxes(0, 1)
+        value, along = jax.linearize(lambda own: scores(own, data), take(found, 0))
+        columns = self._along_fixed(along, lanes), lax.map(along, take(found, slice(1, None)))
+        return value, jnp.concatenate(columns).swapaxes(0, 1)
 
     def anchor_slope(self, positions: Array, noise: Any, at_root: Any = True) -> Array:
-        return -self.data.slope[..., None] + 0 * positions[0]
+        """With small cells, t moves the residuals. The slope of their coefficients then leaves the weight."""
+        slope = -self.data.slope[..., None] + 0 * positions[0]
+        if self.data.linear.small_cells is None:
+            return slope
+        along = jax.linearize(lambda own: scores(own, self.data), self._split(positions, noise))[1]
+        own = self._along_fixed(along, positions.shape[1]).swapaxes(0, 1)
+        return slope.at[:, : own.shape[1]].set(-own)
+
+    def _along_fixed(self, along: Callable[[Split], Array], lanes: int) -> Array:
+        """``(p, d, lanes)``."""
+
+        def of_column(column: Split) -> Array:
+            return along(jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], (*a.shape, lanes)), column))
+
+        return lax.map(of_column, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), self.of_fixed))

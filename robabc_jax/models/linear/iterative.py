@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-6, 500
+_TOLERANCE, _MOST_ITERATIONS = 1e-5, 500
 _ROUNDS, _LEAST_KEPT, _TINY = 4, 0.7, 1e-300
 
 

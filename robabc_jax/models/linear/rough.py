@@ -96,9 +96,10 @@ def _iterate(
     floors = np.array([0.1 * np.sqrt(len(slots) / len(y)) for slots in components])
     spreads = np.full(len(components), sigma)
     row_weights, effect_weights = huber_weights(y_centred / sigma, LOCATION_CONSTANT), np.ones(sparsity.size)
-    for _ in range(sparsity.affordable(_MOST_ITERATIONS, _FEWEST_ITERATIONS)):
+    for count in range(sparsity.affordable(_MOST_ITERATIONS, _FEWEST_ITERATIONS)):
         used, values = spreads, sparsity.columns * spreads
-        shares = Henderson(sparsity, values, fixed, leverage / sigma**2).shares()
+        if sparsity.links is None or count.bit_count() < 2:  # Approximate ones need not follow every step.
+            shares = Henderson(sparsity, values, fixed, leverage / sigma**2).shares()
         widened = values / np.sqrt(effect_weights)[sparsity.positions]
         system = Henderson(sparsity, widened, fixed, leverage * row_weights / sigma**2)
         coefficients, effects = system.solve(y_centred)

@@ -107,6 +107,16 @@ def test_its_classical_posterior_is_that_of_the_marginal_likelihood():
     assert_same_posterior(*(rabc.sample(each, method="classical", ess=400).draws for each in models))
 
 
+def test_a_variance_of_zero_and_a_small_cell_give_the_posterior_of_the_papers_equations():
+    data = schools().assign(day=np.arange(600) % 40, rare=np.arange(600) < 3)
+    data["y"] -= 0.3 * (data.groupby("day")["y"].transform("mean") - data["y"].mean())
+    formula, options = "y ~ x + rare + (1 | pupil) + (1 | teacher) + (1 | day)", PRIORS | {"guard": False}
+    models = backfitted(formula, data, **options), rabc.from_formula(formula, data, **options)
+    ours, papers = (rabc.sample(each, ess=300) for each in models)
+    assert ours.estimate.on_boundary and ours.warnings == ours.estimate.warnings
+    assert_same_posterior(ours.draws, papers.draws)
+
+
 def test_gross_errors_hardly_move_the_estimate_and_are_named():
     data = schools()
     clean = rabc.estimate(backfitted(SCHOOLS, data))
