@@ -39,6 +39,7 @@ class Extensions:
         continuous: vouches that the simulator and the estimating function are continuous, which is
             otherwise checked against finite differences.
         standardised: positions and data are of order 1, so float32 is enough for sampling.
+        costly: a solve takes too long for a Markov chain of them, so guided draws are the fallback.
         lanes: the fewest samples that are worth simulating at once on a CPU.
     """
 
@@ -51,6 +52,7 @@ class Extensions:
     remaining: Callable[[Any], Any] | None = None
     continuous: bool = False
     standardised: bool = False
+    costly: bool = False
     lanes: int = 1
 
 

@@ -10,11 +10,13 @@ from numpyro.distributions import Distribution
 
 from robabc_jax.core import linalg
 from robabc_jax.core.compiling import INTERPRETED, UNOPTIMISED, jitted
-from robabc_jax.core.covariances import as_matrices, as_rows, entries, spans
+from robabc_jax.core.covariances import as_matrices, as_rows, clamped_factor, entries, spans
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.profiles import GRID, Profile
 from robabc_jax.core.trees import in_blocks, on_host, pytree, static
 from robabc_jax.models.priors import StandardForm, group_equal, standard_form
+
+LEAST_VARIANCE, MOST_EXPLAINED = 1e-12, 1 - 1e-6
 
 
 @pytree
@@ -131,6 +133,17 @@ class StandardisedParameters(Parameters):
             inside = margin + linalg.positive_part(as_matrices(position[span], size) - margin)
             pieces.append(as_rows(inside[..., None])[:, 0])
         return jnp.concatenate(pieces)
+
+    def _clamped(self, positions: Array, least: float, most_explained: float) -> Array:
+        factors = (
+            clamped_factor(positions[span], size, least, most_explained)
+            for span, size in spans(self.terms, self.fixed)
+        )
+        matrices = (as_rows(linalg.multiply(each, linalg.transpose(each))) for each in factors)
+        return jnp.concatenate([positions[: self.fixed], *matrices])
+
+    def inside(self, positions: Array) -> Array:
+        return self._clamped(positions, LEAST_VARIANCE, MOST_EXPLAINED)
 
     def to_free(self, positions: Array) -> Array:
         pieces = [positions[: self.fixed]]

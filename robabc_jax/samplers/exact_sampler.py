@@ -11,6 +11,7 @@ from robabc_jax.samplers.alternating_target import independent_roots_are_hopeles
 from robabc_jax.samplers.bandwidth import widening
 from robabc_jax.samplers.driver import Driver, Progress
 from robabc_jax.samplers.exact import Exact, Tuning
+from robabc_jax.samplers.guided_sampler import GuidedSampler
 from robabc_jax.samplers.kernel import Round, Warmup
 from robabc_jax.samplers.proposal import FAILED_SOLVES, adapted_rho
 from robabc_jax.samplers.resampling import chain_acceptance, heavy_tailed
@@ -94,10 +95,16 @@ class ExactSampler(Sampler):
     def planned(cls, plan: Plan) -> "ExactSampler":
         ess = plan.request.ess or (_ESS_FOR_FEW_ROWS if plan.rows <= _FEW_ROWS else DEFAULT_ESS)
         shape, bandwidth = plan.shape(ess), plan.request.bandwidth or 0.0
-        if plan.markov or bandwidth or plan.problem.functions.extensions.marginal is None:
+        extensions, asked = plan.problem.functions.extensions, replace(plan.request, ess=ess)
+        guided = extensions.costly and plan.request.open
+        if plan.markov or bandwidth or not (extensions.marginal or guided):
             warmup = RhoWarmup(shape.chains, bandwidth, plan.markov)
             return cls(plan.name, Driver(Exact(bool(bandwidth)), warmup, shape, ess))
-        fallback = AlternatingSampler.planned(replace(plan, request=replace(plan.request, ess=ess)))
+        fallback = (
+            GuidedSampler.planned(replace(plan, name="adjusted", request=asked))
+            if guided
+            else AlternatingSampler.planned(replace(plan, request=asked))
+        )
         kernel = Exact(brief=_is_brief(plan, ess))
         return cls(plan.name, Driver(kernel, TrialWarmup(shape.chains), shape, ess, _TRIAL_DRAWS), fallback)
 

@@ -27,7 +27,11 @@ class GuidedSampler(Sampler):
     def planned(cls, plan: Plan) -> Sampler:
         chain, request, parameters = AdjustedSampler.planned(plan), plan.request, plan.problem.parameters
         # The roots of a smooth model are the exact sampler's, and a separated direction has none.
-        if plan.smooth or request.bandwidth or request.acceptance:
+        if (
+            (plan.smooth and not plan.problem.functions.extensions.costly)
+            or request.bandwidth
+            or request.acceptance
+        ):
             return chain
         free = (
             request.method == "auto" and not plan.markov and not ScreenedSampler.refusal(plan.problem, False)
@@ -39,7 +43,9 @@ class GuidedSampler(Sampler):
         shape = plan.room.shape(ess, request.chains or (None if plan.markov else _CHAINS))
         if not shape.wide:
             room = min(_MOST_LANES, _BLOCK_NUMBERS / plan.room.numbers)
-            shape = replace(shape, width=power_of_two(room) if room >= _FEWEST_LANES else 1)
+            shape = replace(
+                shape, width=power_of_two(room) if room >= _FEWEST_LANES else plan.room.least_width
+            )
         warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov)
         return cls(plan.name, Driver(Guided(), warmup, shape, ess, _TRIAL_DRAWS), fallback)
 

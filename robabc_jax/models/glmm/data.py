@@ -15,8 +15,7 @@ from robabc_jax.core.covariances import clamped_factor, spans
 from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.glm.counts import Counts, counts_at
 from robabc_jax.models.linear.nesting import Nesting
-
-LEAST_VARIANCE, MOST_EXPLAINED = 1e-12, 1 - 1e-6
+from robabc_jax.models.standardised import LEAST_VARIANCE, MOST_EXPLAINED
 
 
 @pytree

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from robabc_jax.core import linalg
-from robabc_jax.core.covariances import as_matrices, as_rows, clamped_factor, spans
+from robabc_jax.core.covariances import as_matrices, as_rows, spans
 from robabc_jax.core.trees import pytree, static
-from robabc_jax.models.glmm.data import LEAST_VARIANCE, MOST_EXPLAINED
 from robabc_jax.models.standardised import StandardisedParameters
 
 # An estimate plus its noise is kept this far inside the support, where its logarithm is taken.
@@ -41,17 +40,6 @@ class MixedParameters(StandardisedParameters):
             jnp.concatenate([jnp.sinh(held), free[self.unsimulated :]])
         )
         return positions, log_jacobian + jnp.logaddexp(held, -held).sum(0)
-
-    def _clamped(self, positions: Array, least: float, most_explained: float) -> Array:
-        factors = (
-            clamped_factor(positions[span], size, least, most_explained)
-            for span, size in spans(self.terms, self.fixed)
-        )
-        matrices = (as_rows(linalg.multiply(each, linalg.transpose(each))) for each in factors)
-        return jnp.concatenate([positions[: self.fixed], *matrices])
-
-    def inside(self, positions: Array) -> Array:
-        return self._clamped(positions, LEAST_VARIANCE, MOST_EXPLAINED)
 
     def unfold(self, positions: Array) -> Array:
         return self.to_free(self._clamped(positions + self.noise[:, None], _LEAST_TOTAL, _MOST_SHARED))

@@ -53,6 +53,7 @@ _BACKFITTING = replace(
     weighting=backfitting.weighting,
     moments=backfitting.moments,
     latent=Latent(backfit_likelihood.count_effects, backfit_likelihood.log_density),
+    costly=True,
     lanes=LANES,
 )
 

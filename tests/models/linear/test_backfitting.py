@@ -112,9 +112,11 @@ def test_a_variance_of_zero_and_a_small_cell_give_the_posterior_of_the_papers_eq
     data["y"] -= 0.3 * (data.groupby("day")["y"].transform("mean") - data["y"].mean())
     formula, options = "y ~ x + rare + (1 | pupil) + (1 | teacher) + (1 | day)", PRIORS | {"guard": False}
     models = backfitted(formula, data, **options), rabc.from_formula(formula, data, **options)
-    ours, papers = (rabc.sample(each, ess=300) for each in models)
-    assert ours.estimate.on_boundary and ours.warnings == ours.estimate.warnings
-    assert_same_posterior(ours.draws, papers.draws)
+    papers = rabc.sample(models[1], ess=300)
+    for asked, used in (("auto", "adjusted"), ("exact", "exact")):
+        ours = rabc.sample(models[0], method=asked, ess=300)
+        assert ours.estimate.on_boundary and (ours.method, ours.warnings) == (used, ours.estimate.warnings)
+        assert_same_posterior(ours.draws, papers.draws)
 
 
 def test_gross_errors_hardly_move_the_estimate_and_are_named():
