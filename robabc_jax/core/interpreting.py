@@ -135,7 +135,13 @@ class _Translation:
             if given["cond_jaxpr"].out_avals[0].shape:
                 raise NotImplementedError
         elif name == "scan" and given["length"] and not given["reverse"]:
-            counts = given["num_consts"], given["num_carry"]
+            # JAX's versions name these counts differently. What is scanned has one more axis outside.
+            inner = given["jaxpr"].jaxpr
+            whole, carried = (
+                sum(a.aval.ndim == b.aval.ndim for a, b in zip(*pair, strict=True))
+                for pair in ((equation.invars, inner.invars), (equation.outvars, inner.outvars))
+            )
+            counts = whole - carried, carried
             function, parameters = (
                 _scan,
                 {"body": self.of(given["jaxpr"]), "counts": counts, "length": given["length"]},

@@ -119,8 +119,8 @@ class Model:
         self.reporter = reporter or DefaultReporter(labels=labels)
         if self.problem.remainder is not None:
             return
-        if y.size < parameters.size:
-            raise InputError(f"too few rows: {y.size} observations for {parameters.size} parameters")
+        if (rows := labels.n_obs if functions.extensions.standardised else y.size) < parameters.size:
+            raise InputError(f"too few rows: {rows} observations for {parameters.size} parameters")
         if not functions.extensions.standardised:
             _check_shapes(self.problem)
 

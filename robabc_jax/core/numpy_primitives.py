@@ -267,9 +267,11 @@ def _random_split(key: Any, *, shape: Any) -> Any:
     return np.stack(_threefry(key, shape), -1)
 
 
-def _random_bits(key: Any, *, bit_width: int, shape: Any) -> Any:
+def _random_bits(key: Any, *, bit_width: int, shape: Any, num_streams: int | None = None) -> Any:
+    _require(num_streams in (None, 1))
     first, second = _threefry(key, shape)
-    return first.astype(np.uint64) << 32 | second if bit_width == 64 else first ^ second
+    bits = first.astype(np.uint64) << 32 | second if bit_width == 64 else first ^ second
+    return [bits] if num_streams else bits
 
 
 _ELEMENTWISE = {

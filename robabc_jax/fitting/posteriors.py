@@ -6,6 +6,7 @@ import numpy as np
 
 from robabc_jax.core.conflicts import describe_conflicts
 from robabc_jax.core.errors import ConvergenceError
+from robabc_jax.core.model import Model
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.fitting.running import PRIOR_ADVICE, Sampling
 from robabc_jax.results.estimate import Estimate
@@ -22,8 +23,9 @@ def assemble(
     seed: int,
     seconds: dict[str, float],
     notes: Sequence[WarningRecord] = (),
+    given: Model | None = None,
 ) -> Posterior:
-    """The posterior of a finished run."""
+    """``given`` is the user's model, where the run had it at another size."""
     model, sampler, run = fit.model, fit.sampler, fit.progress
     labels = model.labels
     if run.counts.accepted == 0 or (fit.conflicts and not sampler.driver.converged(run)):
@@ -56,7 +58,7 @@ def assemble(
         | {"ess": sampler.driver.ess, "thin": run.round.thin, "precision": fit.dtype.name},
         diagnostics=diagnostics,
         _screening_errors=errors,
-        model=model,
+        model=given or model,
         _recipe=labels.recipe,
         **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *_few_screenings(fit), *notes]),
     )

@@ -80,7 +80,8 @@ class SingleFit:
                 self._run(fit, saved, identity, bar)
                 trial.judge(fit)
         try:
-            posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds, notes=notes)
+            given = self.model if self.model.unpadded else None
+            posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds, notes=notes, given=given)
         except ConvergenceError:
             saved.discard()  # Such chains would only stand in the way of the corrected run.
             raise

@@ -9,7 +9,7 @@ from robabc_jax.models.design import Design
 # Up to this size a batch pays more for a compilation than for padding to a power of two.
 _COARSE = 2048
 # A single fit's smallest sizes, which small data sets all but fill. Then, up to so many rows, so many sizes
-# for each doubling. Beyond the last, compilation is a small part of a fit.
+# for each doubling. Beyond the last, compilation is a small part of a fit. Stored chains have these sizes.
 _SMALLEST = (48, 96, 192)
 _STEPS = {1024: 2, 4096: 4, 65_536: 8}
 _ROWS_A_LEVEL = 4

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.fitting.choice import serving
 from robabc_jax.formula.designs import build_design
 from robabc_jax.models.padding import for_a_single_fit
+from robabc_jax.samplers.methods import Request
 from tests.support import ERGO, assert_same_posterior, ragged
 
 
@@ -30,8 +32,15 @@ def test_padding_leaves_the_estimate_as_it_is(formula, options):
     assert padded.warnings == plain.warnings
 
 
+def test_padding_hides_no_lack_of_rows():
+    data = ragged(7).assign(g=[0, 0, 0, 0, 1, 1, 1])
+    with pytest.raises(rabc.InputError, match="too few rows: 7 observations for 8 parameters"):
+        rabc.from_formula("y ~ x + o + s + (x | g)", data)
+
+
 def test_a_long_run_takes_the_size_of_the_data_and_has_the_same_posterior():
     model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"))
     short, long = rabc.sample(model), rabc.sample(model, ess=20_000)
-    assert short.model.problem.y.size > long.model.problem.y.size == 36
+    assert model.problem.y.size > serving(model, Request(ess=20_000)).problem.y.size == 36
+    assert short.model is long.model is model
     assert_same_posterior(short.draws, long.draws)
