@@ -134,6 +134,9 @@ _SLOW = (
     "test_the_simulator_and_the_jacobian_match_dense_matrices_and_plain",
     "beyond_the_limits_is_refused[1700000",
     "test_a_variance_of_zero_and_a_small_cell",
+    "test_calibration_fails_without_the_jacobian",
+    "test_a_run_that_was_handed_over_resumes",
+    "test_the_estimate_lies_amid_the_posterior",
 )
 # These start first, so that no worker is left with one of them at the end.
 _LONG_FILES = (

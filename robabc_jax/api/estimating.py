@@ -28,7 +28,8 @@ def estimate(
     is ``converged == False``. Otherwise a failure raises ``ConvergenceError``.
 
     Args:
-        seed: of the simulations behind H and J. θ̃ does not depend on it.
+        seed: of the simulations behind H and J. θ̃ does not depend on it, beyond a few hundredths of
+            a standard error in large data with many rows in doubt.
         simulations: how many; by default from 400 for large data to 8,192 for small.
         precision: "float32" or "float64"; by default float64, except on a TPU.
         device: "cpu", "gpu" or "tpu"; by default the best that JAX finds.

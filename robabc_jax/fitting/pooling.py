@@ -27,6 +27,8 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 128
 _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
 # Until they are settled, so many times the affordable screenings are drawn.
 _UNSETTLED = 4
+_SHORT_STEP = 0.5  # in standard errors
+_FEW_ROWS = 1024
 # Responses that are summarised in one call, and their numbers.
 _MOST_LANES, _NUMBERS = 128, 2**15
 # Screenings are drawn until they alone would allow this many times the ESS that is asked for.
@@ -50,12 +52,17 @@ class Pool(NamedTuple):
         return max(int(self.goals.count) - 1, 1)
 
     def centred(self, problem: Problem, target: Target) -> np.ndarray:
-        """θ̃ after a Newton step to the mean summary, if that stays in the support.
+        """θ̃ after a Newton step to the mean summary, if the data are large and it is long but stays in the support.
 
         The two responses that stand for the screenings have their variance, but not once they are clipped.
         """
         excess = self.goals.values[:, 1 : int(self.goals.count)].mean(1) - target.observed
-        moved = target.position + target.inverse_sensitivity @ excess
+        step = target.inverse_sensitivity @ excess
+        # H is simulated, so a step ties θ̃ a little to the seed and to the order of the rows.
+        share = np.clip(np.abs(step / target.errors).max() / _SHORT_STEP - 1, 0, 1)
+        if share == 0 or problem.y.size <= _FEW_ROWS:
+            return np.asarray(target.position)
+        moved = target.position + share * step
         nearest = jitted(Parameters.nearest, {**UNOPTIMISED, **INTERPRETED})(problem.parameters, moved)
         return (
             moved if np.allclose(nearest, moved) and not target.on_boundary else np.asarray(target.position)

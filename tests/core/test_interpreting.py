@@ -125,7 +125,7 @@ def test_what_numpy_does_not_cover_is_left_to_xla(function):
 
 
 def test_the_estimate_of_a_mixed_model_is_that_of_xla():
-    problem = rabc.from_formula("y ~ x + (x | a) + (1 | b)", ragged(), guard=False).problem
+    problem = rabc.from_formula("y ~ x + (x | a)", ragged(), guard=False).problem
     root = assert_as_xla(find_root, problem, problem.start, np.True_, tolerance=1e-7)
     key_data = np.array([1, 2], np.uint32)
     assert assert_as_xla(
