@@ -3,6 +3,7 @@
 Names load on first use, so that importing the package is instant and changes nothing in JAX.
 """
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -79,7 +80,14 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.psi")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    # The imports make many objects that stay, and looking through them takes a tenth of a short fit.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -133,7 +133,7 @@ _SLOW = (
     "test_its_classical_posterior_is_that_of_the_marginal_likelihood",
     "test_the_simulator_and_the_jacobian_match_dense_matrices_and_plain",
     "beyond_the_limits_is_refused[1700000",
-    "test_a_variance_of_zero_and_a_small_cell",
+    "test_a_variance_of_zero_goes_to_guided_draws",
     "test_calibration_fails_without_the_jacobian",
     "test_a_run_that_was_handed_over_resumes",
     "test_the_estimate_lies_amid_the_posterior",

@@ -52,7 +52,7 @@ class Pool(NamedTuple):
         return max(int(self.goals.count) - 1, 1)
 
     def centred(self, problem: Problem, target: Target) -> np.ndarray:
-        """θ̃ after a Newton step to the mean summary, if the data are large and it is long but stays in the support.
+        """In large data, θ̃ after a Newton step to the mean summary, if that is long and stays inside.
 
         The two responses that stand for the screenings have their variance, but not once they are clipped.
         """

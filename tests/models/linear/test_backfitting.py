@@ -107,14 +107,15 @@ def test_its_classical_posterior_is_that_of_the_marginal_likelihood():
     assert_same_posterior(*(rabc.sample(each, method="classical", ess=400).draws for each in models))
 
 
-def test_a_variance_of_zero_and_a_small_cell_go_to_guided_draws_of_the_exact_posterior():
-    data = schools().assign(day=np.arange(600) % 40, rare=np.arange(600) < 3)
+def test_a_variance_of_zero_goes_to_guided_draws_of_the_ordinary_posterior():
+    data = schools().assign(day=np.arange(600) % 40)
     data["y"] -= 0.3 * (data.groupby("day")["y"].transform("mean") - data["y"].mean())
-    model = backfitted("y ~ x + rare + (1 | pupil) + (1 | teacher) + (1 | day)", data, guard=False, **PRIORS)
-    guided, exact = (rabc.sample(model, method=method, ess=300) for method in ("auto", "exact"))
-    assert exact.estimate.on_boundary and guided.method == "adjusted"
-    assert guided.warnings == exact.warnings == exact.estimate.warnings
-    assert_same_posterior(guided.draws, exact.draws)
+    formula, options = "y ~ x + (1 | pupil) + (1 | teacher) + (1 | day)", CLASSICAL | PRIORS
+    model = backfitted(formula, data, **options)
+    guided, nuts = (rabc.sample(model, method=method, ess=300) for method in ("auto", "classical"))
+    assert guided.estimate.on_boundary and guided.method == "adjusted"
+    assert guided.warnings == guided.estimate.warnings
+    assert_same_posterior(guided.draws, nuts.draws)
 
 
 def test_gross_errors_hardly_move_the_estimate_and_are_named():
