@@ -121,7 +121,7 @@ def describe_estimate(
         # Rubin's rule: the variation between screenings adds to that within one.
         variability = target.variability + pool.between
         spread = target.inverse_sensitivity @ np.linalg.cholesky(variability)
-        centre = pool.centred(model.problem, target)
+        centre: Any = pool.centred(model.problem, target)
         root = root if target.on_boundary else centre
         target = dataclasses.replace(target, position=centre, variability=variability, sandwich_root=spread)
     found = with_labels(numbers_of(model, target, np), model)
