@@ -86,7 +86,9 @@ def default_simulations(problem: Problem, budget: int = 2**19) -> int:
 def interpreting(problem: Problem) -> Options:
     """For the programs that a fit runs once, if it is small and all its code is ours."""
     work = problem.y.size * problem.parameters.size
-    return INTERPRETED if problem.functions.extensions.standardised and work <= _TINY else {}
+    held = sum(np.size(leaf) for leaf in jax.tree.leaves(problem))  # Crossed factors have large matrices.
+    tiny = work <= _TINY and held <= _SMALL
+    return INTERPRETED if tiny and problem.functions.extensions.standardised else {}
 
 
 def _anchor_gain(root: Root, sensitivity: Array) -> Array:
