@@ -18,17 +18,17 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, seed_key, stack, take
 from robabc_jax.core.warning_records import Kind
+from robabc_jax.core.workers import Workers, signature
 from robabc_jax.fitting.choice import serving
-from robabc_jax.fitting.continuing import OtherCodeError, take_up
+from robabc_jax.fitting.continuing import OtherCodeError, as_stored, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
-from robabc_jax.fitting.pooling import Pool, draw_pool
+from robabc_jax.fitting.pooling import Demand, Pool, draw_pool
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.outcomes import STATISTICS, Outcome
 from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.samplers.sampler import choose_sampler
-from robabc_jax.samplers.workers import Workers, signature
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
 from robabc_jax.storage.identity import ENGINE, Identity, identify_model, model_differences, stream_of
 from robabc_jax.storage.stopping import saving_on_stop
@@ -146,8 +146,7 @@ class Fitter:
         for label in labels:
             with self.users_code, on_the_host(), self._failing(label, outcomes):
                 model = serving(self.build(label), self.request)
-                if model.unpadded is not None and not self.chains.get(label, {"padded": 1}).get("padded"):
-                    model = model.unpadded()  # as its stored chains are
+                model = as_stored(model, self.chains.get(label))
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.seed, label), identity))
                 size += footprint(model, self.request)
@@ -195,7 +194,7 @@ class Fitter:
             with self._failing(fit, outcomes):
                 # A batch stops at about one screening for each effective draw.
                 ess = sampler.driver.ess
-                fit.pool = draw_pool(fit.model, fit.target, runtime, fit.stream, ess, ess)
+                fit.pool = draw_pool(fit.model, fit.target, runtime, fit.stream, Demand(ess, slots=ess))
                 pool = fit.pool if METHODS[sampler.name].robust else None
                 own = Sampling(
                     fit.model, fit.model.problem, fit.target, sampler, runtime, fit.stream, workers, pool

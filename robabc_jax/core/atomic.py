@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,11 +40,12 @@ def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[Bi
     _sync_directory(target.parent)
 
 
-def remove_temporaries(folder: Path, pid: int | None = None) -> None:
-    """What a killed process left in a folder; without a ``pid``, what any did."""
+def remove_temporaries(folder: Path, pid: int | None = None, seconds: float = 0) -> None:
+    """What a killed process left in a folder; without a ``pid``, what any did, so many ``seconds`` ago."""
     with contextlib.suppress(OSError):
         for path in folder.glob(".robabc-*.tmp" if pid is None else f".robabc-{pid}-*.tmp"):
-            path.unlink(missing_ok=True)
+            if not seconds or path.stat().st_mtime < time.time() - seconds:
+                path.unlink(missing_ok=True)
 
 
 def _sync_directory(directory: Path) -> None:

@@ -1,6 +1,7 @@
 """θ̃: the root of the estimating equations, by damped Newton steps with autodiff Jacobians."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,23 +50,24 @@ def find_root(problem: Problem, start: Array, constrained: Array) -> Root:
     """
     parameters, weighting = problem.parameters, problem.functions.extensions.weighting
 
-    def equations(*pieces: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def equations(data: Any, *pieces: Array) -> tuple[tuple[Array, Array], tuple[Any, ...]]:
         projected = zip(parameters.project(*pieces), pieces, strict=True)
         inside = [jnp.where(constrained, near, piece) for near, piece in projected]
         theta = parameters.constrain(*inside)
-        observed, correction = problem.observed_psi(theta), problem.correction(theta)
+        shared = problem.factorised(theta) if data is None else replace(problem, data=data)
+        observed, correction = shared.observed_psi(theta), shared.correction(theta)
         weights = jnp.ones_like(start) if weighting is None else weighting(theta, correction, problem.data)
         position = jnp.concatenate(inside)
         value = weights * (observed - correction) - (jnp.concatenate(pieces) - position)
-        return (value, position), (value, position, observed, correction, weights)
+        return (value, position), (shared.data, value, position, observed, correction, weights)
 
     def evaluate(point: Array) -> tuple[Array, Array, Root]:
-        pieces = parameters.split(point)
-        slopes, found = zip(
-            *(jax.jacfwd(equations, i, has_aux=True)(*pieces) for i in range(len(pieces))), strict=True
-        )
+        pieces, data, slopes = parameters.split(point), None, list[Any]()
+        for place in range(len(pieces), 0, -1):
+            slope, (data, *found) = jax.jacfwd(equations, place, has_aux=True)(data, *pieces)
+            slopes.insert(0, slope)
         jacobian, projection = (jnp.concatenate(columns, 1) for columns in zip(*slopes, strict=True))
-        value, position, observed, correction, weights = found[0]
+        value, position, observed, correction, weights = found
         beyond, flat = jnp.any(point != position), jnp.array(False)
         return (
             value,

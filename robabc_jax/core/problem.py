@@ -1,7 +1,7 @@
 """The arrays and pure functions of a model: all that compiled code sees of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +30,8 @@ class Extensions:
         marginal: ``(problem, summary) -> Marginal``, with which the exact sampler copes with boundaries
             and firm priors.
         moments: ``(theta, data) -> (H, J)`` in closed form, H with respect to the position.
+        factorise: ``(theta, data) -> data`` with the costly work on the last block of parameters done.
+            Newton's method shares it between the equations, their correction and the other blocks' slopes.
         weighting: ``(theta, correction, data) -> (d,)`` positive factors that make the equations
             nearly linear for Newton's method, and about as large as the step to the root.
         contributions: ``(theta, y, data) -> (n, d)``, corrected, for independent observations whose
@@ -46,6 +48,7 @@ class Extensions:
     summary: Callable[["Problem", Array], Any] | None = None
     marginal: Callable[["Problem", Any], Marginal] | None = None
     moments: Callable[[Theta, Any], tuple[Array, Array]] | None = None
+    factorise: Callable[[Theta, Any], Any] | None = None
     weighting: Callable[[Theta, Array, Any], Array] | None = None
     contributions: Callable[[Theta, Array, Any], Array] | None = None
     latent: "Latent | None" = None
@@ -108,6 +111,11 @@ class Problem:
         if self.functions.noise_shape is None:
             return self.functions.simulator(theta, key_of_normals(noise), self.data)
         return self.functions.simulator(theta, noise.reshape(self.noise_shape), self.data)
+
+    def factorised(self, theta: Theta) -> "Problem":
+        """For points whose last block of parameters is that of ``theta``."""
+        factorise = self.functions.extensions.factorise
+        return self if factorise is None else replace(self, data=factorise(theta, self.data))
 
     def psi(self, theta: Theta, y: Array) -> Array:
         """Σ ψ(yᵢ; θ): the estimating function without its consistency correction."""

@@ -6,20 +6,19 @@ here costs a compilation and nothing more.
 
 import hashlib
 import os
-import time
 import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from robabc_jax.core.atomic import atomic_write
+from robabc_jax.core.atomic import atomic_write, remove_temporaries
 from robabc_jax.core.errors import InputError
 
 # A folder, or one of the words below.
 CACHE_VARIABLE = "ROBABC_CACHE"
 _OFF = ("off", "0", "false", "no")
 MOST_BYTES = 500_000_000
-# The second kind is what version 0.2.0 left, and the third what a killed process did.
-_ENTRIES, _OLD_ENTRIES, _UNFINISHED = "*.program", "*-cache", ".robabc-*.tmp"
+# The second kind is what version 0.2.0 left.
+_ENTRIES, _OLD_ENTRIES = "*.program", "*-cache"
 _ABANDONED_SECONDS = 3600
 
 
@@ -69,9 +68,7 @@ def write_entry(folder: Path, key: str, contents: bytes) -> None:
 
 
 def _trim(folder: Path) -> None:
-    for path in folder.glob(_UNFINISHED):
-        if path.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
-            path.unlink()
+    remove_temporaries(folder, seconds=_ABANDONED_SECONDS)
     files, total = [(path.stat(), path) for kind in (_ENTRIES, _OLD_ENTRIES) for path in folder.glob(kind)], 0
     for status, path in sorted(files, key=lambda each: -each[0].st_mtime):
         total += status.st_size

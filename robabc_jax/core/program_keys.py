@@ -16,6 +16,7 @@ import jax
 import jaxlib
 import numpy as np
 import numpyro
+import scipy
 
 from robabc_jax.core.version import __version__
 
@@ -89,7 +90,7 @@ def _installation() -> tuple[str, ...]:
     source = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         source.update(path.read_bytes())
-    versions = (each.__version__ for each in (jax, jaxlib, np, numpyro))
+    versions = (each.__version__ for each in (jax, jaxlib, np, numpyro, scipy))
     return __version__, source.hexdigest(), sys.version, *versions
 
 

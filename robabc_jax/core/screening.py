@@ -21,8 +21,8 @@ class Screen(ABC):
 
     @property
     @abstractmethod
-    def affordable(self) -> int:
-        """The most screenings that one fit should draw."""
+    def affordable(self) -> float:
+        """The screenings that take as long as one fit should usually spend on them."""
 
     @abstractmethod
     def responses(self, generator: np.random.Generator) -> Iterator[np.ndarray]:

@@ -11,7 +11,7 @@ from robabc_jax.samplers.methods import METHODS, Request
 
 def serving(model: Model, request: Request) -> Model:
     named = METHODS.get(request.method)
-    if request.long and model.unpadded is not None:
+    if request.long and model.unpadded is not None and not model.problem.functions.extensions.costly:
         return model.unpadded()
     if model.other is None or request.open or (named and not named.robust):
         return model

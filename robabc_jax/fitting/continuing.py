@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.model import Model
 from robabc_jax.core.trees import stack
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
@@ -50,8 +51,7 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
         if not standardised and (given is None or given.decides_estimate) and moved > limit:
             raise OtherCodeError
     first = fit.sampler
-    if first.fallback is not None and chains.get("kernel", first.unnamed_kernel) == first.fallback.kernel:
-        fit.sampler = first.fallback
+    fit.sampler = first.with_kernel(chains.get("kernel", first.unnamed_kernel)) or first
     # Chains that began on another kind of device keep their blocks.
     blocks, *_, lanes = chains["progress"]["states"][0].shape
     shape = replace(fit.sampler.driver.shape, blocks=blocks, lanes=lanes)
@@ -87,7 +87,7 @@ def _burnt_in(fit: Sampling, run: Progress, after_call: Callable[[], None]) -> P
     return replace(trial, **{name: getattr(run, name) for name in _RECORD})
 
 
-def _read_single(path: Path) -> Chains | None:
+def read_single(path: Path) -> Chains | None:
     """On every host, the chains of a single fit from the first host's checkpoint, if there is one."""
 
     def read() -> bytes | None:
@@ -108,16 +108,13 @@ def _read_single(path: Path) -> Chains | None:
     return stored[""]
 
 
-def predates_padding(path: Path) -> bool:
-    """Whether a checkpoint's chains hold the noise of just the data's rows."""
-    chains = _read_single(path)
-    return chains is not None and not chains.get("padded", False)
+def as_stored(model: Model, chains: Chains | None) -> Model:
+    """Chains that predate padding hold the noise of just the data's rows."""
+    return model if model.unpadded is None or chains is None or chains.get("padded") else model.unpadded()
 
 
-def resume(path: Path, identity: Identity, fit: Sampling) -> tuple[bool, list[WarningRecord]]:
-    """Whether a single fit has taken up chains from its checkpoint, and what the user should be told."""
-    if (chains := _read_single(path)) is None:
-        return False, []
+def resume(path: Path, chains: Chains, identity: Identity, fit: Sampling) -> tuple[bool, list[WarningRecord]]:
+    """Whether a single fit has taken up the chains from its checkpoint, and what the user should be told."""
     shown, before, engine = repr(os.fspath(path)), chains["identity"], chains["engine"]
     try:
         changed = model_differences(before, identity, fit.model)

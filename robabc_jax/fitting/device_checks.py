@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from robabc_jax.core.trees import stack, take
+from robabc_jax.core.workers import Function, Workers
 from robabc_jax.results.diagnostics import MIN_DRAWS
-from robabc_jax.samplers.workers import Function, Workers
 
 # Weights are counted in whole units of this total, so that their running sum is exact and never falls.
 _UNITS = 2**30

@@ -75,7 +75,7 @@ def fit_model(
         if target.on_boundary:
             beyond = solve_from(problem, root, key_data, simulations, constrained=False, lightly=True)
             root = np.asarray(beyond.position) if beyond.converged else None
-    pool = draw_pool(model, target, runtime, (0,), 1, 1)  # The estimate needs only a few screenings.
+    pool = draw_pool(model, target, runtime, (0,), None)
     with runtime.hosting():
         return target, describe_estimate(model, target, root, pool)
 

@@ -10,6 +10,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.trees import on_host, stack
+from robabc_jax.core.workers import Workers
 from robabc_jax.fitting.choice import Trial
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.posteriors import assemble
@@ -20,7 +21,6 @@ from robabc_jax.samplers.driver import Progress
 from robabc_jax.samplers.loop import Advance
 from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.samplers.sampler import Sampler, choose_sampler
-from robabc_jax.samplers.workers import Workers
 
 # Steps between two draws, as a share of the steps that one effective draw took in the pilot.
 _THINNING = 0.8

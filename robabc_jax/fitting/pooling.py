@@ -27,6 +27,10 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 128
 _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
 # Until they are settled, so many times the affordable screenings are drawn.
 _UNSETTLED = 4
+# However large the data, so many are affordable.
+_FEWEST_SCREENINGS = 128
+# Where the user has named an ESS, so many times the affordable ones are drawn, if that reaches it.
+_INSISTING = 32
 _SHORT_STEP = 0.5  # in standard errors
 _FEW_ROWS = 1024
 # Responses that are summarised in one call, and their numbers.
@@ -36,9 +40,17 @@ _MARGIN = 4.0
 # The share of the Monte Carlo variance asked for that they may take: four times the draws then offset it.
 OFFSET = 0.75
 # A single fit runs on for so many times its slots, if that brings it within that share.
-_MOST_THINNING = 3
+_MOST_THINNING, _SURPLUS = 3, 1.3
 # Split R-hat is about 1 + 1 / (ESS of one chain), so the screen's many short chains are joined into so few.
 _JOINED = 4
+
+
+class Demand(NamedTuple):
+    """What a sampler needs of its screenings."""
+
+    ess: int
+    slots: int = MOST_SLOTS  # about the most of them
+    named: bool = False  # the ESS is the user's, and no default
 
 
 class Pool(NamedTuple):
@@ -56,27 +68,27 @@ class Pool(NamedTuple):
 
         The two responses that stand for the screenings have their variance, but not once they are clipped.
         """
+        # H is simulated, so a step ties θ̃ a little to the seed and to the order of the rows.
+        if problem.y.size <= _FEW_ROWS or target.on_boundary:
+            return np.asarray(target.position)
         excess = self.goals.values[:, 1 : int(self.goals.count)].mean(1) - target.observed
         step = target.inverse_sensitivity @ excess
-        # H is simulated, so a step ties θ̃ a little to the seed and to the order of the rows.
         share = np.clip(np.abs(step / target.errors).max() / _SHORT_STEP - 1, 0, 1)
-        if share == 0 or problem.y.size <= _FEW_ROWS:
+        if share == 0:
             return np.asarray(target.position)
         moved = target.position + share * step
         nearest = jitted(Parameters.nearest, {**UNOPTIMISED, **INTERPRETED})(problem.parameters, moved)
-        return (
-            moved if np.allclose(nearest, moved) and not target.on_boundary else np.asarray(target.position)
-        )
+        return moved if np.allclose(nearest, moved) else np.asarray(target.position)
 
     def pooled(self, target: Target) -> Target:
         return replace(target, goals=self.goals)
 
 
-def with_blank_goals(problem: Problem, target: Target, slots: int) -> Target:
-    """The shapes that ``draw_pool`` will give it."""
+def with_blank_goals(problem: Problem, target: Target) -> Target:
+    """The shapes that ``draw_pool`` will give that of a single fit."""
     if problem.spread is None:
         return target
-    return replace(target, goals=Goals(np.zeros((len(target.position), slots)), np.int32(1)))
+    return replace(target, goals=Goals(np.zeros((len(target.position), MOST_SLOTS)), np.int32(1)))
 
 
 def _summarise(problem: Problem, summary: Summary, position: Array, responses: Array) -> Array:
@@ -84,15 +96,16 @@ def _summarise(problem: Problem, summary: Summary, position: Array, responses: A
 
 
 def draw_pool(
-    model: Model, target: Target, runtime: Runtime, stream: tuple[int, ...], ess: int, slots: int
+    model: Model, target: Target, runtime: Runtime, stream: tuple[int, ...], demand: Demand | None
 ) -> Pool | None:
-    """At most about ``slots`` screenings, for an ESS of ``ess``. None for a model without a screen."""
+    """Without a ``demand``, the few that the estimate needs. None for a model without a screen."""
     problem, screen = on_host(model.problem, runtime.estimating), model.screen
     if problem.spread is None:
         return None
+    slots = 1 if demand is None else demand.slots
     slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), MOST_SLOTS), len(target.position)
     lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
-    program = jitted(_summarise, {**BRIEF, **(interpreting(problem) if ess == 1 else {})})
+    program = jitted(_summarise, {**BRIEF, **({} if demand else interpreting(problem))})
     with runtime.hosting():
         shared, blank = (
             (problem, target.summary, target.position),
@@ -100,11 +113,11 @@ def draw_pool(
         )
         # Of stacked models, each is left with the screen of the first.
         if screen is None or not np.array_equal(screen.centre, model.problem.y):
-            if ess > 1 and model.specification.options.get("guard"):
+            if demand and model.specification.options.get("guard"):
                 program.ahead(*shared, blank)  # So that outliers in the next data set compile nothing.
             goals = Goals(np.broadcast_to(np.asarray(target.observed)[:, None], (size, slots)), np.int32(1))
             return Pool(goals, np.zeros((size, size)), np.zeros(size), np.ones(size))
-        shared = shared if ess == 1 else jax.device_put(shared)
+        shared = jax.device_put(shared) if demand else shared
 
         def summaries(responses: np.ndarray) -> np.ndarray:
             """``(count, d)`` from ``(count, n)``."""
@@ -116,7 +129,9 @@ def draw_pool(
             return np.concatenate(found)
 
         first = summaries(np.asarray(problem.screening)[None])
-        found = _screenings(screen, stream, summaries, lanes, partial(_errors, problem, target), ess, slots)
+        found = _screenings(
+            screen, stream, summaries, lanes, partial(_errors, problem, target), demand, slots
+        )
     between, noise, r_hat = _errors(problem, target, found)
     values = np.concatenate([first, found.reshape(-1, size)])
     return Pool(
@@ -130,13 +145,13 @@ def _screenings(
     summaries: Callable[[np.ndarray], np.ndarray],
     lanes: int,
     errors: Callable[[np.ndarray], tuple[np.ndarray, ...]],
-    ess: int,
+    demand: Demand | None,
     slots: int,
 ) -> np.ndarray:
     """Summaries ``(chain, screening, d)``. Slow chains run on beyond the slots, and are thinned."""
     responses = screen.responses(np.random.default_rng([*stream, 0]))
     chains, branches, _ = next(responses).shape
-    width = chains * branches
+    width, ess = chains * branches, demand.ess if demand else 1
     drawn: list[np.ndarray] = []
     room, wanted = (slots - 1) // width, max(_FEWEST_SWEEPS // branches, 4)
     while True:
@@ -147,15 +162,19 @@ def _screenings(
         found = found.reshape(chains, -1, found.shape[-1])
         _, noise, r_hat = errors(found)
         wanted = min(math.ceil(len(drawn) * min(1.2 * _MARGIN * ess * noise.max(), 8)), room)
-        share, most = ess * noise.max(), screen.affordable
-        if ess > 1 and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
+        share, most = ess * noise.max(), max(int(screen.affordable), _FEWEST_SCREENINGS)
+        if demand and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
             wanted = max(wanted, min(2 * len(drawn), _MOST_SWEEPS))
             most = max(most, min(2 * len(drawn) * width, _UNSETTLED * most))
         elif _MARGIN * share <= 1:
             return found
-        elif slots == MOST_SLOTS and len(drawn) >= room and share > OFFSET:
-            needed = math.ceil(1.3 * len(drawn) * share / OFFSET)
-            wanted = needed if needed <= _MOST_THINNING * room else wanted
+        elif slots == MOST_SLOTS and share > OFFSET:
+            needed = math.ceil(_SURPLUS * len(drawn) * share / OFFSET)
+            if len(drawn) >= room and needed <= _MOST_THINNING * room:
+                wanted = needed
+            if demand and demand.named and needed * width <= _INSISTING * screen.affordable:
+                # The need is known only roughly, so it is judged again on the way.
+                most = max(most, min(needed, 2 * len(drawn)) * width)
         if (wanted := min(wanted, most // width)) <= len(drawn):
             return found
 

@@ -14,6 +14,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, stack
 from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.core.workers import Workers
 from robabc_jax.fitting.device_checks import choose_draws, diagnose_draws
 from robabc_jax.fitting.pooling import OFFSET, Pool
 from robabc_jax.fitting.runtime import Runtime
@@ -23,7 +24,6 @@ from robabc_jax.samplers.kernel import Kept
 from robabc_jax.samplers.methods import METHODS
 from robabc_jax.samplers.resampling import resampled
 from robabc_jax.samplers.sampler import Sampler
-from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage.checkpoint import Chains, stored
 from robabc_jax.storage.identity import Identity
 

@@ -13,12 +13,13 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host
 from robabc_jax.core.warning_records import Kind
+from robabc_jax.core.workers import Workers
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.choice import Trial, TrialFailed, serving
-from robabc_jax.fitting.continuing import predates_padding, resume
+from robabc_jax.fitting.continuing import as_stored, read_single, resume
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.pooling import MOST_SLOTS, draw_pool, with_blank_goals
+from robabc_jax.fitting.pooling import Demand, draw_pool, with_blank_goals
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.progress import Bar, Stopwatch, progress_bar
 from robabc_jax.fitting.running import Sampling, run_fits
@@ -27,7 +28,6 @@ from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.samplers.sampler import Sampler, choose_sampler
-from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage.checkpoint import Checkpoint
 from robabc_jax.storage.identity import Identity, identify_model
 from robabc_jax.storage.stopping import saving_on_stop
@@ -57,8 +57,8 @@ class SingleFit:
             precisions = {"precision": f"{runtime.estimating}, sampling in {runtime.sampling}"}
             identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
             check_hosts_agree(identity)
-        if model.unpadded is not None and path is not None and predates_padding(path):
-            model = model.unpadded()
+        chains = None if path is None else read_single(path)
+        model = as_stored(model, chains)
         trial, saved = Trial(model, request), Checkpoint(path if hosts.is_first() else None)
         with progress_bar(self.progress, "estimating", unit="draw") as bar:
             with stopwatch.stage("estimate"), trial.estimating():
@@ -73,7 +73,7 @@ class SingleFit:
                     bar.clear()
                     warn(fit.prior_warnings, PriorWarning)
                 trial.begin(fit)
-                resumed, notes = (False, []) if path is None else resume(path, identity, fit)
+                resumed, notes = resume(path, chains, identity, fit) if path and chains else (False, [])
                 if not resumed:
                     fit.sampler = fit.sampler.skipping_trial(fit.problem, fit.solved)
                     fit.progress = fit.fresh()
@@ -103,7 +103,7 @@ class SingleFit:
         """Start to compile the sampler."""
         dtype = self.runtime.for_sampler(sampler)
         with self.runtime.using(self.runtime.estimating):
-            target = on_host(sampler.target(problem, with_blank_goals(problem, solved, MOST_SLOTS)), dtype)
+            target = on_host(sampler.target(problem, with_blank_goals(problem, solved)), dtype)
         with self.runtime.using(dtype):
             sampler.driver.prepare(target, self._workers)
 
@@ -115,7 +115,8 @@ class SingleFit:
             if model.screen is not None:  # Its chains need one core, and no compiler.
                 self._prepare(sampler.skipping_trial(problem, target), problem, target)
                 bar.show("screening")
-            pool = draw_pool(model, target, self.runtime, stream, sampler.driver.ess, MOST_SLOTS)
+            demand = Demand(sampler.driver.ess, named=request.ess is not None)
+            pool = draw_pool(model, target, self.runtime, stream, demand)
         return Sampling(
             model, problem, target, sampler, self.runtime, stream, self._workers, hosts.as_on_first(pool)
         )

@@ -52,6 +52,7 @@ def _marginal(problem: Problem, robust: Target) -> Marginal:
 
 
 def independent_roots_are_hopeless(problem: Problem, robust: Target) -> bool:
-    """Whether a trial of them would only cost its compilation: on the boundary, or with very few levels."""
-    few = problem.functions.extensions.marginal is not None and np.min(_marginal(problem, robust).levels) <= 3
-    return bool(robust.on_boundary or few)
+    """Whether the alternating chain is sure to be better: on the boundary, or with very few levels."""
+    if problem.functions.extensions.marginal is None:
+        return False
+    return bool(robust.on_boundary or np.min(_marginal(problem, robust).levels) <= 3)

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from robabc_jax.core.trees import on_host, seed_key, take
+from robabc_jax.core.workers import Function, Workers
 from robabc_jax.samplers.independent import Independent, Stretch, cut
 from robabc_jax.samplers.kernel import Kernel, Round
 from robabc_jax.samplers.loop import Advance, Advanced, Block
 from robabc_jax.samplers.shapes import Shape
-from robabc_jax.samplers.workers import Function, Workers
 
 
 class Order(NamedTuple):

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robabc_jax.core.trees import on_host, stack
+from robabc_jax.core.workers import Workers
 from robabc_jax.samplers.calls import Calls, Made, Order
 from robabc_jax.samplers.kernel import Kept, Kernel, Round, Warmup
 from robabc_jax.samplers.loop import MOST_DRAWS
 from robabc_jax.samplers.resampling import resampled
 from robabc_jax.samplers.shapes import ESS_A_CHAIN, Shape
-from robabc_jax.samplers.workers import Workers
 
 R_HAT_LIMIT = 1.01
 # Sampling stops at this many kept draws for each effective draw asked for.

@@ -14,7 +14,7 @@ from robabc_jax.samplers.exact import Exact, Tuning
 from robabc_jax.samplers.guided_sampler import GuidedSampler
 from robabc_jax.samplers.kernel import Round, Warmup
 from robabc_jax.samplers.proposal import FAILED_SOLVES, adapted_rho
-from robabc_jax.samplers.resampling import chain_acceptance, heavy_tailed
+from robabc_jax.samplers.resampling import chain_acceptance, tail_index
 from robabc_jax.samplers.sampler import DEFAULT_ESS, NEGLIGIBLE_FAILURES, Plan, Sampler
 
 _FEW_ROWS, _ESS_FOR_FEW_ROWS = 5_000, 4000
@@ -27,6 +27,10 @@ _MOST_THINNING = 32
 _TRIAL_DRAWS = 8
 # That chain holds θ while it changes the screening, so it is slow where screenings differ much.
 _POOLED_TRIAL_DRAWS = 30
+# Where solves are costly, so is every other way. Roots then get a longer trial, and more for each draw.
+_PATIENT_TRIAL, _PATIENT_DRAWS = 256, 40
+# Tails of the weights: with no variance, and with too slow a convergence (Vehtari and others, 2024).
+_HEAVY_TAIL, _USELESS_TAIL = 0.5, 0.7
 # ESS × rows × parameters that take well under a second, against several for XLA to optimise the sampler.
 _BRIEF_WORK = 5e7
 
@@ -38,6 +42,7 @@ class RhoWarmup(Warmup):
     chains: int
     bandwidth: float = 0.0
     markov: bool = False
+    patient: bool = False
 
     keeps_trial = True
 
@@ -47,11 +52,16 @@ class RhoWarmup(Warmup):
     def first(self) -> Round:
         if self.markov:
             return Round(self._tuning(0), _FIRST_STEPS, 1)
-        return Round(self._tuning(0, True), min(max(_TRIAL_STEPS // self.chains, 4), _FIRST_STEPS), 1)
+        steps = min(max(_TRIAL_STEPS // self.chains, 4), _FIRST_STEPS)
+        return Round(self._tuning(0, True), max(steps, self.patient * _PATIENT_TRIAL // self.chains), 1)
+
+    def _even(self, acceptance: float, draws: np.ndarray, least: float) -> bool:
+        least = 1 / _PATIENT_DRAWS if self.patient else least
+        return bool(acceptance) and chain_acceptance(draws[..., -1]) >= least
 
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
         if last.tuning.weighted:
-            if acceptance and chain_acceptance(draws[..., -1]) >= 2 * _GOOD_ACCEPTANCE:
+            if self._even(acceptance, draws, 2 * _GOOD_ACCEPTANCE):
                 return last._replace(draws=0)
             return Round(self._tuning(0), _FIRST_STEPS, 1)
         # The first round only carries the chains away from their start, where everything is accepted.
@@ -74,8 +84,7 @@ class TrialWarmup(RhoWarmup):
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
         if not last.tuning.weighted:  # Stored chains that were still warming up.
             return self.first()
-        even = acceptance and chain_acceptance(draws[..., -1]) >= _GOOD_ACCEPTANCE
-        return last._replace(draws=0) if even else None
+        return last._replace(draws=0) if self._even(acceptance, draws, _GOOD_ACCEPTANCE) else None
 
 
 def _thinning(renewal: float) -> int:
@@ -93,12 +102,17 @@ class ExactSampler(Sampler):
 
     @classmethod
     def planned(cls, plan: Plan) -> "ExactSampler":
-        ess = plan.request.ess or (_ESS_FOR_FEW_ROWS if plan.rows <= _FEW_ROWS else DEFAULT_ESS)
-        shape, bandwidth = plan.shape(ess), plan.request.bandwidth or 0.0
-        extensions, asked = plan.problem.functions.extensions, replace(plan.request, ess=ess)
+        extensions = plan.problem.functions.extensions
+        cheap = plan.rows <= _FEW_ROWS and not extensions.costly
+        ess = plan.request.ess or (_ESS_FOR_FEW_ROWS if cheap else DEFAULT_ESS)
+        shape, bandwidth, asked = (
+            plan.shape(ess),
+            plan.request.bandwidth or 0.0,
+            replace(plan.request, ess=ess),
+        )
         guided = extensions.costly and plan.request.open
         if plan.markov or bandwidth or not (extensions.marginal or guided):
-            warmup = RhoWarmup(shape.chains, bandwidth, plan.markov)
+            warmup = RhoWarmup(shape.chains, bandwidth, plan.markov, extensions.costly)
             return cls(plan.name, Driver(Exact(bool(bandwidth)), warmup, shape, ess))
         fallback = (
             GuidedSampler.planned(replace(plan, name="adjusted", request=asked))
@@ -106,7 +120,8 @@ class ExactSampler(Sampler):
             else AlternatingSampler.planned(replace(plan, request=asked))
         )
         kernel = Exact(brief=_is_brief(plan, ess))
-        return cls(plan.name, Driver(kernel, TrialWarmup(shape.chains), shape, ess, _TRIAL_DRAWS), fallback)
+        trial, most = TrialWarmup(shape.chains, patient=guided), _PATIENT_DRAWS if guided else _TRIAL_DRAWS
+        return cls(plan.name, Driver(kernel, trial, shape, ess, most), fallback)
 
     @classmethod
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:
@@ -130,14 +145,13 @@ class ExactSampler(Sampler):
         return NEGLIGIBLE_FAILURES * self.diagnostics(run)["acceptance"]
 
     def gave_up(self, run: Progress) -> bool:
-        return super().gave_up(run) or (
-            bool(run.round.tuning.weighted) and heavy_tailed(run.all_draws()[..., -1])
-        )
+        limit = _USELESS_TAIL if self.driver.warmup.patient else _HEAVY_TAIL  # type: ignore[attr-defined]
+        weighted = bool(run.round.tuning.weighted)
+        return super().gave_up(run) or (weighted and tail_index(run.all_draws()[..., -1]) > limit)
 
     def pooling(self) -> "ExactSampler":
-        return (
-            replace(self, driver=replace(self.driver, hurry=_POOLED_TRIAL_DRAWS)) if self.fallback else self
-        )
+        hurry = self.driver.hurry and max(self.driver.hurry, _POOLED_TRIAL_DRAWS)
+        return replace(self, driver=replace(self.driver, hurry=hurry)) if self.fallback else self
 
     def skipping_trial(self, problem: Problem, solved: Target) -> Sampler:
         return self.fallback if self.fallback and independent_roots_are_hopeless(problem, solved) else self

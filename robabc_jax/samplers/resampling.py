@@ -46,8 +46,8 @@ def truncated(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return np.minimum(log_weights, log_weights.max() + np.log(cap)), float(lost)
 
 
-def heavy_tailed(log_weights: np.ndarray) -> bool:
-    """Whether the weights seem to have no variance, by Hill's estimate of their tail from the largest."""
+def tail_index(log_weights: np.ndarray) -> float:
+    """Hill's estimate, from the largest weights. Their moments of order 1 / index and above are infinite."""
     count = max(min(int(3 * log_weights.size**0.5), log_weights.size // 10), 1)
     largest = np.partition(log_weights.ravel(), -count - 1)[-count - 1 :]
-    return bool((largest[1:] - largest[0]).mean(dtype=float) > 0.5)
+    return float((largest[1:] - largest[0]).mean(dtype=float))

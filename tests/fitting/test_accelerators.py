@@ -15,12 +15,12 @@ from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import solve_from
 from robabc_jax.core.hardware import running_on
 from robabc_jax.core.trees import on_host, seed_key, stack
+from robabc_jax.core.workers import mapped
 from robabc_jax.samplers.calls import Carrying
 from robabc_jax.samplers.independent import Independent, Stretch
 from robabc_jax.samplers.loop import Advance, Block
 from robabc_jax.samplers.methods import Request
 from robabc_jax.samplers.sampler import choose_sampler
-from robabc_jax.samplers.workers import mapped
 from tests.support import (
     ERGO,
     ESTIMATES,

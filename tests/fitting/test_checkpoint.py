@@ -6,11 +6,11 @@ import numpyro.distributions as dist
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.core.workers import Workers
 from robabc_jax.fitting import continuing
 from robabc_jax.samplers.driver import Counts, Driver
 from robabc_jax.samplers.methods import Request
 from robabc_jax.samplers.sampler import choose_sampler
-from robabc_jax.samplers.workers import Workers
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.archive import pack, unpack
 from robabc_jax.storage.identity import digest

@@ -15,8 +15,8 @@ from jax import lax
 import robabc_jax as rabc
 from benchmarks.counting import Tally, counting
 from robabc_jax.cli.main import main
+from robabc_jax.core import workers
 from robabc_jax.core.trees import stack
-from robabc_jax.samplers import workers
 from robabc_jax.samplers.driver import Driver
 from robabc_jax.samplers.shapes import Room
 from tests.batch_inputs import ESS, LINE, ROOT, lines
@@ -145,7 +145,7 @@ def test_an_unknown_plan_is_refused(monkeypatch):
 def test_one_fit_uses_twenty_devices_and_has_the_draws_of_one(plan, tmp_path, monkeypatch):
     script = f"""
 import numpy as np, robabc_jax as rabc
-from robabc_jax.samplers.workers import Workers
+from robabc_jax.core.workers import Workers
 busy, spread = [], Workers._spread
 Workers._spread = lambda *each: busy.append(np.count_nonzero(getattr(each[1], "steps", 0))) or spread(*each)
 rabc.sample(rabc.location_scale(np.arange(20.0) % 7), ess=20_000).save({str(tmp_path / "fit.nc")!r})

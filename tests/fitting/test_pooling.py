@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
+from robabc_jax.fitting import pooling
 from robabc_jax.models.linear import screening
 from robabc_jax.models.screen import mixture
 from robabc_jax.models.screen.chains import SweptScreen
@@ -72,6 +73,7 @@ def test_the_empirical_likelihood_of_a_pool_is_near_that_of_the_other_rows(spoil
 
 def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monkeypatch):
     monkeypatch.setattr(SweptScreen, "affordable", 1)
+    monkeypatch.setattr(pooling, "_FEWEST_SCREENINGS", 1)
     model, seeds = rabc.from_formula(ERGO, spoiled), 24
     fits = [rabc.sample(model, seed=seed) for seed in range(seeds)]
     tables = [each.summary().loc["Type[T.T2]"] for each in fits]

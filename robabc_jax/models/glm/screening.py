@@ -24,7 +24,7 @@ from robabc_jax.models.padding import UNPADDED
 from robabc_jax.models.screen import mixture
 
 _CHAINS, _BRANCHES = 4, 4
-_ALL_WORK, _FEWEST_SCREENINGS = 2**25, 128
+_ALL_WORK = 2**25
 _FEWEST_LEVELS = 4
 # Bounds on a draw's change of a linear predictor that is all but unknown, and on a score that is kept.
 _MOST_DOUBT, _MOST_SCORE = 2.0, 4.0
@@ -148,8 +148,8 @@ class CountScreen(Screen):
     mirrored: np.ndarray | bool  # marks the rows whose failures the engine counts
 
     @property
-    def affordable(self) -> int:
-        return max(_ALL_WORK // len(self.centre), _FEWEST_SCREENINGS)
+    def affordable(self) -> float:
+        return _ALL_WORK / len(self.centre)
 
     def responses(self, generator: Generator) -> Iterator[np.ndarray]:
         trials = self.outliers.fit.rows.trials
@@ -192,7 +192,7 @@ def screen_counts(design: Design, leverage: np.ndarray, *, dispersed: bool, guar
     """Overdispersed counts are screened under a law that allows for it, so that few rows take the blame."""
     y, effects = design.response, gather_effects(design.random)
     factors = [own.factor(UNPADDED) for own in effects]
-    sparsity = Sparsity(effects, layout_of(factors, UNPADDED, needs_sparse(factors)), len(y))
+    sparsity = Sparsity(effects, layout_of(factors, UNPADDED, needs_sparse(effects)), len(y))
     rows = Rows(y, design.trials, design.offset, orthonormalise(design.fixed)[0], effects, sparsity, leverage)
     first = design.offset + rough_predictor(design, leverage)
     rough = Modes.start(rows, first)

@@ -13,17 +13,16 @@ from robabc_jax.core.hardware import default_device, on_the_host
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.trees import as_key, on_host, seed_key
+from robabc_jax.core.workers import Workers
 from robabc_jax.models.arrays import padded
 from robabc_jax.models.linear import backfit_likelihood
 from robabc_jax.models.linear.backfitting import BackfitData, BackfitSummary, Stage, split
 from robabc_jax.models.linear.data import LinearData
-from robabc_jax.models.linear.grouping import Factor
 from robabc_jax.models.linear.henderson import Henderson, Sparsity
 from robabc_jax.models.linear.lanes import TIE_BREAK
 from robabc_jax.models.linear.nesting import finest_first, nestings
 from robabc_jax.models.linear.structure import Effects, sum_by
 from robabc_jax.models.padding import UNPADDED
-from robabc_jax.samplers.workers import Workers
 
 # The fewest of these is taken at which each factor's effects are this near their limit, in mean square.
 _SWEEPS, _UNCONVERGED = (1, 2, 3, 4, 6, 8, 12, 16, 24), 0.02
@@ -65,10 +64,9 @@ def _anchored(
         own, slots, inverse = spherical[i], sparsity.slots[i], np.linalg.inv(roots[i])
         gram = sum_by(own.index, own.columns[:, :, None] * own.columns[:, None], len(slots))
         patterns = (inverse @ own.units @ inverse.T)[:, None].repeat(len(slots), 1)
-        arrays: Any = padded(own.index.astype(np.int32), rows), padded(own.columns, rows), patterns
         stages.append(
             Stage(
-                Factor(arrays[0], arrays[1], arrays[2], own.parameters),
+                own.factor_in(own.columns, patterns, rows),
                 np.linalg.inv(np.eye(len(inverse)) + gram)[..., None],
                 np.sqrt(np.maximum(shares.effects_if_fixed_known[slots], _LEAST_SHARE))[..., None],
                 system.coupling[slots.ravel()].T,

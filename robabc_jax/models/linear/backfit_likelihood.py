@@ -10,7 +10,6 @@ from jax import Array
 from robabc_jax.core import linalg
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.trees import pytree
-from robabc_jax.models.arrays import padded
 from robabc_jax.models.linear.backfitting import BackfitData
 from robabc_jax.models.linear.centring import centred_effects
 from robabc_jax.models.linear.grouping import Factor
@@ -41,8 +40,7 @@ def stands(
             sum_by(own.index, own.columns[:, :, None] * each[:, None], len(slots))
             for each in (partial, own.columns)
         )
-        arrays: Any = padded(own.index.astype(np.int32), rows), padded(own.columns, rows), own.units[:, None]
-        factor = Factor(arrays[0], arrays[1], arrays[2], own.parameters)
+        factor = own.factor_in(own.columns, own.units[:, None], rows)
         found.append(Stand(factor, gram[..., None], sums[..., 0], sums[..., 1:]))
     return tuple(found)
 

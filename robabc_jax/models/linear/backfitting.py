@@ -21,7 +21,7 @@ from robabc_jax.core.summary import Summary
 from robabc_jax.core.trees import pytree, take
 from robabc_jax.models.linear import equations
 from robabc_jax.models.linear.data import LinearData
-from robabc_jax.models.linear.grouping import Factor
+from robabc_jax.models.linear.grouping import Factor, quadratic_forms
 from robabc_jax.models.linear.nesting import Nesting, hand_up
 from robabc_jax.models.linear.simulator import noise_rows
 
@@ -74,15 +74,16 @@ def split(rows: Array, data: BackfitData) -> Split:
 
 def scores(found: Split, data: BackfitData) -> Array:
     """``(d, lanes)``. Unclipped, the coefficients' are exactly XᵀV⁻¹y, however few the sweeps were."""
-    linear, forms = data.linear, dict[int, Array]()
+    linear, clipped = data.linear, []
     residuals = found.residuals / data.sds
     location = data.within @ (data.sds * equations.location_psi(residuals, linear))
     for stage, effects in zip(data.stages, found.effects, strict=True):
         for_location, for_scale = (stage.sds * huber(effects / stage.sds, c) for c in (linear.c1, linear.c2))
         location += stage.coupling @ for_location.reshape(-1, effects.shape[-1])
-        forms.update(zip(stage.factor.parameters, stage.factor.quadratic_forms(for_scale), strict=True))
+        clipped.append(for_scale)
+    forms = quadratic_forms([stage.factor for stage in data.stages], clipped)
     of_rows = data.scale_columns @ (data.sds * huber(residuals, linear.c2)) ** 2
-    return jnp.concatenate([location, jnp.stack([forms[j] for j in sorted(forms)]), of_rows])
+    return jnp.concatenate([location, jnp.stack(forms), of_rows])
 
 
 def estimating_function(theta: Theta, y: Array, data: BackfitData) -> Array:

@@ -45,11 +45,16 @@ from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
 from robabc_jax.models.screen.messages import guard_warnings
 
 _EXTENSIONS = Extensions(
-    summary=LinearSummary.at, weighting=equations.weighting, continuous=True, standardised=True
+    summary=LinearSummary.at,
+    factorise=equations.factorised,
+    weighting=equations.weighting,
+    continuous=True,
+    standardised=True,
 )
 _BACKFITTING = replace(
     _EXTENSIONS,
     summary=backfitting.BackfitSummary.at,
+    factorise=None,
     weighting=backfitting.weighting,
     moments=backfitting.moments,
     latent=Latent(backfit_likelihood.count_effects, backfit_likelihood.log_density),
@@ -80,7 +85,8 @@ def linear_model(
     count, size = design.fixed.shape
     rows = rounded.rows(count)
     effects = structure.gather_effects(design.random)
-    if sparse := len(effects) > 1 and structure.needs_sparse([own.factor(UNPADDED) for own in effects]):
+    # The paper's equations stay where they are asked for, and for stored chains, which predate padding.
+    if sparse := structure.needs_sparse(effects, sooner=bool(guard) and pad is not None):
         rounded = rounded._replace(levels=int)
     grouping = _grouping(effects, rounded, sparse)
     for own, factor in zip(effects, grouping.factors, strict=True):

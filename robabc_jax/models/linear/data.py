@@ -62,3 +62,4 @@ class LinearData:
     terms: tuple[int, ...] = static()  # random effects in each term
     tie_break: float | None = static(default=None)
     unequal: RowVariances | None = None
+    factorised: Any = None  # see ``equations.factorised``

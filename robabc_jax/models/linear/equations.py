@@ -66,22 +66,30 @@ def whitened_residuals(theta: Theta, y: Array, whitening: Whitening, data: Linea
     return whitening.apply(data.grouping, *data.grouping.split((y - data.fixed @ theta["fixed"])[:, None]))
 
 
+def factorised(theta: Theta, data: LinearData) -> LinearData:
+    """With the whitening and the correction at these variances, unless it has them."""
+    if data.factorised is not None:
+        return data
+    factorisation = factorise(theta["variances"], data)
+    return replace(data, factorised=(factorisation.whitening, traces(factorisation, data)))
+
+
 def estimating_function(theta: Theta, y: Array, data: LinearData) -> Array:
-    whitening = factorise(theta["variances"], data).whitening
+    whitening = factorised(theta, data).factorised[0]
     return scores(whitened_residuals(theta, y, whitening, data), whitening, data)[:, 0]
 
 
 def correction(theta: Theta, data: LinearData) -> Array:
-    return traces(factorise(theta["variances"], data), data)
+    return factorised(theta, data).factorised[1]
 
 
 def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
     """Each row's share of the corrected equations, ``(n, d)``. Only a regression has independent rows."""
-    whitening = factorise(theta["variances"], data).whitening
+    whitening, corrected = factorised(theta, data).factorised
     residuals = whitened_residuals(theta, y, whitening, data)
     location = whitening.instruments.T * location_psi(residuals, replace(data, small_cells=None))
     terms = jnp.concatenate([location, whitening.row_scale_scores(huber(residuals, data.c2))], 1)
-    terms -= correction(theta, data) / data.counts[-1]
+    terms -= corrected / data.counts[-1]
     return terms if data.present is None else terms * data.present[:, None]
 
 

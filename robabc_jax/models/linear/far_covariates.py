@@ -18,6 +18,7 @@ _FAR, _OUTLYING = 0.4, 0.8
 _FAR_ODDS = 4.0
 # A row that is predicted so vaguely, yet well, is no outlier. A chain would seldom take it back.
 _EXTRAPOLATED, _AGREES = 1.5, 2.5
+_RESOLVED = 1e-9  # A smaller leverage is rounding error, and belongs to an absurd covariate.
 _SURE, _LEVERAGE_RATIO = 0.9, 2.0
 
 
@@ -37,14 +38,17 @@ def second_start(
     weights = np.where(near, 1, 1e-3 * weights**2)
     change = orthonormalise(fixed * np.sqrt(weights)[:, None])[1]
     found = fit(columns := fixed @ change, weights)
-    widening = np.sqrt(1 + ~near * (columns**2).sum(1) / len(fixed))  # of the error of a prediction
-    scores = found.row_scores / widening
+    # The variance of a row's prediction, over the residuals': from the coefficients, and with the effects.
+    doubt = ~near * (columns**2).sum(1) / len(fixed)
+    leverage = 1 - found.row_shares
+    whole = np.divide(leverage, weights, out=doubt.copy(), where=~near & (leverage > _RESOLVED))
+    scores = found.row_scores / np.sqrt(1 + whole)
     informed = np.abs(scores[near & (scores != 0)])
     scale = max(
         1.4826 * np.median(informed) if len(informed) else np.inf, step / found.residual_variance**0.5
     )
     bad = far & (np.abs(scores) > (score_limit(far.sum()) + 1) * scale)
-    good = (widening > _EXTRAPOLATED) & (np.abs(scores) < _AGREES * scale)
+    good = (1 + doubt > _EXTRAPOLATED**2) & (np.abs(scores) < _AGREES * scale)
     start = replace(found, coefficients=change @ found.coefficients, row_scores=scores)
     return [start], np.select([bad, good, ~near], [np.inf, 0, _FAR_ODDS], 1)
 

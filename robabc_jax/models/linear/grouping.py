@@ -62,6 +62,14 @@ class Factor:
         return jnp.tensordot(self.patterns, projected[:, :, None] * projected[:, None], 3)
 
 
+def quadratic_forms(factors: Sequence[Factor], pieces: Sequence[Array]) -> list[Array]:
+    """Those of each factor on its piece, in the order of the parameters."""
+    forms: dict[int, Array] = {}
+    for factor, piece in zip(factors, pieces, strict=False):
+        forms.update(zip(factor.parameters, factor.quadratic_forms(piece), strict=True))
+    return [forms[j] for j in sorted(forms)]
+
+
 @pytree
 class Layout:
     """Where the coefficients of several factors lie in blocks.
@@ -123,10 +131,7 @@ class Grouping:
 
     def quadratic_forms(self, projected: Array) -> list[Array]:
         """vᵀ(∂V/∂θⱼ)v from Qᵀv: one ``(lanes,)`` for each random effects' parameter in order."""
-        forms: dict[int, Array] = {}
-        for factor, piece in zip(self.factors, self.layout.part(projected), strict=False):
-            forms.update(zip(factor.parameters, factor.quadratic_forms(piece), strict=True))
-        return [forms[j] for j in sorted(forms)]
+        return quadratic_forms(self.factors, self.layout.part(projected))
 
     def covariance_times(self, variances: Array, rows: Array) -> Array:
         """ZGZᵀv, ``(n, lanes)``."""

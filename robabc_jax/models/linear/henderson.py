@@ -66,6 +66,7 @@ class _Inverse:
     """(I + ZᵀWZ)⁻¹ = A⁻¹ + GS⁻¹Gᵀ, with A the inner levels' own matrices and S their Schur complement."""
 
     def __init__(self, sparsity: Sparsity, values: np.ndarray, weighted: np.ndarray) -> None:
+        self._values = values
         self.sparsity, slots, selector = sparsity, sparsity.inner_slots, sparsity.selector
         flat = sparsity.size, selector.shape[2]
         products = weighted[:, sparsity.is_inner, None] * values[:, None, sparsity.is_inner]
@@ -92,9 +93,10 @@ class _Inverse:
         diagonal[self.sparsity.inner_slots] += np.einsum("laa->la", self.own)
         return diagonal
 
-    def row_forms(self, values: np.ndarray) -> np.ndarray:
+    def row_forms(self) -> np.ndarray:
         """zᵀ(I + ZᵀWZ)⁻¹z for each row z of Z."""
-        sparsity, slots, inner = self.sparsity, self.sparsity.inner_slots, values[:, self.sparsity.is_inner]
+        sparsity, values = self.sparsity, self._values
+        slots, inner = sparsity.inner_slots, values[:, sparsity.is_inner]
         left, right = (each.reshape(sparsity.size, each.shape[2]) for each in (self.left, self.right))
         within = self.own + right[slots] @ left[slots].mT
         forms = np.einsum("na,nab,nb->n", inner, within[sparsity.inner_index], inner)
@@ -143,7 +145,7 @@ class Henderson:
 
     def shares(self) -> Shares:
         fitted = np.einsum("np,np->n", self.within @ self.covariance, self.within)
-        fitted += self._inverse.row_forms(self.values)
+        fitted += self._inverse.row_forms()
         informed = 1 - self._inverse.diagonal()
         absorbed = np.einsum("mp,mp->m", self.coupling @ self.covariance, self.coupling)
         return Shares(np.maximum(1 - self.weights * fitted, 0), np.maximum(informed - absorbed, 0), informed)

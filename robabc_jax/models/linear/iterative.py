@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robabc_jax.models.linear.normal_equations import by_rows
+
 _TOLERANCE, _MOST_ITERATIONS = 1e-5, 500
 _ROUNDS, _LEAST_KEPT, _TINY = 4, 0.7, 1e-300
 
@@ -45,12 +47,8 @@ class IterativeInverse:
 
     @cached_property
     def _gram(self) -> np.ndarray:
-        from scipy.sparse import csr_array
-
-        rows, width = self._positions.shape
-        pointers = np.arange(rows + 1) * width
-        design = csr_array((self._values.ravel(), self._positions.ravel(), pointers), (rows, self._size))
-        return (design.T @ design).tocsr()
+        transposed = by_rows(self._values, self._positions, self._size)
+        return (transposed @ transposed.T).tocsr()
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """For ``(size, m)``, preconditioned by the diagonal."""
@@ -101,7 +99,7 @@ class IterativeInverse:
     def diagonal(self) -> np.ndarray:
         return 1 / (1 + self._information)
 
-    def row_forms(self, values: np.ndarray) -> np.ndarray:
+    def row_forms(self) -> np.ndarray:
         """zᵀ(I + ZᵀWZ)⁻¹z. Each effect's degree of freedom goes to its rows, as far as they inform it."""
         information, squares = self._information[self._positions], self._values**2
         elsewhere = information * np.maximum(1 - squares / np.maximum(self._own, _TINY)[self._positions], 0)

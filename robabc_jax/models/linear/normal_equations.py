@@ -49,7 +49,7 @@ def log_diagonal(matrices: np.ndarray) -> np.ndarray:
     return np.log(np.diagonal(matrices, axis1=-2, axis2=-1)).reshape(len(matrices), -1).sum(1)
 
 
-def _by_rows(values: np.ndarray, cells: np.ndarray, size: int) -> Any:
+def by_rows(values: np.ndarray, cells: np.ndarray, size: int) -> Any:
     """The sparse ``(size, n)`` whose column i holds ``values[i]`` at ``cells[i]``."""
     from scipy.sparse import csc_array
 
@@ -65,14 +65,14 @@ class Columns:
         self.index, self.columns, self.shape = index, columns, (levels, columns.shape[1])
         self.size, size = levels * columns.shape[1], columns.shape[1]
         self.positions = index[:, None] * size + np.arange(size)
-        self._sums = _by_rows(columns, self.positions, self.size)
+        self._sums = by_rows(columns, self.positions, self.size)
         self._rows = self._sums.T
         self._own = self.products(columns, np.arange(size)[None], size)
 
     def products(self, values: np.ndarray, positions: np.ndarray, width: int) -> Any:
         """What takes weights to ZᵀWD, for the D of this ``width`` that has ``values`` at ``positions``."""
         cells = self.positions[:, :, None] * width + positions[:, None]
-        return _by_rows(self.columns[:, :, None] * values[:, None], cells, self.size * width)
+        return by_rows(self.columns[:, :, None] * values[:, None], cells, self.size * width)
 
     def summed(self, products: Any, weights: np.ndarray) -> np.ndarray:
         return (products @ weights.T).T.reshape(len(weights), *self.shape, -1)

@@ -17,6 +17,8 @@ MOST_EFFECTS_A_LEVEL = 10
 # V^(-1/2) is formed in blocks up to this work, that of one block of 1,500 linked effects, and up to so many
 # entries times the variance parameters: about 4 GB while θ̃ is sought.
 _MOST_BLOCK_WORK, _MOST_BLOCK_ENTRIES = 1500**3, 60_000_000
+# Cheaper equations are several times faster from this many linked effects on, unless the rows are very many.
+_WORTH_AVOIDING = 600
 # Beyond those, the random effects in one row, and in all rows together.
 MOST_EFFECTS_A_ROW, MOST_ROW_EFFECTS = 12, 5_000_000
 _RANK_TOLERANCE = 1e-10
@@ -66,9 +68,12 @@ class Effects:
         root, inverse = gram_roots(gram)
         basis = np.einsum("na,nab->nb", self.columns, inverse[self.index])
         patterns = padded(root @ self.units[:, None] @ root.mT, pad.levels(len(self.levels)), 1)
-        rows = pad.rows(len(self.index))
-        arrays: Any = padded(self.index.astype(np.int32), rows), padded(basis, rows), patterns
-        return Factor(arrays[0], arrays[1], arrays[2], self.parameters)
+        return self.factor_in(basis, patterns, pad.rows(len(self.index)))
+
+    def factor_in(self, basis: Any, patterns: Any, rows: int) -> Factor:
+        """In any basis, padded to so many rows."""
+        arrays: Any = padded(self.index.astype(np.int32), rows), padded(basis, rows)
+        return Factor(arrays[0], arrays[1], patterns, self.parameters)
 
 
 def gather_effects(terms: Sequence[RandomTerm]) -> list[Effects]:
@@ -109,13 +114,15 @@ def gather_effects(terms: Sequence[RandomTerm]) -> list[Effects]:
 
 def components(factors: Sequence[Factor]) -> list[np.ndarray]:
     """For each factor, the connected component of each level, where a row links its levels."""
+    return _components([f.index for f in factors], [f.patterns.shape[1] for f in factors])
+
+
+def _components(indices: Sequence[Any], levels: Sequence[int]) -> list[np.ndarray]:
     from scipy.sparse import coo_array, csgraph
 
-    edges = np.cumsum([0] + [factor.patterns.shape[1] for factor in factors])
-    sources = np.concatenate([factors[0].index for _ in factors[1:]])
-    targets = np.concatenate(
-        [factor.index + edge for factor, edge in zip(factors[1:], edges[1:], strict=False)]
-    )
+    edges = np.cumsum([0, *levels])
+    sources = np.tile(indices[0], len(indices) - 1)
+    targets = np.concatenate([index + edge for index, edge in zip(indices[1:], edges[1:], strict=False)])
     links = coo_array((np.ones(len(sources), bool), (sources, targets)), shape=(edges[-1],) * 2)
     return np.split(csgraph.connected_components(links, directed=False)[1], edges[1:-1])
 
@@ -156,17 +163,24 @@ def _by_factor(flat: np.ndarray, factors: Sequence[Factor]) -> tuple[Any, ...]:
     return tuple(piece.reshape(-1, f.basis.shape[1]) for piece, f in zip(pieces, factors, strict=True))
 
 
-def needs_sparse(factors: Sequence[Factor]) -> bool:
-    """Whether too many effects are linked for V^(-1/2). Beyond the limits of the other way too, it raises."""
-    if len(factors) < 2:
+def needs_sparse(effects: Sequence[Effects], sooner: bool = False) -> bool:
+    """Whether too many effects are linked for V^(-1/2), or with ``sooner``, enough to make it slow.
+
+    Beyond the limits of the other way too, it raises.
+    """
+    if len(effects) < 2:
         return False
-    sizes = component_sizes(factors, components(factors))
-    parameters = 1 + sum(len(each.parameters) for each in factors)
+    labels = _components([own.index for own in effects], [len(own.levels) for own in effects])
+    sizes = np.bincount(
+        np.concatenate([a.repeat(len(b.names)) for a, b in zip(labels, effects, strict=True)])
+    )
+    parameters = 1 + sum(len(own.parameters) for own in effects)
     linked, entries = int(sizes.max()), int(sizes.sum()) * int(sizes.max())
+    rows, columns = len(effects[0].index), sum(len(own.names) for own in effects)
+    possible = columns <= MOST_EFFECTS_A_ROW and rows * columns <= MOST_ROW_EFFECTS
     if entries * linked <= _MOST_BLOCK_WORK and entries * parameters <= _MOST_BLOCK_ENTRIES:
-        return False
-    rows, columns = len(factors[0].index), sum(each.basis.shape[1] for each in factors)
-    if columns > MOST_EFFECTS_A_ROW or rows * columns > MOST_ROW_EFFECTS:
+        return sooner and possible and linked > _WORTH_AVOIDING
+    if not possible:
         raise InputError(
             f"the design links {linked:,} random effects by crossing or nesting, and each of its {rows:,} "
             f"rows has {columns} of them; the limits are then {MOST_EFFECTS_A_ROW} effects in a row, and "

@@ -19,7 +19,7 @@ _COUNT_ERROR = 0.06
 _FALSE_MODE, _FALSE_MODE_SDS = 8.0, 4.0
 # Numbers that a sweep touches: in all its lanes at once, and in all the screenings of one fit.
 _SWEEP_WORK, _ALL_WORK = 2**13, 2**25
-_FEWEST_LANES, _MOST_LANES, _FEWEST_SCREENINGS = 2, 32, 128
+_FEWEST_LANES, _MOST_LANES = 2, 32
 # Once burnt in, each chain branches, since a wider sweep costs less for each screening.
 _WIDENING = 4
 
@@ -117,8 +117,8 @@ class SweptScreen(Screen):
     scale: float
 
     @property
-    def affordable(self) -> int:
-        return max(int(_ALL_WORK / self.work), _FEWEST_SCREENINGS)
+    def affordable(self) -> float:
+        return _ALL_WORK / self.work
 
     def responses(self, generator: Generator) -> Iterator[np.ndarray]:
         sweeps = copy(self.sweeps)
