@@ -1,8 +1,6 @@
 """A batch of 1,000 synthetic responses on a 24 × 6 design, against single fits and against sampling alone."""
 
 import argparse
-import resource
-import sys
 import tempfile
 import time
 from contextlib import contextmanager
@@ -11,6 +9,7 @@ from unittest import mock
 import numpy as np
 
 import robabc_jax as rabc
+from benchmarks.memory import peak_gigabytes
 from robabc_jax.samplers.driver import Driver
 
 RIGHT_SIDE = "~ trt * sex + (1 | id)"
@@ -64,9 +63,7 @@ def main():
         rabc.batch(RIGHT_SIDE, data, responses=names[:1], ess=ESS, progress=False)
     with tempfile.TemporaryDirectory() as folder, timed(whole):
         result = rabc.batch(RIGHT_SIDE, data, responses=names, ess=ESS, out=folder, progress=False)
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 2**-10 * 1e9
-    )
+    gigabytes = peak_gigabytes()
     # Sixteen fits are one chunk on any machine, so no other work overlaps them.
     pure = sum(sampling_alone(data, names[low : low + 16]) for low in range(0, few, 16)) * count / few
     single(names[0])

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -10,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+from benchmarks.memory import peak_gigabytes
 
 LECTURES = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 PUPILS = "y ~ x + (1 | pupil) + (1 | teacher) + (1 | school)"
@@ -21,6 +22,7 @@ CASES = {
     "1,000 pupils": lambda: (PUPILS, pupils(0.1)),
     "10,000 pupils": lambda: (PUPILS, pupils(1)),
     "10,000 pupils, 1 % gross errors": lambda: (PUPILS, pupils(1, wrong=0.01)),
+    "10,000 pupils, a slope that does not vary": lambda: (PUPILS.replace("1 | t", "x | t"), pupils(1)),
     "100,000 pupils": lambda: (PUPILS, pupils(10)),
 }
 
@@ -51,11 +53,8 @@ def one(case):
 
     formula, data = CASES[case]()
     posterior = rabc.fit(formula, data, ess=400)
-    peak = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
     print(posterior, file=sys.stderr)
-    print(f"{len(data):,} | {posterior.summary()['ess'].min():.0f} | {peak:.1f}")
+    print(f"{len(data):,} | {posterior.summary()['ess'].min():.0f} | {peak_gigabytes():.1f}")
 
 
 def time_and_memory(cases):

@@ -2,12 +2,14 @@
 
 import argparse
 import json
-import resource
+import os
 import subprocess
 import sys
 import time
 
 import numpy as np
+
+from benchmarks.memory import peak_gigabytes
 
 
 def intercepts(rows, rng):
@@ -51,16 +53,13 @@ def measure(design, rows):
     started = time.perf_counter()
     posterior = rabc.fit(formula, groups | {"x": x, "y": y}, ess=400)
     whole = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
     stages = [whole, whole - sum(posterior.seconds.values()), *posterior.seconds.values()]
     ess = posterior.summary()["ess"].min()
     return [
         f"`{formula}`".replace("|", r"\|"),
         f"{len(y):,}",
         *(f"{each:.1f}" for each in stages),
-        f"{peak:.2f}",
+        f"{peak_gigabytes():.2f}",
         f"{ess:.0f}",
     ]
 
@@ -77,7 +76,8 @@ def main():
     print("|---" * 9 + "|")
     for case in [2] if args.quick else range(len(CASES)):
         command = [sys.executable, "-m", "benchmarks.scale", "--case", str(case)]
-        cells = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        settings = os.environ | {"ROBABC_CACHE": "off"}
+        cells = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=settings).stdout)
         print("| " + " | ".join(cells) + " |", flush=True)
     print("\nTargets: 300 s and 4 GB each; ten times the rows for at most twelve times the time and memory.")
 

@@ -58,7 +58,7 @@ def measure(case, **given):
 def process(case, checkout=None, **given):
     """Seconds, the ESS and gigabytes."""
     settings = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    settings |= {"PYTHONPATH": checkout} if checkout else {}
+    settings |= {"ROBABC_CACHE": "off"} | ({"PYTHONPATH": checkout} if checkout else {})
     command = [sys.executable, "-P", __file__, "--child", json.dumps({"case": case} | given)]
     started = time.perf_counter()
     output = subprocess.run(command, env=settings, stdout=subprocess.PIPE, check=True).stdout

@@ -34,6 +34,8 @@ class Parameters(ABC):
 
     # So many leading coordinates leave the summary as it is: their data are in ``log_prior``.
     unsimulated: int = 0
+    # The sizes of the covariance matrices that end a position.
+    terms: tuple[int, ...] = ()
 
     @property
     @abstractmethod

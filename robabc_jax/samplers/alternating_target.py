@@ -52,7 +52,8 @@ def _marginal(problem: Problem, robust: Target) -> Marginal:
 
 
 def independent_roots_are_hopeless(problem: Problem, robust: Target) -> bool:
-    """Whether the alternating chain is sure to be better: on the boundary, or with very few levels."""
+    """Whether a trial of them would only cost its compilation: on the boundary, or with very few levels."""
     if problem.functions.extensions.marginal is None:
-        return False
+        # Guided draws come next. They are quick at a variance of 0, but miss the thin cone of a covariance.
+        return bool(robust.on_boundary) and max(problem.parameters.terms, default=1) == 1
     return bool(robust.on_boundary or np.min(_marginal(problem, robust).levels) <= 3)

@@ -84,6 +84,14 @@ def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monke
     assert fits[0].contrast({"Type[T.T2]": 1}).summary()["ess"].item() <= tables[0]["ess"]
 
 
+def test_an_ess_that_is_named_buys_the_screenings_that_reach_it(spoiled, monkeypatch):
+    monkeypatch.setattr(SweptScreen, "affordable", 1000)
+    model = rabc.from_formula(ERGO, spoiled)
+    default, named = rabc.sample(model), rabc.sample(model, ess=4000)
+    assert default.settings["ess"] == 4000 and default.diagnostics["screenings"] <= 1000
+    assert default.summary()["ess"].min() < 4000 <= named.summary()["ess"].min()
+
+
 def test_a_pooled_posterior_is_saved_and_resumed_whole(spoiled, tmp_path, monkeypatch):
     model, record = rabc.from_formula(ERGO, spoiled), Driver._record
     whole = rabc.sample(model)

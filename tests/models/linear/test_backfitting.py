@@ -7,11 +7,14 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.core.summary import AutodiffSummary
+from robabc_jax.fitting.choice import serving
+from robabc_jax.fitting.continuing import as_stored
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.linear import structure
+from robabc_jax.models.linear import iterative, structure
 from robabc_jax.models.linear.backfitting import BackfitData, BackfitSummary
 from robabc_jax.models.linear.henderson import Henderson, Sparsity
 from robabc_jax.models.padding import UNPADDED
+from robabc_jax.samplers.methods import Request
 from tests.oracles import covariance_slopes
 from tests.support import CLASSICAL, assert_same_posterior
 
@@ -40,7 +43,8 @@ def backfitted(formula, data, **options):
 
 
 @pytest.mark.parametrize("sds", [(1.4, 0.8, 0.3, 0.6), (10, 5, 1, 3), (0.2, 0.2, 0.1, 0.1)])
-def test_conjugate_gradients_solve_hendersons_equations_and_nearly_give_the_shares(sds):
+def test_conjugate_gradients_solve_hendersons_equations_and_nearly_give_the_shares(sds, monkeypatch):
+    monkeypatch.setattr(iterative, "_TOLERANCE", 1e-12)
     design = build_design(SLOPES, schools())
     effects = structure.gather_effects(design.random)
     factors, weights, found = [own.factor(UNPADDED) for own in effects], np.linspace(0.3, 1, 600), []
@@ -50,9 +54,11 @@ def test_conjugate_gradients_solve_hendersons_equations_and_nearly_give_the_shar
         (coefficients, modes), shares = system.solve(design.response), system.shares()
         slots = np.concatenate([each.ravel() for each in sparsity.slots])
         found.append((np.append(coefficients, modes[slots]), np.append(shares.rows, shares.effects[slots])))
-    np.testing.assert_allclose(found[1][0], found[0][0], atol=0.01)  # The effects have prior sd 1.
-    assert np.abs(found[1][1] - found[0][1]).mean() < 0.1
-    assert found[1][1][:600].sum() == pytest.approx(found[0][1][:600].sum(), rel=0.06)
+    np.testing.assert_allclose(found[1][0], found[0][0], atol=1e-7)
+    # Shares scale the scores from which σ² is estimated. So their sum may be off by its standard error.
+    freedom = found[0][1][:600].sum()
+    assert found[1][1][:600].sum() == pytest.approx(freedom, rel=(2 / freedom) ** 0.5)
+    assert np.abs(found[1][1] - found[0][1]).mean() < 0.1  # This moves a clipping point by about 5 %.
 
 
 def test_the_simulator_and_the_jacobian_match_dense_matrices_and_plain_autodiff():
@@ -107,15 +113,41 @@ def test_its_classical_posterior_is_that_of_the_marginal_likelihood():
     assert_same_posterior(*(rabc.sample(each, method="classical", ess=400).draws for each in models))
 
 
-def test_a_variance_of_zero_goes_to_guided_draws_of_the_ordinary_posterior():
-    data = schools().assign(day=np.arange(600) % 40)
-    data["y"] -= 0.3 * (data.groupby("day")["y"].transform("mean") - data["y"].mean())
+def without_a_day_effect():
+    data = schools().assign(day=np.arange(600) % 40, rare=np.arange(600) < 3)
+    return data.assign(y=data["y"] - 0.3 * (data.groupby("day")["y"].transform("mean") - data["y"].mean()))
+
+
+def test_a_variance_of_zero_gives_the_ordinary_posterior_by_guided_draws():
     formula, options = "y ~ x + (1 | pupil) + (1 | teacher) + (1 | day)", CLASSICAL | PRIORS
-    model = backfitted(formula, data, **options)
-    guided, nuts = (rabc.sample(model, method=method, ess=300) for method in ("auto", "classical"))
-    assert guided.estimate.on_boundary and guided.method == "adjusted"
-    assert guided.warnings == guided.estimate.warnings
-    assert_same_posterior(guided.draws, nuts.draws)
+    model = backfitted(formula, without_a_day_effect(), **options)
+    robust, nuts = (rabc.sample(model, method=each, ess=300) for each in ("auto", "classical"))
+    assert robust.estimate.on_boundary and robust.method == "adjusted"
+    assert robust.warnings == robust.estimate.warnings
+    assert_same_posterior(robust.draws, nuts.draws)
+
+
+def test_a_slope_that_does_not_vary_has_the_posterior_of_nuts():
+    model = backfitted(SLOPES, schools(), **CLASSICAL | PRIORS)
+    robust, nuts = (rabc.sample(model, method=each, ess=300) for each in ("auto", "classical"))
+    assert robust.method == "exact" and robust.iterations < 40 * 300
+    assert_same_posterior(robust.draws, nuts.draws)
+
+
+def test_a_small_cell_has_the_posterior_that_the_papers_equations_give_it():
+    """Its coefficient rests on three rows. The centres differ, as two estimates do."""
+    formula, options = "y ~ x + rare + (1 | pupil) + (1 | teacher)", PRIORS | {"guard": False}
+    data = without_a_day_effect()
+    models = backfitted(formula, data, **options), rabc.from_formula(formula, data, **options)
+    draws = [rabc.sample(each, ess=1000).draws["rare[T.True]"] for each in models]
+    assert_same_posterior(*({"rare": each - np.median(each)} for each in draws))
+
+
+def test_the_papers_equations_stay_where_they_are_asked_for_and_for_stored_chains(monkeypatch):
+    monkeypatch.setattr(structure, "_WORTH_AVOIDING", 50)
+    default, paper = (rabc.from_formula(SCHOOLS, schools(150), guard=each) for each in (True, False))
+    models = default, serving(default, Request(ess=50_000)), as_stored(default, {}), paper
+    assert [isinstance(each.problem.data, BackfitData) for each in models] == [True, True, False, False]
 
 
 def test_gross_errors_hardly_move_the_estimate_and_are_named():

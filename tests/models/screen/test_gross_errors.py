@@ -144,6 +144,14 @@ def test_wrong_covariates_are_found_although_they_mask_each_other(far):
     assert found.se[1] == pytest.approx(line.stderr, rel=0.2)
 
 
+def test_a_far_row_that_is_alone_in_its_group_is_not_blamed_for_the_groups_effect():
+    rng, group = np.random.default_rng(0), np.append(np.arange(300) // 3, 100)
+    x, effects = np.append(rng.normal(size=300), 5), np.append(rng.normal(size=100), 1.5)
+    y = x + 10 * effects[group] + rng.normal(size=301)
+    guarded = rabc.from_formula("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}).reporter.guarded
+    assert guarded.row_probabilities[-1] < 0.5
+
+
 def test_a_fifth_of_the_rows_on_one_side_do_not_mask_each_other():
     rng, group = np.random.default_rng(1), np.arange(300) // 3
     bad = rng.random(300) < 0.2
