@@ -134,7 +134,7 @@ _SLOW = (
     "test_the_simulator_and_the_jacobian_match_dense_matrices_and_plain",
     "beyond_the_limits_is_refused[1700000",
     "test_a_variance_of_zero_gives_the_ordinary_posterior",
-    "test_a_slope_that_does_not_vary_has_the_posterior_of_nuts",
+    "test_a_slope_that_does_not_vary_has_nearly_the_posterior_of_nuts",
     "test_a_small_cell_has_the_posterior_that_the_papers_equations",
     "test_calibration_fails_without_the_jacobian",
     "test_a_run_that_was_handed_over_resumes",

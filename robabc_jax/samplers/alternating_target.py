@@ -54,6 +54,6 @@ def _marginal(problem: Problem, robust: Target) -> Marginal:
 def independent_roots_are_hopeless(problem: Problem, robust: Target) -> bool:
     """Whether a trial of them would only cost its compilation: on the boundary, or with very few levels."""
     if problem.functions.extensions.marginal is None:
-        # Guided draws come next. They are quick at a variance of 0, but miss the thin cone of a covariance.
+        # Guided draws come next. At a variance of 0 they are far quicker than roots; in a matrix, not.
         return bool(robust.on_boundary) and max(problem.parameters.terms, default=1) == 1
     return bool(robust.on_boundary or np.min(_marginal(problem, robust).levels) <= 3)

@@ -28,7 +28,7 @@ _TRIAL_DRAWS = 8
 # That chain holds θ while it changes the screening, so it is slow where screenings differ much.
 _POOLED_TRIAL_DRAWS = 30
 # Where solves are costly, so is every other way. Roots then get a longer trial, and more for each draw.
-_PATIENT_TRIAL, _PATIENT_DRAWS = 256, 40
+_PATIENT_TRIAL, _PATIENT_DRAWS = 256, 20
 # Tails of the weights: with no variance, and with too slow a convergence (Vehtari and others, 2024).
 _HEAVY_TAIL, _USELESS_TAIL = 0.5, 0.7
 # ESS × rows × parameters that take well under a second, against several for XLA to optimise the sampler.

@@ -17,6 +17,7 @@ from jax import Array, lax
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.noise import standard_normals
 from robabc_jax.core.parameters import Parameters
+from robabc_jax.core.trees import take
 from robabc_jax.samplers.kernel import (
     Info,
     Kept,
@@ -35,9 +36,12 @@ _FREEDOM, _VARIANCE_FREEDOM = 8, 3
 _NO_WEIGHT = -1e30
 # Later steps are shorter. They average η's roughness, and settle where the true slope is steeper.
 _SLOWING = 0.3
-# What is tried in turn: so many steps towards the root, and so many proposals about it.
-_STAGES = ((2, 4), (4, 12))
-_BANDWIDTH = 0.3
+# What is tried in turn: so many steps towards the root, so many proposals about it, and the bandwidth.
+_STAGES = ((2, 4, 0.3), (4, 12, 0.3))
+# A costly model ends with a wider kernel, and never gives up: Algorithm 1 would be slower still.
+_COSTLY_STAGES = ((2, 4, 0.3), (4, 12, 1.0))
+# Its proposals are each sifted from so many, by the prior and by a kernel of so many times the bandwidth.
+_CANDIDATES, _GUESSED_WIDTH = 32, 2.0
 # Kish's ESS as a share of the draws: enough to stay at a stage, and to go on at all.
 _GOOD_SHARE, _LEAST_SHARE = 0.15, 0.1
 _TRIAL_DRAWS = 512
@@ -64,6 +68,8 @@ class State(NamedTuple):
 class Guided(Kernel):
     """A draw is the position, then η."""
 
+    costly: bool = False  # a simulation takes far longer than the prior
+
     def init(self, target: Target, lanes: int) -> State:
         zeros = tiled(np.zeros(target.position.shape, target.position.dtype), lanes)
         return State(tiled(target.position, lanes), zeros, zeros, zeros[0] + _NO_WEIGHT)  # type: ignore[arg-type]
@@ -83,19 +89,15 @@ class Guided(Kernel):
             # Steps and proposals share one loop, so the simulator is compiled once.
             def iterate(i: Array, carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
                 (root, kept, failed), proposing = carry, i >= tuning.steps
-                direction, log_proposal, log_u = _student(
-                    jax.random.fold_in(moving, i), parameters, lanes, root.dtype
+                position, move, log_factor, log_u = (_sifted if self.costly else _proposed)(
+                    jax.random.fold_in(moving, i), parameters, root, spread, tuning, proposing
                 )
-                move = tuning.scales[:, None] * direction * proposing
-                nearest = parameters.unfold(parameters.inside(parameters.fold(root)[0]))
-                position, log_jacobian = parameters.fold(nearest + spread @ move)
                 inside = parameters.inside(position)
                 eta = target.eta(summary.value(inside, noise), goal)
 
-                log_prior = parameters.log_prior(position) + log_jacobian
-                log_weight = log_prior - (eta**2).sum(0) / (2 * tuning.bandwidth) - log_proposal
+                log_weight = log_factor - (eta**2).sum(0) / (2 * tuning.bandwidth)
                 usable = proposing & jnp.isfinite(log_weight)
-                failed |= proposing & ~usable & jnp.isfinite(log_prior)
+                failed |= proposing & ~usable & jnp.isfinite(log_factor)
                 total = jnp.where(usable, jnp.logaddexp(kept.log_weight, log_weight), kept.log_weight)
                 chosen = usable & (log_u < log_weight - total)
                 kept = jax.tree.map(partial(jnp.where, chosen), State(position, eta, move, total), kept)
@@ -132,6 +134,40 @@ class Guided(Kernel):
         return Kept(kept, 1 / (1 / weighted_ess(log_weights) + lost**2), log_weights)
 
 
+class _Proposal(NamedTuple):
+    position: Array
+    move: Array
+    log_factor: Array  # its weight, apart from the kernel
+    log_u: Array
+
+
+def _proposed(
+    key: Array, parameters: Parameters, root: Array, spread: Array, tuning: Tuning, proposing: Array
+) -> _Proposal:
+    """About the ``root``, brought into the support. Unless ``proposing``, that point itself."""
+    direction, log_proposal, log_u = _student(key, parameters, root.shape[1], root.dtype)
+    move = tuning.scales[:, None] * direction * proposing
+    nearest = parameters.unfold(parameters.inside(parameters.fold(root)[0]))
+    position, log_jacobian = parameters.fold(nearest + spread @ move)
+    return _Proposal(position, move, parameters.log_prior(position) + log_jacobian - log_proposal, log_u)
+
+
+def _sifted(
+    key: Array, parameters: Parameters, root: Array, spread: Array, tuning: Tuning, proposing: Array
+) -> _Proposal:
+    """One of many candidates, by a guess of their weights. Few land in the thin cone of a singular matrix."""
+    lanes, nearest = root.shape[1], jax.vmap(parameters.nearest, 1, 1)(parameters.fold(root)[0])
+    centre = parameters.unfold(parameters.inside(nearest))
+    drawn = _proposed(key, parameters, jnp.tile(centre, _CANDIDATES + 1), spread, tuning, proposing)
+    many = take(drawn, (..., slice(lanes, None)))
+    eta = jnp.tile(jnp.linalg.inv(spread) @ (centre - root), _CANDIDATES) + many.move
+    log_kernel = -(eta**2).sum(0) / (2 * _GUESSED_WIDTH * tuning.bandwidth)
+    guesses = (many.log_factor + log_kernel).reshape(_CANDIDATES, lanes)
+    chosen = (guesses - jnp.log(-many.log_u).reshape(guesses.shape)).argmax(0) * lanes + jnp.arange(lanes)
+    log_factor = jax.nn.logsumexp(guesses, 0) - log_kernel[chosen]
+    return _Proposal(many.position[:, chosen], many.move[:, chosen], log_factor, drawn.log_u[:lanes])
+
+
 def _student(key: Array, parameters: Parameters, lanes: int, dtype: Any) -> tuple[Array, Array, Array]:
     """A draw ``(d, lanes)`` of the standard proposal, its log density, and the log of a uniform."""
     first, others = parameters.blocks[0], parameters.size - parameters.blocks[0]
@@ -154,14 +190,16 @@ class GuidedWarmup(Warmup):
     first_block: int  # the parameters after it are variances
     chains: int
     markov: bool = False
+    costly: bool = False
 
     def _stage(self, stage: int, scales: np.ndarray) -> Round:
-        steps, proposals = _STAGES[stage]
-        draws = -(-_TRIAL_DRAWS // self.chains)
-        return Round(Tuning(_BANDWIDTH, float(steps), float(proposals), scales, 1.0), draws, 1)
+        """``scales`` are in units of the kernel's sd."""
+        steps, proposals, bandwidth = (_COSTLY_STAGES if self.costly else _STAGES)[stage]
+        tuning = Tuning(bandwidth, float(steps), float(proposals), scales * bandwidth**0.5, 1.0)
+        return Round(tuning, -(-_TRIAL_DRAWS // self.chains), 1)
 
     def first(self) -> Round:
-        return self._stage(0, np.full(self.size, 1.15 * _BANDWIDTH**0.5))
+        return self._stage(0, np.full(self.size, 1.15))
 
     def following(self, finished: int, last: Round, acceptance: float, draws: np.ndarray) -> Round | None:
         if not last.tuning.weighted:
@@ -178,10 +216,11 @@ class GuidedWarmup(Warmup):
         variances = np.arange(self.size) >= self.first_block
         scales = np.maximum(scales, variances * last.tuning.scales)
         stage, more = divmod(finished, _ROUNDS_A_STAGE)
-        if share >= (2 if more else 1) * _GOOD_SHARE or (stage == len(_STAGES) and share >= _LEAST_SHARE):
+        least = 0 if self.costly else _LEAST_SHARE
+        if share >= (2 if more else 1) * _GOOD_SHARE or (stage == len(_STAGES) and share >= least):
             tuning = last.tuning._replace(scales=scales, weighted=float(not self.markov))
             return Round(tuning, _BURN_IN * self.markov, 1)
         if stage == len(_STAGES):
             return None
         scales *= np.where(variances & (share < _GOOD_SHARE), _WIDENING, 1)
-        return self._stage(stage, scales)
+        return self._stage(stage, scales / last.tuning.bandwidth**0.5)

@@ -27,11 +27,8 @@ class GuidedSampler(Sampler):
     def planned(cls, plan: Plan) -> Sampler:
         chain, request, parameters = AdjustedSampler.planned(plan), plan.request, plan.problem.parameters
         # The roots of a smooth model are the exact sampler's, and a separated direction has none.
-        if (
-            (plan.smooth and not plan.problem.functions.extensions.costly)
-            or request.bandwidth
-            or request.acceptance
-        ):
+        costly = plan.problem.functions.extensions.costly
+        if (plan.smooth and not costly) or request.bandwidth or request.acceptance:
             return chain
         free = (
             request.method == "auto" and not plan.markov and not ScreenedSampler.refusal(plan.problem, False)
@@ -46,7 +43,9 @@ class GuidedSampler(Sampler):
             shape = replace(
                 shape, width=power_of_two(room) if room >= _FEWEST_LANES else plan.room.least_width
             )
-        warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov)
+        warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov, costly)
+        if costly:
+            return cls(plan.name, Driver(Guided(costly), warmup, shape, ess))
         return cls(plan.name, Driver(Guided(), warmup, shape, ess, _TRIAL_DRAWS), fallback)
 
     @property

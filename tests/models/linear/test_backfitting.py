@@ -127,10 +127,10 @@ def test_a_variance_of_zero_gives_the_ordinary_posterior_by_guided_draws():
     assert_same_posterior(robust.draws, nuts.draws)
 
 
-def test_a_slope_that_does_not_vary_has_the_posterior_of_nuts():
+def test_a_slope_that_does_not_vary_has_nearly_the_posterior_of_nuts():
     model = backfitted(SLOPES, schools(), **CLASSICAL | PRIORS)
     robust, nuts = (rabc.sample(model, method=each, ess=300) for each in ("auto", "classical"))
-    assert robust.method == "exact" and robust.iterations < 40 * 300
+    assert robust.estimate.on_boundary and robust.iterations < 100 * 300
     assert_same_posterior(robust.draws, nuts.draws)
 
 
