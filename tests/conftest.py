@@ -139,6 +139,17 @@ _SLOW = (
     "test_calibration_fails_without_the_jacobian",
     "test_a_run_that_was_handed_over_resumes",
     "test_the_estimate_lies_amid_the_posterior",
+    "test_adjusted_intervals_have_the_exact_width",
+    "test_the_scoring_rule_ignores_newcombs_two_errors",
+    "a_large_and_an_absurd_error[where1]",
+    "test_either_method_can_be_forced",
+    "test_a_row_set_aside_does_not_return",
+    "test_masks_several_sites_and_arguments",
+    "test_a_group_of_ones_has_the_posterior",
+    "stops_growing[Penicillin",
+    "in_any_row_order[Penicillin]",
+    "of_a_gallery_model[odeint]",
+    "the_posterior_of_quadrature[Uniform",
 )
 # These start first, so that no worker is left with one of them at the end.
 _LONG_FILES = (
