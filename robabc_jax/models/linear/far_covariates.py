@@ -18,7 +18,7 @@ _FAR, _OUTLYING = 0.4, 0.8
 _FAR_ODDS = 4.0
 # A row that is predicted so vaguely, yet well, is no outlier. A chain would seldom take it back.
 _EXTRAPOLATED, _AGREES = 1.5, 2.5
-_RESOLVED = 1e-9  # A smaller leverage is rounding error, and belongs to an absurd covariate.
+_RESOLVED = 1e-12  # A smaller leverage is rounding error, and belongs to an absurd covariate.
 _SURE, _LEVERAGE_RATIO = 0.9, 2.0
 
 
