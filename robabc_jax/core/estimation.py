@@ -212,7 +212,7 @@ def solve(
     lightly: bool = False,
     meanwhile: Meanwhile | None = None,
 ) -> Target:
-    """``solve_from`` the model's start, else from a rescued one."""
+    """``solve_from`` the model's start, else from where that stopped, else from a rescued start."""
 
     def again(needed: Any) -> Target:
         from robabc_jax.core.rescue import rescue  # Optax is imported only when it is needed.
@@ -221,6 +221,9 @@ def solve(
 
     target = solve_from(problem, problem.start, key_data, simulations, lightly=lightly, meanwhile=meanwhile)
     if not is_traced(target):
+        if problem.functions.extensions.weighting is not None and not (target.converged or target.flat):
+            # Implicit steps end by creeping along a mean that few levels determine, where Newton's are quick.
+            target = solve_from(problem, np.asarray(target.position), key_data, simulations, lightly=lightly)
         return target if target.converged and not target.flat else again(np.True_)
     if problem.functions.extensions.standardised or problem.remainder is not None:
         # Its start is robust already, and under a trace every fit would pay to compile the rescue.

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
+from robabc_jax.core import rescue
 from robabc_jax.fitting import single
 from robabc_jax.samplers import alternating_sampler, exact_sampler
 from robabc_jax.samplers.driver import Driver
@@ -110,6 +111,13 @@ def test_a_factor_of_two_levels_has_the_posterior_of_its_analysis_of_variance():
         own = mass.sum(tuple(set(range(4)) - {axis})) / mass.sum()
         for level in LEVELS.values():
             assert_quantile(draws, np.exp(grid_quantile(np.log(grids[axis]), own, level)), level, name=name)
+
+
+def test_a_root_is_found_where_one_variance_is_thousands_of_times_the_rest(monkeypatch):
+    monkeypatch.delattr(rescue, "rescue")
+    found = rabc.estimate(rabc.from_formula(GAUGE, CASES / "gauge.csv"))
+    means = pd.read_csv(CASES / "gauge.csv").groupby("sample")["y"].mean()
+    assert found.converged and means.median() < found.theta[0] < means.mean()
 
 
 @pytest.mark.parametrize(("file", "formula"), [("gauge", GAUGE), ("singular_block", "y ~ b + (b | site)")])
