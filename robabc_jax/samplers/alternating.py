@@ -31,6 +31,9 @@ _DEGREES_OF_FREEDOM = 4
 # r is 0 where a mean square is over so many times that at θ̃. A factor with two levels has roots far beyond,
 # on which solves fail; θ itself can go anywhere.
 _FURTHEST_ROOT = 100.0
+# A prior that pulls by so many standard errors favours rare samples, in which a chain of fresh noise sticks.
+# Half of the steps are then short ones.
+_FIRM_PULL, _SHORT_RHO = 2.0, 0.9
 
 
 class Tuning(NamedTuple):
@@ -167,6 +170,7 @@ class Alternating(Kernel):
     def build(self, target: AlternatingTarget) -> Step:
         robust, marginal, size = target.robust, target.marginal.prepared(), len(target.shift)
         typical, move = marginal.of_typical_sample(), _mover(target, marginal)
+        pulled = ((target.shift * robust.errors[:size]) ** 2).sum() > _FIRM_PULL**2
 
         def wanted(positions: Array) -> Array:
             return target.strata.reach(positions[size:]) < _FURTHEST_ROOT
@@ -174,7 +178,8 @@ class Alternating(Kernel):
         def step(key: Array, state: State, tuning: Tuning) -> tuple[State, Info]:
             (count, lanes), (key, moving) = state.normals.shape, jax.random.split(key)
             fresh = standard_normals(key, (count + robust.picks + 3, lanes), state.normals.dtype)
-            normals = renewed(robust, state.normals, fresh, state.log_weight, tuning.rho)
+            rho = jnp.where(pulled & (fresh[-1] > 0), jnp.maximum(tuning.rho, _SHORT_RHO), tuning.rho)
+            normals = renewed(robust, state.normals, fresh, state.log_weight, rho)
             noise, root, log_jacobian = propose(robust, normals, None, wanted)
             searching = tuning.typical == 0
             reference = jax.tree.map(lambda leaf: jnp.repeat(leaf, lanes, -1), typical)

@@ -130,7 +130,7 @@ def test_small_hard_models_take_few_solves(file, formula):
 def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypatch):
     data = rabc.dataset("ergoStool")
     model = rabc.from_formula(ERGO, data, prior_fixed=firm(rabc.from_formula(ERGO, data)))
-    whole, record = rabc.sample(model, ess=1000), Driver._record
+    whole, record = rabc.sample(model), Driver._record
 
     def interrupted(self, fit, *rest):
         if self.hurry is None and fit.kept:
@@ -139,9 +139,9 @@ def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypa
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Driver, "_record", interrupted)
-        rabc.sample(model, ess=1000, checkpoint=tmp_path / "chains")
-    resumed = rabc.sample(model, ess=1000, checkpoint=tmp_path / "chains")
-    assert (resumed.warnings, resumed.iterations) == (whole.warnings, whole.iterations)
+        rabc.sample(model, checkpoint=tmp_path / "chains")
+    resumed = rabc.sample(model, checkpoint=tmp_path / "chains")
+    assert (resumed.warnings, resumed.iterations) == ((), whole.iterations)
     np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
 
 
