@@ -1,8 +1,10 @@
 """Reference values and Monte Carlo tolerances that many tests share."""
 
 import json
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -68,6 +70,22 @@ def assert_matches_reference(posterior, case):
             assert_quantile(
                 posterior.draws[name], quantiles[key], level, level * (1 - level) / case["ess"], name
             )
+
+
+@contextmanager
+def compilations():
+    """Those that begin in the block, by their lowering. XLA may still be at work on an earlier one."""
+    begun = []
+
+    def listen(event, *_, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            begun.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield begun
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_same_posterior(first, second):

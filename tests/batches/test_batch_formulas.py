@@ -13,7 +13,7 @@ from robabc_jax.formula.designs import build_design
 from robabc_jax.models.padding import for_a_batch
 from robabc_jax.tables.table import as_table
 from tests.batch_inputs import lines
-from tests.support import ERGO, ESTIMATES, PAPER_PRIORS, POSTERIORS, assert_matches_reference
+from tests.support import ERGO, ESTIMATES, PAPER_PRIORS, POSTERIORS, assert_matches_reference, compilations
 
 
 @pytest.fixture(scope="module")
@@ -37,20 +37,12 @@ def test_other_sizes_missing_rows_and_counts_of_fits_compile_nothing(subsets):
     wide = subsets.query("part == 'all'").reindex(range(64))
     for gap in range(4):
         wide[f"e{gap}"] = wide["effort"].where(wide.index % 36 >= gap)
-    compiled = []
-
-    def listen(event, *_, **__):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         rabc.batch(ERGO, subsets, by="part", **PAPER_PRIORS)
         result = rabc.batch(ERGO, wide, responses="e?", **PAPER_PRIORS)
         assert not compiled
         jax.jit(lambda x: x + 1)(1)
         assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert [result[label].n_obs for label in result] == [36, 35, 34, 33]
 
 

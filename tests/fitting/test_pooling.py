@@ -1,6 +1,5 @@
 """Pooled screenings against the posterior of the remaining rows, and their diagnostics against repetition."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -13,7 +12,7 @@ from robabc_jax.models.screen.chains import SweptScreen
 from robabc_jax.samplers import exact_sampler
 from robabc_jax.samplers.driver import Driver
 from tests.oracles import RandomInterceptPosterior, grid_quantile
-from tests.support import ERGO, LEVELS, PAPER_PRIORS, assert_quantile
+from tests.support import ERGO, LEVELS, PAPER_PRIORS, assert_quantile, compilations
 
 WRONG = [1, 6, 11, 12, 17, 22, 27, 32]
 UNCLIPPED = {"c1": 1e3, "c2": 1e3}
@@ -114,20 +113,13 @@ def test_a_pooled_posterior_is_saved_and_resumed_whole(spoiled, tmp_path, monkey
 
 
 def test_outliers_compile_nothing_that_clean_data_have_not():
-    data, compiled = rabc.dataset("ergoStool"), []
+    data = rabc.dataset("ergoStool")
     rabc.fit(ERGO, data)
     data.loc[5, "effort"] = 140
-
-    def listen(event, duration, **details):
-        compiled.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         posterior = rabc.fit(ERGO, data)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert posterior.diagnostics["screenings"] > 1 and posterior.summary()["ess"].min() >= 4000
-    assert not [event for event in compiled if "backend_compile" in event or "mlir" in event]
+    assert not compiled
     predicted = posterior.predict().loc[5]
     assert predicted["upper"] < 20
 

@@ -1,6 +1,5 @@
 """Posteriors against reference quantiles, quadrature, asymptotics and each other."""
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -18,6 +17,7 @@ from tests.support import (
     assert_matches_reference,
     assert_quantile,
     assert_same_posterior,
+    compilations,
     data_of,
 )
 
@@ -152,15 +152,8 @@ def test_a_correlation_of_one_gives_a_posterior_and_a_note():
 
 
 def test_a_second_fit_of_the_same_shape_compiles_nothing():
-    data, compiled = rabc.dataset("ergoStool"), []
+    data = rabc.dataset("ergoStool")
     rabc.fit(ERGO, data)
-
-    def listen(event, duration, **details):
-        compiled.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         rabc.fit(ERGO, data.assign(effort=np.log(data["effort"])), c1=2.0, seed=5, **PAPER_PRIORS)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in compiled if "backend_compile" in event or "mlir" in event]
+    assert not compiled

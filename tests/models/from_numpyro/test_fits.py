@@ -13,7 +13,7 @@ from robabc_jax.core.psi import huber, huber_second_moment
 from robabc_jax.core.summary import summary_at
 from tests import numpyro_models as models
 from tests.numpyro_models import CASES, assert_close_to, nuts, run, scalars
-from tests.support import assert_same_posterior
+from tests.support import assert_same_posterior, compilations
 
 ESS = 1000
 
@@ -92,16 +92,8 @@ def test_the_determinant_uses_the_derivative_of_the_corrected_equations():
 
 def test_new_data_of_the_same_shape_compile_nothing():
     robust(models.linear, *CASES["linear"].data(1))
-    compiled = []
-
-    def listen(event, *_, **__):
-        compiled.extend([event] if "backend_compile" in event else [])
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    try:
+    with compilations() as compiled:
         robust(models.linear, *CASES["linear"].data(2, outliers=True), clip=2.0)
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(listen)
     assert not compiled
 
 
