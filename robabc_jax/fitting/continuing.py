@@ -51,7 +51,8 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
         if not standardised and (given is None or given.decides_estimate) and moved > limit:
             raise OtherCodeError
     first = fit.sampler
-    fit.sampler = first.with_kernel(chains.get("kernel", first.unnamed_kernel)) or first
+    if first.fallback is not None and chains.get("kernel", first.unnamed_kernel) == first.fallback.kernel:
+        fit.sampler = first.fallback
     # Chains that began on another kind of device keep their blocks.
     blocks, *_, lanes = chains["progress"]["states"][0].shape
     shape = replace(fit.sampler.driver.shape, blocks=blocks, lanes=lanes)

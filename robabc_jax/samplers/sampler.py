@@ -77,10 +77,6 @@ class Sampler(ABC):
         """That of chains which were stored before kernels had names."""
         return self.kernel
 
-    def with_kernel(self, name: str) -> "Sampler | None":
-        """The last of this one and its fallbacks that has it."""
-        return (self.fallback and self.fallback.with_kernel(name)) or (self if self.kernel == name else None)
-
     def target(self, problem: Problem, solved: Target) -> Any:
         """As the kernel takes it."""
         return solved

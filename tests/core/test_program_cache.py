@@ -63,7 +63,7 @@ def obtained(function=linalg.column_sums, expected=6):
         options = {"xla_disable_hlo_passes": uuid.uuid4().hex}
         compile_once = jax.stages.Lowered.compile
         patch.setattr(jax.stages.Lowered, "compile", lambda lowered: compile_once(lowered, options))
-        assert jitted(function)(np.full((2, 1), 3.0)).ravel()[0] == pytest.approx(expected)
+        assert jitted(function)(np.full((2, 1), 3.0)).ravel()[0] == expected
     return any(found)
 
 
@@ -102,7 +102,7 @@ def test_a_process_that_dies_while_it_writes_leaves_no_entry_and_its_file_goes_l
     assert left.suffix == ".tmp"
     assert not obtained() and left.exists()  # It could be another process's, at work.
     os.utime(left, (0, 0))
-    assert not obtained(linalg.inverse_root, 3**-0.5) and not left.exists()
+    assert not obtained(linalg.inverse_root, pytest.approx(3**-0.5)) and not left.exists()
 
 
 def test_an_entry_that_is_whole_but_will_not_load_is_rebuilt(folder):
