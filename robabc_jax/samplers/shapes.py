@@ -8,6 +8,8 @@ ESS_A_CHAIN = 100
 # On a CPU, the numbers that one block simulates at once should stay in the L2 cache with their temporaries.
 _BLOCK_NUMBERS, _MOST_LANES, _MOST_BLOCKS, _MOST_AHEAD = 2**15, 512, 16, 128
 _STEPS_A_STRETCH = 16
+# Where a model's matrices dwarf a sample, so many independent draws share one pass over them.
+_SHARING_DRAWS = 32
 # An accelerator takes many blocks at once. These are the numbers in one, in a step that fills the device,
 # and between two checkpoints.
 _WIDE_BLOCK, _WIDE_STEP, _WIDE_ROUND = 2**20, 2**22, 2**28
@@ -49,14 +51,17 @@ class Room:
     def _for_a_cpu(self, ess: int, chains: int | None, acceptance: float) -> Shape:
         room = power_of_two(min(_MOST_LANES, _BLOCK_NUMBERS / self.numbers))
         fewest_blocks, fewest_chains = 1 + self.alone, 4
+        width = 1
         if room < 8:  # A few lanes vectorise worse than one long axis of rows.
             room, fewest_chains = self.fewest_lanes, max(4, fewest_blocks * self.fewest_lanes)
+            width = _SHARING_DRAWS if room > 1 and self.alone else 1
         room = max(room, self.least_width)
         chains = chains or min(max(fewest_chains, power_of_two(ess / ESS_A_CHAIN)), _MOST_BLOCKS * room)
         blocks = min(chains, _MOST_BLOCKS, max(fewest_blocks, math.ceil(chains / room)))
         lanes = math.ceil(chains / blocks)
         # Looking ahead wastes about ahead × acceptance / 2 of the proposals, and gains little beyond 128.
-        return Shape(blocks, lanes, power_of_two(min(room / lanes, 0.4 / acceptance, _MOST_AHEAD)), room)
+        ahead = power_of_two(min(room / lanes, 0.4 / acceptance, _MOST_AHEAD))
+        return Shape(blocks, lanes, ahead, max(room, width))
 
     def _for_an_accelerator(self, ess: int, chains: int | None, acceptance: float) -> Shape:
         room = power_of_two(min(_WIDE_LANES if self.alone else _WIDE_BATCH_LANES, _WIDE_BLOCK / self.numbers))

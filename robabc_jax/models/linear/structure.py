@@ -128,16 +128,16 @@ def _components(indices: Sequence[Any], levels: Sequence[int]) -> list[np.ndarra
 
 
 def component_sizes(factors: Sequence[Factor], labels: Sequence[np.ndarray]) -> np.ndarray:
-    return np.bincount(_component_of_each_coefficient(factors, labels))
+    return np.bincount(_of_each_coefficient(labels, [f.basis for f in factors]))
 
 
-def _component_of_each_coefficient(factors: Sequence[Factor], labels: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.repeat(own, f.basis.shape[1]) for f, own in zip(factors, labels, strict=True)])
+def _of_each_coefficient(labels: Sequence[np.ndarray], columns: Sequence[Any]) -> np.ndarray:
+    return np.concatenate([own.repeat(each.shape[1]) for own, each in zip(labels, columns, strict=True)])
 
 
 def arrange(factors: Sequence[Factor], labels: Sequence[np.ndarray], pad: Padding) -> Layout:
     """Pack components into blocks as wide as the largest, so that small ones waste no room."""
-    component = _component_of_each_coefficient(factors, labels)
+    component = _of_each_coefficient(labels, [f.basis for f in factors])
     sizes = np.bincount(component)
     width = pad.levels(int(sizes.max()))
     firsts, end = np.zeros(len(sizes), int), 0
@@ -171,9 +171,7 @@ def needs_sparse(effects: Sequence[Effects], sooner: bool = False) -> bool:
     if len(effects) < 2:
         return False
     labels = _components([own.index for own in effects], [len(own.levels) for own in effects])
-    sizes = np.bincount(
-        np.concatenate([a.repeat(len(b.names)) for a, b in zip(labels, effects, strict=True)])
-    )
+    sizes = np.bincount(_of_each_coefficient(labels, [own.columns for own in effects]))
     parameters = 1 + sum(len(own.parameters) for own in effects)
     linked, entries = int(sizes.max()), int(sizes.sum()) * int(sizes.max())
     rows, columns = len(effects[0].index), sum(len(own.names) for own in effects)
