@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import robabc_jax as rabc
+from benchmarks.memory import peak_gigabytes
 from benchmarks.peers import smallest_ess, timed
 from robabc_jax.formula.designs import build_design
 
@@ -68,9 +69,9 @@ def large():
         path = Path(folder) / "synthetic.csv"
         np.savetxt(path, np.column_stack([y, x, group]), "%g", ",", header="y,x,g", comments="")
         seconds, fit = _command(path, "y ~ x + (1 | g)", "binomial", "--ess", "400")
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_gigabytes(resource.RUSAGE_CHILDREN)
     ess = min(each["ess"] for each in fit["parameters"])
-    print(f"100,000 binary rows: ESS {ess:.0f} by {fit['method']} in {seconds:.0f} s and {peak / 1e9:.1f} GB")
+    print(f"100,000 binary rows: ESS {ess:.0f} by {fit['method']} in {seconds:.0f} s and {peak:.1f} GB")
 
 
 def error():

@@ -1,10 +1,8 @@
-"""What a benchmark's own process has held."""
+"""The most that a benchmark's process has held, or the largest of its children."""
 
 import resource
 import sys
 
 
-def peak_gigabytes():
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+def peak_gigabytes(who=resource.RUSAGE_SELF):
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
