@@ -29,7 +29,10 @@ def operand_shapes(equation: JaxprEqn) -> tuple[jax.ShapeDtypeStruct, ...]:
 
 
 def as_equation(function: Callable[..., Any], shapes: Sequence[Any]) -> JaxprEqn:
-    (equation,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    # JAX notes while it traces whether a program holds operations that it must expand, such as
+    # ``searchsorted`` in 0.12. It would miss those that are put in later, so they are expanded here.
+    expanded = jax.jit(function).trace(*shapes).lojax.jaxpr
+    (equation,) = jax.make_jaxpr(jax.jit(jaxpr_as_fun(expanded)))(*shapes).eqns
     return equation
 
 
