@@ -53,6 +53,15 @@ def apply(a: Array, v: Array) -> Array:
     return multiply(a, v[:, :, None])[:, :, 0]
 
 
+def flat_outer(v: Array) -> Array:
+    """The entries of vvᵀ, ``(blocks, m², lanes)``, for ``v`` ``(blocks, m, lanes)``."""
+    # The gradient of a broadcast is a sum, which a CPU takes slowly.
+    if 1 < v.shape[1] <= _UNROLLED:
+        entries = jnp.unstack(v, axis=1)
+        return jnp.stack([a * b for a in entries for b in entries], 1)
+    return (v[:, :, None] * v[:, None]).reshape(len(v), -1, v.shape[2])
+
+
 def cholesky(a: Array) -> Array:
     """Lower factors of ``(blocks, m, m, lanes)``; NaN where a matrix is not positive definite."""
     size = a.shape[1]

@@ -39,6 +39,12 @@ def test_solve_with_determinant_matches_lapack(size):
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(a)[1])
 
 
+@pytest.mark.parametrize("size", [1, 2, 3, 4])
+def test_flat_outer_has_the_entries_of_the_outer_product_by_rows(size):
+    v = np.random.default_rng(size).normal(size=(2, size, 5))
+    np.testing.assert_allclose(linalg.flat_outer(v), np.einsum("bic,bjc->bijc", v, v).reshape(2, -1, 5))
+
+
 def test_inverse_root_is_differentiable_at_repeated_eigenvalues():
     a, direction = 2 * np.eye(4) + np.ones((4, 4)), positive_definite(4)[0]
     value, slope = jax.jit(lambda a, d: jax.jvp(linalg.inverse_root, (a,), (d,)))(a, direction)

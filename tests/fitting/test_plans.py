@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -19,6 +20,7 @@ from robabc_jax.core import workers
 from robabc_jax.core.trees import stack
 from robabc_jax.samplers.driver import Driver
 from robabc_jax.samplers.shapes import Room
+from robabc_jax.storage.archive import unpack
 from tests.batch_inputs import ESS, LINE, ROOT, lines
 from tests.support import ERGO, PAPER_PRIORS, POSTERIORS, assert_matches_reference, assert_same_posterior
 
@@ -115,24 +117,51 @@ def test_large_data_and_long_runs_are_cut_for_many_devices():
     assert Room(36, wide=True).shape(1000, chains=1024).blocks == 64
 
 
-def test_chains_go_on_under_another_plan(tmp_path, monkeypatch):
-    model, record, path = rabc.location_scale(np.arange(20.0) % 7), Driver._record, tmp_path / "chains"
-    options = {"method": "mcmc", "bandwidth": 1.0, "ess": 900}
+def test_a_heavy_model_makes_more_independent_draws_at_once_than_it_has_chains():
+    light, heavy = (Room(20_000, fewest_lanes=lanes).shape(400) for lanes in (1, 8))
+    assert (light.width, heavy.width, heavy.lanes) == (1, 32, 8)
+    assert Room(20_000, alone=False, fewest_lanes=8).shape(400).width == 8
+
+
+def interrupted(model, monkeypatch, **options):
+    """The draws that a run's checkpoint holds after its first kept round."""
+    record, stored = Driver._record, []
 
     def stopping(driver, fit, made):
         if fit.kept:
-            stopping.draws = fit.all_draws().copy()
+            stored.append(fit.all_draws().copy())
             raise KeyboardInterrupt
         record(driver, fit, made)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Driver, "_record", stopping)
-        rabc.sample(model, checkpoint=path, **options)
+        rabc.sample(model, **options)
+    return stored[0]
+
+
+def test_chains_go_on_under_another_plan(tmp_path, monkeypatch):
+    model = rabc.location_scale(np.arange(20.0) % 7)
+    options = {"method": "mcmc", "bandwidth": 1.0, "ess": 900, "checkpoint": tmp_path / "chains"}
+    stored = interrupted(model, monkeypatch, **options)
     monkeypatch.setenv("ROBABC_PLAN", "cuda")
-    posterior = rabc.sample(model, checkpoint=path, **options)
-    kept = model.problem.parameters.report(stopping.draws[..., :2].astype(float))
+    posterior = rabc.sample(model, **options)
+    kept = model.problem.parameters.report(stored[..., :2].astype(float))
     np.testing.assert_allclose(next(iter(posterior.draws.values()))[:, : kept.shape[1]], kept[..., 0])
     assert not posterior.warnings
+
+
+def test_independent_draws_go_on_in_blocks_of_another_width(tmp_path, monkeypatch):
+    model, shape = rabc.location_scale(np.arange(20.0) % 7), Room.shape
+    options = {"ess": 9000, "checkpoint": tmp_path / "chains"}
+    with monkeypatch.context() as patch:
+        patch.setattr(Room, "shape", lambda *given, **named: replace(shape(*given, **named), width=8))
+        stored = interrupted(model, monkeypatch, **options)
+    posterior = rabc.sample(model, **options)
+    after = unpack(options["checkpoint"], "chains")[""]["progress"]["draws"][0]
+    assert after.shape[1] > stored.shape[1]
+    np.testing.assert_array_equal(after[:, : stored.shape[1]], stored)
+    assert not posterior.warnings
+    assert_same_posterior(posterior.draws, rabc.sample(model, ess=9000, seed=1).draws)
 
 
 def test_an_unknown_plan_is_refused(monkeypatch):

@@ -15,9 +15,6 @@ from jax import Array
 from robabc_jax.core import linalg
 from robabc_jax.core.trees import pytree, static
 
-# Products of so few effects are written out: the gradient of a broadcast is a sum, which a CPU takes slowly.
-_WRITTEN_OUT = 3
-
 
 def combine(matrices: Array, weights: Array) -> Array:
     """Σⱼ weightsⱼ · matricesⱼ for ``(j, ...)`` and ``(j, lanes)``, with lanes last."""
@@ -62,11 +59,8 @@ class Factor:
 
     def quadratic_forms(self, projected: Array) -> Array:
         """vᵀ(∂V/∂θⱼ)v from Qᵀv, ``(j, lanes)``."""
-        if 1 < projected.shape[1] <= _WRITTEN_OUT:
-            pieces = jnp.unstack(projected, axis=1)
-            products = jnp.stack([a * b for a in pieces for b in pieces], 1)
-            return jnp.tensordot(self.patterns.reshape(*self.patterns.shape[:2], -1), products, 2)
-        return jnp.tensordot(self.patterns, projected[:, :, None] * projected[:, None], 3)
+        patterns = self.patterns.reshape(*self.patterns.shape[:2], -1)
+        return jnp.tensordot(patterns, linalg.flat_outer(projected), 2)
 
 
 def quadratic_forms(factors: Sequence[Factor], pieces: Sequence[Array]) -> list[Array]:
