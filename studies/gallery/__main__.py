@@ -2,10 +2,12 @@
 
 import argparse
 import json
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -44,7 +46,8 @@ def _timed(kernel: Any, data: Data) -> Run:
     executables.forget()
     data = data | {"y": jax.device_put(data["y"])}  # NUTS cannot scan over a NumPy array.
     stopwatch = Stopwatch()
-    with stopwatch.stage("running"):
+    # The cache on disk would spare our side its compilation, and not NUTS.
+    with mock.patch.dict(os.environ, ROBABC_CACHE="off"), stopwatch.stage("running"):
         mcmc = MCMC(kernel, num_warmup=_WARMUP, num_samples=_DRAWS, progress_bar=False)
         mcmc.run(jax.random.key(0), **data)
         sites = jax.device_get(mcmc.get_samples())
