@@ -119,11 +119,12 @@ def answer(posterior: Any, args: argparse.Namespace, rows: Any) -> Answers:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RobustABCWarning)
         if args.anova:
-            values["anova"] = posterior.anova().reset_index().to_dict("records")
+            tests = posterior.anova()
+            values["anova"] = tests.reset_index().to_dict("records")
             cells = [[row["term"], str(row["df"]), evidence(row["fbst"])] for row in values["anova"]]
-            note = "Each term is tested on average over the factors that it interacts with."
+            notes = tests.attrs["notes"]
             reports.append(
-                Report(title="Tests of the terms", header=["term", "df", "FBST"], rows=cells, notes=[note])
+                Report(title="Tests of the terms", header=["term", "df", "FBST"], rows=cells, notes=notes)
             )
         if rows is not None:
             table = posterior.predict(rows, population=args.population)

@@ -8,8 +8,10 @@ from robabc_jax.core.conflicts import describe_conflicts
 from robabc_jax.core.errors import ConvergenceError
 from robabc_jax.core.model import Model
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.fitting.estimates import with_weights
 from robabc_jax.fitting.running import PRIOR_ADVICE, Sampling
 from robabc_jax.results.estimate import Estimate
+from robabc_jax.results.held import fitted_recipe, holds_covariates
 from robabc_jax.results.posterior import Posterior
 
 # Below this ESS or above this R-hat, the screenings are too few or too unlike to be trusted.
@@ -59,11 +61,18 @@ def assemble(
         diagnostics=diagnostics,
         _screening_errors=errors,
         model=given or model,
-        _recipe=labels.recipe,
+        _recipe=fitted_recipe(model, _weighted(fit, found), sampler.name),
         **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *_few_screenings(fit), *notes]),
     )
     posterior._take_diagnostics(checked.ess, checked.r_hat)
     return posterior
+
+
+def _weighted(fit: Sampling, found: Estimate) -> Estimate:
+    """A batch keeps no weights, but they decide where its covariates are held."""
+    if found.row_weights is not None or not holds_covariates(model := fit.model):
+        return found
+    return with_weights(found, model.reporter.weights(model.problem, np.asarray(fit.target.position, float)))
 
 
 def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:

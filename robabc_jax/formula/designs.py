@@ -92,7 +92,7 @@ def compile_formula(
             )
             indices.append(index)
         coded = SigmaCoding.of(spread, values, len(table))
-        reference = reference_values(syntax, values, table)
+        reference, held = reference_values(syntax, values, table)
         encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random), coded, reference)
         design = encoder.design(variables, values, indices, response, trials)
         check_design(design.fixed, design.random, residual=family not in ("poisson", "binomial"))
@@ -101,7 +101,8 @@ def compile_formula(
         raise InputError(" ".join([str(error), *variables.all_notes()])) from None
     predictors = dict(covariates((variable.written, value) for variable, value in values.items()))
     unused = partial(unused_columns, table, used)
-    return replace(design, predictors=predictors, unused=unused, recipe=recipe_of(encoder)), encoder
+    design = replace(design, predictors=predictors, unused=unused, held=held)
+    return replace(design, recipe=recipe_of(encoder)), encoder
 
 
 def _without_rows(value: Predictor) -> Predictor:

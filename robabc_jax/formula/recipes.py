@@ -29,6 +29,14 @@ def _computed(syntax: Syntax, sigma: SigmaSyntax) -> list[Expression]:
     return [*_predictors(syntax, sigma), *syntax.offsets, *filter(None, [sigma.weights])]
 
 
+def reference_record(reference: Mapping[str, Reference]) -> dict[str, Any]:
+    """In two parts, since earlier releases read and write the first alone."""
+    return {
+        "reference": {name: list(each[:4]) for name, each in reference.items()},
+        "bulk": {name: list(each[4:]) for name, each in reference.items()},
+    }
+
+
 def recipe_of(encoder: Encoder) -> dict[str, Any]:
     """Variables go by their names. The formula itself is stored beside this."""
 
@@ -61,7 +69,7 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
             [d.column, d.weights.tolist(), float(d.tolerance), d.others] for d in fixed.dependences
         ],
         "cells": [cells(*each) for each in fixed.incomplete.items()],
-        "reference": {name: list(each) for name, each in encoder.reference.items()},
+        **reference_record(encoder.reference),
         "sigma": [
             sigma.syntax.texts,
             cells(sigma.factors, sigma.cells),
@@ -108,6 +116,7 @@ def encoder_from(formula: str, recipe: Mapping[str, Any]) -> Encoder:
         Dependence(j, np.array(w, float), limit, tuple(o)) for j, w, limit, o in recipe["dependences"]
     )
     incomplete = {term(names): cells(names, codes) for names, codes in recipe["cells"]}
+    bulk = recipe.get("bulk", {})
     return Encoder(
         formula,
         syntax,
@@ -127,5 +136,5 @@ def encoder_from(formula: str, recipe: Mapping[str, Any]) -> Encoder:
             coding(slopes),
             np.array(centres, float),
         ),
-        {name: Reference(*each) for name, each in recipe["reference"].items()},
+        {name: Reference(*each, *bulk.get(name, ())) for name, each in recipe["reference"].items()},
     )

@@ -67,6 +67,7 @@ class Design:
     unused: Callable[[], dict[str, Covariate]] = dict
     sigma: Sigma | None = None  # None if all rows have one residual variance
     recipe: dict[str, Any] | None = None  # see ``Labels``
+    held: dict[str, np.ndarray] = field(default_factory=dict)  # the columns that marginal means hold
 
     def residual_variances(self, values: np.ndarray) -> np.ndarray:
         """Of a Gaussian model, for draws of all its parameters: ``(draws, n)``, or 1 in place of n."""

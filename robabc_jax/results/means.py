@@ -44,6 +44,7 @@ class Layout(NamedTuple):
     levels: list[tuple[str, ...]]  # of ``compared``, within a family
     families: list[tuple[str, ...]]
     notes: tuple[str, ...]
+    warnings: tuple[WarningRecord, ...] = ()
     paired: bool = False
 
     def cells(self) -> list[dict[str, str]]:
@@ -96,7 +97,7 @@ class Means(Draws):
         scale: Scale | None,
         null: float | None,
     ) -> Means:
-        names, records = layout.names(), list(coefficients.posterior._warning_records)
+        names, records = layout.names(), [*coefficients.posterior._warning_records, *layout.warnings]
         if missing := [name for name, known in zip(names, linear.estimable, strict=True) if not known]:
             text = (
                 f"Not estimable: {'; '.join(missing[:8])}{' and more' if missing[8:] else ''}. That needs a "

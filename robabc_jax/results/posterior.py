@@ -148,14 +148,19 @@ class Posterior(Draws):
         return Means._of(self._coefficients, *question)
 
     def anova(self) -> pd.DataFrame:
-        """The ``df`` and joint ``fbst`` of each term, averaged over the factors that it interacts with."""
+        """The ``df`` and joint ``fbst`` of each term, averaged over the factors that it interacts with.
+
+        ``attrs["notes"]`` says where the covariates that it interacts with are held.
+        """
         import pandas as pd
 
         from robabc_jax.results.questions import anova
 
-        rows, warnings = anova(self._encoder, self._coefficients)
+        rows, notes, warnings = anova(self._encoder, self._coefficients)
         warn(warnings)
-        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), ["df", "fbst"])
+        table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), ["df", "fbst"])
+        table.attrs["notes"] = notes
+        return table
 
     def variances(self) -> Draws:
         """The variances and covariances, with their sds, correlations and intraclass correlations."""
@@ -321,7 +326,11 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Posterior:
     if model is None:
         return posterior
     check_model(posterior._fitted, model)
-    return replace(posterior, model=model, _recipe=posterior._recipe or model.labels.recipe)
+    if "bulk" in (posterior._recipe or ()):
+        return replace(posterior, model=model)
+    from robabc_jax.results.held import fitted_recipe
+
+    return replace(posterior, model=model, _recipe=fitted_recipe(model, posterior.estimate, posterior.method))
 
 
 def _with_estimate_set_apart(report: Report, warnings: Sequence[WarningRecord]) -> Report:

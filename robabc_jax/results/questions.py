@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,13 @@ from robabc_jax.core.errors import InputError, check_choice
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.formula.encoder import Encoder
+from robabc_jax.formula.expressions import columns_of
 from robabc_jax.formula.grid import Grid
 from robabc_jax.formula.marginals import Linear, Marginals
 from robabc_jax.formula.scales import Scale, link_label, response_scale
 from robabc_jax.results.means import MOST_QUANTITIES, Coefficients, Layout
 from robabc_jax.tables.factors import Factor
+from robabc_jax.tables.phrases import count
 
 Question = tuple[Layout, Linear, Scale | None]
 
@@ -45,15 +47,37 @@ def _layout(
             )
     if (size := grid.size(shown)) > MOST_QUANTITIES:
         raise InputError(f"That is {size:,} quantities; the limit is {MOST_QUANTITIES:,}.")
-    others = {name: each.labels for name, each in grid.columns.items() if name not in shown}
+    others = [name for name in grid.columns if name not in shown]
     notes = []
-    if averaged := [name for name, labels in others.items() if len(labels) > 1]:
+    if averaged := [name for name in others if len(grid.columns[name].labels) > 1]:
         notes.append(f"Averaged over {listing(averaged)}, with equal weights.")
-    if held := [f"{name} = {labels[0]}" for name, labels in others.items() if len(labels) == 1]:
-        notes.append(f"At {listing(held)}.")
-    return Layout(
-        title, label, tuple(compared), tuple(by), grid.labels(compared), grid.labels(by), tuple(notes)
-    )
+    held, warnings = _held(grid, others, placed)
+    levels, families = grid.labels(compared), grid.labels(by)
+    return Layout(title, label, tuple(compared), tuple(by), levels, families, (*notes, *held), warnings)
+
+
+def _held(
+    grid: Grid, names: Sequence[str], placed: Collection[str] = ()
+) -> tuple[list[str], tuple[WarningRecord, ...]]:
+    """Notes on where these columns are held, and warnings on means that are not typical values."""
+    points = {name: labels[0] for name in names if len(labels := grid.columns[name].labels) == 1}
+    where = listing((f"{name} = {label}" for name, label in points.items()), limit=len(points))
+    notes, warnings = [f"At {where}."] if points else [], []
+    for name in (name for name in names if name not in placed):
+        known = grid.encoder.reference[name]
+        if known.left_out:
+            notes.append(
+                f"That ignores {count(known.left_out, 'far value')} of {name}, in rows that the fit sets "
+                "aside or gives little weight."
+            )
+        if known.off_centre:
+            text = (
+                f"{name} is held at its mean, {points[name]}, which far values pull outside the middle half "
+                f"of its values ({known.quartiles[0]:.6g} to {known.quartiles[1]:.6g}). Check them for "
+                "codes such as 999. means and slopes take another value with at= (--at)."
+            )
+            warnings.append(WarningRecord(Kind.DATA, name, text))
+    return notes, tuple(warnings)
 
 
 def ask_means(encoder: Encoder, family: str, factors: Any, by: Any, at: Any, scale: str) -> Question:
@@ -98,12 +122,18 @@ def ask_slopes(encoder: Encoder, family: str, covariate: Any, by: Any, at: Any) 
 
 class Anova(NamedTuple):
     rows: dict[str, tuple[int, float]]  # the df and the evidence of each term
+    notes: list[str]
     warnings: list[WarningRecord]
 
 
 def anova(encoder: Encoder, coefficients: Coefficients) -> Anova:
-    found = Anova({}, [])
-    for term, weights, wanted in Marginals(encoder).hypotheses(Grid.of(encoder)):
+    grid = Grid.of(encoder)
+    interacting = (each for term in encoder.syntax.fixed if len(term) > 1 for each in term)
+    numeric = [each for each in interacting if not isinstance(encoder.examples[each], Factor)]
+    notes, warnings = _held(grid, columns_of(numeric))
+    averaged = "Each term is tested on average over the factors that it interacts with."
+    found = Anova({}, [averaged, *notes], list(warnings))
+    for term, weights, wanted in Marginals(encoder).hypotheses(grid):
         evidence, size = math.nan, len(weights)
         if size:
             values = coefficients.posterior._derived({term: coefficients.draws @ weights.T})
