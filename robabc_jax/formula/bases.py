@@ -44,6 +44,18 @@ def polynomials(values: np.ndarray, degree: Any, raw: bool, state: dict[str, Any
     return np.column_stack(columns[2:])
 
 
+def polynomial_slopes(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
+    centres, lengths, powers = state["centres"], state["lengths"], np.arange(degree)
+    if not centres:  # raw
+        return (powers + 1) * values[:, None] ** powers
+    columns = [np.full(len(values), 1 / lengths[0]), *polynomials(values, degree, False, state).T]
+    slopes = [np.zeros(len(values))] * 2
+    for j in range(degree):
+        following = columns[j] + (values - centres[j]) * slopes[-1] - lengths[j] * slopes[-2]
+        slopes.append(following / lengths[j + 1])
+    return np.column_stack(slopes[2:])
+
+
 def _place_knots(
     values: np.ndarray, df: Any, knots: Any, bounds: Any, fewest: int, state: dict[str, Any]
 ) -> None:
@@ -75,19 +87,43 @@ def b_splines(
     return np.column_stack(list(basis.values()))
 
 
+def _splines(degree: int, state: dict[str, Any]) -> Any:
+    """The B-splines of a fit's knots, without the first."""
+    from scipy.interpolate import BSpline
+
+    (low, high), knots = state["bounds"], state["knots"]
+    every = np.sort([*[low, high] * (degree + 1), *knots])
+    # Where ties put a knot on a boundary, the splines there are 0. SciPy would extrapolate them.
+    first, last = (int((every == end).sum()) - degree - 1 for end in (low, high))
+    columns = np.eye(len(knots) + degree + 1)[:, 1:]
+    return BSpline(every[first : len(every) - last], columns[first : len(columns) - last], degree)
+
+
+def b_spline_slopes(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
+    """NaN at a corner: an inner knot that is repeated as often as the degree."""
+    corner = (values[:, None] == state["knots"]).sum(1) >= degree
+    corner &= ~np.isin(values, state["bounds"])
+    return np.where(corner[:, None], np.nan, _splines(degree, state)(values, 1))
+
+
 def natural_splines(
     values: np.ndarray, df: Any, knots: Any, bounds: Any, state: dict[str, Any]
 ) -> np.ndarray:
     """The cubic splines that have no curvature at the boundary knots, and go on from there in a line."""
-    from scipy.interpolate import BSpline
-
     _place_knots(values, df, knots, bounds, 1, state)
     (low, high), knots = state["bounds"], state["knots"]
     if not all(low < knot < high for knot in knots):
         raise ValueError(
             "a knot is not inside the range of the data, as with many ties: give fewer, or others."
         )
-    splines = BSpline([*[low] * 4, *knots, *[high] * 4], np.eye(len(knots) + 4)[:, 1:], 3)
-    inside = values.clip(low, high)
-    straight = np.linalg.qr(splines([low, high], 2).T, mode="complete")[0][:, 2:]
-    return (splines(inside) + (values - inside)[:, None] * splines(inside, 1)) @ straight
+    splines, inside = _splines(3, state), values.clip(low, high)
+    return (splines(inside) + (values - inside)[:, None] * splines(inside, 1)) @ _straight(splines, state)
+
+
+def natural_spline_slopes(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
+    splines = _splines(degree, state)
+    return splines(values.clip(*state["bounds"]), 1) @ _straight(splines, state)
+
+
+def _straight(splines: Any, state: dict[str, Any]) -> np.ndarray:
+    return np.linalg.qr(splines(state["bounds"], 2).T, mode="complete")[0][:, 2:]

@@ -21,6 +21,7 @@ from robabc_jax.formula.reference import reference_values
 from robabc_jax.formula.sigma import SigmaCoding, parse_sigma, without_zero_weights
 from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
+from robabc_jax.formula.ties import find_cuts, find_nests
 from robabc_jax.formula.variables import Predictor, Variables
 from robabc_jax.models.design import Design
 from robabc_jax.tables.columns import read_as_missing
@@ -92,8 +93,11 @@ def compile_formula(
             )
             indices.append(index)
         coded = SigmaCoding.of(spread, values, len(table))
-        reference, held = reference_values(syntax, values, table)
-        encoder = Encoder(formula, syntax, binomial, states, examples, fixed, tuple(random), coded, reference)
+        reference, held = reference_values(syntax, values, variables)
+        cuts, nests = find_cuts(syntax, values, held), find_nests(syntax, values, reference, table)
+        encoder = Encoder(
+            formula, syntax, binomial, states, examples, fixed, tuple(random), coded, reference, cuts, nests
+        )
         design = encoder.design(variables, values, indices, response, trials)
         check_design(design.fixed, design.random, residual=family not in ("poisson", "binomial"))
     except InputError as error:

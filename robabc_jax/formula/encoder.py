@@ -13,10 +13,11 @@ from robabc_jax.formula.estimable import Estimable
 from robabc_jax.formula.expressions import Expression, columns_of
 from robabc_jax.formula.functions import Basis, State
 from robabc_jax.formula.groups import Grouping
-from robabc_jax.formula.reference import Reference
+from robabc_jax.formula.reference import Reference, check_new_column
 from robabc_jax.formula.sigma import SigmaCoding
 from robabc_jax.formula.syntax import RandomSyntax, Syntax
-from robabc_jax.formula.terms import term_name
+from robabc_jax.formula.terms import Term, term_name
+from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor, Variables
 from robabc_jax.models.design import Design, RandomTerm
 from robabc_jax.tables.factors import Factor
@@ -54,6 +55,8 @@ class Encoder:
     random: tuple[RandomCoding, ...]
     sigma: SigmaCoding
     reference: dict[str, Reference]  # for the columns of the fixed effects and the offsets
+    cuts: dict[Term, Grouping]  # factors that are made of covariates, and the combinations of their levels
+    nests: dict[str, Nest]  # by column, the outer ones first
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -71,6 +74,8 @@ class Encoder:
             variables.notes += column.notes
             if (missing := column.codes < 0).any():
                 raise InputError(f"The new data have no value of {name!r} in {column.where(missing)}.")
+            if name in self.reference:
+                check_new_column(column, self.reference[name], self.syntax)
         values = {variable: self.as_in_fit(variable, variables) for variable in self.examples}
         for columns in (self.fixed, *(random.effects for random in self.random)):
             columns.check_new_rows(values, len(table), variables.where)

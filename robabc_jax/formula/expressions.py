@@ -130,20 +130,20 @@ class Evaluator:
     def __call__(self, expression: Expression) -> Any:
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite, by row
-                return self._value(expression.tree)
+                return self.value(expression.tree)
         except InputError:
             raise
         except (TypeError, ValueError, IndexError, ArithmeticError) as error:
             raise InputError(f"Cannot compute {expression.name}: {error}") from error
 
-    def _value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> Any:
         match node:
             case ast.Name(id=name):
                 return self._column(name)
             case ast.Constant(value=value):
                 return value
             case ast.List(elts=items):
-                return [self._value(item) for item in items]
+                return [self.value(item) for item in items]
             case ast.BinOp(left=left, op=op, right=right):
                 return _OPERATORS[type(op)](self._numbers(left), self._numbers(right))
             case ast.UnaryOp(op=op, operand=operand):
@@ -151,7 +151,7 @@ class Evaluator:
             case ast.BoolOp(op=op, values=operands):
                 return reduce(_OPERATORS[type(op)], map(self._defined, operands))
             case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[right]):
-                same = functions.equal(self._value(left), self._value(right))
+                same = functions.equal(self.value(left), self.value(right))
                 return same if isinstance(op, ast.Eq) else ~same
             case ast.Compare(left=left, ops=[op], comparators=[right]):
                 return _OPERATORS[type(op)](self._defined(left), self._defined(right))
@@ -161,12 +161,12 @@ class Evaluator:
         return self._calls[key]
 
     def _call(self, node: ast.Call, state: functions.State) -> Any:
-        arguments = [self._value(argument) for argument in node.args]
-        keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+        arguments = [self.value(argument) for argument in node.args]
+        keywords = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         return functions.call(ast.unparse(node.func), arguments, keywords, state)
 
     def _numbers(self, node: ast.expr) -> np.ndarray:
-        return numbers(self._value(node))
+        return numbers(self.value(node))
 
     def _defined(self, node: ast.expr) -> np.ndarray:
-        return functions.defined(self._value(node))
+        return functions.defined(self.value(node))

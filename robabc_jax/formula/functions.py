@@ -9,7 +9,7 @@ import numpy as np
 
 from robabc_jax.core.errors import InputError
 from robabc_jax.formula import bases
-from robabc_jax.tables import numerals
+from robabc_jax.tables import dates, numerals
 from robabc_jax.tables.columns import Column
 from robabc_jax.tables.factors import Factor, factor_of, factor_of_array
 from robabc_jax.tables.phrases import closest, quoted
@@ -26,7 +26,7 @@ class Basis:
 
 def numbers(value: Any) -> np.ndarray:
     if isinstance(value, Column):
-        return value.numbers()
+        return value.days() if value.holds_dates else value.numbers()
     if isinstance(value, Factor | Basis | str | list):
         raise TypeError("arithmetic needs numbers, not text, a factor or several columns.")
     return np.asarray(value, dtype=float)
@@ -70,7 +70,9 @@ def equal(left: Any, right: Any) -> np.ndarray:
             isinstance(value, Column) and value.kind in ("text", "category")
         )
 
-    if is_text(left) or is_text(right):
+    dated = any(isinstance(each, Column) and each.holds_dates for each in (left, right))
+    computed = any(isinstance(each, np.ndarray) and each.dtype.kind == "f" for each in (left, right))
+    if (is_text(left) or is_text(right)) and not (dated and computed):
         return np.asarray(_labels(left) == _labels(right))
     return np.equal(defined(left), defined(right))
 
@@ -132,6 +134,19 @@ def _ifelse(test: Any, yes: Any, no: Any) -> np.ndarray:
     return np.where(defined(test) != 0, convert(yes), convert(no))
 
 
+def _as_date(x: Any, format: str | None = None) -> np.ndarray:
+    """As days, without the time of day."""
+    if not isinstance(format, str | None):
+        raise TypeError('its format is text, such as "%d/%m/%Y".')
+    if isinstance(x, Column):
+        return x.days(format, whole=True)
+    if not isinstance(x, str):
+        raise TypeError('its argument must be a column, or a date such as "2024-01-31".')
+    if (moment := dates.read_as(x, format) if format else dates.read(x)) is None:
+        raise ValueError(f'{x!r} cannot be read as a date. Write it like "2024-01-31".')
+    return np.asarray(dates.days(moment, whole=True), float)
+
+
 def _log(x: Any, base: float | None = None) -> np.ndarray:
     return np.log(numbers(x)) / (1.0 if base is None else np.log(base))
 
@@ -176,6 +191,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "c": lambda *items: list(items),
     "cbind": lambda successes, failures: Basis(np.column_stack([numbers(successes), numbers(failures)])),
     "as.numeric": _elementwise(np.asarray),
+    "as.Date": _as_date,
     "log": _log,
     "round": lambda x, digits=0: np.round(numbers(x), int(digits)),
     "pmin": lambda x, y: np.minimum(numbers(x), numbers(y)),
@@ -210,12 +226,18 @@ _INSTEAD = {
     "Error": "a random term such as (1 | subject)",
     "Q": "the column's name in backticks",
     "ln": "log(x)",
+    "difftime": "as.numeric(end - start), which is in days",
+    **dict.fromkeys(("as.POSIXct", "julian"), "as.numeric(date), which is in days"),
 }
 
 
-def lookup(name: str) -> Callable[..., Any]:
+def plain_name(name: str) -> str:
     bare = name.removeprefix("np.")
-    bare = _ALIASES.get(bare, bare)
+    return _ALIASES.get(bare, bare)
+
+
+def lookup(name: str) -> Callable[..., Any]:
+    bare = plain_name(name)
     if bare in _FUNCTIONS:
         return _FUNCTIONS[bare]
     instead = _INSTEAD.get(bare)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robabc_jax.tables.factors import Factor
+from robabc_jax.tables.phrases import distinct_names
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Grouping:
     @classmethod
     def of(cls, parts: Sequence[Factor]) -> "Grouping":
         labels = zip(*([part.levels[code] for code in part.codes.tolist()] for part in parts), strict=True)
-        return cls(tuple(map(":".join, labels)), tuple(parts))
+        return cls(tuple(distinct_names(list(labels), ":".join)), tuple(parts))
 
     def index(self, factors: Sequence[Factor]) -> np.ndarray:
         """The level of each new row, or -1."""

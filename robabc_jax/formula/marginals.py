@@ -1,7 +1,7 @@
 """Marginal means, slopes and the hypotheses of an analysis of variance, as weights on the coefficients."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations, product
@@ -10,17 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.formula.coding import Coding, Product, factors_in
+from robabc_jax.formula.coding import Coding, Product, Values, factors_in
+from robabc_jax.formula.derivatives import Derivative
 from robabc_jax.formula.encoder import Encoder
-from robabc_jax.formula.expressions import Expression, columns_of
+from robabc_jax.formula.expressions import Expression
 from robabc_jax.formula.functions import Basis
-from robabc_jax.formula.grid import Grid
+from robabc_jax.formula.grid import Cells, Grid, numbered
 from robabc_jax.formula.terms import Term, term_name
 from robabc_jax.tables.factors import Factor
 
 _MOST_EMPTY_CELLS = 3000
-_STEP = 1e-5  # of a central difference, in the covariate's sds
-_TOLERANCE = 1e-7
+_TOLERANCE, _ROUNDING = 1e-7, 1e-12
+
+Tested = Expression | str  # a variable, or the column of a tied one
 
 
 class Linear(NamedTuple):
@@ -43,21 +45,39 @@ class Marginals:
     encoder: Encoder
 
     @cached_property
-    def _coding(self) -> Coding:
-        """The planned columns, then those that the empty cells would have."""
-        fixed, examples, unseen = self.encoder.fixed, self.encoder.examples, []
-        for term, cells in fixed.incomplete.items():
-            factors, numbers = list(factors_in(term, examples)), self._numbers(term)
-            if math.prod(len(part.levels) for part in cells.parts) > len(cells.levels) + _MOST_EMPTY_CELLS:
-                raise InputError(f"{term_name(term)} has too many empty cells to be averaged over.")
-            seen = set(zip(*(part.codes.tolist() for part in cells.parts), strict=True))
-            for cell in product(*(range(self._width(each)) for each in (*factors, *numbers))):
-                if cell[: len(factors)] not in seen:
-                    unseen.append(Product("", term, tuple(zip((*factors, *numbers), cell, strict=True))))
-        return Coding((*fixed.planned.products, *unseen))
+    def _grid(self) -> Grid:
+        return Grid.of(self.encoder)
 
-    def _numbers(self, term: Term) -> Term:
-        return tuple(each for each in term if not isinstance(self.encoder.examples[each], Factor))
+    @cached_property
+    def _tied(self) -> dict[Expression, str]:
+        """The variables of the columns that are nested or have others nested in them, and those columns."""
+        names = self._grid.with_outer(self.encoder.nests)
+        variables = (each for term in self.encoder.syntax.fixed for each in term)
+        return {each: name for each in variables for name in each.columns if name in names}
+
+    @cached_property
+    def _coding(self) -> Coding:
+        """The planned columns, then those that the empty cells would have, unless nesting rules them out."""
+        fixed, examples, unseen = self.encoder.fixed, self.encoder.examples, []
+        for term, filled in fixed.incomplete.items():
+            factors = list(factors_in(term, examples))
+            tied = [each for each in factors if each in self._tied]
+            free = [each for each in term if each not in tied]
+            values = factors_in(
+                tuple(tied), self._grid.values(tied, self._grid.cells(self._grid.axes_of(tied)))
+            )
+            possible = sorted(set(zip(*(each.codes.tolist() for each in values.values()), strict=True))) or [
+                ()
+            ]
+            size = len(possible) * math.prod(self._width(each) for each in factors if each in free)
+            if size > len(filled.levels) + _MOST_EMPTY_CELLS:
+                raise InputError(f"{term_name(term)} has too many empty cells to be averaged over.")
+            seen = set(zip(*(part.codes.tolist() for part in filled.parts), strict=True))
+            for first, *others in product(possible, *(range(self._width(each)) for each in free)):
+                cell: dict[Expression, Any] = dict(zip((*tied, *free), (*first, *others), strict=True))  # type: ignore[misc]
+                if tuple(cell[each] for each in factors) not in seen:
+                    unseen.append(Product("", term, tuple(cell.items())))
+        return Coding((*fixed.planned.products, *unseen))
 
     def _width(self, variable: Expression) -> int:
         value = self.encoder.examples[variable]
@@ -77,88 +97,152 @@ class Marginals:
         kept = np.delete(planned, [each.column for each in fixed.dependences], 1)
         return Linear(kept, offset, np.reshape(missing, (-1, len(matrix))).T)
 
-    def _averages(self, grid: Grid, shown: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Each term is averaged over its own columns alone, since the whole grid can be vast."""
+    def _averages(
+        self, grid: Grid, shown: Cells, columns: Callable[[Coding, Values, Cells], np.ndarray]
+    ) -> np.ndarray:
+        """Each term is averaged over its own axes alone, since the whole grid can be vast."""
         products = self._coding.products
-        matrix, offset = np.zeros((grid.size(shown), len(products))), np.zeros(grid.size(shown))
+        matrix = np.zeros((len(shown.codes), len(products)))
         for term in dict.fromkeys(each.term for each in products):
-            own, names = [j for j, each in enumerate(products) if each.term == term], columns_of(term)
-            variables = grid.variables(names)
-            values = {variable: self.encoder.as_in_fit(variable, variables) for variable in term}
-            found = Coding(tuple(products[j] for j in own)).matrix(values, grid.size(names))
-            matrix[:, own] = grid.averaged(found, names, shown)
-        for each in self.encoder.syntax.offsets:
-            found = grid.variables(each.columns).numbers(each)[:, None]
-            offset += grid.averaged(found, each.columns, shown)[:, 0]
-        return matrix, offset
+            own, cells = (
+                [j for j, each in enumerate(products) if each.term == term],
+                grid.cells(grid.axes_of(term)),
+            )
+            found = columns(Coding(tuple(products[j] for j in own)), grid.values(term, cells), cells)
+            matrix[:, own] = grid.averaged(found, cells, shown)
+        return matrix
 
-    def means(self, grid: Grid, shown: Sequence[str]) -> Linear:
-        """For each combination of the ``shown`` columns. The last of them changes fastest."""
-        return self._linear(*self._averages(grid, shown))
-
-    def slopes(self, grid: Grid, shown: Sequence[str], column: str) -> Linear:
-        """The derivatives of those means."""
-        known, at = self.encoder.reference[column], grid.columns[column]
-        steps = _STEP * (known.spread or np.ptp(known.values))
-        above, below = (
-            self._averages(replace(grid, columns=grid.columns | {column: at.moved(step)}), shown)
-            for step in (steps, -steps)
+    def means(self, grid: Grid, shown: Cells) -> Linear:
+        matrix = self._averages(
+            grid, shown, lambda coding, values, cells: coding.matrix(values, len(cells.codes))
         )
-        return self._linear(*((a - b) / (2 * steps) for a, b in zip(above, below, strict=True)))
+        offset = np.zeros(len(matrix))
+        for each in self.encoder.syntax.offsets:
+            cells = grid.cells(each.columns)
+            offset += grid.averaged(grid.variables(cells).numbers(each)[:, None], cells, shown)[:, 0]
+        return self._linear(matrix, offset)
+
+    def slopes(self, grid: Grid, shown: Cells, column: str) -> Linear:
+        """The derivatives of those means, without their offsets."""
+
+        def columns(coding: Coding, values: Values, cells: Cells) -> np.ndarray:
+            size = len(cells.codes)
+            derivative = Derivative(grid.variables(cells).evaluate, self.encoder.states, column)
+            total = np.zeros((size, len(coding.products)))
+            for variable, value in values.items():
+                if column not in variable.columns:
+                    continue
+                slope = derivative(variable) * np.ones(size)
+                if (broken := ~np.isfinite(slope).reshape(-1, size).all(0)).any():
+                    (point,) = grid.labels(cells, [column])[broken.argmax()]
+                    raise InputError(
+                        f"{variable.name} has no slope at {column} = {point}: it has a step, a corner or a "
+                        "vertical tangent there. Choose another value with at= (--at)."
+                    )
+                if not isinstance(value, Factor):  # the product rule
+                    moved = Basis(slope.T) if isinstance(value, Basis) else slope
+                    total += coding.matrix({**values, variable: moved}, size)
+            return total
+
+        return self._linear(self._averages(grid, shown, columns), np.zeros(len(shown.codes)))
 
     def hypotheses(self, grid: Grid) -> Iterator[tuple[str, np.ndarray, int]]:
         """Each term, independent weights ``(df, p)`` for what can be estimated of it, and its full df."""
-        terms, centres = self.encoder.syntax.fixed, self._centres(grid)
-        claimed: set[frozenset[Expression]] = {frozenset()}
-        for term in filter(None, terms):
-            # Without its margins in the formula, as in a/b, a term stands for them too.
-            factors = list(factors_in(term, self.encoder.examples))
-            sets = (
-                frozenset(term) - set(some)
-                for k in range(len(factors) + 1)
-                for some in combinations(factors, k)
-            )
-            margins = [each for each in sets if each not in claimed]
-            claimed.update(margins)
-            if not margins:
+        centres, terms = self._centres(grid), list(filter(None, self.encoder.syntax.fixed))
+        # A margin belongs to the smallest term that has it, and a nested factor counts with its outer ones.
+        owners: dict[frozenset[Tested], tuple[Term, list[Tested]]] = {}
+        for term in sorted(terms, key=lambda each: len(self._tested(each))):
+            for margin in filter(None, self._margins(term)):
+                owners.setdefault(frozenset(margin), (term, margin))
+        for term in terms:
+            parts = [self._contrasts(grid, margin, centres) for own, margin in owners.values() if own == term]
+            if not any(map(len, parts)):
                 continue
-            matrix = np.vstack([self._contrasts([v for v in term if v in each], centres) for each in margins])
+            matrix = np.vstack(parts)
             linear = self._linear(matrix, np.zeros(len(matrix)))
             weights = _left_null(linear.missing) @ linear.weights if linear.missing.size else linear.weights
             yield term_name(term), weights, len(matrix)
+
+    def _tested(self, term: Term) -> list[Tested]:
+        tied = self._grid.with_outer(self._tied[each] for each in term if each in self._tied)
+        return [*tied, *(each for each in term if each not in self._tied)]
+
+    def _margins(self, term: Term) -> Iterator[list[Tested]]:
+        """A term, and the margins that it stands for unless the formula has them, as in ``a / b``.
+
+        A nested factor is compared within its outer levels, so it means the same with and without them.
+        """
+        tested = self._tested(term)
+        numeric = [
+            self._tied.get(each, each) for each in term if each not in factors_in(term, self.encoder.examples)
+        ]
+        factors = [each for each in tested if each not in numeric]
+        for count in range(len(factors) + 1):
+            for dropped in combinations(factors, count):
+                kept = [each for each in tested if each not in dropped]
+                yield [each for each in kept if not any(each in self._grid.outer(other) for other in kept)]
 
     def _centres(self, grid: Grid) -> Mapping[Expression, np.ndarray]:
         """The mean over the grid of each variable's columns."""
         found = {}
         for variable in {each for term in self.encoder.syntax.fixed for each in term}:
-            value: Any = self.encoder.examples[variable]
-            if isinstance(value, Factor):
-                found[variable] = np.full(len(value.levels), 1 / len(value.levels))
+            cells = grid.cells(grid.axes_of([variable]))
+            value, width = grid.values([variable], cells)[variable], self._width(variable)
+            if isinstance(value, Factor) and len(np.unique(value.codes)) < width:
+                found[variable] = np.full(width, 1 / width)  # A covariate's mean falls in just one level.
             else:
-                value = self.encoder.as_in_fit(variable, grid.variables(variable.columns))
-                found[variable] = np.atleast_1d(
-                    (value.columns if isinstance(value, Basis) else value).mean(0)
-                )
+                coding = Coding(tuple(Product("", (variable,), ((variable, i),)) for i in range(width)))
+                columns = coding.matrix({variable: value}, len(cells.codes))
+                found[variable] = grid.averaged(columns, cells, grid.shown(()))[0]
         return found
 
     def _contrasts(
-        self, tested: Sequence[Expression], centres: Mapping[Expression, np.ndarray]
+        self, grid: Grid, tested: Sequence[Tested], centres: Mapping[Expression, np.ndarray]
     ) -> np.ndarray:
         """The interaction of the ``tested`` variables, with the others at their centres."""
         bases = {}
-        for variable in tested:
-            value, bases[variable] = self.encoder.examples[variable], np.eye(self._width(variable))
-            if isinstance(value, Factor):  # In an order that no reference level changes.
-                ordered = bases[variable][np.argsort(value.levels)]
-                bases[variable] = ordered[1:] - ordered[0]
-        matrix = np.zeros((math.prod(map(len, bases.values())), len(self._coding.products)))
-        for column, each in zip(matrix.T, self._coding.products, strict=True):
+        for variable in (each for each in tested if not isinstance(each, str)):
+            value = self.encoder.examples[variable]
+            bases[variable] = (
+                _differences(value.levels) if isinstance(value, Factor) else np.eye(self._width(variable))
+            )
+        tied = self._tied_contrasts(grid, [each for each in tested if isinstance(each, str)])
+        matrix = np.zeros((len(tied) * math.prod(map(len, bases.values())), len(self._coding.products)))
+        for column, first, each in zip(matrix.T, tied.T, self._coding.products, strict=True):
             parts = dict(each.parts)
-            if all(variable in parts for variable in tested):
-                own: list[Any] = [bases[variable][:, parts[variable]] for variable in tested]
-                column[:] = reduce(np.kron, own)
-                column *= math.prod(centres[v][i] for v, i in each.parts if v not in bases)
+            if all(variable in parts for variable in bases):
+                column[:] = reduce(
+                    np.kron, [bases[variable][:, parts[variable]] for variable in bases], first
+                )
+                column *= math.prod(
+                    centres[v][i] for v, i in each.parts if v not in bases and v not in self._tied
+                )
         return matrix
+
+    def _tied_contrasts(self, grid: Grid, tested: Sequence[str]) -> np.ndarray:
+        """Of each column's tied variables: the interaction of these axes within their outer levels."""
+        outer = [each for each in grid.with_outer(tested) if each not in tested]
+        cells, shown = grid.cells(list(self._tied.values())), grid.shown([*outer, *tested])
+        products = (
+            replace(each, parts=tuple(part for part in each.parts if part[0] in self._tied))
+            for each in self._coding.products
+        )
+        columns = Coding(tuple(products)).matrix(grid.values(self._tied, cells), len(cells.codes))
+        means, index, found = grid.averaged(columns, cells, shown), numbered(shown.of(outer)), []
+        for family in range(index.max() + 1):
+            own = Cells(shown.names, shown.codes[index == family])
+            levels = (list(dict.fromkeys(each for (each,) in grid.labels(own, [name]))) for name in tested)
+            differences: list[Any] = [np.eye(1), *map(_differences, levels)]
+            found.append(reduce(np.kron, differences) @ means[index == family])
+        matrix = np.vstack(found)
+        # Rounding error on an empty cell would count as a need for it.
+        return np.where(np.abs(matrix) > _ROUNDING * np.abs(means).max(0), matrix, 0)
+
+
+def _differences(levels: Sequence[str]) -> np.ndarray:
+    """In an order that no reference level changes."""
+    ordered = np.eye(len(levels))[np.argsort(levels)]
+    return ordered[1:] - ordered[0]
 
 
 def _left_null(missing: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from robabc_jax.formula.reference import Reference
 from robabc_jax.formula.sigma import SigmaCoding, SigmaSyntax, parse_sigma
 from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
+from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor
 from robabc_jax.tables.factors import Factor
 
@@ -69,6 +70,8 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
             [d.column, d.weights.tolist(), float(d.tolerance), d.others] for d in fixed.dependences
         ],
         "cells": [cells(*each) for each in fixed.incomplete.items()],
+        "cuts": [cells(*each) for each in encoder.cuts.items()],
+        "nests": [[name, *each] for name, each in encoder.nests.items()],
         **reference_record(encoder.reference),
         "sigma": [
             sigma.syntax.texts,
@@ -137,4 +140,6 @@ def encoder_from(formula: str, recipe: Mapping[str, Any]) -> Encoder:
             np.array(centres, float),
         ),
         {name: Reference(*each, *bulk.get(name, ())) for name, each in recipe["reference"].items()},
+        {term(names): cells(names, codes) for names, codes in recipe.get("cuts", ())},
+        {name: Nest(*each) for name, *each in recipe.get("nests", ())},
     )

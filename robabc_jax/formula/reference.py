@@ -1,27 +1,33 @@
 """Where marginal means hold each column of the data: at all its levels, or at its mean."""
 
+import ast
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from robabc_jax.core.errors import InputError
 from robabc_jax.formula.coding import Values
-from robabc_jax.formula.expressions import columns_of
+from robabc_jax.formula.expressions import Expression, columns_of
 from robabc_jax.formula.functions import is_categorical
 from robabc_jax.formula.syntax import Syntax
-from robabc_jax.tables import numerals
+from robabc_jax.formula.variables import Variables
+from robabc_jax.tables import dates, numerals
+from robabc_jax.tables.columns import Column
 from robabc_jax.tables.factors import Factor, factor_of
-from robabc_jax.tables.table import Table
 
 
 class Reference(NamedTuple):
     """Of JSON values."""
 
-    kind: str  # of the column
+    kind: str  # of the column; "days" for dates that are used as numbers
     labels: Any  # of the levels; none for a covariate
     values: Any  # the number that each level stands for, or the mean
     spread: float  # a covariate's sd
     quartiles: Any = ()  # a covariate's lower and upper one
     left_out: int = 0  # far values in outlying rows, which the other fields ignore
+
+    def written(self, number: float, digits: int = 6) -> str:
+        return dates.label(number) if self.kind == "days" else f"{number:.{digits}g}"
 
     @property
     def off_centre(self) -> bool:
@@ -31,7 +37,7 @@ class Reference(NamedTuple):
 
 
 def reference_values(
-    syntax: Syntax, values: Values, table: Table
+    syntax: Syntax, values: Values, source: Variables
 ) -> tuple[dict[str, Reference], dict[str, np.ndarray]]:
     """Those of every column, and the numbers of the ones that are held at their means.
 
@@ -39,11 +45,17 @@ def reference_values(
     """
     variables, found, held = [variable for term in syntax.fixed for variable in term], {}, {}
     for name in columns_of([*variables, *syntax.offsets]):
-        column = table.column(name)
+        column = source.table.column(name)
         first = np.unique(column.codes, return_index=True)[1]
         own = [values[each] for each in variables if each.columns == (name,)]
         whole = [each for each in own if isinstance(each, Factor) and len(each.levels) == len(first)]
-        if whole or is_categorical(column) or (len(first) == 2 and name in columns_of(variables)):
+        two = len(first) == 2 and name in columns_of(variables)
+        if not whole and (dated := _days(column, syntax, source)):
+            if two and len(distinct := np.unique(dated[1])) == 2:
+                found[name] = _at_levels(dated[0], distinct.tolist())
+            else:
+                held[name], found[name] = dated[1], _at_mean(*dated)
+        elif whole or is_categorical(column) or two:
             levels = factor_of(column.take(first))
             order = levels.codes[np.argsort(whole[0].codes[first] if whole else levels.codes)]
             labels = [levels.levels[i] for i in order]
@@ -52,6 +64,48 @@ def reference_values(
             held[name] = column.numbers()
             found[name] = _at_mean("number", held[name])
     return found, held
+
+
+def _date_call(name: str, syntax: Syntax) -> Expression | None:
+    """Where the formula reads this column with ``as.Date``."""
+    for variable in (*(each for term in syntax.fixed for each in term), *syntax.offsets):
+        for node in ast.walk(variable.tree):
+            called = isinstance(node, ast.Call) and ast.unparse(node.func) == "as.Date"
+            if called and variable.part(node).columns == (name,):  # type: ignore[arg-type]
+                return variable.part(node)  # type: ignore[arg-type]
+    return None
+
+
+def _days(column: Column, syntax: Syntax, source: Variables) -> tuple[str, np.ndarray] | None:
+    """The kind and the numbers of a column of dates or durations that the formula computes with."""
+    if call := _date_call(column.name, syntax):
+        return "days", source.numbers(call)
+    if not column.holds_dates:
+        return None
+    try:
+        days = column.days()
+    except InputError:
+        return None  # The formula has used them as labels, or it would have failed.
+    lasting = dates.is_duration(column.distinct[column.codes[0]])
+    if lasting or (days % 1).any():
+        source.notes.append(
+            f"Column {column.name!r} is counted in days, with their fractions. R may count it in seconds."
+        )
+    return "number" if lasting else "days", days
+
+
+def check_new_column(column: Column, known: Reference, syntax: Syntax) -> None:
+    """A formula computes with dates as with numbers, so one could silently pass for the other."""
+    if known.kind == "days" and column.kind == "number" and not _date_call(column.name, syntax):
+        raise InputError(f"The fit had dates in {column.name!r}, but the new data have numbers.")
+    if known.kind == "number" and column.holds_dates and dates.looks_like_date(column.distinct[0]):
+        raise InputError(f"The fit had numbers in {column.name!r}, but the new data have dates.")
+
+
+def _at_levels(kind: str, distinct: list[float]) -> Reference:
+    return Reference(
+        kind, list(map(dates.label if kind == "days" else numerals.label, distinct)), distinct, 0.0
+    )
 
 
 def _at_mean(kind: str, numbers: np.ndarray) -> Reference:
@@ -77,7 +131,7 @@ def without_far_values(
         return known
     distinct = np.unique(numbers[~far]).tolist()
     if len(distinct) == 2 and any(name in columns_of(term) for term in syntax.fixed):
-        found = Reference(known.kind, list(map(numerals.label, distinct)), distinct, 0.0)
+        found = _at_levels(known.kind, distinct)
     else:
         found = _at_mean(known.kind, numbers[~far])
     return found._replace(left_out=int(far.sum()))

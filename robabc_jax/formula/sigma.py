@@ -17,7 +17,7 @@ from robabc_jax.formula.variables import Variables
 from robabc_jax.models.design import Sigma
 from robabc_jax.models.linear.structure import sum_by
 from robabc_jax.tables.columns import tidy
-from robabc_jax.tables.phrases import count
+from robabc_jax.tables.phrases import count, distinct_names
 from robabc_jax.tables.table import Table
 
 _MOST_PARAMETERS = 60
@@ -132,9 +132,13 @@ class SigmaCoding:
 
     @property
     def levels(self) -> tuple[str, ...]:
-        parts = zip(self.factors, self.cells.parts if self.cells else (), strict=True)
-        labels = [[f"{variable.name}={part.levels[code]}" for code in part.codes] for variable, part in parts]
-        return tuple(map(",".join, zip(*labels, strict=True))) or ("",)
+        def write(row: Sequence[str]) -> str:
+            return ",".join(f"{each.name}={level}" for each, level in zip(self.factors, row, strict=True))
+
+        labels = [
+            [part.levels[code] for code in part.codes] for part in (self.cells.parts if self.cells else ())
+        ]
+        return tuple(distinct_names(list(zip(*labels, strict=True)), write)) or ("",)
 
     def __call__(self, values: Values, variables: Variables) -> Sigma | None:
         if not self.syntax.terms and self.syntax.weights is None:

@@ -48,7 +48,13 @@ class Variables:
                 self._note_codes(value)
             return self._numbers(variable, value)
         factor = self._factor(variable, value)
-        if isinstance(value, Column) and value.kind == "text":
+        if isinstance(value, Column) and value.kind == "text" and value.holds_dates:
+            self.notes.append(
+                f"Column {value.name!r} holds dates ({quoted(factor.levels, 3)}) and is taken as "
+                f"categorical. Write factor({spelled(value.name)}) to confirm that, or "
+                f"as.numeric({spelled(value.name)}) for a trend in days."
+            )
+        elif isinstance(value, Column) and value.kind == "text":
             self._note_numerals(value.name, factor)
         if isinstance(value, Column) and value.order_note:
             self.notes.append(value.order_note)
@@ -59,7 +65,9 @@ class Variables:
             np.ndim(value) != 1 or isinstance(value, list) or value.dtype.kind == "U"
         ):
             raise InputError(f"{variable.name} must give one number for each row.")
-        return self._finite(variable, functions.numbers(value))
+        return self._finite(
+            variable, value.numbers() if isinstance(value, Column) else functions.numbers(value)
+        )
 
     def _finite(self, variable: Expression, values: np.ndarray) -> np.ndarray:
         bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)

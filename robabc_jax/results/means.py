@@ -16,6 +16,7 @@ from robabc_jax.core.escaping import listing
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.results.draws import Draws
 from robabc_jax.results.report import Report, number
+from robabc_jax.tables.phrases import distinct_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 MOST_QUANTITIES = 1000
 _SIMULTANEOUS = ("simultaneous_lower", "simultaneous_upper")
+
+Labels = tuple[str, ...]
 
 
 class Coefficients(NamedTuple):
@@ -41,29 +44,30 @@ class Layout(NamedTuple):
     label: str  # of their values
     compared: tuple[str, ...]  # columns
     by: tuple[str, ...]
-    levels: list[tuple[str, ...]]  # of ``compared``, within a family
-    families: list[tuple[str, ...]]
+    families: dict[Labels, list[Labels]]  # each with its levels of ``compared``
     notes: tuple[str, ...]
     warnings: tuple[WarningRecord, ...] = ()
     paired: bool = False
 
-    def cells(self) -> list[dict[str, str]]:
-        compared = ("contrast",) if self.paired else self.compared
-        return [
-            dict(zip((*compared, *self.by), (*level, *family), strict=True))
-            for family in self.families
-            for level in self.levels
-        ]
+    @property
+    def columns(self) -> Labels:
+        return (*(("contrast",) if self.paired else self.compared), *self.by)
+
+    def rows(self) -> list[Labels]:
+        """Each quantity's levels of those columns."""
+        return [(*level, *family) for family, levels in self.families.items() for level in levels]
 
     def names(self) -> list[str]:
-        return [
-            ", ".join(
-                level if self.paired and not i else f"{name}={level}"
-                for i, (name, level) in enumerate(cell.items())
-            )
-            or "overall"
-            for cell in self.cells()
-        ]
+        def write(row: Sequence[str]) -> str:
+            parts = [f"{name}={level}" for name, level in zip(self.columns, row, strict=True)]
+            return ", ".join([row[0], *parts[1:]] if self.paired else parts) or "overall"
+
+        return distinct_names(self.rows(), write)
+
+    def level_names(self) -> dict[Labels, str]:
+        """Of the levels that occur in any family."""
+        levels = list(dict.fromkeys(level for own in self.families.values() for level in own))
+        return dict(zip(levels, distinct_names(levels, " ".join), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -126,26 +130,28 @@ class Means(Draws):
         The summary adds 95 % intervals that hold for all the pairs of a level of ``by`` at once.
         """
         layout, scale, linear = self._layout, self._scale, self._linear
-        if layout.paired or len(layout.levels) < 2:
+        if layout.paired or not (count := self._pair_count):
             raise InputError(
                 "These are pairs already." if layout.paired else "Pairs need two levels or more."
             )
-        if (count := self._pair_count) > MOST_QUANTITIES:
+        if count > MOST_QUANTITIES:
             raise InputError(
                 f"That is {count:,} pairs; the limit is {MOST_QUANTITIES:,}. Choose levels with at=."
             )
-        first, second = np.array(list(combinations(range(len(layout.levels)), 2))).T
-        units = np.eye(len(layout.levels))
-        matrix = np.kron(np.eye(len(layout.families)), units[first] - units[second])
-        linear, ratio = linear.combined(matrix), scale.ratio if scale else ""
-        labels = [" ".join(level) for level in layout.levels]
+        units = iter(np.eye(len(self.draws)))
+        rows = [[next(units) for _ in levels] for levels in layout.families.values()]
+        matrix = np.array([a - b for own in rows for a, b in combinations(own, 2)])
+        linear, ratio, labels = linear.combined(matrix), scale.ratio if scale else "", layout.level_names()
+        pairs = {
+            family: list(combinations(map(labels.__getitem__, levels), 2))
+            for family, levels in layout.families.items()
+        }
+        every = list(dict.fromkeys(pair for own in pairs.values() for pair in own))
+        names = dict(zip(every, distinct_names(every, (" / " if ratio else " - ").join), strict=True))
         layout = layout._replace(
             title=f"Pairs of {layout.title[0].lower()}{layout.title[1:]}",
             label=ratio or f"difference in {layout.label}",
-            levels=[
-                (f"{labels[a]} {'/' if ratio else '-'} {labels[b]}",)
-                for a, b in zip(first, second, strict=True)
-            ],
+            families={family: [(names[pair],) for pair in own] for family, own in pairs.items() if own},
             paired=True,
         )
         values = self._coefficients.draws @ linear.weights.T + linear.offset
@@ -177,13 +183,15 @@ class Means(Draws):
 
         layout, chosen = self._layout, self._select(parameters)
         ends = _SIMULTANEOUS if layout.paired else ("q2.5", "q97.5")
-        rows = [
-            [row[key] if name in chosen else math.nan for key in ("median", *ends)]
-            for name, row in self._summary.items()
-        ]
+        labels, rows = layout.level_names(), iter(self._summary.items())
+        values = np.full((len(layout.families), len(labels), 3), np.nan)
+        for line, levels in zip(values, layout.families.values(), strict=True):
+            for level, (name, row) in zip(levels, rows, strict=False):
+                if name in chosen:
+                    line[list(labels).index(level)] = [row[key] for key in ("median", *ends)]
         return plot_means(
-            np.reshape(rows, (len(layout.families), len(layout.levels), 3)),
-            [" ".join(level) for level in layout.levels],
+            values,
+            list(labels.values()),
             [
                 ", ".join(f"{a} = {b}" for a, b in zip(layout.by, family, strict=True))
                 for family in layout.families
@@ -195,13 +203,13 @@ class Means(Draws):
     def to_dict(self) -> dict[str, Any]:
         """The summary, with each quantity's ``levels``; the ``scale`` of the values; and the warnings."""
         whole = super().to_dict()
-        for row, cell in zip(whole["parameters"], self._layout.cells(), strict=True):
-            row["levels"] = cell
+        for row, cell in zip(whole["parameters"], self._layout.rows(), strict=True):
+            row["levels"] = dict(zip(self._layout.columns, cell, strict=True))
         return {"scale": self._layout.label} | whole
 
     @property
     def _pair_count(self) -> int:
-        return math.comb(len(self._layout.levels), 2) * len(self._layout.families)
+        return sum(math.comb(len(levels), 2) for levels in self._layout.families.values())
 
     @cached_property
     def _known(self) -> dict[str, bool]:
@@ -225,10 +233,10 @@ class Means(Draws):
                 "se": errors + 0 * points if self._scale is None else slopes,
             }
             if self._layout.paired:
-                ends = _simultaneous(
-                    self._values.reshape(-1, len(self._layout.families), len(self._layout.levels))
-                )
-                found |= zip(_SIMULTANEOUS, self._transform(ends).reshape(2, -1), strict=True)
+                starts = np.cumsum([len(levels) for levels in self._layout.families.values()])[:-1]
+                families = np.split(self._values.reshape(-1, len(self.draws)), starts, 1)
+                ends = np.hstack(list(map(_simultaneous, families)))
+                found |= zip(_SIMULTANEOUS, self._transform(ends), strict=True)
         return found
 
     def _summarise(self, name: str) -> dict[str, float]:
@@ -257,10 +265,7 @@ class Means(Draws):
     def _select(self, names: str | Sequence[str] | None, *, sole: bool = False) -> list[str]:
         if names is None:
             return super()._select(None, sole=sole)
-        short = {
-            ", ".join(cell.values()): name
-            for cell, name in zip(self._layout.cells(), self.draws, strict=True)
-        }
+        short = dict(zip(distinct_names(self._layout.rows(), ", ".join), self.draws, strict=True))
         given: Iterable[Any] = names if np.iterable(names) and not isinstance(names, str) else [names]
         return super()._select(
             [each if str(each) in self.draws else short.get(str(each), each) for each in given]
@@ -273,9 +278,9 @@ class Means(Draws):
 
 
 def _simultaneous(values: np.ndarray) -> np.ndarray:
-    """``(2, families, k)`` from ``(draws, families, k)``: bands that hold 95 % of a family's draws whole."""
+    """``(2, k)`` from ``(draws, k)``: bands that hold 95 % of a family's draws whole."""
     low, middle, high = np.quantile(values, [0.025, 0.5, 0.975], 0)
     # Each side is measured by its own interval, so a band keeps its skew and is never the narrower.
     reach = np.nan_to_num((values - middle) / np.where(values > middle, high - middle, low - middle))
-    factor = np.maximum(np.quantile(reach.max(2), 0.95, 0), 1)[:, None]
+    factor = max(np.quantile(reach.max(1), 0.95), 1)
     return middle + factor * (np.stack([low, high]) - middle)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,10 @@ from robabc_jax.core.escaping import listing
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import columns_of
-from robabc_jax.formula.grid import Grid
+from robabc_jax.formula.grid import Cells, Grid
 from robabc_jax.formula.marginals import Linear, Marginals
 from robabc_jax.formula.scales import Scale, link_label, response_scale
-from robabc_jax.results.means import MOST_QUANTITIES, Coefficients, Layout
+from robabc_jax.results.means import MOST_QUANTITIES, Coefficients, Labels, Layout
 from robabc_jax.tables.factors import Factor
 from robabc_jax.tables.phrases import count
 
@@ -27,43 +27,55 @@ def _columns(grid: Grid, given: Any) -> tuple[str, ...]:
     """From a name, a list of them, or text such as ``a:b``."""
     if given is None:
         return ()
-    if isinstance(given, str) and given not in grid.columns and "(" not in given:
+    if isinstance(given, str) and given not in grid.axes and "(" not in given:
         given = given.removeprefix("~").replace("*", ":").replace("+", ":").replace(",", ":").split(":")
     names = [given] if isinstance(given, str) or not np.iterable(given) else given
-    return tuple(dict.fromkeys(map(grid.column_named, names)))
+    return tuple(dict.fromkeys(map(grid.axis_named, names)))
 
 
 def _layout(
-    grid: Grid, title: str, label: str, compared: Sequence[str], by: Sequence[str], at: Any
-) -> Layout:
-    shown, placed = (*by, *compared), set(map(grid.column_named, at or ()))
-    for name in shown:
+    grid: Grid, title: str, label: str, compared: Sequence[str], by: Sequence[str]
+) -> tuple[Layout, Cells]:
+    """A nested factor is shown with its outer ones."""
+    for name in (*by, *compared):
         if name in by and name in compared:
             raise InputError(f"{name!r} is both compared and in by.")
-        if not grid.encoder.reference[name].labels and name not in placed:
+        if inner := [each for each in by if name in compared and name in grid.outer(each)]:
+            raise InputError(f"{inner[0]!r} is nested in {name!r}, so {name!r} cannot be compared within it.")
+        if not (name in grid.cuts or name in grid.placed or grid.encoder.reference[name].labels):
             raise InputError(
                 f"{name!r} is numeric. Give its values with at={{{name!r}: [...]}} (--at), or ask for its "
                 f"slope; if they are levels, write factor({name}) in the formula."
             )
-    if (size := grid.size(shown)) > MOST_QUANTITIES:
+    by = grid.with_outer(by)
+    compared = tuple(name for name in grid.with_outer(compared) if name not in by)
+    shown = grid.shown((*by, *compared))
+    if (size := len(shown.codes)) > MOST_QUANTITIES:
         raise InputError(f"That is {size:,} quantities; the limit is {MOST_QUANTITIES:,}.")
-    others = [name for name in grid.columns if name not in shown]
+    families: dict[Labels, list[Labels]] = {}
+    for family, level in zip(grid.labels(shown, by), grid.labels(shown, compared), strict=True):
+        families.setdefault(family, []).append(level)
+    others = [name for name in grid.axes if name not in shown.names]
     notes = []
-    if averaged := [name for name in others if len(grid.columns[name].labels) > 1]:
+    if averaged := [name for name in others if len(grid.axes[name].labels) > 1]:
         notes.append(f"Averaged over {listing(averaged)}, with equal weights.")
-    held, warnings = _held(grid, others, placed)
-    levels, families = grid.labels(compared), grid.labels(by)
-    return Layout(title, label, tuple(compared), tuple(by), levels, families, (*notes, *held), warnings)
+    held, warnings = _held(grid, others)
+    return Layout(title, label, compared, by, families, (*notes, *_nesting(grid), *held), warnings), shown
 
 
-def _held(
-    grid: Grid, names: Sequence[str], placed: Collection[str] = ()
-) -> tuple[list[str], tuple[WarningRecord, ...]]:
+def _nesting(grid: Grid) -> list[str]:
+    return [
+        f"{name} is nested in {listing(nest.outer)}, so only the combinations that occur are used."
+        for name, nest in grid.encoder.nests.items()
+    ]
+
+
+def _held(grid: Grid, names: Sequence[str]) -> tuple[list[str], tuple[WarningRecord, ...]]:
     """Notes on where these columns are held, and warnings on means that are not typical values."""
-    points = {name: labels[0] for name in names if len(labels := grid.columns[name].labels) == 1}
+    points = {name: labels[0] for name in names if len(labels := grid.axes[name].labels) == 1}
     where = listing((f"{name} = {label}" for name, label in points.items()), limit=len(points))
     notes, warnings = [f"At {where}."] if points else [], []
-    for name in (name for name in names if name not in placed):
+    for name in (name for name in names if name not in (*grid.placed, *grid.cuts)):
         known = grid.encoder.reference[name]
         if known.left_out:
             notes.append(
@@ -73,7 +85,7 @@ def _held(
         if known.off_centre:
             text = (
                 f"{name} is held at its mean, {points[name]}, which far values pull outside the middle half "
-                f"of its values ({known.quartiles[0]:.6g} to {known.quartiles[1]:.6g}). Check them for "
+                f"of its values ({' to '.join(map(known.written, known.quartiles))}). Check them for "
                 "codes such as 999. means and slopes take another value with at= (--at)."
             )
             warnings.append(WarningRecord(Kind.DATA, name, text))
@@ -83,15 +95,15 @@ def _held(
 def ask_means(encoder: Encoder, family: str, factors: Any, by: Any, at: Any, scale: str) -> Question:
     check_choice("scale", scale, ("link", "response"))
     grid, response = Grid.of(encoder, at), encoder.syntax.response
-    if by is None and isinstance(factors, str) and "|" in factors and factors not in grid.columns:
+    if by is None and isinstance(factors, str) and "|" in factors and factors not in grid.axes:
         factors, by = factors.split("|", 1)
     compared, within, other = _columns(grid, factors), _columns(grid, by), response_scale(response, family)
     if scale == "response" and other is None:
         raise InputError(f"{response.name} cannot be transformed back. Use derive on its means.")
     same = other is None or (other.label == response.name and family == "gaussian")
     chosen = other if scale == "response" and not same else None
-    layout = _layout(
-        grid, "Marginal means", chosen.label if chosen else link_label(response, family), compared, within, at
+    layout, shown = _layout(
+        grid, "Marginal means", chosen.label if chosen else link_label(response, family), compared, within
     )
     note = (
         chosen.note if chosen else "" if same else 'scale="response" (--scale response) transforms them back.'
@@ -99,25 +111,30 @@ def ask_means(encoder: Encoder, family: str, factors: Any, by: Any, at: Any, sca
     if chosen and family != "gaussian" and encoder.syntax.random:
         note = "They are for a typical group, whose random effects are 0."
     layout = layout._replace(notes=(*layout.notes, *filter(None, [note])))
-    return layout, Marginals(encoder).means(grid, (*within, *compared)), chosen
+    return layout, Marginals(encoder).means(grid, shown), chosen
 
 
 def ask_slopes(encoder: Encoder, family: str, covariate: Any, by: Any, at: Any) -> Question:
     grid = Grid.of(encoder, at)
-    name, compared = grid.column_named(covariate), _columns(grid, by)
-    uses = [value for variable, value in encoder.examples.items() if name in variable.columns]
-    if encoder.reference[name].kind != "number" or (uses and all(isinstance(each, Factor) for each in uses)):
+    name, compared = grid.axis_named(covariate), _columns(grid, by)
+    variables = (each for term in encoder.syntax.fixed for each in term)
+    uses = [encoder.examples[each] for each in variables if name in grid.axes_of([each])]
+    offsets = [f"offset({each.name})" for each in encoder.syntax.offsets if name in each.columns]
+    if not uses and not any(name in columns_of(term) for term in grid.cuts.values()):
+        raise InputError(f"{name!r} is only in {listing(offsets)}, so it has no slope to estimate.")
+    if all(isinstance(each, Factor) for each in uses) or grid.axes[name].kind not in ("number", "days"):
         raise InputError(f"{name!r} is a factor, which has no slope. Ask for its means.")
     if not (encoder.reference[name].spread or encoder.reference[name].labels):
         raise InputError(f"{name!r} is constant, so it has no slope.")
-    if len(grid.columns[name].labels) > 1 and name in map(grid.column_named, at or ()):
+    if len(grid.axes[name].labels) > 1 and name in grid.placed:
         compared = tuple(dict.fromkeys([*compared, name]))
     label = f"slope of {link_label(encoder.syntax.response, family)} in {name}"
-    return (
-        _layout(grid, "Slopes", label, compared, (), at),
-        Marginals(encoder).slopes(grid, compared, name),
-        None,
+    layout, shown = _layout(
+        grid, "Slopes", label + ", per day" * (grid.axes[name].kind == "days"), compared, ()
     )
+    if offsets:
+        layout = layout._replace(notes=(*layout.notes, f"The slope leaves out {listing(offsets)}."))
+    return layout, Marginals(encoder).slopes(grid, shown, name), None
 
 
 class Anova(NamedTuple):
@@ -132,7 +149,7 @@ def anova(encoder: Encoder, coefficients: Coefficients) -> Anova:
     numeric = [each for each in interacting if not isinstance(encoder.examples[each], Factor)]
     notes, warnings = _held(grid, columns_of(numeric))
     averaged = "Each term is tested on average over the factors that it interacts with."
-    found = Anova({}, [averaged, *notes], list(warnings))
+    found = Anova({}, [averaged, *_nesting(grid), *notes], list(warnings))
     for term, weights, wanted in Marginals(encoder).hypotheses(grid):
         evidence, size = math.nan, len(weights)
         if size:

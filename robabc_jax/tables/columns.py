@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.tables import numerals
+from robabc_jax.tables import dates, numerals
 from robabc_jax.tables.phrases import option, places, quoted, spelled
 
 # "mixed" is numbers with something else among them: the user has to say what was meant.
-Kind = Literal["number", "logical", "text", "category", "mixed", "date"]
+# "date" is a source's own type. "days" is dates whose ``values`` are known, as on a grid of marginal means.
+Kind = Literal["number", "logical", "text", "category", "mixed", "date", "days"]
 
 _DECORATED = re.compile(r"[<>≤≥~$€£¥]=?\s*[-+]?[\d.,]*\d|[-+]?[\d.,]*\d\s*[%€$£]")
 # A level among numbers, such as K or 4+. These other words stand where a number was not obtained.
@@ -79,12 +80,54 @@ class Column:
             raise InputError(self._not_numbers(stray))
         return values
 
+    @property
+    def holds_dates(self) -> bool:
+        """Or durations: by its type, or by the look of most of its first cells."""
+        if self.kind not in ("text", "category"):
+            return self.kind in ("date", "days")
+        cells = self.distinct[:50]
+        return 2 * sum(dates.looks_like_date(cell) or dates.is_duration(cell) for cell in cells) > len(cells)
+
+    def days(self, form: str | None = None, *, whole: bool = False) -> np.ndarray:
+        """Dates as days since 1970, and durations as days; NaN where missing. ``whole`` drops the clock."""
+        if self.kind == "days":
+            return self.numbers()
+        used = pd.unique(self.codes[self.codes >= 0])
+        texts = list(map(numerals.label, self.distinct[used]))
+        moments: list[Any] = [dates.read_as(text, form) if form else dates.read(text) for text in texts]
+        # New rows may hold true dates where the fit had text. A mixture is what a spreadsheet makes of dates
+        # in a foreign order, by swapping day and month where it can, so it is refused.
+        if form and None in moments and None not in (plain := list(map(dates.read, texts))):
+            moments = plain
+        if unread := [code for code, moment in zip(used, moments, strict=True) if moment is None]:
+            raise InputError(self._not_dates(np.isin(self.codes, unread), texts, form))
+        sorts = dict(zip(map(dates.sort_of, moments), texts, strict=True))
+        if len(sorts) > 1:
+            mixed = " and ".join(f"{sort} ({text!r})" for sort, text in sorts.items())
+            raise InputError(f"Column {self.name!r} holds both {mixed}. Write all its cells alike.")
+        values = np.full(len(self.distinct) + 1, np.nan)
+        values[used] = [dates.days(moment, whole=whole) for moment in moments]
+        return values[self.codes]
+
+    def _not_dates(self, stray: np.ndarray, texts: list[str], form: str | None) -> str:
+        cells = list(map(numerals.label, self.distinct[pd.unique(self.codes[stray])]))
+        found = f"Column {self.name!r} is used as dates but holds {quoted(cells, 3)} ({self.where(stray)})"
+        found += f", not in the format {form!r}." if form else "."
+        if forms := dates.fitting_formats(texts):
+            calls = " or ".join(f'as.Date({spelled(self.name)}, "{each}")' for each in forms)
+            return f"{found} Say which part is the day and which the month: write {calls}."
+        advice = f"{found} Write every date like 2024-01-31"
+        if len(cells) == len(texts):
+            return f'{advice}, or give their format, as in as.Date({spelled(self.name)}, "%d/%m/%Y").'
+        return f"{advice}, or leave those rows out with {option('missing', cells[0])}."
+
     def _not_numbers(self, stray: np.ndarray) -> str:
         cells = [str(cell) for cell in self.distinct[pd.unique(self.codes[stray])]]
         found = f"Column {self.name!r} is used as numbers but holds {quoted(cells)} ({self.where(stray)})."
         as_levels = f"for a predictor with levels, write factor({spelled(self.name)})."
-        if self.kind == "date":
-            return f"{found} Convert dates and durations to numbers, such as days; {as_levels}"
+        if self.holds_dates:
+            as_days = f"as.numeric({spelled(self.name)})"
+            return f"{found} Convert dates and durations to days with {as_days}; {as_levels}"
         if numerals.is_number(cells[0]):
             return f"{found} Use one decimal mark throughout, and name it with {option('decimal', 'MARK')}."
         if self.kind != "mixed" and (self.kind != "text" or np.isnan(self.values).all()):
@@ -173,6 +216,13 @@ def _read_text(column: Column, conventions: Conventions, *, categorical: bool) -
     column, labels = _with_values(column, ~stored & ~words, conventions)
     numeric = ~np.isnan(column.values)
     kind = "category" if categorical else _kind(column, numeric, words)
+    if (
+        kind == "text"
+        and words.any()
+        and (~words).any()
+        and all(map(dates.looks_like_date, column.distinct[~words]))
+    ):
+        return replace(_without(column, words), gap_words=tuple(column.distinct[words]))
     if kind in ("text", "category"):
         return replace(_note_kept_words(column, words), kind=kind)
     if kind == "number" and conventions.typed and not stored.any() and len(labels):

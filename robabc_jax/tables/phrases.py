@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from robabc_jax.core.lists import abridged
@@ -21,6 +21,14 @@ def first_few(items: Iterable[Any], most: int = 5) -> str:
 
 def quoted(items: Iterable[Any], most: int = 5) -> str:
     return first_few([repr(str(item)) for item in items], most)
+
+
+def distinct_names(rows: Sequence[Sequence[str]], write: Callable[[Sequence[str]], str]) -> list[str]:
+    """A name for each row of labels. If two would be the same, labels that are not one word are quoted."""
+    names = list(map(write, rows))
+    if len(set(names)) == len(names):
+        return names
+    return [write([part if re.fullmatch(r"[\w.]+", part) else repr(part) for part in row]) for row in rows]
 
 
 def places(word: str, labels: Any) -> str:

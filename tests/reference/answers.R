@@ -38,14 +38,14 @@ ask <- function(data, formula, ...) {
   frame <- read(data); formula <- as.formula(formula)
   fit <- suppressMessages(if (is.null(findbars(formula))) do.call("lm", list(formula, frame)) else lmer(formula, frame, control = exact))
   questions <- lapply(list(...), function(q) {
-    common <- list(fit, at = if (is.null(q$at)) list() else q$at, lmer.df = "asymptotic", data = frame, nesting = NULL)
+    common <- list(fit, at = if (is.null(q$at)) list() else q$at, lmer.df = "asymptotic", data = frame)
     grid <- suppressMessages(if (is.null(q$covariate)) do.call(emmeans, c(common, list(specs = q$factors, by = q$by)))
       else do.call(emtrends, c(common, list(specs = q$by, var = q$covariate, delta.var = 1e-6))))
     type <- if (is.null(q$scale)) "link" else "response"
     column <- function(object, offset) { table <- summary(object, type = type); table[[which(names(table) == "SE") + offset]] }
     list(arguments = q, values = column(grid, -1), se = column(grid, 0), pairs = column(pairs(grid), -1))
   })
-  tests <- suppressMessages(joint_tests(ref_grid(fit, lmer.df = "asymptotic", data = frame, nesting = NULL, cov.reduce = function(x) mean(x) + c(-1, 1))))
+  tests <- suppressMessages(joint_tests(ref_grid(fit, lmer.df = "asymptotic", data = frame, cov.reduce = function(x) mean(x) + c(-1, 1))))
   answers[[length(answers) + 1]] <<- list(data = data, formula = deparse1(formula), questions = questions,
     tests = list(terms = tests[["model term"]], df = tests$df1, F = tests$F.ratio))
 }
@@ -60,6 +60,10 @@ ask("RatPupWeight", "weight ~ sex * bs(Lsize, df = 4) + Treatment", list(factors
 ask("sleepstudy", "Reaction ~ ns(Days, 3) + (1 | Subject)", list(factors = "Days", at = list(Days = c(-2, 3.5, 12))))
 ask("sleepstudy", "Reaction ~ factor(Days) + (1 | Subject)", list(factors = "Days"))
 ask("empty_cell", "y ~ drug * time + (1 | id)", list(factors = "time"), list(factors = "drug", by = "time"))
+ask("RatPupWeight", "weight ~ Treatment / factor(Litter) + Treatment * sex",
+    list(factors = "Treatment"), list(factors = "sex"), list(factors = "Litter", by = "Treatment"),
+    list(factors = "Treatment", at = list(Litter = c(1, 2, 3, 11, 21, 22))))
+ask("nested", "y ~ a * c + b / d + a * x", list(factors = "a"), list(factors = "c", by = "a"), list(covariate = "x", by = "a"))
 
 x <- c(1, 2, 4, 7, 8, 11, 15, 16, 22); new <- c(-3, 5.5, 30)
 bases <- lapply(c("ns(x, 1)", "ns(x, df = 4)", "ns(x, knots = c(5, 9), Boundary.knots = c(2, 16))", "bs(x, df = 5)", "poly(x, 3)"),

@@ -13,6 +13,13 @@ from tests.support import ANSWERS, CLASSICAL, STANDARD_ERRORS, case_file
 
 DRAWS = 20_000
 FACTORIAL = "y ~ drug * time + x + (1 | id)"
+# From the terms of emmeans to those of the formula.
+RENAMED = {
+    "Days": "factor(Days)",
+    "Treatment:Litter": "Treatment:factor(Litter)",
+    "a:c:b": "b",
+    "a:c:b:d": "b:d",
+}
 
 
 def normal_posterior(formula, data, tmp_path, **settings):
@@ -64,7 +71,7 @@ def test_means_slopes_and_pairs_of_a_loaded_posterior_are_those_of_emmeans(case,
 
 
 @pytest.mark.parametrize(
-    "case", [ANSWERS["answers"][i] for i in (0, 1, 5, 6)], ids=lambda case: case["formula"]
+    "case", [ANSWERS["answers"][i] for i in (0, 1, 5, 6, 7, 8)], ids=lambda case: case["formula"]
 )
 def test_anova_tests_the_hypotheses_of_type_three(case, tmp_path):
     from robabc_jax.formula.grid import Grid
@@ -77,7 +84,7 @@ def test_anova_tests_the_hypotheses_of_type_three(case, tmp_path):
     }
     for term, df, ratio in zip(*map(np.atleast_1d, case["tests"].values()), strict=True):
         if term != "(confounded)":
-            own, name = weights[name := "factor(Days)" if term == "Days" else term], name
+            own = weights[name := RENAMED.get(term, term)]
             assert own @ beta @ np.linalg.solve(own @ covariance @ own.T, own @ beta) / df == pytest.approx(
                 ratio, abs=2e-3
             )
@@ -107,6 +114,125 @@ def test_a_difference_can_be_estimable_where_its_means_are_not(tmp_path):
 def test_a_nested_term_stands_for_its_margin_too(tmp_path):
     table = normal_posterior("y ~ drug / time + drug:x", case_file("factorial"), tmp_path).anova()
     assert table["df"].to_dict() == {"drug": 1, "drug:time": 4, "drug:x": 2}
+
+
+def test_nested_levels_are_shown_and_paired_within_their_outer_ones(tmp_path):
+    data = pd.read_csv(case_file("nested"))
+    posterior, cells = normal_posterior("y ~ a / b", data, tmp_path), data.groupby(["a", "b"])["y"].mean()
+    means = posterior.means("b")
+    assert list(means.draws) == [f"a={a}, b={b}" for a, b in cells.index] and "b is nested in a" in str(means)
+    np.testing.assert_allclose(means.summary()["estimate"], cells)
+    lines = posterior.means("b", by="a").plot().axes[0].lines
+    assert [np.isfinite(line.get_ydata()).sum() for line in lines] == cells.groupby("a").size().tolist()
+    with pytest.raises(rabc.InputError, match="'b' is nested in 'a'"):
+        posterior.means("a", by="b")
+    with pytest.raises(rabc.InputError, match="do not occur"):
+        posterior.means(at={"a": "a1", "b": cells.index[-1][1]})
+
+
+@pytest.mark.parametrize("right", ["a / b", "a + b", "a * b", "I(a == 'a1') + b", "one + b", "a / again"])
+def test_nesting_is_found_however_it_is_written(right, tmp_path):
+    data = pd.read_csv(case_file("nested")).assign(one=lambda d: 1 * (d["a"] == "a1"))
+    data["again"] = data.groupby("a")["b"].rank(method="dense").astype(int).astype(str)
+    posterior = normal_posterior(f"y ~ {right}", data, tmp_path)
+    expected = data.groupby(["a", "b"])["y"].mean().groupby("a").mean().mean()
+    assert posterior.means().summary()["estimate"].item() == pytest.approx(expected)
+    assert posterior.anova()["df"].tolist() == [1, data["b"].nunique() - 2]
+
+
+def test_nesting_does_not_hide_an_empty_cell_of_the_outer_factors(tmp_path):
+    data = pd.read_csv(case_file("nested")).query("a != 'a1' or c != 'c1'")
+    posterior = normal_posterior("y ~ a * c + b", data, tmp_path)
+    assert posterior.means("a").summary()["estimable"].tolist() == [False, True]
+    assert posterior.means("b").summary()["estimable"].all()
+
+
+@pytest.mark.parametrize(
+    ("cut", "made"),
+    [
+        ("factor(x > 0.5)", "x > 0.5"),
+        ("ifelse(x > w, 'more', 'less')", "x > w"),
+        ("(I(x > 0) + I(x > 0.5))", "1 * (x > 0) + 1 * (x > 0.5)"),
+    ],
+)
+def test_a_factor_cut_from_covariates_is_averaged_over_its_levels(cut, made, tmp_path):
+    data = pd.read_csv(case_file("factorial")).assign(w=lambda d: np.cos(d.index))
+    posterior = normal_posterior(f"y ~ drug * {cut}", data, tmp_path)
+    cells = data.groupby(["drug", data.eval(made, engine="python")])["y"].mean().unstack()
+    np.testing.assert_allclose(posterior.means("drug").summary()["estimate"], cells.mean(axis=1))
+    assert sorted(posterior.means("x").summary()["estimate"]) == pytest.approx(sorted(cells.mean()))
+    np.testing.assert_allclose(posterior.means("drug", at={"x": 9}).summary()["estimate"], cells.iloc[:, -1])
+    assert posterior.anova().loc["drug", "fbst"] == pytest.approx(posterior.means("drug").pairs().fbst())
+
+
+def test_a_cut_follows_a_covariate_that_is_also_a_number(tmp_path):
+    posterior = normal_posterior("y ~ x + I(x > -1)", case_file("factorial"), tmp_path)
+    mean, (first, slope, step, _) = pd.read_csv(case_file("factorial"))["x"].mean(), posterior.estimate.theta
+    assert posterior.means().summary()["estimate"].item() == pytest.approx(first + slope * mean + step)
+
+
+@pytest.mark.parametrize("dose", [1e-9, 0.001, 0.005, 1000])
+def test_a_slope_is_exact_on_any_scale_and_leaves_out_the_offset(dose, tmp_path):
+    doses = np.logspace(-6, 3, 40)
+    data = {"dose": doses, "y": 3 * np.log(doses) + np.sin(np.arange(40))}
+    posterior = normal_posterior("y ~ log(dose) + offset(log(dose))", data, tmp_path)
+    slopes = posterior.slopes("dose", at={"dose": dose})
+    np.testing.assert_allclose(slopes.draws["overall"], posterior.draws["log(dose)"] / dose, rtol=1e-12)
+    assert "leaves out offset(log(dose))" in str(slopes)
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        *((each, "no slope at x = 0") for each in ("abs(x)", "pmax(x, 0)", "x + I(x > 0)", "floor(x)")),
+        *((each, "no slope at x = 0") for each in ("I(x * (x > 0))", "bs(x, knots = 0, degree = 1)")),
+        ("drug + offset(x)", r"only in offset\(x\)"),
+        ("sqrt(abs(x))", "no slope at x = 0"),
+    ],
+)
+def test_a_slope_that_does_not_exist_is_refused(right, message, tmp_path):
+    with pytest.raises(rabc.InputError, match=message):
+        normal_posterior(f"y ~ {right}", case_file("factorial"), tmp_path).slopes("x", at={"x": 0})
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [("A",), ("A - B",), ("B - C",), ("C",)],
+        [("p", "q r"), ("p", "r"), ("p q", "q r"), ("p q", "r")],
+        [("p", "q, r"), ("p", "r"), ("p, q", "q, r"), ("p, q", "r")],
+        [("p", "q, v=r"), ("p", "r"), ("p, v=q", "q, v=r"), ("p, v=q", "r")],
+    ],
+)
+def test_labels_that_would_collide_keep_their_quantities_apart(cells, tmp_path):
+    names = ["u", "v"][: len(cells[0])]
+    data = pd.DataFrame(cells * 2, columns=names).assign(y=[0, 2, 6, 14, 2, 4, 8, 16])
+    means = normal_posterior(f"y ~ {' * '.join(names)}", data, tmp_path).means(names)
+    assert means.summary()["estimate"].tolist() == pytest.approx([1, 3, 7, 15])
+    assert means.pairs().summary()["estimate"].tolist() == pytest.approx([-2, -6, -14, -4, -12, -8])
+    with pytest.raises(rabc.InputError, match="no parameter"):
+        means.hdi("p, q, r")
+
+
+def test_groups_and_variances_whose_labels_would_collide_stay_apart():
+    data = {"u": ["p", "p:q", "p", "p,v=q"] * 3, "v": ["q:r", "r", "q,v=r", "r"] * 3, "y": np.arange(12) ** 2}
+    design = build_design("y ~ (1 | u:v)", data, sigma="~ u:v")
+    assert len(set(design.random[0].levels)) == len(set(design.sigma.levels)) == 4
+
+
+def test_a_trend_in_dates_is_held_at_a_date_and_has_a_slope_per_day(tmp_path):
+    posterior = normal_posterior("sales ~ as.numeric(date)", case_file("dates"), tmp_path)
+    line = (7.080708927e-03, -1.220514367e02)  # lm, in R
+    assert posterior.slopes("date").summary()["estimate"].item() == pytest.approx(line[0])
+    overall = posterior.means()
+    assert overall.summary()["estimate"].item() == pytest.approx(
+        pd.read_csv(case_file("dates"))["sales"].mean()
+    )
+    assert "At date = 202" in str(overall)
+    table = posterior.means("date", at={"date": ["2022-01-01", pd.Timestamp("2022-02-01")]}).summary()
+    assert table.loc["date=2022-02-01", "estimate"] == pytest.approx(np.polyval(line, 19024))
+    with pytest.raises(rabc.InputError, match="it takes dates"):
+        posterior.means(at={"date": 2022})
 
 
 def test_simultaneous_intervals_are_tukeys(tmp_path):
