@@ -93,16 +93,12 @@ def _splines(degree: int, state: dict[str, Any]) -> Any:
 
     (low, high), knots = state["bounds"], state["knots"]
     every = np.sort([*[low, high] * (degree + 1), *knots])
-    # Where ties put a knot on a boundary, the splines there are 0. SciPy would extrapolate them.
-    first, last = (int((every == end).sum()) - degree - 1 for end in (low, high))
-    columns = np.eye(len(knots) + degree + 1)[:, 1:]
-    return BSpline(every[first : len(every) - last], columns[first : len(columns) - last], degree)
+    return BSpline(every, np.eye(len(knots) + degree + 1)[:, 1:], degree)
 
 
 def b_spline_slopes(values: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
     """NaN at a corner: an inner knot that is repeated as often as the degree."""
     corner = (values[:, None] == state["knots"]).sum(1) >= degree
-    corner &= ~np.isin(values, state["bounds"])
     return np.where(corner[:, None], np.nan, _splines(degree, state)(values, 1))
 
 

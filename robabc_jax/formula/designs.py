@@ -149,7 +149,7 @@ def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Table, list[str]
             + read_as_missing(columns)
         )
     for column in columns:
-        if column.kind == "category" or (column.kind == "text" and dropped.any()):
+        if column.kind == "category" or (column.kind == "text" and dropped.any() and not column.holds_dates):
             expected = np.arange(len(column.distinct)) if column.kind == "category" else column.codes[dropped]
             unused = np.setdiff1d(expected[expected >= 0], column.codes[~dropped])
             if len(unused):

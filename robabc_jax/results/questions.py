@@ -85,8 +85,8 @@ def _held(grid: Grid, names: Sequence[str]) -> tuple[list[str], tuple[WarningRec
         if known.off_centre:
             text = (
                 f"{name} is held at its mean, {points[name]}, which far values pull outside the middle half "
-                f"of its values ({' to '.join(map(known.written, known.quartiles))}). Check them for "
-                "codes such as 999. means and slopes take another value with at= (--at)."
+                f"of its values ({' to '.join(map(known.written, known.quartiles))}). They may be a "
+                "long tail, or codes such as 999. For means and slopes, choose a value with at= (--at)."
             )
             warnings.append(WarningRecord(Kind.DATA, name, text))
     return notes, tuple(warnings)

@@ -43,6 +43,11 @@ def test_files_keep_the_time_of_day_and_drop_gaps(writer, tmp_path):
     np.testing.assert_array_equal(build_design("y ~ as.Date(x)", path).fixed[:, 1], DAYS)
 
 
+def test_the_date_of_a_dropped_row_is_no_lost_level():
+    (note,) = build_design("y ~ as.numeric(x)", {"x": ISO, "y": [*Y[:3], None]}).notes
+    assert note.startswith("Dropped 1 of 4")
+
+
 def test_dates_take_part_in_arithmetic_and_comparisons():
     np.testing.assert_array_equal(column(ISO, 'I(x - as.Date("2024-01-01"))'), DAYS - 19723)
     np.testing.assert_array_equal(column(ISO, 'I(x == as.Date("2024-01-02"))'), [0, 1, 0, 0])
