@@ -1,5 +1,5 @@
 # CPU:    docker build -t robabc .
-# NVIDIA: docker build --build-arg DEVICE=cuda -t robabc:cuda .
+# NVIDIA: docker build --build-arg DEVICE=cuda -t robabc:cuda .   (cuda13 for CUDA 13)
 # JAX's CUDA wheels bring their own libraries, so both start from plain Python; the host gives the driver.
 FROM python:3.13-slim AS build
 
@@ -9,8 +9,8 @@ COPY pyproject.toml README.md LICENSE* ./
 COPY robabc_jax ./robabc_jax
 RUN case "$DEVICE" in \
         cpu) extras="excel,parquet,plot" ;; \
-        cuda) extras="excel,parquet,plot,cuda" ;; \
-        *) echo "DEVICE must be cpu or cuda, not $DEVICE" >&2; exit 2 ;; \
+        cuda|cuda13) extras="excel,parquet,plot,$DEVICE" ;; \
+        *) echo "DEVICE must be cpu, cuda or cuda13, not $DEVICE" >&2; exit 2 ;; \
     esac \
     && python -m venv /opt/robabc \
     && /opt/robabc/bin/pip install --no-cache-dir ".[$extras]"

@@ -1,18 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+# What leans on JAX's or NumPyro's internals, and the command.
+VERSION_TESTS := $(addprefix tests/, api/test_numpyro_kernel.py cli/test_commands.py \
+	models/from_numpyro/test_reading.py models/from_numpyro/test_screened.py \
+	$(addprefix core/test_, changing_code.py internals.py interpreting.py lapack.py noise.py program_cache.py sums.py))
 
-.PHONY: demo test test-all lint package
+.PHONY: demo test test-all test-newest lint package
 
 demo: $(VENV)/.installed
 	$(BIN)/robabc demo
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.installed-dev
-	$(PYTEST)
+	$(BIN)/python $(PYTEST)
+
+test-newest: .venv-newest/.installed
+	.venv-newest/bin/python $(PYTEST) -m "not slow" $(VERSION_TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -24,6 +31,10 @@ package: $(VENV)/.installed
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && python=$(abspath $(BIN))/python && \
 	$$python -m pip install -q --no-deps --target "$$folder" . && cd "$$folder" && \
 	test -f robabc_jax/py.typed && $$python -m robabc_jax demo --no-cache
+
+.venv-newest/.installed: pyproject.toml
+	bash .ci/newest
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
