@@ -7,6 +7,7 @@ import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from robabc_jax.core import threads as _threads  # noqa: F401 (it must see a fork that precedes our first fit)
 from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
 from robabc_jax.core.version import __version__ as __version__
 

@@ -20,6 +20,8 @@ if _OWN_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _OWN_CACHE
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# The caches and the interpreter are tested on a new JAX too: that is how it becomes a tested one.
+os.environ.setdefault("ROBABC_SAFE_MODE", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 pytest_plugins = ["tests.result_fixtures", "tests.table_fixtures"]

@@ -8,10 +8,18 @@ from typing import Any
 import jax
 
 from robabc_jax.api.formulas import from_formula
-from robabc_jax.api.options import check_names, options_of
+from robabc_jax.api.options import check_names, defaults_of, options_of
 from robabc_jax.batches.engine import Settings, run_batch
 from robabc_jax.batches.jobs import Jobs, jobs_of_formula, jobs_of_models
-from robabc_jax.core.errors import InputError, check_whole, warn
+from robabc_jax.core.errors import (
+    InputError,
+    check_flags,
+    check_functions,
+    check_paths,
+    check_whole,
+    is_number,
+    warn,
+)
 from robabc_jax.core.hardware import plan_for
 from robabc_jax.core.model import Model
 from robabc_jax.fitting.runtime import check_precision, check_seed, find_devices
@@ -65,10 +73,12 @@ def batch(
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
     check_seed(seed)
     check_whole(1, simulations=simulations)
-    if not (isinstance(memory, int | float) and 0 < memory < math.inf):
+    check_flags(weights=weights)
+    check_flags(optional=True, draws=draws, progress=progress)
+    check_paths(out=out)
+    if not (is_number(memory) and 0 < memory < math.inf):
         raise InputError(f"memory is a positive number of gigabytes, not {memory!r}")
-    if reduce is not None and not callable(reduce):
-        raise InputError("reduce must be a function of a posterior")
+    check_functions(optional=True, reduce=reduce)
     draws = (reduce is None or out is not None) if draws is None else draws
     if reduce is not None and out is not None and not draws:
         raise InputError("reduce with out needs draws=True, or a resumed batch could not reduce its fits")
@@ -85,7 +95,7 @@ def batch(
 def _jobs(fits: Any, data: Any, by: Any, responses: Any, options: dict[str, Any]) -> Jobs:
     if isinstance(fits, str):
         check_names("batch", options, options_of(batch, from_formula))
-        return jobs_of_formula(fits, data, by, responses, (from_formula.__kwdefaults__ or {}) | options)
+        return jobs_of_formula(fits, data, by, responses, defaults_of(from_formula), options)
     if not isinstance(fits, Mapping):
         raise InputError(f"batch takes a formula or a mapping of labels to models, not {type(fits).__name__}")
     given = {"data": data, "by": by, "responses": responses} | options

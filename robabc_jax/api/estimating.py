@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from robabc_jax.core.current import current
 from robabc_jax.core.errors import check_whole, warn
 from robabc_jax.core.estimation import default_simulations, solve
 from robabc_jax.core.model import Model, check_model
@@ -37,6 +38,7 @@ def estimate(
     check_model(model)
     check_seed(seed)
     check_whole(2 * model.problem.parameters.size + 2, simulations=simulations)
+    model = current(model)
     if tracing() or is_traced(model):
         problem = jax.tree.map(jnp.asarray, model.problem)
         target = solve(problem, seed_key(seed), simulations or default_simulations(problem))

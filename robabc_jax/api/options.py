@@ -15,6 +15,12 @@ def options_of(*functions: Callable[..., Any]) -> list[str]:
     return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
 
 
+def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """Of its keyword-only arguments, also through a decorator."""
+    parameters = inspect.signature(function).parameters
+    return {name: parameters[name].default for name in options_of(function)}
+
+
 def check_names(caller: str, given: Iterable[str], valid: Sequence[str]) -> None:
     unknown = [name for name in given if name not in valid]
     if not unknown:

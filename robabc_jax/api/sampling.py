@@ -4,7 +4,7 @@ import os
 from dataclasses import fields
 from typing import Any, Never
 
-from robabc_jax.api.options import check_names, options_of
+from robabc_jax.api.options import check_names, defaults_of, options_of
 from robabc_jax.core.errors import ArgumentError, InputError
 from robabc_jax.core.model import Model, check_model
 from robabc_jax.fitting.runtime import check_seed
@@ -69,7 +69,7 @@ def compare(model: Model, *unexpected: Never, **options: Any) -> Comparison:
         )
     check_model(model)
     check_names("compare", options, options_of(sample))
-    given = (sample.__kwdefaults__ or {}) | options
+    given = defaults_of(sample) | options
     if not method_of(given["method"]).robust:
         raise InputError('compare already runs method "classical": give the method of the robust side')
     classical = Request(method="classical", ess=given["ess"], chains=given["chains"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from robabc_jax.api.batching import batch
 from robabc_jax.api.formulas import from_formula
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, as_list
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
@@ -119,7 +119,7 @@ def _methods(methods: str | Sequence[str] | None, model: Model) -> list[str]:
     possible = ["auto", *(name for name in METHODS if not METHODS[name].sampler.refusal(model.problem, True))]
     if methods is None:
         return ["robust", *(name for name in ("empirical", "classical") if name in possible)]
-    names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    names = list(dict.fromkeys(as_list("methods", methods)))
     if not names or not set(names) <= {"robust", *possible}:
         raise InputError(f"methods for this model are among robust, {', '.join(possible)}; not {names}")
     return names

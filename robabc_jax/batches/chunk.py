@@ -13,6 +13,7 @@ import numpy as np
 
 from robabc_jax.core.errors import ConvergenceError, InputError
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
+from robabc_jax.core.fingerprints import fingerprints_in
 from robabc_jax.core.hardware import on_the_host, plan_for
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
@@ -74,8 +75,9 @@ def footprint(model: Model, request: Request) -> int:
     return 40 * arrays + 48 * chains * noise + 130 * ess * size
 
 
-def _is_built_in(model: Model) -> bool:
-    return model.labels.formula is not None or model.problem.functions.extensions.standardised
+def _users_code(model: Model) -> list[str]:
+    """What each piece of it computes. A built-in model with NumPyro's own priors has none."""
+    return [each.digest for each in fingerprints_in(jax.tree.structure(model.problem))]
 
 
 def _grouped(fits: Iterable[_Fit], key: Callable[[_Fit], Hashable]) -> Iterable[list[_Fit]]:
@@ -116,8 +118,10 @@ class Fitter:
             for held in self._within_memory(labels, outcomes):
                 for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
                     runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
-                    turn = nullcontext() if _is_built_in(alike[0].model) else self.users_code
+                    turn = self.users_code if _users_code(alike[0].model) else nullcontext()
                     with turn, runtime.hosting():
+                        if not self._in_force(alike, outcomes):
+                            continue
                         solved = self._estimate(alike, runtime, outcomes)
                         for fits in _grouped(solved, lambda fit: bool(fit.target.smooth)):
                             self._sample(fits, runtime, checkpoint, outcomes)
@@ -154,6 +158,21 @@ class Fitter:
                 yield held
                 held, size = [], 0
         yield held
+
+    def _in_force(self, fits: list[_Fit], outcomes: dict[str, Outcome]) -> bool:
+        """A later builder may have changed a global that these models read. Their own sets it back."""
+        if not (code := _users_code(fits[0].model)):
+            return True
+        with suppress(*FAILURES):
+            if set(_users_code(self.build(fits[0].label))) == set(code):
+                return True
+        for fit in fits:
+            with self._failing(fit, outcomes):
+                raise InputError(
+                    "The model's code computed something else when it was built again. Let the function "
+                    "that builds it set all that it reads, and draw no random numbers of its own."
+                )
+        return False
 
     def _workers_for(self, problem: Problem) -> Workers:
         # Spare items are solved too, which for large data costs more than a call.

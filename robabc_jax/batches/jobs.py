@@ -1,20 +1,21 @@
 """The fits that a batch consists of: their labels, and how to build the model of each."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.current import current
+from robabc_jax.core.errors import InputError, check_texts
 from robabc_jax.core.model import Model, check_model
-from robabc_jax.formula.builders import check_priors, choose_builder, model_from_design
+from robabc_jax.formula.builders import check_priors, choose_builder, default_constants, model_from_design
 from robabc_jax.formula.designs import design_options
 from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
 from robabc_jax.formula.terms import term_name
 from robabc_jax.models.padding import for_a_batch
 from robabc_jax.results.batch import label_text
-from robabc_jax.storage.identity import column_digests, digest
+from robabc_jax.storage.identity import Identity, column_digests, digest
 from robabc_jax.tables.columns import tidy
 from robabc_jax.tables.table import Table, as_table
 
@@ -28,6 +29,13 @@ class Jobs:
     settings: dict[str, Any]
     # Of the source of every model. Without them, each model is checked by itself.
     digests: Callable[[], dict[str, str]] | None = None
+    defaults: dict[str, Any] = field(default_factory=dict)  # what a setting that is None or absent means
+
+    def spelled_out(self, identity: Identity) -> Identity:
+        """Release 0.3 stored only the options that were given, and a user may write a default or not."""
+        settings = identity["settings"]
+        given = {name: each for name, each in self.defaults.items() if settings.get(name) is None}
+        return identity | {"settings": settings | given}
 
 
 def _keys(labels: Sequence[Any]) -> dict[str, Any]:
@@ -47,15 +55,22 @@ def jobs_of_models(models: Mapping[Any, Any]) -> Jobs:
         model = models[label]
         model = model() if callable(model) else model
         check_model(model)
-        return model
+        return current(model)
 
     return Jobs(_keys(list(models)), build, {})
 
 
 def jobs_of_formula(
-    formula: str, data: Any, by: str | None, responses: str | Sequence[str] | None, options: dict[str, Any]
+    formula: str,
+    data: Any,
+    by: str | None,
+    responses: str | Sequence[str] | None,
+    defaults: dict[str, Any],
+    given: dict[str, Any],
 ) -> Jobs:
-    """``options`` are those of ``from_formula``. All of them, with their defaults, identify the batch."""
+    """The options are those of ``from_formula``. All of them, ``given`` or not, identify the batch."""
+    options = defaults | given
+    check_texts(by=by)
     if data is None:
         raise InputError("a batch of a formula needs data")
     if by is None and responses is None:
@@ -68,7 +83,7 @@ def jobs_of_formula(
     )
     # A mistake in the formula or the options is the user's one error, not a failure of every fit.
     first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns, split_by)
-    choose_builder([term_name(term.group) for term in first.random], **options)
+    builder = choose_builder([term_name(term.group) for term in first.random], **options)[0]
     check_priors(options)
     used = [*first.mentioned, *spread, *(name for name in (by, *texts) if name is not None)]
     for name in (*first.mentioned, *spread):
@@ -94,7 +109,8 @@ def jobs_of_formula(
         return column_digests(table, used)
 
     settings = {name: _described(each) for name, each in options.items()}
-    return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests)
+    defaults = defaults | default_constants(builder, options)
+    return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests, defaults)
 
 
 def _described(option: Any) -> Any:

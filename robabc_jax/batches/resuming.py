@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 from robabc_jax.batches.chunk import FAILURES
 from robabc_jax.batches.jobs import Jobs
@@ -35,7 +36,7 @@ def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier
     if manifest is None or not worked:
         folder.begin(identity, list(jobs.keys))
         return Earlier()
-    if changed := _other_labels(manifest["labels"], jobs.keys) or differences(manifest["identity"], identity):
+    if changed := _other_labels(manifest["labels"], jobs.keys) or _other_settings(manifest, jobs, identity):
         raise _refusal(folder, changed)
     notes = [f"fits/{path.name} was truncated or damaged, so its fits were repeated." for path in damaged]
     if jobs.digests is None:
@@ -46,10 +47,10 @@ def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier
     return Earlier(outcomes, notes)
 
 
-def holds(folder: BatchFolder, identity: Identity) -> bool:
+def holds(folder: BatchFolder, jobs: Jobs, identity: Identity) -> bool:
     with suppress(InputError):
         manifest = folder.manifest()
-        return manifest is not None and not differences(manifest["identity"], identity)
+        return manifest is not None and not _other_settings(manifest, jobs, identity)
     return False
 
 
@@ -78,6 +79,10 @@ def _refusal(folder: BatchFolder, changed: str) -> InputError:
         f"{folder.shown} holds another batch, which differs in {changed}. "
         "Repeat that batch to finish it, or choose another folder."
     )
+
+
+def _other_settings(manifest: dict[str, Any], jobs: Jobs, identity: Identity) -> str:
+    return differences(jobs.spelled_out(manifest["identity"]), jobs.spelled_out(identity))
 
 
 def _other_labels(before: Iterable[str], now: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, as_list
 from robabc_jax.formula.designs import build_design, compile_formula
 from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import Expression, parse_expression
@@ -117,7 +117,7 @@ def _matching(table: Table, responses: str | Sequence[str], taken: set[Any]) -> 
     """A pattern that is the name of a column means that column alone."""
     free = dict.fromkeys(name for name in table.columns if name not in taken)
     found: dict[str, None] = {}
-    for pattern in map(tidy, map(str, [responses] if isinstance(responses, str) else responses)):
+    for pattern in map(tidy, map(str, as_list("responses", responses))):
         names = [pattern] if pattern in free else [name for name in free if fnmatchcase(name, pattern)]
         if not names:
             raise InputError(

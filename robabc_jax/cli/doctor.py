@@ -54,6 +54,7 @@ def doctor(args: argparse.Namespace) -> int:
 
 def _installation(device: str | None) -> dict[str, Any]:
     from robabc_jax.core.hardware import PLAN_VARIABLE, plan_for
+    from robabc_jax.core.internals import safe_mode
     from robabc_jax.core.threads import cores
     from robabc_jax.fitting.runtime import find_devices
 
@@ -68,6 +69,7 @@ def _installation(device: str | None) -> dict[str, Any]:
         "devices": f"{len(devices)} × {devices[0].device_kind}"
         + (f", {memory / 1e9:.0f} GB" if memory else ""),
         "plan": plan_for(devices[0]),
+        "safe mode": safe_mode(),
         "environment": {
             name: os.environ[name] for name in (*_VARIABLES, PLAN_VARIABLE) if name in os.environ
         },
@@ -80,6 +82,7 @@ def _text(report: dict[str, Any]) -> str:
         f"- {report['system']}",
         f"- {', '.join(f'{name} {version}' for name, version in report['versions'].items())}",
         f"- devices: {report['devices']}, with the plan for {report['plan']}",
+        *["- safe mode: no stored programs, no interpreter"] * report["safe mode"],
         *(f"- {name}={value}" for name, value in report["environment"].items()),
         "\n| check | result | found |\n|---|---|---|",
     ]
@@ -98,6 +101,6 @@ def _text(report: dict[str, Any]) -> str:
     if report["not timed"]:
         lines.append(f"Not timed, for lack of time: {'; '.join(report['not timed'])}.")
     if report["device"] == "cpu":
-        lines.append("This ran on the CPU alone. For an accelerator, install the extra `cuda` or `tpu`.")
+        lines.append("This ran on the CPU alone. An accelerator needs the extra `cuda`, `cuda13` or `tpu`.")
     verdict = "All is well" if report["passed"] else "Something FAILED: do not trust this device's posteriors"
     return "\n".join([*lines, f"{verdict} ({report['seconds']} s)."])

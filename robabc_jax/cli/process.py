@@ -6,7 +6,9 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+
+from robabc_jax.core.program_cache import switched_off
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -46,15 +48,16 @@ def collecting_seldom() -> Iterator[None]:
 
 @contextmanager
 def caching(wanted: bool) -> Iterator[None]:
-    """One setting switches off our cache of programs, and any that the user has given JAX."""
+    """Switches off our cache of programs, and any that the user has given JAX."""
     import jax
 
     name = "jax_enable_compilation_cache"
-    before = jax.config.values[name]
-    jax.config.update(name, wanted and before)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
-            yield
-    finally:
-        jax.config.update(name, before)
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
+        if not wanted:
+            stack.enter_context(switched_off())
+            if hasattr(jax.config, name):
+                stack.callback(jax.config.update, name, getattr(jax.config, name))
+                jax.config.update(name, False)
+        yield

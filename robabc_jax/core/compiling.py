@@ -7,18 +7,18 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.extend.core import get_opaque_trace_state
 
 from robabc_jax.core.executables import Executable, executable
+from robabc_jax.core.fingerprints import tracing_for
 from robabc_jax.core.hardware import current_plan, default_platform
+from robabc_jax.core.internals import flag, internal, safe_mode
 from robabc_jax.core.interpreting import interpreted
 from robabc_jax.core.lapack import matrix_by_matrix
 from robabc_jax.core.rewriting import rewritten
 from robabc_jax.core.sums import without_scatter, without_scatter_off_the_cpu
-from robabc_jax.core.trees import is_traced
+from robabc_jax.core.trees import is_traced, tracing
 
 Options = Mapping[str, Any]
-_Items = tuple[tuple[str, Any], ...]
 
 # Every core has items of its own, so splitting single operations between cores only adds hand-overs.
 HOT_LOOP: Options = {
@@ -36,6 +36,7 @@ INTERPRETED: Options = {_BY_NUMPY: True}
 # GPU hosts would share out the tuning of kernels, and wait for ever for one that has the program cached.
 _UNSHARED_TUNING: dict[str, Any] = {"xla_gpu_shard_autotuning": False}
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_trace_state = internal("jax.extend.core", "get_opaque_trace_state")
 
 
 class Jitted:
@@ -54,45 +55,49 @@ class Jitted:
 
     def __call__(self, *args: Any) -> Any:
         if _left_to_jax(args):
-            return _program(*self._recipe())(*args)
+            with self._tracing(args):
+                return _program(self.function, self._static, current_plan())(*args)
         return self._executable(args)(*self._split(args)[1])
 
     def ahead(self, *args: Any) -> Any:
         """Start to compile for arguments like these, and return the shapes of the results, if it can."""
         return None if _left_to_jax(args) else self._executable(args).outputs
 
-    def _recipe(self) -> tuple[Any, ...]:
-        options = {**self._everywhere, **(self._options if default_platform() == "cpu" else {})}
-        return self.function, tuple(options.items()), self._static, current_plan()
-
     def _split(self, args: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         static = tuple(args[i] for i in self._static)
         return static, tuple(each for i, each in enumerate(args) if i not in self._static)
 
+    def _tracing(self, args: tuple[Any, ...]) -> Any:
+        static, arrays = self._split(args)
+        return tracing_for((static, jax.tree.structure(arrays)))
+
     def _executable(self, args: tuple[Any, ...]) -> Executable:
-        recipe, (static, arrays) = self._recipe(), self._split(args)
+        recipe, (static, arrays) = (self.function, self._static, current_plan()), self._split(args)
+        tuned = default_platform() == "cpu" and not safe_mode()
+        options = {**self._everywhere, **(self._options if tuned else {})}
+        by_numpy = options.pop(_BY_NUMPY, False) and current_plan() == "cpu"
 
         def trace() -> Any:
-            found = None
-            if dict(recipe[1]).get(_BY_NUMPY) and recipe[3] == "cpu":
-                # The trace is kept by JAX, should XLA have to take over.
-                traced = _precise(self.function, self._static, recipe[3]).trace(*args)
-                found = interpreted(traced.jaxpr, traced.out_info)
-            return found or _program(*recipe).lower(*args)
+            with self._tracing(args):
+                # The first trace is kept by JAX, should XLA have to take over.
+                if by_numpy and (found := interpreted(_precise(*recipe).trace(*args))):
+                    return found
+                return _program(*recipe).trace(*args)
 
-        return executable((recipe, static), recipe[1], trace, arrays)
+        return executable((recipe, static, by_numpy), tuple(options.items()), trace, arrays)
 
 
 def _left_to_jax(args: tuple[Any, ...]) -> bool:
     """Inside another program, or under a tool for debugging."""
-    debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
-    return debugging or current_plan() is None or is_traced(args) or get_opaque_trace_state() != _untraced()
+    if any(flag(name, False) for name in _DEBUGGING) or current_plan() is None or is_traced(args):
+        return True
+    return tracing() if _trace_state is None else _trace_state() != _untraced()
 
 
 @cache
 def _untraced() -> Any:
     with ThreadPoolExecutor(1) as fresh:
-        return fresh.submit(get_opaque_trace_state).result()
+        return fresh.submit(_trace_state).result()
 
 
 def jitted(
@@ -100,7 +105,7 @@ def jitted(
 ) -> Jitted:
     """A ``jit`` with products in full precision, safe from ``lapack``'s deadlock and from ``sums``' scatters.
 
-    The options are for a CPU. With them, it cannot be called under another ``jit``.
+    The options are for a CPU, and do not count under another ``jit``.
     """
     return Jitted(function, options, static)
 
@@ -112,7 +117,7 @@ def across_hosts(function: Callable[..., Any], options: Options, static: tuple[i
 
 def transient(function: Callable[..., Any]) -> Any:
     """``jitted`` for a closure, which the cache would keep alive."""
-    return _safe(_precise.__wrapped__(function, (), None), (), (), None)
+    return _safe(_precise.__wrapped__(function, (), None), (), None)
 
 
 @cache
@@ -127,13 +132,11 @@ def _precise(function: Callable[..., Any], static: tuple[int, ...], plan: str | 
 
 
 @cache
-def _program(function: Callable[..., Any], options: _Items, static: tuple[int, ...], plan: str | None) -> Any:
-    return _safe(_precise(function, static, plan), options, static, plan)
+def _program(function: Callable[..., Any], static: tuple[int, ...], plan: str | None) -> Any:
+    return _safe(_precise(function, static, plan), static, plan)
 
 
-def _safe(precise: Any, options: _Items, static: tuple[int, ...], plan: str | None) -> Any:
+def _safe(precise: Any, static: tuple[int, ...], plan: str | None) -> Any:
     sums = {"cpu": (), None: (without_scatter_off_the_cpu,)}.get(plan, (without_scatter,))
-    of_xla = {name: value for name, value in options if name != _BY_NUMPY}
     # The inner ``jit`` makes the program one equation, which is all that has to be traced a second time.
-    safe = rewritten(precise, (matrix_by_matrix, *sums))
-    return jax.jit(safe, static_argnums=static, compiler_options=of_xla or None)
+    return jax.jit(rewritten(precise, (matrix_by_matrix, *sums)), static_argnums=static)

@@ -25,6 +25,7 @@ class DefaultReporter(Reporter):
     labels: Labels
     advice: str = _ADVICE
     masked: np.ndarray | None = None  # marks entries of y that only fill the place of a masked observation
+    observations: np.ndarray | None = None  # see ``Simulated``
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights | None:
         if problem.functions.weights is None:
@@ -49,7 +50,10 @@ class DefaultReporter(Reporter):
         observed = np.ravel(problem.y)
         if self.masked is not None:
             observed = np.where(self.masked, np.nan, observed)
-        return Simulated(rows, None, responses, observed)
+        parts = np.arange(len(observed)) // (len(observed) // len(np.atleast_1d(problem.y)))
+        return Simulated(
+            rows, None, responses, observed, (), parts if self.observations is None else self.observations
+        )
 
 
 @jitted

@@ -16,10 +16,12 @@ from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from robabc_jax.core import rewriting
 from robabc_jax.core.hardware import default_device
+from robabc_jax.core.internals import flag, internal, safe_mode
 from robabc_jax.core.interpreting import Interpreted
+from robabc_jax.core.jaxprs import constants, digest_of, expanded
 from robabc_jax.core.program_cache import cache_folder, read_entry, write_entry
 from robabc_jax.core.program_keys import key_by_name, key_by_text
 
@@ -33,11 +35,15 @@ _SETTINGS = (
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
 )
+_SERIALIZING = "jax.experimental.serialize_executable"
+# For programs that could not be rewritten: XLA then starts one batch of LAPACK's after the other.
+_IN_SEQUENCE = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 _COMPILED, _READ_BY_JAX = "/jax/core/compile/backend_compile_duration", "/jax/compilation_cache/cache_hits"
 
 _in_memory: "OrderedDict[Hashable, Executable]" = OrderedDict()
 _tracing: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()  # a lock for each program
 _remembering = threading.Lock()
+_running = threading.RLock()
 _events = threading.local()  # those of JAX in a compiler's thread
 _watchers: list[Callable[[bool], None]] = []
 
@@ -50,7 +56,10 @@ class Executable(NamedTuple):
         if not self.compiled.done():
             with _waiting():
                 self.compiled.result()
-        return self.compiled.result()(*arguments)
+        if not rewriting.failed.is_set():
+            return self.compiled.result()(*arguments)
+        with _running:  # Batches of LAPACK's may be left in it, and two at once can deadlock.
+            return jax.block_until_ready(self.compiled.result()(*arguments))
 
     @property
     def failed(self) -> bool:
@@ -90,13 +99,13 @@ def forget() -> None:
 
 
 def executable(
-    name: Hashable, options: Hashable, lower: Callable[[], Any], arguments: tuple[Any, ...]
+    name: Hashable, options: tuple[tuple[str, Any], ...], trace: Callable[[], Any], arguments: tuple[Any, ...]
 ) -> Executable:
-    """``name`` stands for the function and all that is static; ``lower`` traces it, with XLA's options."""
+    """``name`` stands for the function and all that is static, and ``options`` are XLA's."""
     device, (leaves, structure) = default_device(), jax.tree.flatten((arguments, {}))
     kinds = tuple(_kind(leaf, device) for leaf in leaves)
     call = name, structure, options, kinds
-    key = call, device, tuple(getattr(jax.config, each) for each in _SETTINGS)
+    key = call, device, tuple(flag(each, None) for each in _SETTINGS)
     if found := _remembered(key):
         return found
     with _remembering:
@@ -105,7 +114,7 @@ def executable(
         if not (found := _remembered(key)):
             placed = [each[-1] for each in kinds if each[-1] is not None]
             devices = _devices(max(placed, key=lambda each: each.num_devices)) if placed else [device]
-            found = _obtain(call, lower, structure, devices)
+            found = _obtain(call, trace, structure, devices)
             with _remembering:
                 _in_memory[key] = found
                 if len(_in_memory) > _MOST_IN_MEMORY:
@@ -135,30 +144,33 @@ def _devices(sharding: Any) -> list[Any]:
 
 
 def _obtain(
-    call: tuple[Any, ...], lower: Callable[[], Any], structure: Any, devices: list[Any]
+    call: tuple[Any, ...], trace: Callable[[], Any], structure: Any, devices: list[Any]
 ) -> Executable:
-    folder = cache_folder() if jax.config.values["jax_enable_compilation_cache"] else None
-    key = folder and key_by_name(call, devices)
+    folder = cache_folder() if flag("jax_enable_compilation_cache", True) and not safe_mode() else None
+    key = None
+    with suppress(Exception):  # The key is made of JAX's settings and the devices' versions.
+        key = folder and key_by_name(call, devices)
     if folder and key and (found := _load(folder, key, structure, devices, None)):
         return found
-    lowered, named = lower(), bool(key)
-    if isinstance(lowered, Interpreted):
+    traced, named = trace(), bool(key)
+    if isinstance(traced, Interpreted):
         if folder and key:
-            _keep(folder, key, lowered, named)
-        return _ready(lowered)
+            _keep(folder, key, traced, named)
+        return _ready(traced)
+    lowered, options = traced.lower(), dict(call[-2])
+    if rewriting.failed.is_set():
+        folder, options = None, options | _IN_SEQUENCE
     if folder and not named:
-        text = lowered.as_text()
-        # The text leaves out unused arguments, and a callback is an address in this process.
-        key = None if "callback" in text else key_by_text(repr((text, *call[-2:])), devices)
+        key = _key_by_contents(traced, lowered, call[-2:], devices)
         if key and (found := _load(folder, key, structure, devices, lowered.out_tree)):
             return found
-    compiled, x64 = Future[Any](), jax.config.values["jax_enable_x64"]
+    compiled, x64 = Future[Any](), jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def compile_and_keep() -> None:
         _events.seen = seen = set[str]()
         try:
             with jax.enable_x64(x64):
-                compiled.set_result(lowered.compile())
+                compiled.set_result(_compile(lowered, options))
         except BaseException as error:
             compiled.set_exception(error)
         else:
@@ -173,20 +185,40 @@ def _obtain(
     return Executable(compiled, lowered.out_info)
 
 
+def _key_by_contents(traced: Any, lowered: Any, details: Any, devices: list[Any]) -> str | None:
+    """The text leaves out unused arguments and, from JAX 0.12, large constants, which the stored code has."""
+    with suppress(Exception):
+        if "callback" not in (text := lowered.as_text()):  # That is an address in this process.
+            values = list(map(digest_of, constants(expanded(traced))))
+            return key_by_text(repr((text, values, details)), devices)
+    return None
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """Without any option that this XLA does not know."""
+    try:
+        return lowered.compile(options or None)
+    except Exception as error:
+        if (known := {name: each for name, each in options.items() if name not in str(error)}) == options:
+            raise
+        return _compile(lowered, known)
+
+
 @cache
 def _compilers() -> ThreadPoolExecutor:
     def note(event: str, *_: Any, **__: Any) -> None:
         getattr(_events, "seen", set[str]()).add(event)
 
-    jax.monitoring.register_event_listener(note)
-    jax.monitoring.register_event_duration_secs_listener(note)
+    with suppress(AttributeError):  # Unless both kinds are heard, no compilation is, and nothing is stored.
+        jax.monitoring.register_event_listener(note)
+        jax.monitoring.register_event_duration_secs_listener(note)
     return ThreadPoolExecutor(_MOST_THREADS, _THREAD_NAME)
 
 
 def _keep(folder: Path, key: str, compiled: Any, named: bool) -> None:
     with suppress(Exception):  # Not every backend can write its programs.
         if not isinstance(compiled, Interpreted):
-            code, _, outputs = serialize(compiled)
+            code, _, outputs = internal(_SERIALIZING, "serialize")(compiled)
             compiled = code, outputs if named else None
         write_entry(folder, key, pickle.dumps(compiled))
 
@@ -201,7 +233,8 @@ def _load(folder: Path, key: str, structure: Any, devices: list[Any], outputs: A
         code, stored = contents
         if b"lapack_" in code:
             _bind_lapack()
-        loaded = deserialize_and_load(code, structure, outputs or stored, devices[0].client, devices)
+        load = internal(_SERIALIZING, "deserialize_and_load")
+        loaded = load(code, structure, outputs or stored, devices[0].client, devices)
     except Exception:  # A loader can raise anything, and a compilation is always the remedy.
         return None
     return _ready(loaded)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.threads import check_not_forked
 
 # Names a kind of device whose plan is followed on any other, so that a CPU can test and count it.
 PLAN_VARIABLE = "ROBABC_PLAN"
@@ -58,6 +59,7 @@ def is_wide() -> bool:
 @contextmanager
 def running_on(device: Any, plan: str, x64: bool | None = None) -> Iterator[None]:
     """These settings hold for this thread and this block alone."""
+    check_not_forked()
     with ExitStack() as stack:
         stack.callback(_plan.reset, _plan.set(plan))
         stack.enter_context(jax.default_device(device))

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from robabc_jax.core.internals import flag
+from robabc_jax.core.jaxprs import is_literal, opened
 from robabc_jax.core.numpy_primitives import PRIMITIVES
 
 # Parameters that change no value, or only the type of the result, which the trial checks.
@@ -86,8 +87,8 @@ class _Translation:
 
     @classmethod
     def of(cls, closed: Any) -> _Program:
-        translation = cls(len(closed.jaxpr.invars))
-        outputs = translation.call(closed, range(len(closed.jaxpr.invars)))
+        translation = cls(len(opened(closed).invars))
+        outputs = translation.call(closed, range(len(opened(closed).invars)))
         needed, steps = set(outputs), []
         for step in reversed(translation.steps):
             if needed.intersection(step.outputs):
@@ -96,7 +97,7 @@ class _Translation:
         return _Program(translation.values, steps[::-1], outputs)
 
     def call(self, closed: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr = closed.jaxpr
+        jaxpr = opened(closed)
         if jaxpr.effects:
             raise NotImplementedError
         places = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -105,9 +106,7 @@ class _Translation:
         }
 
         def read(atoms: Any) -> list[int]:
-            return [
-                self._constant(own.val, own) if isinstance(own, Literal) else places[own] for own in atoms
-            ]
+            return [self._constant(own.val, own) if is_literal(own) else places[own] for own in atoms]
 
         for equation in jaxpr.eqns:
             places.update(zip(equation.outvars, self._apply(equation, read(equation.invars)), strict=True))
@@ -136,7 +135,7 @@ class _Translation:
                 raise NotImplementedError
         elif name == "scan" and given["length"] and not given["reverse"]:
             # JAX's versions name these counts differently. What is scanned has one more axis outside.
-            inner = given["jaxpr"].jaxpr
+            inner = opened(given["jaxpr"])
             whole, carried = (
                 sum(a.aval.ndim == b.aval.ndim for a, b in zip(*pair, strict=True))
                 for pair in ((equation.invars, inner.invars), (equation.outvars, inner.outvars))
@@ -189,14 +188,14 @@ class Interpreted:
         return jax.tree.unflatten(jax.tree.structure(self.out_info), map(np.array, found))
 
 
-def interpreted(closed: Any, out_info: Any) -> Interpreted | None:
-    """From what ``jax.make_jaxpr`` returns. None if it cannot be translated."""
-    if not jax.config.values["jax_threefry_partitionable"]:
+def interpreted(traced: Any) -> Interpreted | None:
+    """From what ``jit(...).trace`` returns. None if it cannot be translated."""
+    if not flag("jax_threefry_partitionable", True):
         return None
     try:
         with np.errstate(all="ignore"):
-            program = _Translation.of(closed)
+            program = _Translation.of(traced.jaxpr)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), traced.out_info)
+        return Interpreted(program, [each.dtype for each in traced.jaxpr.in_avals], shapes)
     except (NotImplementedError, AttributeError, LookupError, TypeError, ValueError):
         return None
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), out_info)
-    return Interpreted(program, [each.dtype for each in closed.in_avals], shapes)

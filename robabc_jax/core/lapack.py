@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import JaxprEqn, Primitive
 
-from robabc_jax.core.rewriting import operand_shapes
+from robabc_jax.core.jaxprs import opened
+from robabc_jax.core.rewriting import Equation, operand_shapes
 
 # JAX's primitives that a CPU runs in LAPACK, and the number of axes that one problem's first operand has.
 ROUTINES = dict.fromkeys(
@@ -29,17 +29,17 @@ ROUTINES = dict.fromkeys(
 _LOOP = "robabc_matrix_by_matrix"
 
 
-def matrix_by_matrix(equation: JaxprEqn) -> JaxprEqn | None:
+def matrix_by_matrix(equation: Equation) -> Equation | None:
     """A rule of ``rewriting``: a loop in place of each batched LAPACK call on a CPU, also under ``vmap``."""
     parameters = equation.params
     if equation.primitive.name in ROUTINES:
         return _looping(equation.primitive, tuple(parameters.items()), operand_shapes(equation))
-    in_place = "call" in parameters and parameters["call"].jaxpr.debug_info.func_name == _LOOP
+    in_place = "call" in parameters and opened(parameters["call"]).debug_info.func_name == _LOOP
     return equation if in_place else None
 
 
 @lru_cache(maxsize=1024)
-def _looping(primitive: Primitive, parameters: tuple[Any, ...], shapes: tuple[Any, ...]) -> JaxprEqn:
+def _looping(primitive: Any, parameters: tuple[Any, ...], shapes: tuple[Any, ...]) -> Equation:
     """One equation with the operands and results of the routine's own."""
     routine = partial(primitive.bind, **dict(parameters))
 

@@ -12,7 +12,8 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.default_reporter import DefaultReporter
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_functions
+from robabc_jax.core.fingerprints import tracing_for
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.parameters import NamedParameters, Parameters, Theta
@@ -22,6 +23,7 @@ from robabc_jax.core.reporter import Reporter
 from robabc_jax.core.screening import Screen
 from robabc_jax.core.specification import Specification, describe
 from robabc_jax.core.trees import is_traced, on_host
+from robabc_jax.core.users_functions import ROLES, evaluate, fingerprinted, own_or_users
 
 
 @dataclass(frozen=True)
@@ -104,12 +106,14 @@ class Model:
             specification = specification or Specification({name: describe(p) for name, p in prior.items()})
         if labels is None:
             raise InputError("a model with its own Parameters needs labels")
+        check_functions(estimating_function=estimating_function, simulator=simulator)
+        check_functions(optional=True, correction=correction, log_likelihood=log_likelihood, weights=weights)
         functions = Functions(
-            estimating_function,
-            simulator,
-            correction,
-            log_likelihood,
-            weights,
+            own_or_users(estimating_function),
+            own_or_users(simulator),
+            own_or_users(correction),
+            own_or_users(log_likelihood),
+            own_or_users(weights),
             _noise_shape(noise, y.shape),
             extensions or Extensions(),
         )
@@ -121,8 +125,8 @@ class Model:
             return
         if (rows := labels.n_obs if functions.extensions.standardised else y.size) < parameters.size:
             raise InputError(f"too few rows: {rows} observations for {parameters.size} parameters")
-        if not functions.extensions.standardised:
-            _check_shapes(self.problem)
+        self.problem = fingerprinted(self.problem)
+        check_shapes(self.problem)
 
     def __repr__(self) -> str:
         about = self.labels.formula or ", ".join(self.labels.names)
@@ -207,21 +211,21 @@ def _noise_shape(noise: Any, default: tuple[int, ...]) -> tuple[int, ...] | None
     return tuple(default if noise is None else map(int, np.atleast_1d(noise)))
 
 
-def _check_shapes(problem: Problem) -> None:
+@on_the_host()
+def check_shapes(problem: Problem) -> None:
     functions, size = problem.functions, problem.parameters.size
+    if functions.extensions.standardised:
+        return
 
     def outputs(problem: Problem) -> dict[str, Array]:
-        theta = problem.parameters.theta(problem.start)
-        found = {
-            "simulator": problem.simulate(theta, jnp.zeros(problem.noise_shape).ravel()),
-            "estimating function": functions.estimating_function(theta, problem.y, problem.data),
-        }
-        if functions.correction is not None:
-            found["correction"] = functions.correction(theta, problem.data)
-        return {name: jnp.asarray(value) for name, value in found.items()}
+        roles = (role for role in ROLES[:3] if getattr(functions, role) is not None)
+        noise = jnp.zeros(problem.noise_shape)
+        return {role.replace("_", " "): evaluate(role, problem, noise) for role in roles}
 
+    with tracing_for(jax.tree.structure(problem)):
+        shapes = jax.eval_shape(outputs, problem)
     equations = [(size,), (*problem.y.shape[:1], size), *([()] if size == 1 else [])]
-    for name, output in jax.eval_shape(outputs, problem).items():
+    for name, output in shapes.items():
         allowed = [problem.y.shape] if name == "simulator" else equations
         try:
             chex.assert_shape(output, next((s for s in allowed if len(s) == output.ndim), allowed[0]))

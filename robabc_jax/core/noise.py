@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
+
+from robabc_jax.core.internals import internal
 
 # Terms of the series for the sine and the cosine. Within a right angle of 0, the next is under 1e-8.
 _TERMS = 7
@@ -15,11 +16,12 @@ _TERMS = 7
 
 def standard_normals(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """In float32, Box and Muller's pair from each Threefry block, where JAX would make one value."""
-    if np.dtype(dtype) != np.float32:
+    threefry = internal("jax.extend.random", "threefry2x32_p")
+    if np.dtype(dtype) != np.float32 or threefry is None:
         return jax.random.normal(key, shape, dtype)
     rows, lanes = shape
     counts = lax.iota(jnp.uint32, (rows + 1) // 2 * lanes).reshape(-1, lanes)
-    first, second = threefry2x32_p.bind(*jax.random.key_data(key), counts, jnp.zeros_like(counts))
+    first, second = threefry.bind(*jax.random.key_data(key), counts, jnp.zeros_like(counts))
     radius = jnp.sqrt(-2 * jnp.log(_uniform(first, dtype)))
     # The angle covers the right half of the circle, and a spare bit turns half of the points about.
     radius = jnp.where(first & 1 == 1, radius, -radius)

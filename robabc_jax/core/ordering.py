@@ -19,6 +19,14 @@ class _Named:
     settings: Any = static()
 
 
+@pytree
+class Fingerprinted:
+    """A distribution that holds a user's code."""
+
+    ordered: Any
+    fingerprint: Any = static()
+
+
 def in_order(tree: Any) -> Any:
     """The tree with a stand-in for each distribution. ``as_given`` undoes it."""
 
@@ -38,9 +46,11 @@ def in_order(tree: Any) -> Any:
 
 def as_given(tree: Any) -> Any:
     def built(node: Any) -> Any:
+        if isinstance(node, Fingerprinted):
+            return as_given(node.ordered)
         if not isinstance(node, _Named):
             return node
         arrays = tuple(node.arrays[name] for name in node.family.gather_pytree_data_fields())
         return node.family.tree_unflatten(node.settings, as_given(arrays))
 
-    return jax.tree.map(built, tree, is_leaf=lambda node: isinstance(node, _Named))
+    return jax.tree.map(built, tree, is_leaf=lambda node: isinstance(node, _Named | Fingerprinted))

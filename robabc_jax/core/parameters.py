@@ -19,9 +19,10 @@ from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.ordering import as_given, in_order
+from robabc_jax.core.ordering import as_given
 from robabc_jax.core.profiles import GRID, Profile
 from robabc_jax.core.trees import in_blocks, is_traced, pytree, static
+from robabc_jax.core.users_priors import known_prior
 
 Theta = dict[str, Array]
 
@@ -145,7 +146,7 @@ _report_jacobian = jitted(jax.jacfwd(_flat_theta, argnums=1))
 class NamedParameters(Parameters):
     """Independent named priors, each mapped to the real line by NumPyro's bijection for its support."""
 
-    ordered: tuple[Any, ...]  # the priors, ``in_order``
+    ordered: tuple[Any, ...]  # the priors, as ``known_prior`` gives them
     names: tuple[str, ...] = static()
     free_shapes: tuple[tuple[int, ...], ...] = static()
 
@@ -159,7 +160,7 @@ class NamedParameters(Parameters):
             if prior.support.is_discrete:
                 raise InputError(f"the prior of {name!r} is discrete; parameters must be continuous")
         shapes = tuple(tuple(biject_to(p.support).inverse_shape(p.shape())) for p in priors.values())
-        return cls(in_order(tuple(priors.values())), tuple(priors), shapes)
+        return cls(tuple(map(known_prior, priors.values())), tuple(priors), shapes)
 
     @property
     def priors(self) -> tuple[Distribution, ...]:

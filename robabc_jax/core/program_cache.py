@@ -7,7 +7,8 @@ here costs a compilation and nothing more.
 import hashlib
 import os
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from robabc_jax.core.atomic import atomic_write, remove_temporaries
@@ -32,6 +33,17 @@ def cache_folder() -> Path | None:
                 return Path(parent).expanduser() / "robabc"
         return Path.home() / ".cache" / "robabc"
     return None
+
+
+@contextmanager
+def switched_off() -> Iterator[None]:
+    before = os.environ.get(CACHE_VARIABLE)
+    os.environ[CACHE_VARIABLE] = _OFF[0]
+    try:
+        yield
+    finally:
+        del os.environ[CACHE_VARIABLE]
+        os.environ.update({} if before is None else {CACHE_VARIABLE: before})
 
 
 def _is_private(status: os.stat_result) -> bool:

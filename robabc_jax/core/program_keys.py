@@ -18,6 +18,7 @@ import numpy as np
 import numpyro
 import scipy
 
+from robabc_jax.core.fingerprints import Fingerprint
 from robabc_jax.core.version import __version__
 
 _PACKAGE = Path(__file__).parents[1]
@@ -39,6 +40,14 @@ def key_by_name(parts: Any, devices: Sequence[Any]) -> str | None:
         return key_by_text(repr(_named(parts)), devices)
     except _Unnamed:
         return None
+
+
+def is_named(part: Any) -> bool:
+    """Whether it holds none of a user's code."""
+    with suppress(_Unnamed):
+        _named(part)
+        return True
+    return False
 
 
 def key_by_text(text: str, devices: Sequence[Any]) -> str:
@@ -66,7 +75,7 @@ def _named(part: Any) -> Any:
         return _named((part.func, part.args, sorted(part.keywords.items())))
     if isinstance(part, tuple | list):
         return _name_of(type(part)), [_named(each) for each in part]
-    if dataclasses.is_dataclass(part):
+    if dataclasses.is_dataclass(part) and not isinstance(part, Fingerprint):
         return _name_of(type(part)), [_named(getattr(part, each.name)) for each in dataclasses.fields(part)]
     raise _Unnamed
 

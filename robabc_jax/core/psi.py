@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, is_number
 
 # 95 % efficiency for a location and 90 % for a scale, at the normal model.
 LOCATION_CONSTANT = 1.345
@@ -64,5 +64,5 @@ def huber_second_moment(c: float) -> float:
 def check_constants(**constants: float) -> None:
     """Refuse tuning constants that are not positive."""
     for name, value in constants.items():
-        if not value > 0:
-            raise InputError(f"{name} must be positive (inf switches the clipping off), not {value}")
+        if not (is_number(value) and value > 0):
+            raise InputError(f"{name} must be positive (inf switches the clipping off), not {value!r}")

@@ -4,7 +4,7 @@ A *unit* is a row or a group effect. A *point* is a position, followed by anythi
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -25,6 +25,9 @@ class Remainder(ABC):
     origin: Any  # (size,) NUTS moves in (point − origin) / scale
     scale: Any
     step_size: Any
+    nuts: tuple[tuple[str, Any], ...] = field(
+        default=(), kw_only=True, metadata={"static": True}
+    )  # its options
 
     @abstractmethod
     def log_density(self, point: Array, aside: Array) -> Array:
@@ -73,14 +76,16 @@ class Screening:
             return -remainder.log_density(remainder.point(whitened), aside)
 
         begin, transition = hmc(potential, algo="NUTS")
-        first = begin(
-            ParamInfo(whitened, jnp.zeros((), whitened.dtype), jnp.zeros_like(whitened)),
-            self.warmup,
-            step_size=remainder.step_size,
-            adapt_step_size=self.warmup > 0,
-            adapt_mass_matrix=self.warmup > 0,
-            target_accept_prob=self.acceptance,
-        )
+        options = {
+            "step_size": remainder.step_size,
+            "adapt_step_size": self.warmup > 0,
+            "adapt_mass_matrix": self.warmup > 0,
+            "target_accept_prob": self.acceptance,
+        } | dict(remainder.nuts)
+        # Each move evaluates its own start, so only the search for a first step size needs this one.
+        blank = jnp.zeros((), whitened.dtype), jnp.zeros_like(whitened)
+        start = jax.value_and_grad(potential)(whitened) if options.get("find_heuristic_step_size") else blank
+        first = begin(ParamInfo(whitened, *start), self.warmup, **options)
         return Chain(without_keys(first), jnp.asarray(aside)), transition, potential
 
     def start(self, remainder: Remainder, point: Array) -> Chain:

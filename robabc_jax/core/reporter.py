@@ -60,6 +60,7 @@ class Simulated:
     responses: np.ndarray
     observed: np.ndarray | None  # the fitted response, when no new data were given; NaN where masked
     warnings: tuple[WarningRecord, ...] = ()  # on the new data
+    observations: np.ndarray | None = None  # the place of each row among the weights, unless that is its own
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

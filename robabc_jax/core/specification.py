@@ -17,6 +17,8 @@ class Given:
     probe: Callable[[], dict[str, Any]] = dict
     # Whether θ̃ follows from the user's code alone, so that another θ̃ means other code.
     decides_estimate: bool = False
+    # From the model to the one that its code stands for now, where building it has run that code.
+    current: Callable[[Any], Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
-from robabc_jax.core.rewriting import as_equation, operand_shapes
+from robabc_jax.core.rewriting import Equation, as_equation, operand_shapes
 
 # Each group looks at every row if they are so few, or if that is so little work.
 _FEW_GROUPS, _LITTLE_WORK = 12, 2**22
@@ -42,10 +41,10 @@ def group_sums(values: Array, groups: Array, count: int) -> Array:
         low, high = up, jnp.maximum(up, down)
 
 
-def without_scatter(equation: JaxprEqn, *, anywhere: bool = True) -> JaxprEqn | None:
+def without_scatter(equation: Equation, *, anywhere: bool = True) -> Equation | None:
     """A rule of ``rewriting``. Unless ``anywhere``, a CPU keeps its scatter, which is fast and in order."""
     parameters = equation.params
-    if equation.primitive is not lax.scatter_add_p or parameters["unique_indices"]:
+    if equation.primitive.name != "scatter-add" or parameters["unique_indices"]:
         return None
     return _summing(parameters["dimension_numbers"], parameters["mode"], operand_shapes(equation), anywhere)
 
@@ -54,7 +53,7 @@ without_scatter_off_the_cpu = partial(without_scatter, anywhere=False)
 
 
 @lru_cache(maxsize=1024)
-def _summing(numbers: Any, mode: Any, shapes: tuple[Any, ...], anywhere: bool) -> JaxprEqn | None:
+def _summing(numbers: Any, mode: Any, shapes: tuple[Any, ...], anywhere: bool) -> Equation | None:
     operand, indices, updates = shapes
     batch, indexed = numbers.operand_batching_dims, numbers.scatter_dims_to_operand_dims
     windows = [axis for axis in range(operand.ndim) if axis not in (*numbers.inserted_window_dims, *batch)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -35,6 +36,14 @@ def tracing() -> bool:
     """Whether this thread is inside ``jit`` or the like, where even constants become abstract."""
     with on_the_host():
         return is_traced(jax.device_put(0.0))
+
+
+def untraced(action: Callable[[], T]) -> T:
+    """Run it outside any ``jit`` or ``pmap`` that is being traced, which is a state of the thread alone."""
+    if not tracing():
+        return action()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(action).result()
 
 
 def on_host(tree: T, dtype: Any = None) -> T:

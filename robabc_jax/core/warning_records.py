@@ -32,6 +32,7 @@ class Kind(StrEnum):
     FAILED_STEPS = "failed_steps"
     NOT_FINITE = "not_finite"
     RESUMED = "resumed"
+    CHANGED_CODE = "changed_code"  # what the user's functions read, since the model was built
     BATCH = "batch"  # some of its fits failed, or are missing
     # Of a question that was put to a result
     CONDITIONAL_TEST = "conditional_test"

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.core.compiling import HOT_LOOP, Options, across_hosts, jitted
 from robabc_jax.core.hardware import local_device, memory_of, plan_for, running_on
+from robabc_jax.core.jaxprs import nested
 from robabc_jax.core.threads import cores
 from robabc_jax.core.trees import on_host, take
 
@@ -61,12 +61,9 @@ def _sharded(function: Function, plan: str, mesh: Mesh, shared: Any, items: Any)
     return lax.with_sharding_constraint(outputs(shared, items), NamedSharding(mesh, PartitionSpec()))
 
 
-def _sizes(program: Jaxpr) -> Iterator[int]:
-    for equation in program.eqns:
-        arrays: Any = (each.aval for each in equation.outvars)
-        yield from (each.size * each.dtype.itemsize for each in arrays if hasattr(each, "dtype"))
-        for inner in jaxprs_in_params(equation.params):
-            yield from _sizes(inner)
+def _sizes(program: Any) -> Iterator[int]:
+    arrays = (each.aval for inner in nested(program) for step in inner.eqns for each in step.outvars)
+    return (each.size * each.dtype.itemsize for each in arrays if hasattr(each, "dtype"))
 
 
 @lru_cache(maxsize=64)
@@ -77,7 +74,7 @@ def bytes_an_item(function: Function, plan: str, shared: Signature, item: Signat
         return structure.unflatten(jax.ShapeDtypeStruct((*leading, *shape), dtype) for shape, dtype in leaves)
 
     program = jax.make_jaxpr(partial(mapped, function, plan))(shapes(*shared), shapes(*item, _MANY))
-    return _LARGEST_ARRAYS * max(_sizes(program.jaxpr)) / _MANY
+    return _LARGEST_ARRAYS * max(_sizes(program)) / _MANY
 
 
 class Workers:

@@ -79,6 +79,14 @@ class ScreenedChains:
         chains = ScreenedChains(states, self.remainder, self.screening, self.ahead)
         return Draw(z, states.nuts.accept_prob, states.nuts.diverging, chains, rng_key)
 
+    def field(self, name: str) -> Any:
+        """Of NUTS's state. A gradient is given by site, in NumPyro's unconstrained coordinates."""
+        value = getattr(self.states.nuts, name)
+        if name != "z_grad":
+            return value
+        free = self.remainder.program.free
+        return (free if value.ndim == 1 else jax.vmap(free))(value / self.remainder.scale)
+
     def start(self, rng_key: Array) -> Draw:
         """From one of the pilot's draws."""
 

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -79,14 +79,16 @@ class Stopwatch:
             if event.startswith("/jax/core/compile/") and not in_the_background():
                 changes.extend([(start_time, 1), (end_time, -1)])
 
-        jax.monitoring.register_event_time_span_listener(listen)
+        with suppress(AttributeError):
+            jax.monitoring.register_event_time_span_listener(listen)
         started = time.perf_counter()
         try:
             with watching(lambda begins: changes.append((time.time(), 1 if begins else -1))):
                 yield
         finally:
             elapsed = time.perf_counter() - started
-            jax.monitoring.unregister_event_time_span_listener(listen)
+            with suppress(AttributeError, AssertionError, ValueError):
+                jax.monitoring.unregister_event_time_span_listener(listen)
             compiling, waits, last = 0.0, 0, 0.0
             for moment, change in sorted(changes):
                 compiling += moment - last if waits > 0 else 0

@@ -12,7 +12,8 @@ from robabc_jax.core.hardware import local_device, on_the_host, plan_for, runnin
 from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.sampler import Sampler
 
-_EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
+_CUDA = "robabc-jax[cuda] for CUDA 12 or robabc-jax[cuda13] for CUDA 13, but not both"
+_EXTRAS = {"cpu": None, "gpu": _CUDA, "cuda": _CUDA, "tpu": "robabc-jax[tpu]"}
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def check_precision(precision: str | None, platform: str) -> str | None:
 
 def find_devices(device: str | None) -> tuple[Any, ...]:
     """Every device of one kind, on every host; by default of the best kind there is."""
-    if device is not None and device not in _EXTRAS:
+    if device is not None and device not in tuple(_EXTRAS):
         raise InputError(f'device must be "cpu", "gpu" or "tpu", not {device!r}')
     try:
         return tuple(jax.devices(device))
@@ -65,7 +66,7 @@ def find_devices(device: str | None) -> tuple[Any, ...]:
         if device is None:
             raise
         extra = _EXTRAS[device]
-        hint = f"Install robabc-jax[{extra}] and check the driver" if extra else "Check JAX_PLATFORMS"
+        hint = f"Check the driver, and install {extra}" if extra else "Check JAX_PLATFORMS"
         raise InputError(f"JAX finds no {device} here, only {jax.default_backend()}. {hint}") from None
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import jax
 
-from robabc_jax.core.errors import ConvergenceError, PriorWarning, warn
+from robabc_jax.core.current import current
+from robabc_jax.core.errors import ConvergenceError, PriorWarning, check_flags, check_paths, warn
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
@@ -37,12 +38,14 @@ class SingleFit:
     def __init__(
         self, model: Model, seed: int, precision: str | None, device: str | None, progress: bool | None
     ) -> None:
-        self.model, self.seed, self.progress = model, seed, progress
+        check_flags(optional=True, progress=progress)
+        self.model, self.seed, self.progress = current(model), seed, progress
         self.runtime = Runtime.choose(model.problem, device, precision)
         self._workers = Workers(self.runtime.devices)
         self._solved: dict[Model, tuple[Target, Estimate]] = {}
 
     def sample(self, request: Request, checkpoint: str | os.PathLike[str] | None) -> Posterior:
+        check_paths(checkpoint=checkpoint)
         model = serving(self.model, request)
         path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
         try:

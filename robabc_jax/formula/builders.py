@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_choice
+from robabc_jax.core.errors import InputError, check_choice, check_flags
 from robabc_jax.core.model import Model
 from robabc_jax.core.psi import check_constants
 from robabc_jax.formula.identifiability import check_residual_variance
@@ -41,6 +41,7 @@ def choose_builder(
     """The builder for ``from_formula``'s options and these random-effect ``groups``, and what it takes."""
     check_choice("family", family, FAMILIES)
     check_choice("estimator", estimator, tuple(_ESTIMATORS))
+    check_flags(guard=options.get("guard", True))
     build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
     if family != "gaussian":
         if build is not linear_model:
@@ -62,10 +63,20 @@ def choose_builder(
     return build, taken
 
 
+def default_constants(build: Callable[..., Model], options: Mapping[str, Any]) -> dict[str, Any]:
+    """What ``psi``, ``c1`` and ``c2`` are where they are not given."""
+    parameters = inspect.signature(build).parameters
+    found = {name: parameters[name].default for name in ("psi", "c1", "c2") if name in parameters}
+    if (estimator := options["estimator"]) != "huber":
+        constants = choose_loss(estimator, options["psi"] or found["psi"])[1:]
+        found |= {name: each for name, each in zip(("c1", "c2"), constants, strict=True) if name in found}
+    return found
+
+
 def _check_numbers(estimator: str, options: Mapping[str, Any]) -> None:
     for name in ("c1", "c2", "prior_correlation"):
         value = np.asarray(options.get(name, 1))
-        if value.ndim or value.dtype.kind not in "biuf":
+        if value.ndim or value.dtype.kind not in "iuf":
             raise InputError(f"{name} must be a number, not {options[name]!r}")
     if estimator == "huber":
         check_constants(**{name: options[name] for name in ("c1", "c2") if name in options})

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_flags
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model, numeric
@@ -113,6 +113,7 @@ def location_scale(
         guard: screen for outliers and set them aside, as ``from_formula`` does. The paper does not.
     """
     check_constants(c1=c1, c2=c2)
+    check_flags(guard=guard)
     y = numeric("y", np.asarray(y)).astype(float)
     if y.ndim != 1:
         raise InputError(f"y must be one-dimensional, not of shape {y.shape}")

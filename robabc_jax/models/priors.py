@@ -15,9 +15,10 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from robabc_jax.core.errors import InputError
-from robabc_jax.core.ordering import as_given, in_order
+from robabc_jax.core.ordering import as_given
 from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import pytree, static
+from robabc_jax.core.users_priors import known_prior
 
 Prior: TypeAlias = Distribution | str
 Priors: TypeAlias = Prior | Mapping[str, Prior] | None
@@ -86,7 +87,7 @@ class StandardForm:
     """A prior without its units. The usual families are kept as a class and its arguments."""
 
     arguments: tuple[Any, ...]
-    family: Any = static()  # None: the one argument is the distribution, ``in_order``
+    family: Any = static()  # None: the one argument is the distribution, as ``known_prior`` gives it
 
     def distribution(self) -> Distribution:
         return (
@@ -122,7 +123,7 @@ def standard_form(prior: Any) -> tuple[StandardForm, float, float]:
     if family in (dist.Gamma, dist.InverseGamma):
         scale = float(prior.rate) ** (-1 if family is dist.Gamma else 1)
         return StandardForm((float(prior.concentration),), family), 0.0, scale
-    return StandardForm((in_order(prior),), None), 0.0, 1.0
+    return StandardForm((known_prior(prior),), None), 0.0, 1.0
 
 
 def group_equal(priors: Sequence[StandardForm]) -> list[tuple[StandardForm, tuple[int, ...]]]:

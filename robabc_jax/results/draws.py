@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_share
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.warning_records import Kind, Warned, WarningRecord, warning_fields
@@ -83,8 +83,7 @@ class Draws(Displayed, Warned):
 
     def hdi(self, name: str | None = None, prob: float = 0.95) -> tuple[float, float]:
         """The shortest interval holding ``prob`` of the draws: with one mode, that of highest density."""
-        if not 0 < _finite_numbers(prob, 1, "prob")[0] < 1:
-            raise InputError(f"prob must lie between 0 and 1, not {prob}.")
+        check_share(prob=prob)
         ordered = np.sort(self._finite(self._select_one(name)), axis=None)
         span = math.ceil(prob * len(ordered)) - 1
         start = np.argmin(ordered[span:] - ordered[: len(ordered) - span])

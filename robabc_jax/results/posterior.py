@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, warn
+from robabc_jax.core.errors import InputError, check_flags, check_whole, warn
 from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
@@ -26,6 +26,7 @@ from robabc_jax.results.prediction import (
     prediction_warnings,
     simulate,
     simulate_population,
+    with_weights,
 )
 from robabc_jax.results.report import Report, data_overview
 from robabc_jax.results.variances import beside_variances
@@ -178,6 +179,7 @@ class Posterior(Draws):
         draws: int = 1000,
         seed: int = 0,
         model: Any = None,
+        weights: bool = False,
     ) -> pd.DataFrame:
         """Predictions for new rows, or for the fitted ones, on the scale of the formula's left side.
 
@@ -185,8 +187,17 @@ class Posterior(Draws):
         a new observation. A group that the fit saw has its robustly predicted effect; any other is drawn
         from the population, with a warning if it was named. With ``population``, all random effects are 0.
 
+        With ``weights``, each fitted row also gets its columns of ``estimate.weights()``. That is the way to
+        join the two, whose indexes differ: this one has the data's own labels, or counts from 0.
+
         A loaded posterior needs its ``model`` again, unless new rows are predicted without random effects.
         """
+        check_flags(population=population, weights=weights)
+        check_whole(0, seed=seed)
+        if weights and (data is not None or self.estimate is None):
+            raise InputError(
+                "Only the rows of a robust fit have weights: give weights=True without new data."
+            )
         model = self.model if model is None else model
         if (
             model is None
@@ -198,7 +209,8 @@ class Posterior(Draws):
         else:
             simulated = simulate(self._fitted, model, data, draws, seed, population=population)
         warn(prediction_warnings(simulated))
-        return intervals(simulated, prob)
+        found = intervals(simulated, prob)
+        return with_weights(found, simulated, self.estimate) if weights and self.estimate else found
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_share
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.results.draws import Draws
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from robabc_jax.core.model import Model
     from robabc_jax.core.reporter import Simulated
     from robabc_jax.models.design import Design
+    from robabc_jax.results.estimate import Estimate
 
 
 class Fitted(NamedTuple):
@@ -53,12 +55,16 @@ def simulate(
             posterior, encoder if data is not None else lambda _: model.reporter.design, data, draws, seed
         )
     chosen = _evenly(posterior.draws, model.labels, draws)
-    from robabc_jax.core.hardware import on_the_host  # Results alone need no JAX.
+    # Results alone need no JAX.
+    from robabc_jax.core.current import changes, current
+    from robabc_jax.core.hardware import on_the_host
 
+    check_model(posterior, now := current(model))
     with on_the_host():
-        return model.reporter.predict(
-            model.problem, chosen, posterior.estimate, data, np.random.default_rng(seed)
+        found = now.reporter.predict(
+            now.problem, chosen, posterior.estimate, data, np.random.default_rng(seed)
         )
+    return replace(found, warnings=(*changes(now, model), *found.warnings))
 
 
 def simulate_population(
@@ -149,8 +155,7 @@ def prediction_warnings(simulated: Simulated) -> Iterator[WarningRecord]:
 def intervals(simulated: Simulated, prob: float) -> pd.DataFrame:
     import pandas as pd
 
-    if not 0 < prob < 1:
-        raise InputError(f"prob must lie between 0 and 1, not {prob!r}.")
+    check_share(prob=prob)
     tails = [(1 - prob) / 2, (1 + prob) / 2]
     means = simulated.means
     columns = {"mean": (simulated.responses if means is None else means).mean(0)}
@@ -158,3 +163,14 @@ def intervals(simulated: Simulated, prob: float) -> pd.DataFrame:
         columns |= zip(("mean_lower", "mean_upper"), np.quantile(means, tails, axis=0), strict=True)
     columns |= zip(("lower", "upper"), np.quantile(simulated.responses, tails, axis=0), strict=True)
     return pd.DataFrame(columns, index=pd.Index(simulated.rows, name="row"))
+
+
+def with_weights(predictions: pd.DataFrame, simulated: Simulated, estimate: Estimate) -> pd.DataFrame:
+    """By position, since labels may repeat. An observation of several numbers lends its weight to each."""
+    weights = estimate.weights()
+    places = np.arange(len(predictions)) if simulated.observations is None else simulated.observations
+    if len(weights) == len(predictions):
+        places = np.arange(len(weights))
+    elif len(weights) != places[-1] + 1:
+        raise InputError(f"The fit has {len(weights):,} weights, and this model {places[-1] + 1:,} rows.")
+    return predictions.assign(**{name: column.to_numpy()[places] for name, column in weights.items()})

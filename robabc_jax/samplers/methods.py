@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from robabc_jax.core.errors import InputError, check_choice, check_whole
+from robabc_jax.core.errors import InputError, check_choice, check_numbers, check_whole
 
 LOWEST_ACCEPTANCE = 1e-6
 _LONG_RUN = 20_000
@@ -90,6 +90,7 @@ class Request:
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("auto", *METHODS))
         check_whole(1, ess=self.ess, chains=self.chains)
+        check_numbers(bandwidth=self.bandwidth, acceptance=self.acceptance)
         named = METHODS.get(self.method)
         if self.bandwidth is not None and self.acceptance is not None:
             raise InputError("give bandwidth or acceptance, not both: acceptance is what tunes the bandwidth")

@@ -21,6 +21,7 @@ from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.model import Model
 from robabc_jax.core.ordering import as_given
 from robabc_jax.core.specification import Given
+from robabc_jax.core.users_functions import computed_by_users_code
 from robabc_jax.core.version import __version__
 from robabc_jax.models.priors import parse_prior
 from robabc_jax.tables.table import Table
@@ -103,6 +104,7 @@ def identify_model(model: Model, settings: Mapping[str, Any]) -> Identity:
     given = specification.given or _given_as_arrays(model)
     identity = identify(named | dict(settings), {name: digest(each) for name, each in given.inputs.items()})
     numbers = {name: np.ravel(each).astype(float) for name, each in given.probe().items()}
+    numbers |= computed_by_users_code(problem) if given.current is None else {}
     return identity | {"numbers": strict_json(numbers)}
 
 
@@ -128,10 +130,9 @@ def differences(before: Identity, now: Identity) -> str:
     old, new = before["digests"], now["digests"]
     changed += [name for name in old | new if old.get(name) != new.get(name)]
     old, new = before.get("numbers", {}), now.get("numbers", {})
-    # These follow from the rest, so they are named only when nothing else explains them.
-    return listing(
-        changed or [name for name in old | new if not _close(old.get(name, ()), new.get(name, ()))]
-    )
+    # These follow from the rest, so they are named only when nothing else explains them. An earlier release
+    # kept fewer of them.
+    return listing(changed or [name for name in old if name in new and not _close(old[name], new[name])])
 
 
 def _same_setting(old: Any, new: Any) -> bool:

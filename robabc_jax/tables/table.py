@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.core.errors import InputError, check_texts
 from robabc_jax.tables import frames, numerals
 from robabc_jax.tables.columns import Column, Conventions, read_as_missing, read_column, tidy
 from robabc_jax.tables.factors import factor_of, look_alikes
@@ -162,6 +162,7 @@ def read_table(
         raise InputError(f'read_table takes a path or "-", not {type(source).__name__}.')
     if header_row is not None and (not isinstance(header_row, int) or header_row < 1):
         raise InputError(f"header_row counts from 1, so it cannot be {header_row!r}.")
+    check_texts(encoding=encoding, delimiter=delimiter, decimal=decimal, thousands=thousands)
     style = numerals.NumberStyle(decimal, thousands)
     content, name = read_bytes(source)
     if content.startswith(b"\xd0\xcf\x11\xe0"):

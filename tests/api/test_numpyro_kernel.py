@@ -1,5 +1,6 @@
 """``RobustABC`` under NumPyro's own ``MCMC``."""
 
+import copy
 import functools
 import os
 import pickle
@@ -9,8 +10,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, Predictive
+from numpyro.infer.util import potential_energy
 
 import robabc_jax as rabc
 from robabc_jax.results.diagnostics import bulk_ess
@@ -111,13 +114,13 @@ def test_the_estimate_names_the_outliers():
 
 def test_a_finished_run_is_pickled_and_goes_on_without_a_new_pilot(monkeypatch):
     original = finished("vectorized")
-    copy = pickle.loads(pickle.dumps(original))
-    np.testing.assert_array_equal(copy.get_samples()["beta"], original.get_samples()["beta"])
-    assert copy.sampler.estimate.to_dict() == original.sampler.estimate.to_dict()
+    loaded = pickle.loads(pickle.dumps(original))
+    np.testing.assert_array_equal(loaded.get_samples()["beta"], original.get_samples()["beta"])
+    assert loaded.sampler.estimate.to_dict() == original.sampler.estimate.to_dict()
     monkeypatch.delattr("robabc_jax.api.numpyro_kernel.run_pilot")
-    assert_good_chains(run(copy, X, y=Y, seed=1))
-    copy.post_warmup_state = pickle.loads(pickle.dumps(original.last_state))
-    assert_good_chains(run(copy, X, y=Y, seed=2))
+    assert_good_chains(run(loaded, X, y=Y, seed=1))
+    loaded.post_warmup_state = pickle.loads(pickle.dumps(original.last_state))
+    assert_good_chains(run(loaded, X, y=Y, seed=2))
 
 
 def test_counts_take_the_adjusted_sampler():
@@ -149,3 +152,66 @@ def test_data_too_fine_for_single_precision_are_refused():
 def test_initial_values_point_to_the_start_option():
     with pytest.raises(rabc.InputError, match="start="):
         rabc.RobustABC(models.linear).init(jax.random.key(0), 0, {"sigma": 1.0}, (X,), {"y": Y})
+
+
+def test_nuts_takes_its_options_and_gives_its_fields():
+    x, y = CASES["linear"].data()
+    kernel = rabc.RobustABC(models.linear, method="screened", target_accept_prob=0.99, max_tree_depth=3)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=300, progress_bar=False)
+    fields = (
+        "potential_energy",
+        "num_steps",
+        "energy",
+        "adapt_state.step_size",
+        "z_grad",
+        "z.sigma",
+        "z.beta",
+    )
+    mcmc.run(jax.random.key(0), x, y=y, extra_fields=fields)
+    found = mcmc.get_extra_fields()
+    assert found["num_steps"].max() == 2**3 - 1 and found["accept_prob"].mean() > 0.96
+    assert (found["energy"] >= found["potential_energy"]).all() and np.ptp(
+        found["adapt_state.step_size"]
+    ) == 0
+    # Nothing is set aside, so the potential is that of NUTS.
+    last = {name: found[f"z.{name}"][-1] for name in ("beta", "sigma")}
+    value, gradient = jax.value_and_grad(functools.partial(potential_energy, models.linear, (x,), {"y": y}))(
+        last
+    )
+    assert found["potential_energy"][-1] == pytest.approx(float(value), rel=1e-4)
+    np.testing.assert_allclose(found["z_grad"]["beta"][-1], gradient["beta"], rtol=1e-3, atol=1e-2)
+
+
+def test_what_only_nuts_has_is_refused_by_name_where_it_does_not_run():
+    with pytest.raises(rabc.InputError, match=r"Only NUTS has the field 'num_steps'.*screened"):
+        copy.copy(finished("sequential")).run(jax.random.key(0), X, y=Y, extra_fields=("num_steps",))
+    with pytest.raises(rabc.InputError, match=r"Only NUTS has target_accept_prob.*screened"):
+        rabc.from_numpyro(rabc.RobustABC(models.linear, target_accept_prob=0.9), X, y=Y)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "exact", "dense_mass": True}, "Only NUTS has dense_mass"),
+        ({"init_strategy": None}, "does not take init_strategy.*start="),
+        ({"target_accept": 0.9}, "no option 'target_accept'.*target_accept_prob"),
+        ({"target_accept_prob": 95}, "between 0 and 1"),
+        ({"max_tree_depth": 0}, "max_tree_depth must be a whole number"),
+        ({"dense_mass": "no"}, "dense_mass must be True or False"),
+    ],
+)
+def test_other_options_of_nuts_are_refused_with_the_reason(options, message):
+    with pytest.raises(rabc.InputError, match=message):
+        rabc.RobustABC(models.linear, **options)
+
+
+def test_predictions_come_with_the_weights_of_their_own_rows():
+    joined = rabc.sample(rabc.from_numpyro(models.linear, X, y=Y), ess=1000).predict(weights=True)
+    assert list(joined.index[joined["guarded"]]) == [0, 1, 2, 3, 4]
+    assert (Y[:5] > joined["upper"][:5]).all() and not joined.isna().any(axis=None)
+
+
+def test_numpyros_validation_is_left_as_it_was():
+    before = dist.Distribution._validate_args
+    rabc.from_numpyro(models.linear, X, y=Y)
+    assert dist.Distribution._validate_args is before

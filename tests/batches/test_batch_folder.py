@@ -204,6 +204,26 @@ def test_a_folder_of_version_1_opens():
     assert stored["a"].to_dict()["outlying_rows"] == []
 
 
+def test_that_folder_resumes_too(tmp_path, steps):
+    folder = Path(shutil.copytree(Path(__file__).with_name("batch_v1"), tmp_path / "old"))
+    data = lines("ab").assign(y=lambda rows: rows["y"].where(rows["group"] == "a", 1.0))
+    assert run(folder, data, ess=50).statuses == {"a": "ok", "b": "failed"} and not steps
+
+
+@pytest.mark.parametrize("name", ["batch_v1_formula", "batch_v2_formula"])
+def test_an_interrupted_batch_of_each_release_resumes_with_its_defaults_written_or_not(name, tmp_path):
+    """Of two fits, the first had finished and the second was under way."""
+    folder = Path(shutil.copytree(Path(__file__).with_name(name), tmp_path / name))
+    before, options = Batch.load(folder).summary(), {"method": "adjusted", "draws": False}
+    with pytest.raises(rabc.InputError, match=r"differs in guard \(True then, False now\)"):
+        run(folder, lines("ab"), guard=False, **options)
+    resumed = run(folder, lines("ab"), **options)
+    assert resumed.statuses == {"a": "ok", "b": "ok"}
+    pd.testing.assert_frame_equal(resumed.summary()[: len(before)], before)
+    spelled = {"family": "gaussian", "guard": True, "c1": 1.345, "prior_correlation": 1, "sigma": None}
+    pd.testing.assert_frame_equal(run(folder, lines("ab"), **options, **spelled).summary(), resumed.summary())
+
+
 @pytest.mark.parametrize("name", ["batch_v1_models", "batch_v2"])
 def test_a_stored_folder_of_models_goes_on_though_their_arrays_have_changed(name, tmp_path, monkeypatch):
     folder = Path(shutil.copytree(Path(__file__).with_name(name), tmp_path / name))

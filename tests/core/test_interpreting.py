@@ -67,7 +67,7 @@ CASES = {
 
 def translated(function, *arguments):
     traced = jax.jit(function).trace(*arguments)
-    return interpreted(traced.jaxpr, traced.out_info)
+    return interpreted(traced)
 
 
 def assert_as_xla(function, *arguments, tolerance=1e-11):

@@ -71,7 +71,7 @@ def test_every_routine_of_jax_is_known():
 def test_the_package_compiles_through_jitted_alone():
     package = Path(robabc_jax.__file__).parent
     found = {path.name for path in package.rglob("*.py") if "jax.jit" in path.read_text()}
-    assert found == {"compiling.py", "executables.py", "rewriting.py"}
+    assert found == {"compiling.py", "executables.py", "fingerprints.py", "rewriting.py"}
 
 
 # The user's simulator factorises a matrix in every lane, and four fits run at once, each on all cores.

@@ -24,7 +24,7 @@ def test_each_block_gives_box_and_mullers_pair_also_at_the_extreme_bits(monkeypa
     others = np.random.default_rng(0).integers(2**32, size=30)
     first, second = (each.reshape(1, -1) for each in np.meshgrid(*[np.append(edges, others)] * 2))
     words = first.astype(np.uint32), second.astype(np.uint32)
-    monkeypatch.setattr(noise, "threefry2x32_p", SimpleNamespace(bind=lambda *_: words))
+    monkeypatch.setattr(noise, "internal", lambda *_: SimpleNamespace(bind=lambda *_: words))
     radius = np.sqrt(-2 * np.log((first // 2 + 0.5) / 2**31))
     angle = np.pi * ((second // 2 + 0.5) / 2**31 + 0.5 - first % 2)
     found = noise.standard_normals(jax.random.key(0), (2, first.size), np.float32)

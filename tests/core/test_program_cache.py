@@ -62,7 +62,7 @@ def obtained(function=linalg.column_sums, expected=6):
         # A fresh name among the options keeps the program out of JAX's own caches.
         options = {"xla_disable_hlo_passes": uuid.uuid4().hex}
         compile_once = jax.stages.Lowered.compile
-        patch.setattr(jax.stages.Lowered, "compile", lambda lowered: compile_once(lowered, options))
+        patch.setattr(jax.stages.Lowered, "compile", lambda lowered, _: compile_once(lowered, options))
         assert jitted(function)(np.full((2, 1), 3.0)).ravel()[0] == expected
     return any(found)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -9,11 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from robabc_jax.core.current import CHANGED, with_warning
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.escaping import listing
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions
-from robabc_jax.models.from_numpyro import equations
+from robabc_jax.core.trees import is_traced, tracing, untraced
+from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.models.from_numpyro import equations, nuts_options
+from robabc_jax.models.from_numpyro.behaviour import fingerprint_of
 from robabc_jax.models.from_numpyro.configuration import CLIP, Configured
 from robabc_jax.models.from_numpyro.equations import Equations, tamed
 from robabc_jax.models.from_numpyro.fitted_screen import RowsInUse, screen_rows
@@ -51,6 +57,28 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
         if options.method == "auto" and (fit := _efficient_fit(source)):
             return _with_equations(source, fit)
         return _without_equations(source)
+
+
+def _current(source: Source, model: Model) -> Model:
+    """The screen and the start have run the code, so a change to it means building the model again."""
+    program, before = source.reading.program, source.reading.program.fingerprint
+    now, traced = (
+        untraced(partial(fingerprint_of, program, source.options.own)),
+        tracing() or is_traced(model),
+    )
+    changed = now.digest != before.digest
+    if traced and changed:
+        raise InputError("What the model function reads has changed since from_numpyro: call that again.")
+    if not traced and (now != before or now.opaque):
+        model = from_numpyro(source.options, *source.arguments[0], **source.arguments[1])
+        return with_warning(model, CHANGED) if changed else model
+    if not (names := listing(source.changed_names())):
+        return model
+    text = (
+        f"The model keeps the values that {names} had when it was built, and this result is for those. For "
+        "the values that they have now, call from_numpyro again."
+    )
+    return with_warning(model, WarningRecord(Kind.CHANGED_CODE, names, text))
 
 
 @contextmanager
@@ -106,6 +134,8 @@ def _efficient_fit(source: Source) -> _Fit | None:
 @_building()
 def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
     options, reading, program = source.options, source.reading, source.reading.program
+    if options.nuts:
+        raise nuts_options.refusal(dict(options.nuts), "the paper's method")
     if reason := _obstacle(source):
         raise InputError(
             f"The paper's method cannot fit this model: {reason}. Leave method, guard and "
@@ -130,8 +160,7 @@ def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
         np.float64(options.clip),
         reading.present,
         rows.used,
-        options.estimating_function,
-        options.correction,
+        *options.own,
     )
     if own:
         jax.eval_shape(lambda data: data.total(data.frame(start), y), data)
@@ -151,12 +180,13 @@ def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
         ),
         data=data,
         labels=labels,
-        specification=source.specification(decides_estimate=not indices),
+        specification=source.specification(not indices, partial(_current, source)),
         reporter=NumPyroReporter(
             data_warnings=rows.warnings,
             guarded=rows.guarded,
             labels=labels,
             masked=source.masked(),
+            observations=source.observations(),
             equations=data,
             y=reading.y,
             bounded=fit is not None,
@@ -176,14 +206,15 @@ def _without_equations(source: Source) -> Model:
         reading.y,
         start=remainder.origin[: program.size],
         noise=program.noise_size,
-        data=remainder,
+        data=replace(remainder, nuts=source.options.nuts),
         labels=labels,
-        specification=source.specification(decides_estimate=False),
+        specification=source.specification(False, partial(_current, source)),
         reporter=ScreenedReporter(
             data_warnings=(*warnings, *reading.warnings),
             guarded=guarded,
             labels=labels,
             masked=source.masked(),
+            observations=source.observations(),
             factors=any(each.role is Role.FACTOR for each in reading.units),
         ),
         other=partial(_with_equations, source),

@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from robabc_jax.core.errors import InputError, check_choice
+from robabc_jax.core.errors import InputError, check_choice, check_flags, check_functions
 from robabc_jax.core.model import start_values
 from robabc_jax.core.psi import check_constants
+from robabc_jax.core.users_functions import own_or_users
+from robabc_jax.models.from_numpyro import nuts_options
 
 # Mild, so that clean data give nearly the usual posterior: gross errors are left to the guard.
 CLIP = 2.5
 _METHODS = ("auto", "exact", "adjusted", "mcmc", "screened")
+_NAMES = ("clip", "guard", "estimating_function", "correction", "start", "method")
 
 
 class Configured:
@@ -25,17 +28,28 @@ class Configured:
         correction: Callable[..., Any] | None = None,
         start: dict[str, Any] | None = None,
         method: str = "auto",
+        **nuts: Any,
     ) -> None:
         if not callable(model):
             raise InputError(f"expected a NumPyro model function, not {type(model).__name__}")
         check_constants(clip=clip)
         check_choice("method", method, _METHODS)
+        check_flags(guard=guard)
+        check_functions(optional=True, estimating_function=estimating_function, correction=correction)
+        self.nuts = nuts_options.checked(nuts, _NAMES)
         if correction is not None and estimating_function is None:
             raise InputError("correction belongs to an estimating_function: the default one has its own")
         if method == "screened" and (estimating_function is not None or not guard):
             raise InputError('method "screened" needs the guard, and takes no estimating_function')
         self.model, self.clip, self.guard, self.start = model, float(clip), guard, start_values(start)
         self.estimating_function, self.correction, self.method = estimating_function, correction, method
+        if self.nuts and self.needs_equations:
+            raise nuts_options.refusal(nuts, "the paper's method")
+
+    @property
+    def own(self) -> tuple[Any, Any]:
+        """The user's estimating function and its correction."""
+        return own_or_users(self.estimating_function), own_or_users(self.correction)
 
     @property
     def needs_equations(self) -> bool:
@@ -43,5 +57,4 @@ class Configured:
 
     def plain(self) -> "Configured":
         """The options as they are now, without what a kernel keeps beside them."""
-        names = "clip", "guard", "estimating_function", "correction", "start", "method"
-        return Configured(self.model, **{name: getattr(self, name) for name in names})
+        return Configured(self.model, **{name: getattr(self, name) for name in _NAMES}, **dict(self.nuts))

@@ -1,16 +1,13 @@
 """Which inputs each output of a function is computed from, read from its trace without running it."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 
 class Dependence(NamedTuple):
     uses: Any  # the function's result, with a set of input indices in place of each array
-    stamp: int  # a hash of the arrays that the function used and that are not among its inputs
     reverse_only: bool  # a part of it, such as an ODE solver, has no forward-mode derivative
 
 
@@ -18,9 +15,7 @@ def dependence(function: Callable[..., Any], inputs: Sequence[Any]) -> Dependenc
     """Every result of a loop is taken to use all that enters it."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     found = _follow(traced, [frozenset({index}) for index in range(len(inputs))])
-    numeric = (each for each in traced.consts if not jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key))
-    stamp = zlib.crc32(b"".join(np.asarray(each).tobytes() for each in numeric))
-    return Dependence(jax.tree.unflatten(jax.tree.structure(shapes), found), stamp, _reverse_only(traced))
+    return Dependence(jax.tree.unflatten(jax.tree.structure(shapes), found), _reverse_only(traced))
 
 
 def _reverse_only(traced: Any) -> bool:

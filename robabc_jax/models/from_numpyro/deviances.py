@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.special import ndtr, ndtri
 from numpyro.distributions.transforms import biject_to
 
 from robabc_jax.models.from_numpyro.families import unwrap
 
 # The side on which a censored value's true one lies.
 _CENSORED = {dist.RightCensoredDistribution: 1, dist.LeftCensoredDistribution: -1}
-_FURTHEST = 1e12
+_FURTHEST, _LEAST_TAIL = 1e12, 1e-30
 
 
 def centre_of(d: Any) -> Any:
@@ -40,6 +41,14 @@ def centre_of(d: Any) -> Any:
         return None
 
 
+def _components(d: Any) -> list[Any]:
+    """Those of a mixture of scalar laws. The one of a single family has them on its last axis."""
+    if getattr(d, "mixing_distribution", None) is None or d.event_shape:
+        return []
+    parts = d.component_distributions if hasattr(d, "component_distributions") else [d.component_distribution]
+    return [unwrap(each)[0] for each in parts]
+
+
 def freedom_of(d: Any) -> int:
     """Of the χ² law that bounds the tail of 2D; 0 where a deviance says too little.
 
@@ -48,6 +57,8 @@ def freedom_of(d: Any) -> int:
     few = dist.BernoulliLogits, dist.BernoulliProbs, dist.CategoricalLogits, dist.CategoricalProbs
     if isinstance(d, few) or centre_of(d) is None:
         return 0
+    if parts := _components(d):
+        return min(map(freedom_of, parts))
     size = d.event_shape[-1] if d.event_shape else 1
     return size + (not isinstance(d, dist.Normal | dist.LogNormal | dist.MultivariateNormal))
 
@@ -84,8 +95,24 @@ def score(d: Any, value: Array) -> Array:
     if side := _CENSORED.get(type(d)):
         found = score(d.base_dist, value)
         return jnp.where(d.censored & (side * found < 0), 0, found)
+    if _components(d):
+        return _score_in_a_mixture(d, value)
     size = root_of(deviance(d, value))
     return size if d.event_shape else jnp.where(value < centre_of(d), -size, size)
+
+
+def _score_in_a_mixture(d: Any, value: Array) -> Array:
+    """Φ⁻¹ of its distribution function, since its mean may lie where its density is lowest."""
+    if hasattr(d, "component_distributions"):
+        scores = jnp.stack([score(each, value) for each in _components(d)], -1)
+    else:
+        scores = score(_components(d)[0], jnp.broadcast_to(value[..., None], (*value.shape, d.mixture_size)))
+    below, above = ((d.mixing_distribution.probs * ndtr(side * scores)).sum(-1) for side in (1, -1))
+    tail = jnp.minimum(below, above)
+    size = jnp.where(
+        tail > _LEAST_TAIL, -ndtri(tail), jnp.maximum(jnp.abs(scores).min(-1), -ndtri(_LEAST_TAIL))
+    )
+    return jnp.where(below < above, -size, size)
 
 
 def _kept_part(d: Any, value: Array, kept: Array) -> tuple[Array, Array]:

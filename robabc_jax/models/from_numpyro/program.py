@@ -14,9 +14,12 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
+from robabc_jax.core.fingerprints import Fingerprint, Identity
 from robabc_jax.core.trees import pytree, static
+from robabc_jax.core.views import with_new_views
 from robabc_jax.models.from_numpyro.captured import rebind
 from robabc_jax.models.from_numpyro.families import Family, unwrap
 
@@ -38,18 +41,14 @@ class Constant:
     def of(cls, value: Any, on_device: bool = False) -> "Constant":
         if isinstance(value, np.ndarray):
             return cls((value.shape, value.dtype.str, value.tobytes()), value, on_device)
-        try:
-            hash(value)
-        except TypeError:
-            return cls(object(), value)  # It may change in place, so it equals nothing.
-        return cls((type(value), value), value)
+        return cls((type(value), Identity(value)), value)
 
     def fresh(self) -> Any:
         """JAX remembers the precision in which it first met an array, so each trace gets its own view."""
         if self.on_device:
             with jax.ensure_compile_time_eval():
                 return jnp.asarray(self.value.view())
-        return self.value.view() if isinstance(self.value, np.ndarray) else self.value
+        return with_new_views(self.value)
 
 
 @dataclass(frozen=True)
@@ -83,8 +82,13 @@ def unchecked() -> Iterator[None]:
 
     One thread at a time is inside this block, so every run of a user's function belongs in it.
     """
-    with _NUMPYRO, numpyro.validation_enabled(False):
-        yield
+    with _NUMPYRO:
+        before = Distribution._validate_args
+        try:
+            with numpyro.validation_enabled(False):
+                yield
+        finally:
+            Distribution.set_default_validate_args(before)  # NumPyro 0.21 would leave validation on.
 
 
 def is_latent(site: Mapping[str, Any]) -> bool:
@@ -105,7 +109,7 @@ class Program:
     latent: tuple[Latent, ...] = static(default=())
     observed: tuple[Observed, ...] = static(default=())
     penalties: tuple[str, ...] = static(default=())  # factor statements that count as part of the prior
-    stamp: int = static(default=0)  # of the arrays that the function finds by other means
+    fingerprint: Fingerprint = static(default=Fingerprint())
 
     @property
     def size(self) -> int:
@@ -120,22 +124,22 @@ class Program:
     def noise_size(self) -> int:
         return sum(site.count * site.family.normals for site in self.observed)
 
-    def _arguments(self) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
+    def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
         arrays = iter(self.arrays)
         leaves = [next(arrays) if constant is None else constant.fresh() for constant in self.constants]
         return jax.tree.unflatten(self.structure, leaves)
 
     def named_arguments(self) -> dict[str, Any]:
-        args, kwargs, _ = self._arguments()
+        args, kwargs, _ = self.arguments()
         bound = inspect.signature(self.function).bind(*args, **kwargs)
         bound.apply_defaults()
         return dict(bound.arguments)
 
     def trace(self, choose: Callable[[dict[str, Any]], Array]) -> Trace:
         """Run the function with ``choose(site)`` as the value of each latent site."""
-        args, kwargs, captured = self._arguments()
+        args, kwargs, captured = self.arguments()
         chosen = handlers.substitute(
-            handlers.seed(rebind(self.function, captured), 0),
+            handlers.seed(rebind(with_new_views(self.function), captured), 0),
             substitute_fn=lambda s: choose(s) if is_latent(s) else None,
         )
         with unchecked(), handlers.block():

@@ -15,9 +15,11 @@ from jax import Array
 
 from robabc_jax.core.compiling import UNOPTIMISED, jitted
 from robabc_jax.core.errors import InputError
+from robabc_jax.core.fingerprints import tracing_for
 from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import is_traced, on_host, tracing
 from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.models.from_numpyro.behaviour import Own, fingerprint_of
 from robabc_jax.models.from_numpyro.captured import capture, ordered
 from robabc_jax.models.from_numpyro.dependence import Dependence, dependence
 from robabc_jax.models.from_numpyro.families import unwrap
@@ -60,7 +62,9 @@ class Reading(NamedTuple):
         return zip(self.units, places_of(self.units).values(), strict=True)
 
 
-def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
+def read(
+    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], own: Own = (None, None)
+) -> Reading:
     """Arrays stay arguments of compiled code, unless the function needs their values in Python."""
     if tracing():
         raise InputError(_TRACED)
@@ -71,18 +75,24 @@ def read(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, 
         # A model's data must be finite, but a function may use NaN to mark what is missing.
         moves = [isinstance(x, np.ndarray) and x.dtype.kind in kinds and np.isfinite(x).all() for x in leaves]
         constants = (
-            None if free else Constant.of(leaf, devices and isinstance(own, jax.Array))
-            for leaf, own, free in zip(leaves, given, moves, strict=True)
+            None if free else Constant.of(leaf, devices and isinstance(original, jax.Array))
+            for leaf, original, free in zip(leaves, given, moves, strict=True)
         )
         return Program(tuple(itertools.compress(leaves, moves)), function, structure, tuple(constants))
 
     tried = itertools.starmap(program, itertools.product(("fiub", "f", ""), (False, True)))
     *others, last = {each.constants: each for each in tried}.values()
+
+    def attempt(program: Program, sites: Callable[[Program], Layout]) -> Reading:
+        program = dataclasses.replace(program, fingerprint=fingerprint_of(program, own))
+        with tracing_for(program.fingerprint):
+            return _read(sites(program))
+
     for each in others:
         # JAX reports a traced value in Python's hands by errors of many types.
         with suppress(_Untraceable):
-            return _read(_laid_out(each))
-    return _read(lay_out(last))
+            return attempt(each, _laid_out)
+    return attempt(last, lay_out)
 
 
 class _Untraceable(Exception):
@@ -105,9 +115,12 @@ def inputs_of(function: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[An
         raise InputError(_TRACED)
     arrays = np.ndarray | jax.Array
     plain = [isinstance(x, arrays) and isinstance(x.dtype, np.dtype) for x in leaves]
-    return [
-        np.array(on_host(x, np.float64)) if ok else x for x, ok in zip(leaves, plain, strict=True)
-    ], structure
+    return [_own_copy(x) if ok else x for x, ok in zip(leaves, plain, strict=True)], structure
+
+
+def _own_copy(array: Any) -> np.ndarray:
+    (array := np.array(on_host(array, np.float64))).flags.writeable = False
+    return array
 
 
 def _uses(program: Program, factors: list[str]) -> Dependence:
@@ -245,13 +258,13 @@ def _derived(layout: Layout, uses: dict[str, Any]) -> dict[str, tuple[int, ...]]
 
 def _read(layout: Layout) -> Reading:
     program, factors = layout.program, tuple(each for each in layout.units if each.role is Role.FACTOR)
-    uses, stamp, reverse_only = _uses(program, [*program.penalties, *(each.name for each in factors)])
+    uses, reverse_only = _uses(program, [*program.penalties, *(each.name for each in factors)])
     latent = frozenset(range(len(program.latent)))
     sites = (
         dataclasses.replace(site, varying=tuple(i for i, used in enumerate(arguments) if used & latent))
         for site, arguments in zip(program.observed, uses["arguments"], strict=True)
     )
-    program = dataclasses.replace(program, observed=tuple(sites), stamp=stamp)
+    program = dataclasses.replace(program, observed=tuple(sites))
     layout = layout._replace(program=program)
     warnings = _unscreened(layout, uses)
 

@@ -1,19 +1,26 @@
 """A NumPyro model as it was read, and what its two versions share: names, options and identity."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import Unit
 
 from robabc_jax.core.compiling import jitted
 from robabc_jax.core.hardware import on_the_host
+from robabc_jax.core.jaxprs import digest_of
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.specification import Given, Specification
 from robabc_jax.core.trees import on_host
+from robabc_jax.core.users_functions import sketch
+from robabc_jax.models.from_numpyro.captured import capture, ordered
 from robabc_jax.models.from_numpyro.configuration import Configured
 from robabc_jax.models.from_numpyro.equations import tamed
+from robabc_jax.models.from_numpyro.families import unwrap
 from robabc_jax.models.from_numpyro.program import Program
 from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
 
@@ -22,24 +29,36 @@ class Source(NamedTuple):
     options: Configured
     reading: Reading
     inputs: dict[str, Any]
+    arguments: tuple[tuple[Any, ...], dict[str, Any]]  # copies
+    captured: dict[str, list[str]]  # digests, by the name that the function reads
 
     @classmethod
     def of(cls, options: Configured, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Source":
-        reading, leaves = read(options.model, args, kwargs), inputs_of(options.model, args, kwargs)[0]
+        reading = read(options.model, args, kwargs, options.own)
+        leaves, structure = inputs_of(options.model, args, kwargs)
         inputs = {
             "the data": [x for x in leaves if isinstance(x, np.ndarray | np.generic | int | float | str)],
             "the guard": options.guard,
             "the start": [(name, np.array(options.start[name], float)) for name in sorted(options.start)],
         }
-        return cls(options.plain(), reading, inputs)
+        given = jax.tree.leaves((ordered(tuple(args)), ordered(dict(kwargs))))
+        kept = [old if isinstance(old, jax.Array) else new for old, new in zip(given, leaves, strict=False)]
+        arguments = jax.tree.unflatten(structure, [*kept, *leaves[len(kept) :]])[:2]
+        return cls(options.plain(), reading, inputs, arguments, captured_digests(options.model))
 
-    def specification(self, decides_estimate: bool) -> Specification:
+    def specification(self, decides_estimate: bool, current: Callable[[Any], Any]) -> Specification:
         """An estimate that NUTS has placed is not decided, since rounding sends it along another path."""
+        options = self.options
         return Specification(
             priors=self.reading.priors,
-            options={} if self.options.estimating_function else {"clip": self.options.clip},
-            given=Given(self.inputs, partial(_probe, self.reading), decides_estimate=decides_estimate),
+            options=({} if options.estimating_function else {"clip": options.clip}) | dict(options.nuts),
+            given=Given(self.inputs, partial(_probe, self.reading), decides_estimate, current),
         )
+
+    def changed_names(self) -> list[str]:
+        """Of the numbers and arrays that were copied from the function's module or closure."""
+        now = captured_digests(self.options.model)
+        return [name for name, before in self.captured.items() if now.get(name, before) != before]
 
     def labels(self) -> Labels:
         reading = self.reading
@@ -52,28 +71,49 @@ class Source(NamedTuple):
             n_obs=int(reading.present.sum()),
         )
 
-    def masked(self) -> np.ndarray:
-        """Marks the entries of y that belong to a masked observation."""
+    def observations(self) -> np.ndarray:
+        """For each entry of y, the observation that it is part of."""
         reading = self.reading
-        masks = [
-            np.repeat(~reading.present[place], math.prod(units.event))
+        places = [
+            np.repeat(np.arange(place.start, place.stop), math.prod(units.event))
             for units, place in reading.placed()
             if units.name in reading.observed
         ]
-        return np.concatenate(masks or [np.ones(1, bool)])
+        return np.concatenate(places or [np.zeros(1, int)])
+
+    def masked(self) -> np.ndarray:
+        """Marks the entries of y that belong to a masked observation."""
+        return ~self.reading.present[self.observations()] if self.reading.observed else np.ones(1, bool)
+
+
+def captured_digests(function: Any) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for path, leaf in jax.tree.leaves_with_path(capture(function)):
+        name = next((str(each.key) for each in path if hasattr(each, "key")), "an argument of partial")
+        found.setdefault(name, []).append(digest_of(leaf) if _holds_numbers(leaf) else repr(leaf))
+    return found
+
+
+def _holds_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype != object
 
 
 def _probe(reading: Reading) -> dict[str, Any]:
     with on_the_host(x64=True):
-        prior, likelihood = on_host(_densities(reading.program, reading.y, reading.present))
-    return {"the priors": prior, "the data or the likelihood": likelihood}
+        prior, rows, factors = on_host(_densities(reading.program, reading.y))
+    rows = np.where(reading.present[: len(rows)] & np.isfinite(rows), rows, 0)
+    return {
+        "the priors": prior,
+        "the data or the likelihood": np.log1p(np.abs(rows)).sum(),
+        "the likelihood of some rows": sketch(np.concatenate([rows, *factors])),
+    }
 
 
 @jitted
-def _densities(program: Program, y: Any, present: Any) -> tuple[Any, Any]:
-    """The log prior, and a sum that any row's likelihood can move, at a point with no special values."""
+def _densities(program: Program, y: Any) -> tuple[Any, Any, list[Any]]:
+    """The log prior, each row's log density and each factor statement, at a point with no special values."""
     position = jnp.cos(jnp.arange(1, program.size + 1)) / 2
-    if not program.observed:
-        return program.log_prior(position), 0.0
-    sizes = jnp.log1p(jnp.abs(program.log_densities(position, tamed(y))))
-    return program.log_prior(position), jnp.where(present[: len(sizes)] & jnp.isfinite(sizes), sizes, 0).sum()
+    laws = [unwrap(site["fn"])[0] for site in program.at(position).values() if site["type"] == "sample"]
+    factors = [jnp.ravel(each.log_factor) for each in laws if isinstance(each, Unit)]
+    rows = program.log_densities(position, tamed(y)) if program.observed else jnp.zeros(0)
+    return program.log_prior(position), rows, factors

@@ -106,7 +106,9 @@ def _wrong_model(
         own.values if own.levels is None else np.eye(len(own.levels))[own.values]
         for own in predictors.values()
     ]
-    residuals = misfit.Residuals(scores.clip(-1e4, 1e4), chances > 0.5, ones > 0, fitted, None, freedom, ones)
+    residuals = misfit.Residuals(
+        scores.clip(-1e4, 1e4), chances > 0.5, scores != 0, fitted, None, freedom, ones
+    )
     with np.errstate(all="ignore"):
         findings = misfit.find_misfit(residuals, np.column_stack([ones, fitted, *columns]), predictors, {})
     if not findings:

@@ -1,13 +1,14 @@
 """Simulators and quadrature of the observed distributions, against SciPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
 from robabc_jax.models import count_quantiles
-from robabc_jax.models.from_numpyro import quantiles
+from robabc_jax.models.from_numpyro import deviances, quantiles
 from robabc_jax.models.from_numpyro.families import Family
 from robabc_jax.models.from_numpyro.program import unchecked
 from robabc_jax.models.from_numpyro.quadrature import nodes_and_weights
@@ -76,3 +77,13 @@ def test_counts_match_the_inverse_cdf(dtype):
         binomial - stats.binom.ppf(level, trials, chance),
     ):
         assert np.abs(error).max() <= 1 and np.mean(error != 0) < 1 / 2000
+
+
+def test_the_score_in_a_mixture_is_that_of_its_distribution_function():
+    weights, centres = np.array([0.8, 0.2]), np.array([0.0, 6.0])
+    values = np.array([-40, -3, 0.2, 1.2, 3, 6.5, 9, 50])
+    tails = (weights * stats.norm.sf(values[1:-1, None], centres)).sum(1)
+    parts = [dist.Normal(centres, 1.0), [dist.Normal(each, 1.0) for each in centres]]
+    for law in (dist.Mixture(dist.Categorical(weights), each) for each in parts):
+        found = deviances.score(law, jnp.asarray(values))
+        np.testing.assert_allclose(found, [-40, *stats.norm.isf(tails), 44], rtol=1e-3)
