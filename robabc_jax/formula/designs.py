@@ -1,6 +1,6 @@
 """From a formula and a table to a ``Design``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -58,12 +58,15 @@ def compile_formula(
     spread.check(syntax.response, table)
     used = columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])
     used = list(dict.fromkeys([*used, *spread.columns]))
+    whole = table
     table, notes = without_zero_weights(*_complete_rows(table, used), spread.weights)
+    if binomial := family == "binomial":
+        table, notes = responses.without_empty_trials(table, notes, syntax.response)
     states: dict[str, State] = {}
     variables = Variables(table, states)
-    variables.notes += notes
+    variables.notes += [*notes, *_lost_levels(whole, table, used)]
 
-    if binomial := family == "binomial":
+    if binomial:
         response, trials = responses.read_binomial(syntax.response, variables)
     else:
         response, trials = responses.read_response(syntax.response, variables), None
@@ -148,13 +151,15 @@ def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Table, list[str]
             f"Dropped {dropped.sum():,} of {count(len(table), 'row')} with missing values ({gaps}): {where}."
             + read_as_missing(columns)
         )
-    for column in columns:
-        if column.kind == "category" or (column.kind == "text" and dropped.any() and not column.holds_dates):
-            expected = np.arange(len(column.distinct)) if column.kind == "category" else column.codes[dropped]
-            unused = np.setdiff1d(expected[expected >= 0], column.codes[~dropped])
-            if len(unused):
-                notes.append(
-                    f"Levels of {column.name!r} with no usable row are left out: "
-                    f"{quoted(column.distinct[unused])}."
-                )
     return (table.take(~dropped) if dropped.any() else table), notes
+
+
+def _lost_levels(whole: Table, usable: Table, names: Sequence[str]) -> Iterator[str]:
+    dropped = len(usable) < len(whole)
+    for column in map(whole.column, names):
+        if column.kind == "category" or (column.kind == "text" and dropped and not column.holds_dates):
+            expected = np.arange(len(column.distinct)) if column.kind == "category" else column.codes
+            lost = np.setdiff1d(expected[expected >= 0], usable.column(column.name).codes)
+            if len(lost):
+                levels = quoted(column.distinct[lost])
+                yield f"Levels of {column.name!r} with no usable row are left out: {levels}."

@@ -8,7 +8,8 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.formula.expressions import Expression
 from robabc_jax.formula.functions import is_categorical, is_logical
 from robabc_jax.formula.variables import Variables
-from robabc_jax.tables.phrases import quoted
+from robabc_jax.tables.phrases import count, quoted
+from robabc_jax.tables.table import Table
 
 
 def read_response(response: Expression, variables: Variables) -> np.ndarray:
@@ -26,9 +27,7 @@ def read_binomial(response: Expression, variables: Variables) -> tuple[np.ndarra
         successes = _outcomes(response, variables)
         totals = np.ones_like(successes)
     else:
-        tree = response.tree
-        first = tree.left if isinstance(tree, ast.BinOp) else tree.args[0]  # type: ignore[attr-defined]
-        successes, totals = variables.numbers(response.part(first)), read_trials(trials, variables)
+        successes, totals = _successes(response, variables), read_trials(trials, variables)
     bad = (successes != np.round(successes)) | (successes < 0) | (successes > totals)
     if bad.any():
         need = (
@@ -42,6 +41,20 @@ def read_binomial(response: Expression, variables: Variables) -> tuple[np.ndarra
         outcome = "success" if successes.any() else "failure"
         raise InputError(f"The response {response.name!r} is constant: every trial is a {outcome}.")
     return successes, totals
+
+
+def without_empty_trials(table: Table, notes: list[str], response: Expression) -> tuple[Table, list[str]]:
+    """No successes in no trials say nothing. Any other count in no trials is left to be refused."""
+    if (trials := trials_of(response)) is None:
+        return table, notes
+    variables = Variables(table, {})
+    empty = (read_trials(trials, variables) == 0) & (_successes(response, variables) == 0)
+    if empty.all():
+        raise InputError(f"Too few rows: the trials {trials.name!r} are 0 in all of them.")
+    if not empty.any():
+        return table, notes
+    dropped = f"Dropped {count(int(empty.sum()), 'row')} with no trials: {variables.where(empty)}."
+    return table.take(~empty), [*notes, dropped]
 
 
 def trials_of(response: Expression) -> Expression | None:
@@ -58,12 +71,18 @@ def read_trials(trials: Expression, variables: Variables) -> np.ndarray:
         totals = np.full(len(variables.table), float(trials.tree.value))
     else:
         totals = variables.numbers(trials)
-    if (bad := (totals != np.round(totals)) | (totals < 1)).any():
+    if (bad := (totals != np.round(totals)) | (totals < 0)).any():
         raise InputError(
-            f"The trials {trials.name!r} must be whole numbers of at least 1; "
+            f"The trials {trials.name!r} must be whole numbers and not negative; "
             f"see {variables.where(bad)} (the first has {totals[bad][0]:g})."
         )
     return totals
+
+
+def _successes(response: Expression, variables: Variables) -> np.ndarray:
+    tree = response.tree
+    first = tree.left if isinstance(tree, ast.BinOp) else tree.args[0]  # type: ignore[attr-defined]
+    return variables.numbers(response.part(first))
 
 
 def _is_cbind(tree: ast.expr) -> bool:
