@@ -16,6 +16,8 @@ _FAR = 4.0
 _REACH = 10.0
 # The degrees of freedom of a variance, over the squared ratio of the parameter to its error.
 _FREEDOM = {"variance": 2.0, "scale": 0.5}
+# A prior whose log density at the estimate is within this of its highest is merely wide.
+_FLAT = 2.0
 _NAMED = 3
 
 
@@ -23,20 +25,36 @@ class Conflict(NamedTuple):
     name: str
     estimate: float
     prior: str | None
+    default: bool  # the user did not give it
+    median: float  # the prior's
     distance: float  # from the prior's median, in its standard deviations
     excluded: bool  # the estimate lies outside the prior's support
     reachable: bool
 
     def __str__(self) -> str:
+        if self.default:
+            return f"{self.name} is {self.estimate:.4g}, where their scale suggests about {self.median:.2g}"
         prior = "its prior" if self.prior is None else f"its prior {self.prior}"
         prior += ", which excludes it" if self.excluded else ""
         distance = f"{self.distance:,.0f}" if self.distance >= 10 else f"{self.distance:.1f}"
         return f"the estimate of {self.name} is {self.estimate:.4g}, {distance} prior sds away from {prior}"
 
 
-def describe_conflicts(conflicts: Sequence[Conflict]) -> str:
-    more = f"; and {len(conflicts) - _NAMED} more" if len(conflicts) > _NAMED else ""
-    return f"A prior is far from the data: {'; '.join(map(str, conflicts[:_NAMED]))}{more}."
+def describe_conflicts(conflicts: Sequence[Conflict], effect: str) -> str:
+    """A default prior follows a first fit of the data, so a conflict with one is a fault of the data."""
+
+    def listed(default: bool) -> str:
+        own = [str(each) for each in conflicts if each.default == default]
+        return "; ".join(own[:_NAMED]) + (f"; and {len(own) - _NAMED} more" if len(own) > _NAMED else "")
+
+    findings, advice = [], []
+    if given := listed(False):
+        findings.append(f"A prior is far from the data: {given}.")
+        advice.append("Check the prior's units; widen it, or leave it out for a weak one.")
+    if others := listed(True):
+        findings.append(f"An estimate is out of scale with the data: {others}.")
+        advice.append("Look for tied or repeated values, a wrong unit, or many outliers.")
+    return " ".join([*findings, effect, *advice])
 
 
 def find_conflicts(model: Model, target: Target) -> list[Conflict]:
@@ -66,6 +84,8 @@ def find_conflicts(model: Model, target: Target) -> list[Conflict]:
         else:
             scores = profile.scores
             log_likelihood = -(fewest + 1) / 2 * np.log1p(scores**2 / fewest)
+        if profile.log_prior[np.abs(profile.scores) < 1].max() > profile.log_prior.max() - _FLAT:
+            continue
         log_masses = profile.log_masses()
         if -ndtri_exp(min(log_sum(log_masses + log_ndtr(side * scores)) for side in (-1, 1))) > _FAR:
             marks = profile.prior_quantiles([0.158655, 0.5, 0.841345])
@@ -79,7 +99,8 @@ def find_conflicts(model: Model, target: Target) -> list[Conflict]:
                 distance = max(distance, _distance(*np.log([estimate, *marks])))
             prior = priors.get(name) or priors.get(name.partition("[")[0])
             excluded = bool(np.isinf(profile.log_prior[np.abs(profile.scores) < 0.1]).all())
-            found.append(Conflict(name, estimate, prior, distance, excluded, abs(shift) < _REACH))
+            default, reachable = name in model.specification.defaults, abs(shift) < _REACH
+            found.append(Conflict(name, estimate, prior, default, marks[1], distance, excluded, reachable))
     return sorted(found, key=lambda each: -each.distance)
 
 

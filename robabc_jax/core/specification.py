@@ -26,6 +26,12 @@ class Specification:
     priors: dict[str, str] = field(default_factory=dict)  # by parameter, as ``describe`` writes them
     options: dict[str, Any] = field(default_factory=dict)  # such as the family and ψ's constants
     given: Given | None = None  # None for a ``Model`` of the user's own, whose arrays are what was given
+    defaults: frozenset[str] = frozenset()  # those of ``priors`` that the user did not give
+
+    @property
+    def has_given_priors(self) -> bool:
+        """Only then may a message suspect a prior."""
+        return not self.defaults or bool(self.priors.keys() - self.defaults)
 
 
 def describe(prior: Any) -> str:

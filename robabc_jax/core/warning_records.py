@@ -11,6 +11,7 @@ class Kind(StrEnum):
 
     # Of the data
     DATA = "data"  # dropped rows or columns, look-alike levels
+    DUPLICATES = "duplicates"
     OVERDISPERSION = "overdispersion"
     MISFIT = "misfit"  # too many rows are impossible under the model to be outliers
     WRONG_MODEL = "wrong_model"  # skew, an unequal spread or a missing term
@@ -42,7 +43,7 @@ class Kind(StrEnum):
     @property
     def blames_model(self) -> bool:
         """Such a warning comes first, since it explains what the others say of outliers."""
-        return self in (Kind.WRONG_MODEL, Kind.FLOOR, Kind.OVERDISPERSION)
+        return self in (Kind.DUPLICATES, Kind.WRONG_MODEL, Kind.FLOOR, Kind.OVERDISPERSION)
 
     @property
     def concerns_robust_estimate(self) -> bool:
@@ -57,6 +58,11 @@ class WarningRecord:
 
     def __str__(self) -> str:
         return self.text
+
+
+def with_causes(failure: str, records: Iterable[WarningRecord]) -> str:
+    """The text of an error, which leaves no result to carry the warnings that explain it."""
+    return " ".join([*(each.text for each in records if each.kind.blames_model), failure])
 
 
 class Warned:

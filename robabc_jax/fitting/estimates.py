@@ -11,7 +11,7 @@ from robabc_jax.core.estimation import Meanwhile, Target, default_simulations, s
 from robabc_jax.core.model import Model
 from robabc_jax.core.reporter import Weights
 from robabc_jax.core.trees import on_host, seed_key
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields, with_causes
 from robabc_jax.fitting.pooling import Pool, draw_pool
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.results.estimate import Estimate
@@ -91,7 +91,8 @@ def check_converged(model: Model, target: Target) -> None:
         cause = "The equations do not determine every parameter where the search stopped: H or J is singular."
     else:
         cause = "The estimating equations diverge, or have no root."
-    raise ConvergenceError(f"No robust estimate was found. {cause} {model.reporter.advice}")
+    failure = f"No robust estimate was found. {cause} {model.reporter.advice}"
+    raise ConvergenceError(with_causes(failure, model.reporter.data_warnings))
 
 
 def numbers_of(model: Model, target: Target, xp: Any) -> Estimate:

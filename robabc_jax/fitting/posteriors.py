@@ -1,21 +1,21 @@
 """The posterior of a finished run."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from robabc_jax.core.conflicts import describe_conflicts
-from robabc_jax.core.errors import ConvergenceError
 from robabc_jax.core.model import Model
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.fitting.estimates import with_weights
-from robabc_jax.fitting.running import PRIOR_ADVICE, Sampling
+from robabc_jax.fitting.running import Sampling
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.held import fitted_recipe, holds_covariates
 from robabc_jax.results.posterior import Posterior
 
 # Below this ESS or above this R-hat, the screenings are too few or too unlike to be trusted.
 _LEAST_ESS, _MOST_R_HAT = 25, 1.1
+_SUSPECT_PRIOR = " A prior far from the data, or much narrower than they are, can cause that."
 
 
 def assemble(
@@ -30,12 +30,15 @@ def assemble(
     """``given`` is the user's model, where the run had it at another size."""
     model, sampler, run = fit.model, fit.sampler, fit.progress
     labels = model.labels
-    if run.counts.accepted == 0 or (fit.conflicts and not sampler.driver.converged(run)):
-        unconverged = f"Method {sampler.name} did not converge on the posterior that this gives."
-        reason = unconverged if run.counts.accepted else sampler.never_moved
-        raise ConvergenceError(
-            f"{describe_conflicts(fit.conflicts)} {reason} {PRIOR_ADVICE}" if fit.conflicts else reason
-        )
+    suspect = _SUSPECT_PRIOR if model.specification.has_given_priors and not fit.conflicts else ""
+    if run.counts.accepted == 0:
+        raise fit.failure(sampler.never_moved + suspect)
+    if fit.conflicts and not sampler.driver.converged(run):
+        raise fit.failure(f"Method {sampler.name} did not converge on the posterior that this gives.")
+    of_the_run = [
+        replace(each, text=each.text + suspect) if each.kind is Kind.NOT_CONVERGED else each
+        for each in sampler.warnings(run)
+    ]
     checked, diagnostics, errors = fit.checked(), sampler.diagnostics(run), {}
     if fit.pool is not None:
         if model.specification.options.get("guard"):
@@ -62,7 +65,7 @@ def assemble(
         _screening_errors=errors,
         model=given or model,
         _recipe=fitted_recipe(model, _weighted(fit, found), sampler.name),
-        **warning_fields([*fit.prior_warnings, *sampler.warnings(run), *_few_screenings(fit), *notes]),
+        **warning_fields([*fit.prior_warnings, *of_the_run, *_few_screenings(fit), *notes]),
     )
     posterior._take_diagnostics(checked.ess, checked.r_hat)
     return posterior
@@ -72,7 +75,7 @@ def _weighted(fit: Sampling, found: Estimate) -> Estimate:
     """A batch keeps no weights, but they decide where its covariates are held."""
     if found.row_weights is not None or not holds_covariates(model := fit.model):
         return found
-    return with_weights(found, model.reporter.weights(model.problem, np.asarray(fit.target.position, float)))
+    return with_weights(found, model.reporter.weights(model.problem, np.asarray(fit.solved.position, float)))
 
 
 def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:

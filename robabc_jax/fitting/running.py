@@ -13,7 +13,7 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host, stack
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.core.warning_records import Kind, WarningRecord, with_causes
 from robabc_jax.core.workers import Workers
 from robabc_jax.fitting.device_checks import choose_draws, diagnose_draws
 from robabc_jax.fitting.pooling import OFFSET, Pool
@@ -26,8 +26,6 @@ from robabc_jax.samplers.resampling import resampled
 from robabc_jax.samplers.sampler import Sampler
 from robabc_jax.storage.checkpoint import Chains, stored
 from robabc_jax.storage.identity import Identity
-
-PRIOR_ADVICE = "Check the prior's units; widen it, or leave it out for a weak one."
 
 
 class Checked(NamedTuple):
@@ -59,14 +57,18 @@ class Sampling:
         with self.runtime.hosting():
             self.conflicts = find_conflicts(self.model, self.solved)
         if METHODS[self.sampler.name].robust and not all(each.reachable for each in self.conflicts):
-            raise ConvergenceError(
-                f"{describe_conflicts(self.conflicts)} The posterior then lies far from the robust estimate, "
-                f"where method {self.sampler.name} cannot sample it. {PRIOR_ADVICE}"
+            raise self.failure(
+                f"The posterior then lies far from the robust estimate, where method {self.sampler.name} "
+                "cannot sample it."
             )
         if self.conflicts:
             self.sampler = self.sampler.hurried()
         elif self.pool is not None and self.pool.screenings > 1:
             self.sampler = self.sampler.pooling()
+
+    def failure(self, reason: str) -> ConvergenceError:
+        text = describe_conflicts(self.conflicts, reason)
+        return ConvergenceError(with_causes(text, self.model.reporter.data_warnings))
 
     @property
     def prior_warnings(self) -> tuple[WarningRecord, ...]:
@@ -77,9 +79,7 @@ class Sampling:
         else:
             effect = "The posterior may inflate a variance to explain that, or have a mode that was missed."
         names = ", ".join(each.name for each in self.conflicts)
-        return (
-            WarningRecord(Kind.PRIOR, names, f"{describe_conflicts(self.conflicts)} {effect} {PRIOR_ADVICE}"),
-        )
+        return (WarningRecord(Kind.PRIOR, names, describe_conflicts(self.conflicts, effect)),)
 
     @property
     def dtype(self) -> np.dtype:

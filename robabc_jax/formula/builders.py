@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.psi import check_constants
 from robabc_jax.formula.identifiability import check_residual_variance
 from robabc_jax.models.design import Design
+from robabc_jax.models.duplicates import duplicate_warnings
 from robabc_jax.models.glm.build import count_model
 from robabc_jax.models.glmm.build import mixed_count_model
 from robabc_jax.models.high_breakdown.build import choose_loss, mm_model, s_model
@@ -32,7 +34,23 @@ def model_from_design(design: Design, *, pad: Padding | None = None, **options: 
     build, taken = choose_builder([term.group for term in design.random], **options)
     if options.get("family", "gaussian") == "gaussian":
         check_residual_variance(design)
-    return build(design, pad=pad, **taken)
+    model = build(design, pad=pad, **taken)
+    model.specification = replace(model.specification, defaults=_default_priors(model, taken))
+    warnings = *duplicate_warnings(design), *model.reporter.data_warnings
+    model.reporter = replace(model.reporter, data_warnings=warnings)
+    return model
+
+
+def _default_priors(model: Model, options: Mapping[str, Any]) -> frozenset[str]:
+    kinds = dict(zip(model.labels.names, model.labels.kinds, strict=True))
+
+    def is_given(name: str) -> bool:
+        if name not in kinds:
+            return bool(options.get("prior_correlation", 1) != 1)
+        given = options.get(f"prior_{kinds[name]}")
+        return name in given if isinstance(given, Mapping) else given is not None
+
+    return frozenset(name for name in model.specification.priors if not is_given(name))
 
 
 def choose_builder(

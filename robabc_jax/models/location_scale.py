@@ -20,9 +20,10 @@ from robabc_jax.core.reporter import Guarded, Reporter, Simulated, Weights, chec
 from robabc_jax.core.specification import Given, Specification, describe
 from robabc_jax.core.trees import pytree
 from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.models.duplicates import duplicate_warnings
 from robabc_jax.models.exact_fit import huber_scale_vanishes, without_scale
 from robabc_jax.models.linear.names import guarded_by
-from robabc_jax.models.linear.screening import screen_sample
+from robabc_jax.models.linear.screening import sample_design, screen_sample
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, huber_variance, resolution
 from robabc_jax.models.screen.messages import guard_warnings
@@ -130,14 +131,14 @@ def location_scale(
         finding = f"{(distances == 0).sum():,} of the {y.size:,} values are {centre:g}"
         raise InputError(without_scale(finding, "Huber's scale", "c2=inf, which lets them set sigma"))
     guarded, screened = Guarded(), None
-    warnings: tuple[WarningRecord, ...] = ()
+    warnings = tuple(duplicate_warnings(design := sample_design(y)))
     if guard:
-        design, screened = screen_sample(y)
+        screened = screen_sample(design)
         seen, guarded = (
             screened.y + screened.spread,
             guarded_by(design, (), screened.probabilities, screened.set_aside),
         )
-        warnings = (*screened.warnings, *guard_warnings(guarded, design.row_word))
+        warnings += (*screened.warnings, *guard_warnings(guarded, design.row_word))
         centre = float(np.median(seen))
         distances = np.abs(seen - centre)
     scale = float(1.4826 * np.median(distances) or np.median(distances[distances > 0]))
@@ -157,6 +158,7 @@ def location_scale(
         priors={name: describe(each) for name, each in priors.items()},
         options={"c1": float(c1), "c2": float(c2)} | ({"guard": True} if guard else {}),
         given=Given({"the data": y, "the priors": chosen}),
+        defaults=frozenset(priors.keys() - dict(chosen).keys()),
     )
     scale_check = ScaleCheck("y", scale, resolution(y), c2, heavy_ties(y))
     response = standard if screened is None else (screened.y - centre) / scale

@@ -115,8 +115,7 @@ class EmpiricalSampler(Sampler):
     failure = "The empirical likelihood of {} of the proposals could not be computed."
     never_moved = (
         "The empirical likelihood is zero wherever the chains looked: no weighting of the rows solves "
-        "the equations there. Too few rows, a level with one row, or a prior far from the data can "
-        "cause that."
+        "the equations there. Too few rows, or a level with one row, can cause that."
     )
 
     @classmethod

@@ -52,10 +52,7 @@ class Sampler(ABC):
 
     # A log likelihood is not bounded: a gross error or a hull's edge can take it beyond float32.
     needs_float64: ClassVar[bool] = False
-    never_moved: ClassVar[str] = (
-        "The chains never moved: no proposal had positive weight. Most often the prior gives no "
-        "probability to the values that the data point to: compare it with the estimate."
-    )
+    never_moved: ClassVar[str] = "The chains never moved: no proposal had positive weight."
     # The warning on failed steps, with a place for their share.
     failure: ClassVar[str]
 
@@ -102,8 +99,7 @@ class Sampler(ABC):
                 self.name,
                 f"The chains have not converged: within the cap of {DRAWS_CAP} draws for each effective draw "
                 f"asked for, the smallest ESS is {run.ess:.0f} of {self.driver.ess} and the largest R-hat is "
-                f"{run.r_hat:.3f}. Do not rely on this posterior. A prior far from the data, or much "
-                "narrower than they are, can cause that.",
+                f"{run.r_hat:.3f}. Do not rely on this posterior.",
             )
         if run.failures > self.tolerated_failures(run):
             yield WarningRecord(Kind.FAILED_STEPS, self.name, self.failure.format(f"{run.failures:.2%}"))

@@ -8,7 +8,9 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.cli.main import main
+from robabc_jax.models.linear import units
 from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers.exact_sampler import ExactSampler
 from tests.support import ERGO
 
 CASE = Path(__file__).parents[1] / "cases" / "prior_intercept.csv"
@@ -68,11 +70,35 @@ def test_bounded_priors_and_those_of_variances_are_checked(priors, named, no_sam
 
 @pytest.mark.filterwarnings("error::robabc_jax.core.errors.RobustABCWarning")
 @pytest.mark.parametrize(
-    "priors", [{"prior_fixed": "Cauchy(0, 10)"}, {"prior_variance": "HalfCauchy(0.01)"}, {}], ids=str
+    "priors",
+    [
+        {"prior_fixed": "Cauchy(0, 10)"},
+        {"prior_variance": "HalfCauchy(0.01)"},
+        {"prior_variance": "HalfCauchy(1e8)"},
+        {},
+    ],
+    ids=str,
 )
-def test_heavy_tails_and_the_defaults_are_no_conflict(priors, no_sampling):
+def test_heavy_tails_wide_priors_and_the_defaults_are_no_conflict(priors, no_sampling):
     with pytest.raises(no_sampling):
         rabc.sample(ergo(440, **priors))
+
+
+def test_a_default_prior_is_never_blamed(no_sampling, monkeypatch):
+    monkeypatch.setattr(units, "variance_priors", lambda *_: [dist.HalfCauchy(1.0), dist.LogNormal(9, 0.1)])
+    with pytest.raises(rabc.ConvergenceError, match=r"var\(residual\) is 1.299, where .* 8.1e\+03") as caught:
+        rabc.sample(
+            ergo(prior_fixed="Normal(0, 50)", prior_variance={"var(Intercept|Subject)": "HalfCauchy(7)"})
+        )
+    assert "prior" not in str(caught.value)
+
+
+@pytest.mark.parametrize("priors", [{}, {"prior_fixed": {"Intercept": "Normal(0, 50)"}}], ids=str)
+def test_chains_that_have_not_converged_suspect_only_a_given_prior(priors, monkeypatch):
+    monkeypatch.setattr(Driver, "converged", lambda *_: False)
+    monkeypatch.setattr(ExactSampler, "gave_up", lambda *_: False)
+    (warning,) = rabc.sample(ergo(**priors), ess=100).warnings
+    assert "have not converged" in warning and ("prior" in warning) == bool(priors)
 
 
 def test_a_users_own_model_is_checked(no_sampling):

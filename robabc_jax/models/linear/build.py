@@ -26,7 +26,7 @@ from robabc_jax.models.linear import names as naming
 from robabc_jax.models.linear.backfit_build import LANES, backfit_data
 from robabc_jax.models.linear.covariance_rank import check_identifiable
 from robabc_jax.models.linear.data import LinearData
-from robabc_jax.models.linear.degenerate import check_residual_variance
+from robabc_jax.models.linear.degenerate import check_level_ties, check_residual_variance, unresolved
 from robabc_jax.models.linear.effects import Conditional
 from robabc_jax.models.linear.grouping import Grouping, Layout
 from robabc_jax.models.linear.henderson import Sparsity
@@ -106,6 +106,7 @@ def linear_model(
             fixed, change = orthonormalise(inputs.scaling.apply(design).fixed)
             effects, grouping = list(inputs.effects), _grouping(list(inputs.effects), rounded, sparse)
         rough = _rough(inputs, weights)
+        tied = list(check_level_ties(design, rough.residual_variance**0.5 / inputs.scaling.rows, ties))
         screened = screen(inputs, rough) if guard else Screened(rough, inputs.y, np.zeros(count))
     except np.linalg.LinAlgError:
         raise InputError(
@@ -163,8 +164,13 @@ def linear_model(
     design = replace(design, unused=dict)  # A model does not keep its table alive.
     trust = [1 - each for each in screened.set_aside]
     reporter = LinearReporter(
-        advice=mostly_exact or naming.advice(design, effects, rough, guard),
-        data_warnings=(*screened.warnings, *design.warnings, *guard_warnings(guarded, design.row_word)),
+        advice=mostly_exact or unresolved(effects, rough) or naming.advice(design, effects, rough, guard),
+        data_warnings=(
+            *tied,
+            *screened.warnings,
+            *design.warnings,
+            *guard_warnings(guarded, design.row_word),
+        ),
         guarded=guarded,
         design=design,
         conditional=Conditional(

@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
 from robabc_jax.core.psi import huber_second_moment
 from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.design import Design, Sigma
 from robabc_jax.models.linear.data import RowVariances
+from robabc_jax.models.linear.degenerate import check_level_freedom, check_level_scales
 from robabc_jax.models.linear.rough import RoughFit
 
 _MOST_FITS, _SCORING_STEPS, _SETTLED = 10, 12, 0.15
 _CLIP = 1.5  # Low, so that a third of a level's rows can be wrong.
 _LONGEST_STEP = 12.0  # in log variance
-_LEAST_FREEDOM = 1e-3
 
 
 class Scaling(NamedTuple):
@@ -55,29 +54,15 @@ def choose_scaling(design: Design, sigma: Sigma, fit: Callable[[Scaling], RoughF
         return Scaling(np.exp((rows - rows.mean()) / 2), np.exp(of_levels + rows.mean()), slopes, change, own)
 
     logs = np.zeros(unequal.size)
+    if unequal.size > 1:
+        check_level_scales(design, sigma)
     for _ in range(_MOST_FITS if unequal.size > 1 else 0):
         found = fit(scaling(logs))
-        _check_levels(design, sigma, found)
+        check_level_freedom(sigma, found.row_shares)
         logs += (step := _log_variances(found, unequal))
         if np.ptp(columns @ step[:-levels] + step[-levels:][sigma.index]) < _SETTLED:
             break
     return scaling(logs)
-
-
-def _check_levels(design: Design, sigma: Sigma, fit: RoughFit) -> None:
-    freedom, y = np.bincount(sigma.index, fit.row_shares), design.response
-    others = np.bincount(sigma.index, y != y[np.unique(sigma.index, return_index=True)[1]][sigma.index])
-    for level, count, left, varied in zip(
-        sigma.levels, np.bincount(sigma.index), freedom, others, strict=True
-    ):
-        if count == 1 or not varied or left < _LEAST_FREEDOM:
-            cause = (
-                "the model fits its rows exactly" if varied else f"{design.response_name} is constant there"
-            )
-            raise InputError(
-                f"sigma cannot give {level} a variance of its own: "
-                f"{'it has one row' if count == 1 else cause}. Merge it with another level, or leave it out."
-            )
 
 
 def _log_variances(fit: RoughFit, unequal: RowVariances) -> np.ndarray:

@@ -83,10 +83,14 @@ def screen(inputs: Inputs, rough: RoughFit) -> Screened:
     return replace(found, warnings=warnings)
 
 
-def screen_sample(y: np.ndarray) -> tuple[Design, Screened]:
+def sample_design(y: np.ndarray) -> Design:
     """One sample, as a regression on a constant."""
     ones, nothing = np.ones((len(y), 1)), np.zeros(len(y))
-    design = Design("", "y", y, None, nothing, ones, ("mu",), {}, (), np.arange(1, len(y) + 1), "row", dict)  # type: ignore[arg-type]
+    return Design("", "y", y, None, nothing, ones, ("mu",), {}, (), np.arange(1, len(y) + 1), "row", dict)  # type: ignore[arg-type]
+
+
+def screen_sample(design: Design) -> Screened:
+    y, ones = design.response, design.fixed
     inputs = Inputs(
         design,
         Scaling.none(len(y)),
@@ -96,7 +100,7 @@ def screen_sample(y: np.ndarray) -> tuple[Design, Screened]:
         heavy_ties(y),
         Sparsity((), layout_of((), UNPADDED), len(y)),
     )
-    return design, screen(inputs, rough_fit(y, ones, inputs.sparsity, None, inputs.step, inputs.ties))
+    return screen(inputs, rough_fit(y, ones, inputs.sparsity, None, inputs.step, inputs.ties))
 
 
 def _with_log(findings: list[misfit.Finding], inputs: Inputs, fit: RoughFit) -> list[misfit.Finding]:
