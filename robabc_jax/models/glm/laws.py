@@ -56,4 +56,6 @@ def counts_of_scores(counts: Counts, scores: np.ndarray) -> np.ndarray:
         return stats.binom.ppf(levels, counts.trials, counts.success)
     if counts.dispersion is not None:
         return stats.nbinom.ppf(levels, 1 / counts.dispersion, 1 / counts.inflation)
-    return stats.poisson.ppf(levels, counts.rate)
+    # SciPy gives NaN for means of 1e11 or so, as a far covariate can produce.
+    found = stats.poisson.ppf(levels, counts.rate)
+    return np.where(np.isnan(found), np.round(counts.rate + scores.clip(-7, 7) * counts.rate**0.5), found)

@@ -38,3 +38,9 @@ def test_simulated_gammas_have_scipys_distribution(variance):
     normals = np.random.default_rng(0).standard_normal((3, 400_000), np.float32)
     drawn = np.asarray(unit_gamma(np.float32(variance), gamma_parts(normals)), float)
     assert stats.kstest(special.gammainc(1 / variance, drawn / variance), "uniform").pvalue > 1e-4
+
+
+def test_the_counts_of_an_enormous_mean_are_normal():
+    means, scores = np.repeat([1e12, 1e16], 2), np.tile([-2.0, 1.0], 2)
+    found = laws.counts_of_scores(Counts(means, None), scores)
+    np.testing.assert_allclose((found - means) / means**0.5, scores, atol=0.01)
