@@ -42,6 +42,7 @@ class Extensions:
             otherwise checked against finite differences.
         standardised: positions and data are of order 1, so float32 is enough for sampling.
         costly: a solve takes too long for a Markov chain of them, so guided draws are the fallback.
+        sufficient: False where the estimate hides how little these data say, so NUTS should take over.
         lanes: the fewest samples that are worth simulating at once on a CPU.
     """
 
@@ -56,6 +57,7 @@ class Extensions:
     continuous: bool = False
     standardised: bool = False
     costly: bool = False
+    sufficient: bool = True
     lanes: int = 1
 
 

@@ -12,6 +12,7 @@ from robabc_jax.fitting.running import Sampling
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.held import fitted_recipe, holds_covariates
 from robabc_jax.results.posterior import Posterior
+from robabc_jax.samplers.methods import METHODS
 
 # Below this ESS or above this R-hat, the screenings are too few or too unlike to be trusted.
 _LEAST_ESS, _MOST_R_HAT = 25, 1.1
@@ -37,7 +38,7 @@ def assemble(
         raise fit.failure(f"Method {sampler.name} did not converge on the posterior that this gives.")
     of_the_run = [
         replace(each, text=each.text + suspect) if each.kind is Kind.NOT_CONVERGED else each
-        for each in sampler.warnings(run)
+        for each in (*sampler.warnings(run), *_insufficient(fit))
     ]
     checked, diagnostics, errors = fit.checked(), sampler.diagnostics(run), {}
     if fit.pool is not None:
@@ -76,6 +77,17 @@ def _weighted(fit: Sampling, found: Estimate) -> Estimate:
     if found.row_weights is not None or not holds_covariates(model := fit.model):
         return found
     return with_weights(found, model.reporter.weights(model.problem, np.asarray(fit.solved.position, float)))
+
+
+def _insufficient(fit: Sampling) -> Iterator[WarningRecord]:
+    if METHODS[fit.sampler.name].given_estimate and not fit.problem.functions.extensions.sufficient:
+        yield WarningRecord(
+            Kind.FAILED_STEPS,
+            fit.sampler.name,
+            "The groups differ so much that the estimate does not tell how little these counts say. Method "
+            f"{fit.sampler.name} sees only the estimate, so its intervals may be wrong. Compare them with "
+            'those of method "screened", which needs the guard, or "classical".',
+        )
 
 
 def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:

@@ -1,9 +1,10 @@
 """The method "adjusted": guided proposals where they serve, and otherwise another sampler."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.samplers.abc_mcmc import AbcMcmc
 from robabc_jax.samplers.adjustment import AdjustedSampler, adjust
@@ -20,7 +21,12 @@ _TRIAL_DRAWS = 60
 _FEWEST_LANES, _MOST_LANES, _BLOCK_NUMBERS = 8, 128, 2**17
 
 
+@dataclass(frozen=True)
 class GuidedSampler(Sampler):
+    outdone: bool = (
+        False  # the fallback sees more of the data than the estimate holds, however the trial goes
+    )
+
     failure = AdjustedSampler.failure
 
     @classmethod
@@ -46,7 +52,14 @@ class GuidedSampler(Sampler):
         warmup = GuidedWarmup(parameters.size, parameters.blocks[0], shape.chains, plan.markov, costly)
         if costly:
             return cls(plan.name, Driver(Guided(costly), warmup, shape, ess))
-        return cls(plan.name, Driver(Guided(), warmup, shape, ess, _TRIAL_DRAWS), fallback)
+        outdone = free and not plan.problem.functions.extensions.sufficient
+        return cls(plan.name, Driver(Guided(), warmup, shape, ess, _TRIAL_DRAWS), fallback, outdone)
+
+    def gave_up(self, run: Progress) -> bool:
+        return self.outdone or super().gave_up(run)
+
+    def skipping_trial(self, problem: Problem, solved: Target) -> Sampler:
+        return self.fallback if self.outdone and self.fallback else self
 
     @property
     def unnamed_kernel(self) -> str:

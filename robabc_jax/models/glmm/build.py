@@ -20,6 +20,7 @@ from robabc_jax.models.glm.separation_messages import separation_warnings
 from robabc_jax.models.glmm import anchor as anchoring
 from robabc_jax.models.glmm import equations, likelihood
 from robabc_jax.models.glmm.data import MixedData, count_effects
+from robabc_jax.models.glmm.limits import check_variances, widened
 from robabc_jax.models.glmm.matching import match
 from robabc_jax.models.glmm.parameters import MixedParameters
 from robabc_jax.models.glmm.reporter import MixedReporter
@@ -45,8 +46,9 @@ _EXTENSIONS = Extensions(
 _UNMATCHED = WarningRecord(
     Kind.SEPARATION,
     "",
-    "No finite estimate reproduces these counts, as when most groups have only successes or only failures. "
-    "The values shown are where the search stopped. Only the priors bound the posterior: choose with care.",
+    "The groups differ too much for the robust equations, as when most have only zeros or only successes. "
+    "The estimate shown is a rough fit, whose variances and standard errors may be far too small. Go by the "
+    "posterior, and see how much it changes with prior_variance.",
 )
 
 
@@ -78,6 +80,7 @@ def mixed_count_model(
         design, np.ones(count) if given is None else given, dispersed=dispersed, guard=guard
     )
     anchor = anchoring.Anchor.of(design, screened.fit, screened.pair[0])
+    infinite = list(check_variances(design, anchor, prior_variance))
     fit, effects, size = anchor.fit, anchor.effects(), design.fixed.shape[1]
     names, kinds = (each[:-1] for each in parameter_names(design))
     names, kinds = names + ("dispersion",) * dispersed, kinds + ("variance",) * dispersed
@@ -156,12 +159,17 @@ def mixed_count_model(
     )
     pair = padded(screened.pair, rows, 1)
     matched = match(data, parameters, start, np.append(np.ones(size), errors), pair)
+    modes = reporter.modes(matched.position, robust=True, y=screened.pair[0])
+    if (covariance := widened(matched.data.covariance, modes, fixed, held)) is not None:
+        matched = matched._replace(data=replace(matched.data, covariance=covariance))
+    found = matched.found and not infinite
 
     warnings = (
+        *infinite,
         *screened.warnings,
         *design.warnings,
         *separation_warnings(design, anchor.geometry, anchor.separated, "a fit that gives them a few events"),
-        *[_UNMATCHED] * (not matched.found),
+        *[_UNMATCHED] * (not matched.found and not infinite),
         *guard_warnings(guarded, design.row_word),
     )
     described = {name: describe(prior) for name, prior in priors.items()}
@@ -181,10 +189,14 @@ def mixed_count_model(
         start=matched.position,
         correction=equations.correction,
         noise=noise_size(data),
-        extensions=replace(_EXTENSIONS, remaining=likelihood.remaining if guard else None),
+        extensions=replace(
+            _EXTENSIONS,
+            remaining=likelihood.remaining if guard else None,
+            sufficient=found and covariance is None,
+        ),
         labels=design.labels(names, kinds),
         specification=Specification(described | correlation_priors(design, prior_correlation), options),
-        reporter=replace(reporter, data_warnings=warnings, penalised=bool(held) or not matched.found),
+        reporter=replace(reporter, data_warnings=warnings, penalised=bool(held) or not found),
         spread=(pair[0] - pair[1]) / 2,
         screen=screened.screen(pair.mean(0)),
     )

@@ -25,12 +25,14 @@ _MOST_SAMPLES, _FEWEST_SAMPLES, _ALL_ROWS = 2048, 200, 2**20
 _MOST_ROUNDS = 12
 _SETTLED, _LONGEST_STEP, _MOST_GROWTH = 0.3, 6.0, 3.0  # in standard errors, and as a factor on a variance
 _LARGEST_VARIANCE = 50.0  # of the anchor's
+# A variance's standard error over the rough one. Beyond it, the statistic no longer moves with the variance.
+_SATURATED = 5.0
 
 
 class Matched(NamedTuple):
     data: MixedData  # with its centre, gain and covariance
     position: np.ndarray
-    found: bool  # if not, the statistic lies beyond all that the model can match
+    found: bool  # if not, the statistic lies beyond all that the model can match, and the start stands in
 
 
 def _simulate(
@@ -78,6 +80,14 @@ def match(
         covariance = np.eye(size)
         covariance[free, free] = np.cov(gain[free] @ values.T)
         mean[:held] = observed[:held]
+        if count == 0:
+            rough = replace(data, centre=observed - np.linalg.lstsq(gain, position)[0], gain=gain)
+            # Nothing is claimed of the coefficients' errors: the counts' own information sets them.
+            guesses = errors * ((np.arange(size) < held) | (np.arange(size) >= parameters.fixed))
+            unmatched = Matched(replace(rough, covariance=np.diag(guesses**2)), position, False)
+        expected = errors * np.maximum((position + parameters.noise) / (1 + parameters.noise), 1)
+        if (np.sqrt(np.diag(covariance)) > _SATURATED * expected)[parameters.noise > 0].any():
+            return unmatched
         step, spread = gain @ (observed - mean), np.linalg.cholesky(covariance[free, free])
         length = np.abs(step / np.sqrt(np.diag(covariance))).max()
         target = position + step * min(1, _LONGEST_STEP / max(length, 1e-9))
@@ -89,10 +99,12 @@ def match(
         # On the boundary, the step is as long as what is left of it inside.
         target = run(np.tile(target, (lanes, 1)))[0][0]
         distance = np.abs((target - position) / np.sqrt(np.diag(covariance))).max()
+        if (target[parameters.noise > 0] > _LARGEST_VARIANCE).any():
+            return unmatched
         if last:
             break
-        runaway = (target[parameters.noise > 0] > _LARGEST_VARIANCE).any()
-        position, last = position if runaway else target, bool(distance < _SETTLED or runaway)
-    found = bool(distance < 3 * _SETTLED and (target[parameters.noise > 0] <= _LARGEST_VARIANCE).all())
-    centre = (mean if found else observed) - np.linalg.solve(gain, position)
-    return Matched(replace(data, centre=centre, gain=gain, covariance=covariance), position, found)
+        position, last = target, bool(distance < _SETTLED)
+    if distance >= 3 * _SETTLED:
+        return unmatched
+    centre = mean - np.linalg.solve(gain, position)
+    return Matched(replace(data, centre=centre, gain=gain, covariance=covariance), position, True)

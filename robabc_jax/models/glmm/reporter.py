@@ -34,9 +34,12 @@ class MixedReporter(DesignReporter):
     rare: np.ndarray | bool
     constants: tuple[float, float]
 
-    def modes(self, position: np.ndarray, *, robust: bool) -> Modes:
-        """The effects given θ. Robustly, a gross row does not move its level, and a far level stays far."""
-        rows, size = self.rows, self.rows.fixed.shape[1]
+    def modes(self, position: np.ndarray, *, robust: bool, y: np.ndarray | None = None) -> Modes:
+        """The effects given θ. Robustly, a gross row does not move its level, and a far level stays far.
+
+        ``y`` is a screening, to be taken in place of the data.
+        """
+        rows, size = self.rows if y is None else self.rows._replace(y=y), self.rows.fixed.shape[1]
         rows = rows._replace(offset=rows.offset + rows.fixed @ position[:size], fixed=rows.fixed[:, :0])
         covariances = [own.covariance(position[size:]) for own in rows.effects]
         dispersion = None
@@ -46,7 +49,8 @@ class MixedReporter(DesignReporter):
         def weighting(fit: Modes) -> Weighting:
             levels = [huber_weights(each, self.constants[1]) for each in fit.level_scores]
             found = [bounded(fit)[0] if np.isfinite(self.constants[0]) else unweighted(fit)[0], *levels]
-            found = [a * b for a, b in zip(found, self.kept, strict=True)] if self.kept else found
+            if self.kept and y is None:
+                found = [a * b for a, b in zip(found, self.kept, strict=True)]
             return found[0], found[1:]
 
         first = Modes.given(rows, self.start, covariances, dispersion)
