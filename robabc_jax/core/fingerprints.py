@@ -30,7 +30,7 @@ from robabc_jax.core.trees import is_traced, tracing
 _context = (internal("jax", "make_user_context") or (lambda _: nullcontext))(None)
 # Operations whose rules for derivatives are functions, which JAX traces only when it needs them.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-_LIBRARIES = tuple(os.path.dirname(each.__file__) + os.sep for each in (jax, numpyro))
+_LIBRARIES = tuple(each.__path__[0] + os.sep for each in (jax, numpyro))
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), range, np.dtype, np.generic, Enum)
 
 
