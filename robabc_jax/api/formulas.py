@@ -1,6 +1,6 @@
 """``from_formula`` and ``fit``: the calls that start from a formula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +14,11 @@ from robabc_jax.core.model import Model
 from robabc_jax.core.specification import Specification
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.fitting.progress import progress_bar
-from robabc_jax.formula.builders import FAMILIES, model_from_design
+from robabc_jax.formula.builders import FAMILIES, check_kept, model_from_design
 from robabc_jax.formula.designs import compile_formula
 from robabc_jax.models.padding import for_a_single_fit
 from robabc_jax.models.priors import Priors
+from robabc_jax.models.screen.guard import Guard
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.storage.identity import given_to_formula
 from robabc_jax.tables.table import as_table
@@ -35,7 +36,9 @@ def from_formula(
     psi: str | None = None,
     c1: float | None = None,
     c2: float | None = None,
-    guard: bool = True,
+    guard: bool | str = True,
+    keep: Any = None,
+    keep_groups: Mapping[str, Any] | None = None,
     leverage: Any = False,
     prior_fixed: Priors = None,
     prior_variance: Priors = None,
@@ -55,11 +58,14 @@ def from_formula(
             rows being wrong, in the covariates too. "s" is the less efficient first stage of "mm".
         psi: the redescending ψ of "mm" and "s": "bisquare" (the default) or "hampel".
         c1, c2: the constants of ψ, for the coefficients and for the variances. For Huber's ψ they are
-            where it clips, by default 1.345 and 2.07; ``inf`` for both, with no guard, is REML. For a
+            where it clips, by default 1.345 and 2.07; ``inf`` for both, with no screen, is REML. For a
             redescending ψ the defaults give 95 % efficiency (c1) and a breakdown point of 50 % (c2).
             Counts with random effects or a dispersion clip rows at 2 and groups at 2.5.
         guard: screen for outlying rows and groups, set them aside, and check for a wrong model that would
-            mimic them. ``False`` is the paper's method. "mm" and "s" do not have it.
+            mimic them. "gross" sets aside only what is surely an error, and "rows" never a group. ``False``
+            is the paper's method. "mm" and "s" have no screen.
+        keep, keep_groups: rows, and levels by grouping such as ``{"Rat": [2]}``, that are never set aside.
+            Name them as results do: a row by a frame's label or a file's line.
         leverage: ``True`` weights down rows with outlying covariates; or give the weights yourself.
         prior_fixed, prior_variance: a NumPyro distribution or text such as "Normal(0, 10)", for every
             coefficient or every variance; or a dict of those by parameter name. The defaults are weak
@@ -72,6 +78,7 @@ def from_formula(
     design, encoder = compile_formula(
         formula, table, family=family, sigma=sigma, inverse_variance=inverse_variance
     )
+    check_kept(design, table.rows, {"keep": keep, "keep_groups": keep_groups})
     build = partial(
         model_from_design,
         family=family,
@@ -81,7 +88,7 @@ def from_formula(
         psi=psi,
         c1=c1,
         c2=c2,
-        guard=guard,
+        guard=Guard.of(guard, keep, keep_groups),
         leverage=copy(leverage),
         prior_fixed=copy(prior_fixed),
         prior_variance=copy(prior_variance),

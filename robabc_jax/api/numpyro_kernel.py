@@ -58,7 +58,10 @@ class RobustABC(Configured, MCMCKernel):
 
     Args:
         clip: the bound on a standardised score, for each argument of the observed distribution.
-        guard: set aside, and name, the rows that the fitted model could not have produced.
+        guard: set aside, and name, the rows that the fitted model could not have produced. "gross" sets
+            aside only what is surely an error, and "rows" never a group effect.
+        keep, keep_groups: rows, counted from 1, and elements of latent sites, such as ``{"effect": [2]}``,
+            that are never set aside.
         estimating_function: ``(theta, y, data) -> (d,)`` or ``(n, d)``, in place of the clipped score.
             ``theta`` holds the sites and ``data`` the model's arguments, both by name.
         correction: ``(theta, data) -> (d,)`` or ``(n, d)``, subtracted from ``estimating_function``.
@@ -127,7 +130,7 @@ class RobustABC(Configured, MCMCKernel):
         """Sequential chains each call ``init``, and share one pilot."""
         leaves, structure = inputs_of(self.model, args, kwargs)
         dtype, latest = np.dtype(jnp.result_type(float)), self._latest
-        options = Identity(self.model), self.clip, self.guard, self.own, self.method, self.nuts
+        options = Identity(self.model), self.clip, self.screening, self.own, self.method, self.nuts
         key = options, structure, dtype, [Constant.of(leaf) for leaf in leaves]
         if latest is not None and latest.key == key:
             now = untraced(partial(fingerprint_of, latest.program, self.own))

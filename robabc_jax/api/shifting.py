@@ -14,7 +14,7 @@ from robabc_jax.core.errors import InputError, as_list
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.model import Model
-from robabc_jax.formula.builders import model_from_design
+from robabc_jax.formula.builders import check_kept, model_from_design
 from robabc_jax.formula.designs import build_design, design_options
 from robabc_jax.models.location_scale import location_scale
 from robabc_jax.results.sensitivity import Sensitivity
@@ -99,6 +99,7 @@ def _source(source: Any, data: Any, options: dict[str, Any]) -> _Source:
         count = build(source).labels.n_obs
         return _Source(np.asarray(source, float), [str(place + 1) for place in range(count)], build)
     design = build_design(source, data, **design_options(options))
+    check_kept(design, design.rows, options)
     return _Source(
         design.response,
         [str(label) for label in design.rows],

@@ -8,7 +8,13 @@ from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.core.current import current
 from robabc_jax.core.errors import InputError, check_texts
 from robabc_jax.core.model import Model, check_model
-from robabc_jax.formula.builders import check_priors, choose_builder, default_constants, model_from_design
+from robabc_jax.formula.builders import (
+    check_kept,
+    check_priors,
+    choose_builder,
+    default_constants,
+    model_from_design,
+)
 from robabc_jax.formula.designs import design_options
 from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
@@ -98,6 +104,12 @@ def jobs_of_formula(
         for name in texts
     }
     designs = SharedDesign(**design_options(options))
+
+    if options["keep"] is not None or options["keep_groups"] is not None:
+        name = next(iter(texts))
+        check_kept(
+            SharedDesign(**design_options(options)).compile(texts[name], table, name), table.rows, options
+        )
 
     def build(label: Any) -> Model:
         level, name = pairs[label]

@@ -3,6 +3,18 @@
 import argparse
 from typing import Any
 
+
+def _names(text: str) -> list[str]:
+    return [each.strip() for each in text.split(",")]
+
+
+def _levels(text: str) -> tuple[str, list[str]]:
+    group, sign, levels = text.partition("=")
+    if not (group and sign and levels):
+        raise argparse.ArgumentTypeError(f"write the grouping and its levels, such as Rat=2,7, not {text!r}")
+    return group.strip(), _names(levels)
+
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--family": {"metavar": "F", "help": "gaussian (the default), poisson, binomial or negative_binomial"},
     "--sigma": {"metavar": "TERMS", "help": 'how the residual variance differs, such as "~ arm"'},
@@ -11,10 +23,26 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--psi": {"metavar": "PSI", "help": "psi of mm and s: bisquare (the default) or hampel"},
     "--c1": {"metavar": "C", "type": float, "help": "psi's constant for coefficients (huber: 1.345)"},
     "--c2": {"metavar": "C", "type": float, "help": "psi's constant for variances (huber: 2.07)"},
+    "--guard": {
+        "choices": ("gross", "rows"),
+        "help": "let the screen set aside only what is surely an error, or only rows and no group",
+    },
     "--no-guard": {
         "dest": "guard",
         "action": "store_false",
         "help": "do not screen for outliers: the paper's equations unchanged",
+    },
+    "--keep": {
+        "metavar": "LINES",
+        "type": _names,
+        "action": "extend",
+        "help": "rows that are never set aside, as results name them, such as 12,40",
+    },
+    "--keep-groups": {
+        "metavar": "GROUP=LEVELS",
+        "type": _levels,
+        "action": "append",
+        "help": "levels that are never set aside, such as Rat=2,7; may be repeated",
     },
     "--leverage": {"action": "store_true", "help": "weight down rows with outlying covariates"},
     "--prior-fixed": {"metavar": "PRIOR", "help": 'prior of every coefficient, such as "Normal(0, 10)"'},
@@ -32,4 +60,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of ``from_formula`` that were given."""
     names = [settings.get("dest", flag[2:].replace("-", "_")) for flag, settings in _OPTIONS.items()]
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    if pairs := given.get("keep_groups"):
+        given["keep_groups"] = {
+            group: [x for g, own in pairs if g == group for x in own] for group, _ in pairs
+        }
+    return given

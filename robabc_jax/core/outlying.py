@@ -4,6 +4,8 @@ from statistics import NormalDist
 
 # The chance that clean data have some row (or some level of a group) named.
 FALSE_NAMING = 0.1
+# Only what has this probability of being an outlier is called a gross error.
+SURE = 0.99
 _LOWEST_LIMIT = 2.5
 
 

@@ -16,7 +16,7 @@ _MOST_PREDICTED = 50_000_000
 
 @dataclass(frozen=True)
 class Guarded:
-    """What the guard set aside, and each row's and level's probability of being an outlier."""
+    """What the screen set aside, and each row's and level's probability of being an outlier."""
 
     rows: tuple[str, ...] = ()
     positions: tuple[int, ...] = ()  # of those rows; needed where labels may repeat
@@ -26,6 +26,8 @@ class Guarded:
     shares: tuple[
         tuple[str, float], ...
     ] = ()  # of the rows, then of each group's levels, in a mean screening
+    # The coefficients that the outliers move, each "with" them, "without" them, and with them "in_full".
+    moves: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ class Kind(StrEnum):
     OVERDISPERSION = "overdispersion"
     MISFIT = "misfit"  # too many rows are impossible under the model to be outliers
     WRONG_MODEL = "wrong_model"  # skew, an unequal spread or a missing term
+    PATTERN = "pattern"  # the outliers follow a column, a group or a value
+    CORRELATION = "correlation"  # of neighbouring rows
     SEPARATION = "separation"
     UNCHECKED_ROWS = "unchecked_rows"
     UNDETERMINED = "undetermined"
@@ -23,6 +25,7 @@ class Kind(StrEnum):
     PRECISION = "precision"
     # Of the robust estimate, to which a classical posterior owes nothing
     GUARD = "guard"
+    HEAVY_TAILS = "heavy_tails"
     BOUNDARY = "boundary"
     SCALE = "scale"
     RIVAL_FIT = "rival_fit"
@@ -43,11 +46,11 @@ class Kind(StrEnum):
     @property
     def blames_model(self) -> bool:
         """Such a warning comes first, since it explains what the others say of outliers."""
-        return self in (Kind.DUPLICATES, Kind.WRONG_MODEL, Kind.FLOOR, Kind.OVERDISPERSION)
+        return self in (Kind.DUPLICATES, Kind.WRONG_MODEL, Kind.PATTERN, Kind.FLOOR, Kind.OVERDISPERSION)
 
     @property
     def concerns_robust_estimate(self) -> bool:
-        return self in (Kind.GUARD, Kind.BOUNDARY, Kind.SCALE, Kind.RIVAL_FIT)
+        return self in (Kind.GUARD, Kind.HEAVY_TAILS, Kind.BOUNDARY, Kind.SCALE, Kind.RIVAL_FIT)
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,7 @@ def describe_estimate(
 
 
 def with_labels(found: Estimate, model: Model) -> Estimate:
-    """The estimate with the names of its rows, and of what the guard touched."""
+    """The estimate with the names of its rows, and of what the screen touched."""
     labels, guarded = model.labels, model.reporter.guarded
     return dataclasses.replace(
         found,
@@ -154,6 +154,7 @@ def with_labels(found: Estimate, model: Model) -> Estimate:
         guarded_rows=guarded.rows,
         guarded_groups=guarded.groups,
         set_aside=dict(guarded.shares),
+        with_and_without=guarded.moves,
         _guarded_positions=guarded.positions,
         _row_word=labels.row_word,
     )

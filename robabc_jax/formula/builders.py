@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_choice, check_flags
+from robabc_jax.core.errors import InputError, check_choice
 from robabc_jax.core.model import Model
 from robabc_jax.core.psi import check_constants
 from robabc_jax.formula.identifiability import check_residual_variance
@@ -22,11 +22,12 @@ from robabc_jax.models.leverage import given_weights
 from robabc_jax.models.linear.build import linear_model
 from robabc_jax.models.padding import Padding
 from robabc_jax.models.priors import usable_prior
+from robabc_jax.models.screen.guard import Guard
 
 FAMILIES = ("gaussian", "poisson", "binomial", "negative_binomial")
 _ESTIMATORS: dict[str, Callable[..., Model]] = {"huber": linear_model, "mm": mm_model, "s": s_model}
 # Values that ask nothing of a model that lacks the option.
-_IDLE = {"guard": (True, False), "leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
+_IDLE = {"leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
 
 
 def model_from_design(design: Design, *, pad: Padding | None = None, **options: Any) -> Model:
@@ -59,7 +60,7 @@ def choose_builder(
     """The builder for ``from_formula``'s options and these random-effect ``groups``, and what it takes."""
     check_choice("family", family, FAMILIES)
     check_choice("estimator", estimator, tuple(_ESTIMATORS))
-    check_flags(guard=options.get("guard", True))
+    guard = Guard.of(options.pop("guard", True), options.pop("keep", None), options.pop("keep_groups", None))
     build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
     if family != "gaussian":
         if build is not linear_model:
@@ -74,11 +75,19 @@ def choose_builder(
     for name, value in given.items():
         if name not in parameters and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
             raise InputError(f"{name} does not apply to {kind}")
-    taken = {name: value for name, value in given.items() if name in parameters}
+    if "guard" not in parameters and guard not in (Guard(True), Guard(False)):
+        raise InputError(f"{kind} has no screen, so guard, keep and keep_groups do not apply to it")
+    taken = {name: value for name, value in (given | {"guard": guard}).items() if name in parameters}
     _check_numbers(estimator, taken)
     if not isinstance(taken.get("leverage", False), bool):
         given_weights(taken["leverage"])
     return build, taken
+
+
+def check_kept(design: Design, rows: Any, options: Mapping[str, Any]) -> None:
+    """``rows`` are those of the whole table: one that the fit drops may still be named."""
+    levels = {term.group: term.levels for term in design.random}
+    Guard.of(True, options.get("keep"), options.get("keep_groups")).check(rows, levels, design.row_word)
 
 
 def default_constants(build: Callable[..., Model], options: Mapping[str, Any]) -> dict[str, Any]:

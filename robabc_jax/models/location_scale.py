@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from robabc_jax.core.errors import InputError, check_flags
+from robabc_jax.core.errors import InputError
 from robabc_jax.core.hardware import on_the_host
 from robabc_jax.core.labels import Labels
 from robabc_jax.core.model import Model, numeric
@@ -26,6 +26,7 @@ from robabc_jax.models.linear.names import guarded_by
 from robabc_jax.models.linear.screening import sample_design, screen_sample
 from robabc_jax.models.priors import Priors, choose_priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, huber_variance, resolution
+from robabc_jax.models.screen.guard import Guard
 from robabc_jax.models.screen.messages import guard_warnings
 from robabc_jax.models.standardised import StandardisedParameters
 from robabc_jax.models.weights import huber_rows
@@ -41,7 +42,7 @@ class _Constants(NamedTuple):
     c1: float
     c2: float
     second_moment: float
-    unguarded: Any = None  # y as it was observed, where the guard may change it
+    unguarded: Any = None  # y as it was observed, where the screen may change it
 
 
 def _estimating_function(theta: Theta, y: Array, constants: _Constants) -> Array:
@@ -102,7 +103,8 @@ def location_scale(
     prior: Priors = None,
     c1: float = LOCATION_CONSTANT,
     c2: float = SCALE_CONSTANT,
-    guard: bool = False,
+    guard: bool | str = False,
+    keep: Any = None,
 ) -> Model:
     """A normal sample with parameters "mu" and "sigma", estimated by Huber's proposal 2.
 
@@ -112,9 +114,10 @@ def location_scale(
             HalfCauchy(5 s), where s is the larger of the scaled MAD and Huber's scale.
         c1, c2: where ψ clips, for the location and for the scale. ``inf`` gives maximum likelihood.
         guard: screen for outliers and set them aside, as ``from_formula`` does. The paper does not.
+        keep: values that are never set aside, by their places counted from 1.
     """
     check_constants(c1=c1, c2=c2)
-    check_flags(guard=guard)
+    screening = Guard.of(guard, keep)
     y = numeric("y", np.asarray(y)).astype(float)
     if y.ndim != 1:
         raise InputError(f"y must be one-dimensional, not of shape {y.shape}")
@@ -133,10 +136,11 @@ def location_scale(
     guarded, screened = Guarded(), None
     warnings = tuple(duplicate_warnings(design := sample_design(y)))
     if guard:
-        screened = screen_sample(design)
+        screening.check(design.rows, {})
+        screened = screen_sample(design, screening, (c1, c2))
         seen, guarded = (
             screened.y + screened.spread,
-            guarded_by(design, (), screened.probabilities, screened.set_aside),
+            guarded_by(design, (), screened.probabilities, screened.set_aside, screened.moves),
         )
         warnings += (*screened.warnings, *guard_warnings(guarded, design.row_word))
         centre = float(np.median(seen))
@@ -156,7 +160,7 @@ def location_scale(
     chosen = [(name, each) for name, each in priors.items() if each is not weak[name]]
     specification = Specification(
         priors={name: describe(each) for name, each in priors.items()},
-        options={"c1": float(c1), "c2": float(c2)} | ({"guard": True} if guard else {}),
+        options={"c1": float(c1), "c2": float(c2)} | (screening.options if guard else {}),
         given=Given({"the data": y, "the priors": chosen}),
         defaults=frozenset(priors.keys() - dict(chosen).keys()),
     )

@@ -12,6 +12,7 @@ from robabc_jax.storage.records import (
     ESTIMATE_FIELDS,
     OPTIONAL_ESTIMATE_ARRAYS,
     OPTIONAL_ESTIMATE_FIELDS,
+    OPTIONAL_ESTIMATE_TABLES,
     Record,
 )
 
@@ -34,7 +35,7 @@ def known_warnings(stored: Mapping[str, Any]) -> tuple[WarningRecord, ...]:
 def estimate_record(estimate: Estimate) -> Record:
     record = {key: getattr(estimate, key) for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS)}
     record |= {key: getattr(estimate, f"_{key}") for key in _OPTIONAL} | warning_kinds(estimate)
-    record["set_aside"] = estimate.set_aside
+    record |= {key: getattr(estimate, key) for key in OPTIONAL_ESTIMATE_TABLES}
     if estimate._excused is not None:
         record["excused"] = [len(estimate._excused), np.flatnonzero(estimate._excused).tolist()]
     return record | {"rows": None if estimate.rows is None else list(map(str, estimate.rows))}
@@ -43,7 +44,7 @@ def estimate_record(estimate: Estimate) -> Record:
 def estimate_from(stored: Record) -> Estimate:
     fields = {key: stored[key] for key in (*ESTIMATE_FIELDS, *ESTIMATE_ARRAYS, "rows")}
     fields |= {f"_{key}": stored[key] for key in _OPTIONAL if key in stored}
-    fields["set_aside"] = stored.get("set_aside", {})
+    fields |= {key: stored.get(key, {}) for key in OPTIONAL_ESTIMATE_TABLES}
     if "excused" in stored:
         size, positions = stored["excused"]
         fields["_excused"] = np.isin(np.arange(size), positions)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,9 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.json_values import strict_json
+from robabc_jax.core.outlying import SURE
 from robabc_jax.core.warning_records import Warned, WarningRecord
-from robabc_jax.results.outliers import WeightTable, describe
+from robabc_jax.results.outliers import WeightTable, describe, describe_moves
 from robabc_jax.results.report import Displayed, Report, data_overview, number
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Estimate(Displayed, Warned):
     guarded_rows: tuple[str, ...] = ()
     guarded_groups: tuple[tuple[str, str], ...] = ()
     set_aside: dict[str, float] = field(default_factory=dict)
+    with_and_without: dict[str, dict[str, float]] = field(default_factory=dict)
     n_obs: int | None = None
     formula: str | None = None
     warnings: tuple[str, ...] = ()
@@ -159,6 +161,7 @@ class Estimate(Displayed, Warned):
             "guarded_rows": self.guarded_rows,
             "guarded_groups": group_objects(self.guarded_groups),
             "set_aside": self.set_aside,
+            "with_and_without": self.with_and_without,
         }
 
     def _outlying(self, group: str | None) -> list[str]:
@@ -176,8 +179,20 @@ class Estimate(Displayed, Warned):
     def _outliers(self) -> str:
         return describe(self._outlying_rows(), self._outlying_groups(), self._row_word)
 
+    def _in_doubt(self) -> Iterator[str]:
+        """What is more often set aside than not, but is not surely an outlier."""
+        if self._row_probabilities is not None:
+            for row, place in zip(self.guarded_rows, self._guarded_positions, strict=False):
+                if (chance := self._row_probabilities[place]) <= SURE:
+                    yield f"{self._row_word} {row} ({chance:.2f})"
+        for group, level in self.guarded_groups:
+            if (chance := self._group_probabilities.get(group, {}).get(level, 1.0)) <= SURE:
+                yield f"{group} {level} ({chance:.2f})"
+
     def _outlier_notes(self) -> list[str]:
         notes = [f"Outliers, given little weight: {names}."] if (names := self._outliers()) else []
+        if doubtful := listing(self._in_doubt()):
+            notes.append(f"Not sure to be outliers, with their probabilities: {doubtful}.")
         shares = [
             f"{100 * share:.2g} % of the {f'levels of {name}' if name != 'rows' else name}"
             for name, share in self.set_aside.items()
@@ -185,7 +200,8 @@ class Estimate(Displayed, Warned):
         ]
         if shares:
             notes.append(f"The screen sets aside {listing(shares)} on average. Variances describe the rest.")
-        return notes
+        errors = dict(zip(self.names, self._columns()["se"], strict=True))
+        return notes + describe_moves(self.with_and_without, errors)
 
     def _is_single(self) -> bool:
         """Whether this is one fit's numbers, and not a batch, tracers or a pytree of something else."""

@@ -20,7 +20,7 @@ ESTIMATE_ARRAYS = (
     *("theta", "sensitivity", "variability", "sandwich", "converged", "on_boundary", "root"),
     "row_weights",
 )
-# A file need not have these, nor the estimate's "excused" and "set_aside", the posterior's
+# A file need not have these, nor the estimate's "excused", the posterior's
 # "screening_errors" and "recipe", or "warning_kinds" in either part.
 OPTIONAL_ESTIMATE_FIELDS = (
     "row_limit",
@@ -29,6 +29,7 @@ OPTIONAL_ESTIMATE_FIELDS = (
     "row_word",
     "group_probabilities",
 )
+OPTIONAL_ESTIMATE_TABLES = ("set_aside", "with_and_without")
 OPTIONAL_ESTIMATE_ARRAYS = ("row_probabilities",)
 
 

@@ -109,9 +109,9 @@ class _Fit(NamedTuple):
 def _fit(source: Source) -> _Fit:
     options, reading, y = source.options, source.reading, np.asarray(tamed(source.reading.y))
     start, scales = robust_start(Fitter(reading.program, y, reading.present), options.start)
-    screened = options.guard and options.estimating_function is None
+    screened = bool(options.guard) and options.estimating_function is None
     return _Fit(
-        start, scales, screen_rows(reading, y, start, scales) if screened else RowsInUse(reading.present)
+        start, scales, screen_rows(source, y, start, scales) if screened else RowsInUse(reading.present)
     )
 
 
@@ -198,7 +198,7 @@ def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
 @_building()
 def _without_equations(source: Source) -> Model:
     reading, labels, program = source.reading, source.labels(), source.reading.program
-    remainder, guarded, warnings = screen(reading, source.options.start)
+    remainder, guarded, warnings = screen(source)
     return Model(
         _no_equations,
         _simulator,

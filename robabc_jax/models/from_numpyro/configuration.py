@@ -1,18 +1,19 @@
 """A NumPyro function with our options. They travel with it, so none can collide with its arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from robabc_jax.core.errors import InputError, check_choice, check_flags, check_functions
+from robabc_jax.core.errors import InputError, check_choice, check_functions
 from robabc_jax.core.model import start_values
 from robabc_jax.core.psi import check_constants
 from robabc_jax.core.users_functions import own_or_users
 from robabc_jax.models.from_numpyro import nuts_options
+from robabc_jax.models.screen.guard import Guard
 
-# Mild, so that clean data give nearly the usual posterior: gross errors are left to the guard.
+# Mild, so that clean data give nearly the usual posterior: gross errors are left to the screen.
 CLIP = 2.5
 _METHODS = ("auto", "exact", "adjusted", "mcmc", "screened")
-_NAMES = ("clip", "guard", "estimating_function", "correction", "start", "method")
+_NAMES = ("clip", "guard", "keep", "keep_groups", "estimating_function", "correction", "start", "method")
 
 
 class Configured:
@@ -23,7 +24,9 @@ class Configured:
         model: Callable[..., Any],
         *,
         clip: float = CLIP,
-        guard: bool = True,
+        guard: bool | str = True,
+        keep: Any = None,
+        keep_groups: Mapping[str, Any] | None = None,
         estimating_function: Callable[..., Any] | None = None,
         correction: Callable[..., Any] | None = None,
         start: dict[str, Any] | None = None,
@@ -34,17 +37,23 @@ class Configured:
             raise InputError(f"expected a NumPyro model function, not {type(model).__name__}")
         check_constants(clip=clip)
         check_choice("method", method, _METHODS)
-        check_flags(guard=guard)
+        self.keep, self.keep_groups = (found := Guard.of(guard, keep, keep_groups)).rows, dict(found.groups)
         check_functions(optional=True, estimating_function=estimating_function, correction=correction)
         self.nuts = nuts_options.checked(nuts, _NAMES)
         if correction is not None and estimating_function is None:
             raise InputError("correction belongs to an estimating_function: the default one has its own")
         if method == "screened" and (estimating_function is not None or not guard):
-            raise InputError('method "screened" needs the guard, and takes no estimating_function')
+            raise InputError(
+                'method "screened" needs the screen (guard=True), and takes no estimating_function'
+            )
         self.model, self.clip, self.guard, self.start = model, float(clip), guard, start_values(start)
         self.estimating_function, self.correction, self.method = estimating_function, correction, method
         if self.nuts and self.needs_equations:
             raise nuts_options.refusal(nuts, "the paper's method")
+
+    @property
+    def screening(self) -> Guard:
+        return Guard.of(self.guard, self.keep, self.keep_groups)
 
     @property
     def own(self) -> tuple[Any, Any]:

@@ -20,15 +20,18 @@ from robabc_jax.core.trees import as_key, on_host
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.from_numpyro import verdict
 from robabc_jax.models.from_numpyro.effects import check_proper, group_effects
+from robabc_jax.models.from_numpyro.influence import notable_moves
 from robabc_jax.models.from_numpyro.reading import Reading
 from robabc_jax.models.from_numpyro.remainder import SiteRemainder
+from robabc_jax.models.from_numpyro.source import Source
 from robabc_jax.models.from_numpyro.start import NOT_FINITE, WELL_FITTED, first_guesses
 from robabc_jax.models.from_numpyro.units import Role
+from robabc_jax.models.screen.guard import Guard
 from robabc_jax.models.screen.mixture import ACTING
 
 _FIRST, _ROUND, _READING = 10, 20, 60  # steps
 _FEWEST_SOFT_ROUNDS, _MOST_SOFT_ROUNDS, _SCREENED_ROUNDS = 3, 25, 2
-_ACCEPTANCE, _GAIN, _GROWING = 0.75, 1.2, 3.0
+_ACCEPTANCE, _GAIN, _SETTLED_GAIN, _GROWING = 0.75, 1.2, 0.3, 3.0
 _OVERFLOW, _SCALE_ERROR = 1e100, 0.35
 _BEND_WITHOUT_SCORES = 0.9
 # In robust sds. Heavy tails cannot keep an outlier out of its neighbours' laws, so there it is cut out.
@@ -48,11 +51,12 @@ class Steps(NamedTuple):
     gradients: np.ndarray
     scores: np.ndarray
     centres: np.ndarray
+    zero_chances: np.ndarray
     levels: np.ndarray  # the rows' total misfit, with outliers capped
 
 
-def _look(remainder: SiteRemainder, point: Array, aside: Array) -> tuple[Array, Array, Array]:
-    return remainder.look(point, aside)
+def _look(remainder: SiteRemainder, point: Array, aside: Array) -> tuple[Array, ...]:
+    return *remainder.look(point, aside), remainder.zero_chances(point, aside)
 
 
 def _move(remainder: SiteRemainder, key_data: Array) -> tuple[Array, ...]:
@@ -84,8 +88,8 @@ class Viewer:
     def set(self, **fields: object) -> None:
         self.remainder = replace(self.remainder, **fields)  # type: ignore[arg-type]
 
-    def look(self, point: np.ndarray) -> tuple[np.ndarray, ...]:
-        return on_host(jitted(_look, UNOPTIMISED)(self.remainder, point, self.remainder.aside))
+    def look(self, point: np.ndarray) -> verdict.Look:
+        return verdict.Look(*on_host(jitted(_look, UNOPTIMISED)(self.remainder, point, self.remainder.aside)))
 
     def bend(self, misfits: np.ndarray) -> None:
         bends, misfits = np.zeros(len(misfits)), np.nan_to_num(misfits, nan=_OVERFLOW, posinf=_OVERFLOW)
@@ -97,8 +101,9 @@ class Viewer:
 
 
 class _Pilot(Viewer):
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: Reading, guard: Guard) -> None:
         super().__init__(reading)
+        self.guard, self.cluster = guard, np.zeros(len(reading.eligible), bool)
         self._generator = np.random.default_rng(0)
         self.eligible = reading.eligible & (np.arange(len(reading.eligible)) < reading.rows)
 
@@ -120,27 +125,27 @@ class _Pilot(Viewer):
 
     def _soften(self, scores: np.ndarray, misfits: np.ndarray) -> None:
         self.bend(misfits)
-        aside, linked = ~(misfits < _OVERFLOW), {each.site for each in self.reading.series}
+        aside, linked = ~(misfits < _OVERFLOW) | self.cluster, {each.site for each in self.reading.series}
         for units, place in self.reading.placed():
             if units.freedom and (units.role is Role.ENTRIES or units.name in linked):
                 sizes = np.abs(scores[place])
                 aside[place] |= sizes > _CUT * max(np.median(sizes) / 0.6745, units.discrete)
         self.set(aside=aside & self.eligible)
 
-    def run(self, steps: int, soft: bool) -> Steps:
+    def run(self, steps: int, soft: bool, gain: float = 1.0) -> Steps:
         found = []
         for _ in range(steps):
             now = self.remainder
-            scores, misfits, centres = self.look(now.origin)
+            scores, misfits, centres, zero_chances = self.look(now.origin)
             if soft:
                 self._soften(scores, misfits)
             else:
                 self.set(aside=screening(scores, now.bars, self._generator.logistic(size=len(scores))))
             point, gradient, acceptance, _ = self._moved()
-            change = _GAIN * (np.nan_to_num(acceptance) - _ACCEPTANCE) * (1 if soft else 0.3)
+            change = _GAIN * (np.nan_to_num(acceptance) - _ACCEPTANCE) * gain
             self.set(origin=point, step_size=np.minimum(now.step_size * np.exp(change), 10))
             level = np.fmin(misfits, self.remainder.bends)[: self.reading.rows].sum()
-            found.append((point, gradient, scores, centres, level))
+            found.append((point, gradient, scores, centres, zero_chances, level))
         made = Steps(*map(np.array, zip(*found, strict=True)))
         # Near a normal law, positions vary as σ and gradients as 1 / σ. Their ratio holds in a drift too.
         with np.errstate(all="ignore"):
@@ -167,12 +172,26 @@ class _Pilot(Viewer):
         wandering = np.maximum(spread - 1 - _SCALE_ERROR * np.abs(middle), 0)
         typical = np.sign(middle) * np.maximum(np.abs(middle) - 5 * wandering, 0)
         freedom = 1 - np.minimum(spread**2, 1)
-        return verdict.judge(self.reading, typical, self.last.centres.mean(0), self.eligible, freedom)
+        look = verdict.Look(typical, typical, self.last.centres.mean(0), self.last.zero_chances.mean(0))
+        return verdict.judge(self.reading, look, self.eligible, freedom, self.guard)
+
+    def points_without(self, aside: np.ndarray) -> np.ndarray:
+        """Draws with just these units set aside. It leaves the pilot as it was."""
+        before, level = self.remainder, np.inf
+        self.set(bars=np.where(aside, -np.inf, np.inf))
+        for _ in range(_MOST_SOFT_ROUNDS):
+            scale, made = self.remainder.scale, self.run(_ROUND, soft=False)
+            drift = np.abs(made.points.mean(0) - level) / self.remainder.scale
+            if (self.remainder.scale < _GROWING * scale).all() and drift.max() < _GROWING:
+                break
+            level = made.points.mean(0)
+        points, self.remainder = self.run(_READING, soft=False, gain=_SETTLED_GAIN).points, before
+        return points
 
 
-def screen(reading: Reading, start: dict[str, object]) -> Screened:
-    pilot = _Pilot(reading)
-    pilot.begin(start)
+def screen(source: Source) -> Screened:
+    pilot = _Pilot(reading := source.reading, source.options.screening)
+    pilot.begin(source.options.start)
     pilot.run(_FIRST, soft=True)
 
     def misfits(point: np.ndarray) -> np.ndarray:
@@ -181,14 +200,18 @@ def screen(reading: Reading, start: dict[str, object]) -> Screened:
     check_proper(reading, misfits, pilot.remainder.origin)
     groups = group_effects(reading, misfits, pilot.remainder.origin)
     for units, place in reading.placed():
-        pilot.eligible[place] |= units.name in groups
+        pilot.eligible[place] |= reading.eligible[place] & (units.name in groups)
     pilot.set(soft=pilot.eligible)
     settled = pilot.settle()
+    if (cluster := verdict.clusters(reading, np.median(pilot.last.scores, 0), pilot.eligible)).any():
+        pilot.cluster = cluster
+        settled = pilot.settle()
     pilot.set(soft=np.zeros_like(pilot.eligible))
+    first = found = pilot.judge()
     for steps in (*[_ROUND] * _SCREENED_ROUNDS, _READING):
-        found = pilot.judge()
         pilot.set(bars=found.bars)
-        pilot.last = pilot.run(steps, soft=False)
+        pilot.last = pilot.run(steps, soft=False, gain=_SETTLED_GAIN)
+        found = found if steps == _READING else verdict.upheld(first, pilot.judge())
 
     bars, points = found.bars, pilot.last.points
     probabilities = np.where(np.isfinite(bars), expit(pilot.last.scores**2 / 2 - bars).mean(0), 0)
@@ -197,8 +220,12 @@ def screen(reading: Reading, start: dict[str, object]) -> Screened:
             bars[place] = np.inf
     acting = np.isfinite(bars)
     probabilities = np.where(acting, probabilities, np.minimum(found.probabilities, ACTING))
-    guarded = verdict.guarded(reading, probabilities, acting, groups)
-    warnings = [*found.warnings, *verdict.guard_warnings(reading, guarded)]
+    guarded = verdict.guarded(reading, probabilities, acting, groups, found.ceilings)
+    if (outlying := (out := acting & (probabilities > 0.5)) | found.disputed).any():
+        without = points if (outlying == out).all() else pilot.points_without(outlying)
+        in_full = pilot.points_without(np.zeros_like(out)) if out.any() else points
+        guarded = replace(guarded, moves=notable_moves(source, without, in_full, groups))
+    warnings = [*verdict.warnings_of(found, guarded)]
     if not settled:
         text = (
             "The screen has not converged: its fit was still improving when its run ended. Do not rely on "

@@ -95,6 +95,18 @@ class SiteRemainder(Remainder):
         scores, misfits, centres = map(jnp.concatenate, zip(*found, strict=True))
         return scores, misfits, centres
 
+    def zero_chances(self, point: Array, aside: Array) -> Array:
+        """For each unit: the probability of a 0 if it is a count, and otherwise 0."""
+        trace, found = self._trace(point, aside)[0], []
+        with unchecked():
+            for units in self.units:
+                site, nothing = trace[units.name], jnp.zeros(units.count)
+                if units.discrete and units.freedom and not units.event:
+                    found.append(jnp.exp(-_misfits(units, site | {"value": nothing}, nothing > 0)))
+                else:
+                    found.append(nothing)
+        return jnp.concatenate(found)
+
     def scores(self, point: Array, aside: Array) -> Array:
         return self.look(point, aside)[0]
 

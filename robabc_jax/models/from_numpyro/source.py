@@ -23,6 +23,7 @@ from robabc_jax.models.from_numpyro.equations import tamed
 from robabc_jax.models.from_numpyro.families import unwrap
 from robabc_jax.models.from_numpyro.program import Program
 from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
+from robabc_jax.models.from_numpyro.verdict import permitted
 
 
 class Source(NamedTuple):
@@ -35,6 +36,7 @@ class Source(NamedTuple):
     @classmethod
     def of(cls, options: Configured, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Source":
         reading = read(options.model, args, kwargs, options.own)
+        reading = reading._replace(eligible=reading.eligible & permitted(reading, options.screening))
         leaves, structure = inputs_of(options.model, args, kwargs)
         inputs = {
             "the data": [x for x in leaves if isinstance(x, np.ndarray | np.generic | int | float | str)],
@@ -49,9 +51,12 @@ class Source(NamedTuple):
     def specification(self, decides_estimate: bool, current: Callable[[Any], Any]) -> Specification:
         """An estimate that NUTS has placed is not decided, since rounding sends it along another path."""
         options = self.options
+        kept = {name: each for name, each in options.screening.options.items() if name != "guard"}
         return Specification(
             priors=self.reading.priors,
-            options=({} if options.estimating_function else {"clip": options.clip}) | dict(options.nuts),
+            options=({} if options.estimating_function else {"clip": options.clip})
+            | dict(options.nuts)
+            | kept,
             given=Given(self.inputs, partial(_probe, self.reading), decides_estimate, current),
         )
 

@@ -27,6 +27,16 @@ def _spread(program: Program, position: np.ndarray, used: np.ndarray, seen: np.n
     return vectors.T / np.maximum(values, 1e-12) / sizes[:, None]
 
 
+def _draws(position: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return position + np.random.default_rng(0).standard_normal((_POINTS, len(position))) @ spread.T
+
+
+def rough_draws(program: Program, position: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """From the normal approximation of the likelihood, in opposite pairs."""
+    half = _draws(position, _spread(program, position, used, np.arange(program.size)))
+    return np.concatenate([half, 2 * position - half])
+
+
 def _prior_scales(program: Program) -> tuple[np.ndarray, np.ndarray]:
     low, middle, high = np.quantile(prior_draws(program), [0.25, 0.5, 0.75], axis=0)
     return middle, (high - low) / 1.349
@@ -40,7 +50,7 @@ def is_efficient(reading: Reading, position: Any, used: np.ndarray) -> bool:
     if any(errors[site.place].max() > _LOOSE for site in program.latent if site.name in reading.positive):
         return False
     log_prior = jitted(Program.log_prior, UNOPTIMISED)
-    points = position + np.random.default_rng(0).standard_normal((_POINTS, program.size)) @ spread.T
+    points = _draws(position, spread)
     with np.errstate(all="ignore"):
         weights = softmax(np.nan_to_num([log_prior(program, each) for each in points], nan=-np.inf))
         far = np.abs(position - middle) > _FAR * np.hypot(scales, errors)

@@ -1,26 +1,38 @@
 """From the units' scores to their chances of being outliers, by the shared mixture and its checks. NumPy."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from robabc_jax.core.lists import abridged
-from robabc_jax.core.outlying import score_limit
+from robabc_jax.core.outlying import SURE, score_limit
 from robabc_jax.core.reporter import Guarded
 from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.design import Covariate
+from robabc_jax.models.from_numpyro.columns import is_graded, setting_of
 from robabc_jax.models.from_numpyro.reading import Reading
 from robabc_jax.models.from_numpyro.units import FEWEST_UNITS, Role, Units
-from robabc_jax.models.screen import messages, misfit, mixture
+from robabc_jax.models.screen import messages, misfit, mixture, tails
+from robabc_jax.models.screen.assumptions import extra_zeros
+from robabc_jax.models.screen.evidence import Setting, Suspects
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.review import is_a_pattern, review
 
 # In log density beyond a site's bend: what is gross among rows that have no normal score.
 GROSS = 10.0
 _SUSPECT = 2.0  # A unit whose mean score is smaller always stays.
 _CERTAIN = 7.0  # The odds are reckoned at no larger a score, since they would round to infinity.
 _OVERDISPERSED, _FEWEST_ROWS = 1.3, 16
-_MOST_LEVELS, _MOST_COLUMNS, _NAMED = 10, 10, 8
+_APART = 10.0  # A larger score says nothing of the spread of the others.
+
+
+class Look(NamedTuple):
+    """A model's units at one point. Each array is ``(units,)``."""
+
+    scores: np.ndarray
+    misfits: np.ndarray
+    centres: np.ndarray
+    zero_chances: np.ndarray
 
 
 class Verdict(NamedTuple):
@@ -28,7 +40,15 @@ class Verdict(NamedTuple):
 
     probabilities: np.ndarray
     bars: np.ndarray
-    warnings: tuple[WarningRecord, ...]
+    disputed: np.ndarray  # see ``Review``
+    ceilings: np.ndarray  # likewise
+    warnings: list[WarningRecord]
+
+
+class _Cause(NamedTuple):
+    warning: WarningRecord
+    gross: np.ndarray  # marks the rows that are outliers even so
+    finding: misfit.Finding | None = None
 
 
 def _normal_scores(units: Units, scores: np.ndarray) -> np.ndarray:
@@ -38,43 +58,77 @@ def _normal_scores(units: Units, scores: np.ndarray) -> np.ndarray:
     return np.where(tails > 1e-200, -special.ndtri(tails / 2), np.abs(scores)) * np.where(scores < 0, -1, 1)
 
 
-def judge(
-    reading: Reading, scores: np.ndarray, centres: np.ndarray, eligible: np.ndarray, freedom: np.ndarray
-) -> Verdict:
+def clusters(reading: Reading, scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    """Marks outliers that are so many that they have drawn the fit towards them, and hide in its spread."""
+    found = np.zeros(len(scores), bool)
+    for units, place in reading.placed():
+        live = place.start + np.flatnonzero(eligible[place])
+        if is_graded(reading, units) and (cluster := tails.cluster(scores[live])) is not None:
+            found[live] = cluster
+    return found
+
+
+def judge(reading: Reading, look: Look, eligible: np.ndarray, freedom: np.ndarray, guard: Guard) -> Verdict:
     """``freedom`` is the share of a score's variance that the fit has not absorbed."""
-    probabilities, bars, warnings = np.zeros(len(scores)), np.full(len(scores), np.inf), []
+    count, first = len(eligible), None
+    found = Verdict(np.zeros(count), np.full(count, np.inf), np.zeros(count, bool), np.ones(count), [])
     for units, place in reading.placed():
         live = place.start + np.flatnonzero(eligible[place])
         if len(live) < FEWEST_UNITS - 1:
             continue
-        raw = scores[live]
+        raw = look.scores[live]
         if not units.freedom:
-            probabilities[live] = gross = raw**2 / 2 > GROSS
-            bars[live[gross]] = GROSS
+            found.probabilities[live] = gross = raw**2 / 2 > GROSS
+            found.bars[live[gross]] = GROSS
             continue
-        normal = _normal_scores(units, raw)
-        chances = mixture.probabilities(np.clip(normal, -1e4, 1e4))
-        cause = _excess_spread(units, raw, chances) or _wrong_model(
-            reading, units, eligible[place], normal, chances, centres[live], float(freedom[live].mean())
-        )
+        normal = _normal_scores(units, raw).clip(-1e4, 1e4)
+        suspects = Suspects(normal, mixture.probabilities(normal), normal != 0, wide=not units.discrete)
+        zeros, cause = None, None
+        if units.role is Role.EFFECTS:
+            setting = first or Setting("", raw[:0], raw[:0], {}, {}, False, True)
+            same = (own.values for own in setting.groups.values() if len(own.levels or ()) == len(live))
+            suspects = suspects._replace(group=units.name, of_rows=next(same, None))
+        else:
+            setting = setting_of(reading, units, eligible[place], look.centres[live], look.zero_chances[live])
+            first, zeros = first or setting, extra_zeros(suspects, setting)
+            cause = _excess_spread(units, raw, suspects.probabilities) or _wrong_model(
+                units, suspects, setting, float(freedom[live].mean())
+            )
         if cause is not None:
-            warnings.append(cause[0])
-            chances = cause[1].astype(float)
-        probabilities[live] = chances
+            suspects = suspects._replace(probabilities=cause.gross.astype(float), wide=False)
+        causes, finding = ([], None) if cause is None else ([cause.warning], cause.finding)
+        reviewed = review([suspects], setting, causes, finding=finding, zeros=zeros)
+        (ruling,) = reviewed.rulings
+        found.warnings.extend(reviewed.warnings)
+        found.disputed[live], found.ceilings[live] = ruling.disputed, ruling.ceilings
+        found.probabilities[live] = chances = suspects.probabilities * ruling.allowed
+        if guard.mode == "gross":
+            chances = chances * (reviewed.capped([chances])[0] > SURE)
         if chances.max() >= mixture.ACTING:
             near = np.minimum(np.abs(raw), _CERTAIN) ** 2 / 2 - special.logit(chances.clip(1e-6, 1 - 1e-4))
-            bars[live] = np.where((np.abs(raw) > _SUSPECT) & (chances > 0), near, np.inf)
-    return Verdict(probabilities, bars, tuple(warnings))
+            found.bars[live] = np.where((np.abs(raw) > _SUSPECT) & (chances > 0), near, np.inf)
+    return found
 
 
-def _excess_spread(
-    units: Units, scores: np.ndarray, chances: np.ndarray
-) -> tuple[WarningRecord, np.ndarray] | None:
-    """The warning, and the rows that are gross even so."""
+def upheld(first: Verdict, later: Verdict) -> Verdict:
+    """Once the screen has held back, the fit takes in what was in dispute, and can no longer see it."""
+    if not any(each.kind in (Kind.PATTERN, Kind.HEAVY_TAILS) for each in first.warnings):
+        return later
+    stays = np.isinf(first.bars)
+    known = {(each.kind, each.subject) for each in first.warnings}
+    return first._replace(
+        probabilities=np.where(stays, first.probabilities, later.probabilities),
+        bars=np.where(stays, np.inf, later.bars),
+        warnings=first.warnings + [each for each in later.warnings if (each.kind, each.subject) not in known],
+    )
+
+
+def _excess_spread(units: Units, scores: np.ndarray, chances: np.ndarray) -> _Cause | None:
     count = len(scores)
     if units.role is Role.EFFECTS or units.event or count < _FEWEST_ROWS:
         return None
-    bulk, kept = np.median(np.abs(scores)) / 0.6745, scores[chances < 0.9]
+    sizes, kept = np.abs(scores), scores[chances < 0.9]
+    bulk = np.median(sizes[sizes < _APART] if np.median(sizes) < _APART / 2 else sizes) / 0.6745
     ratio = max(bulk, np.sqrt(np.mean(kept**2)) if len(kept) else 0)
     tested = units.discrete or units.freedom == 1
     if np.mean(chances > 0.5) < 0.5 and not (tested and ratio**2 > _OVERDISPERSED + 4 * (2 / count) ** 0.5):
@@ -86,65 +140,38 @@ def _excess_spread(
         f"or use {remedy}. Until then the intervals are too narrow."
     )
     warning = WarningRecord(Kind.OVERDISPERSION, units.name, text)
-    return warning, np.abs(scores) > 2 * ratio * score_limit(count)
+    return _Cause(warning, sizes > 2 * ratio * score_limit(count))
 
 
-def _wrong_model(
-    reading: Reading,
-    units: Units,
-    live: np.ndarray,
-    scores: np.ndarray,
-    chances: np.ndarray,
-    centres: np.ndarray,
-    freedom: float,
-) -> tuple[WarningRecord, np.ndarray] | None:
+def _wrong_model(units: Units, rows: Suspects, setting: Setting, freedom: float) -> _Cause | None:
     if units.role is not Role.ROWS or units.event or units.discrete or units.censored or freedom < 0.5:
         return None
-    predictors = {name: own._replace(values=own.values[live]) for name, own in _predictors(reading, units)}
-    ones, fitted = np.ones(len(scores)), np.nan_to_num(centres, posinf=0, neginf=0)
+    ones, outlying = np.ones(len(rows.scores)), rows.probabilities > 0.5
     columns = [
         own.values if own.levels is None else np.eye(len(own.levels))[own.values]
-        for own in predictors.values()
+        for own in setting.predictors.values()
     ]
-    residuals = misfit.Residuals(
-        scores.clip(-1e4, 1e4), chances > 0.5, scores != 0, fitted, None, freedom, ones
-    )
+    clusters = None if setting.finest is None else setting.groups[setting.finest].values
+    residuals = misfit.Residuals(rows.scores, outlying, rows.telling, setting.fitted, clusters, freedom, ones)
     with np.errstate(all="ignore"):
-        findings = misfit.find_misfit(residuals, np.column_stack([ones, fitted, *columns]), predictors, {})
-    if not findings:
+        fixed = np.column_stack([ones, setting.fitted, *columns])
+        findings = misfit.find_misfit(residuals, fixed, setting.predictors, {})
+    if not findings or is_a_pattern(findings[0], rows, setting):
         return None
-    warning = messages.misfit_warning(findings, units.name, reading.observed[units.name].ravel()[live])
-    return warning, findings[0].extreme & (chances > 0.5)
-
-
-def _predictors(reading: Reading, units: Units) -> Iterator[tuple[str, Covariate]]:
-    """The function's arguments that have a value for each row, and are no response."""
-    for name, array in reading.program.named_arguments().items():
-        if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiub" or array.ndim not in (1, 2):
-            continue
-        if len(array) != units.count or array.size > _MOST_COLUMNS * len(array):
-            continue
-        for index, column in enumerate(array.reshape(len(array), -1).T):
-            if not np.isfinite(column).all() or any(
-                np.array_equal(column, each.ravel()) for each in reading.observed.values()
-            ):
-                continue
-            levels, codes = np.unique(column, return_inverse=True)
-            label = name if array.ndim == 1 else f"{name}[:, {index}]"
-            if column.dtype.kind == "f" and len(levels) > 2:
-                yield label, Covariate(column, None)
-            elif 1 < len(levels) <= _MOST_LEVELS:
-                yield label, Covariate(codes, tuple(f"{each:g}" for each in levels.astype(float)))
+    warning = messages.misfit_warning(findings, units.name, setting.y)
+    return _Cause(warning, findings[0].extreme & outlying, findings[0])
 
 
 def level_names(units: Units) -> list[str]:
     return [",".join(map(str, index)) for index in np.ndindex(units.shape)]
 
 
-def guarded(reading: Reading, probabilities: np.ndarray, acting: np.ndarray, groups: set[str]) -> Guarded:
+def guarded(
+    reading: Reading, probabilities: np.ndarray, acting: np.ndarray, groups: set[str], ceilings: np.ndarray
+) -> Guarded:
     """``acting`` marks the units that can be set aside, and ``groups`` names the sites of group effects."""
     rows, shares = reading.rows, probabilities * acting
-    positions = np.flatnonzero(shares[:rows] > 0.5)
+    positions, probabilities = np.flatnonzero(shares[:rows] > 0.5), np.minimum(probabilities, ceilings)
     effects = [(units, place) for units, place in reading.placed() if units.name in groups]
     return Guarded(
         rows=tuple(map(str, positions + 1)),
@@ -167,20 +194,17 @@ def guarded(reading: Reading, probabilities: np.ndarray, acting: np.ndarray, gro
     )
 
 
-def guard_warnings(reading: Reading, found: Guarded) -> Iterator[WarningRecord]:
-    assert found.row_probabilities is not None
-    chances = [found.row_probabilities[list(found.positions)]]
-    chances.append(np.array([found.group_probabilities[site][level] for site, level in found.groups]))
-    if not (np.concatenate(chances) > messages.SURE).any():
-        return
-    parts = []
-    if found.rows:
-        parts.append(
-            f"{len(found.rows)} of the {reading.present.sum()} observations, which the fitted model could "
-            f"not have produced (counting from 1: {abridged(found.rows, _NAMED)})"
-        )
-    if found.groups:
-        parts.append(f"the effects {abridged([f'{site}[{level}]' for site, level in found.groups], _NAMED)}")
-    yield WarningRecord(
-        Kind.GUARD, messages.listed(found, "row"), f"The guard set aside {', and '.join(parts)}."
+def permitted(reading: Reading, guard: Guard) -> np.ndarray:
+    """Marks the units that the user lets the screen set aside."""
+    levels = {each.name: level_names(each) for each in reading.units if each.role is Role.EFFECTS}
+    guard.check(rows := range(1, reading.rows + 1), levels)
+    certain = [np.ones(reading.rows), *(np.ones(len(each)) for each in levels.values())]
+    return np.concatenate(guard.permits(certain, rows, levels))
+
+
+def warnings_of(found: Verdict, guarded: Guarded) -> tuple[WarningRecord, ...]:
+    own = messages.guard_warnings(guarded, "row")
+    counted = (
+        replace(each, text=f"{each.text} Rows count from 1.") if guarded.rows else each for each in own
     )
+    return messages.in_order(found.warnings, *counted)

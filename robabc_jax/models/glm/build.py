@@ -28,7 +28,8 @@ from robabc_jax.models.leverage import leverage_weights
 from robabc_jax.models.linear.names import guarded_by
 from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.screen.messages import guard_warnings
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.messages import guard_warnings, in_order
 from robabc_jax.models.standardised import StandardisedParameters
 
 _EXTENSIONS = Extensions(moments=equations.moments, contributions=equations.contributions, standardised=True)
@@ -40,7 +41,7 @@ def count_model(
     design: Design,
     *,
     c1: float = LOCATION_CONSTANT,
-    guard: bool = True,
+    guard: Guard | bool = True,
     leverage: Any = False,
     prior_fixed: Priors = None,
     pad: Padding | None = None,
@@ -50,8 +51,8 @@ def count_model(
     names, given = design.fixed_names, count_leverage(design, leverage)
     weights = np.ones(len(design.response)) if given is None else given
     # With no clipping, a regression is maximum likelihood.
-    guard = bool(guard and np.isfinite(c1))
-    screened = screen_counts(design, weights, dispersed=False, guard=guard)
+    guard = Guard.of(guard if np.isfinite(c1) else False)
+    screened = screen_counts(design, weights, dispersed=False, guard=guard, c1=c1)
     y, weights = screened.pair.mean(0), screened.fit.rows.leverage
     limit = Limit.of(replace(design, response=y), weights, c1)
     finite = limit.predictor
@@ -68,7 +69,10 @@ def count_model(
     pair, mirrored, data = _engine_arrays(
         design, screened, fitted, fixed, used, c1, revealed, (pad or UNPADDED).rows(len(y))
     )
-    response, guarded = pair.mean(0), guarded_by(design, (), screened.probabilities, screened.set_aside)
+    response, guarded = (
+        pair.mean(0),
+        guarded_by(design, (), screened.probabilities, screened.set_aside, screened.moves),
+    )
     parameters = StandardisedParameters.of(coefficients, change, dict(enumerate(priors.values())), terms=())
     if revealed.any():
         parameters = RevealedParameters(**vars(parameters), data=data, unsimulated=unsimulated)
@@ -79,8 +83,8 @@ def count_model(
         data = data._replace(penalty=equations.Penalty(pull, (lacking @ change).T @ (lacking @ change)))
 
     reporter = CountReporter(
-        data_warnings=(
-            *screened.warnings,
+        data_warnings=in_order(
+            screened.warnings,
             *design.warnings,
             *separation_messages.limit_warnings(limit),
             *precision_warnings(design, counts),
@@ -100,7 +104,7 @@ def count_model(
         options={
             "family": family_name(counts),
             "c1": float(c1),
-            "guard": guard,
+            **guard.options,
             "leverage": given is not None,
         },
     )

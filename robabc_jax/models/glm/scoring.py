@@ -69,11 +69,15 @@ def rough_predictor(design: Design, weights: np.ndarray) -> np.ndarray:
     return fixed @ _start(design, fixed, weights)
 
 
+def empirical_link(design: Design) -> np.ndarray:
+    """Each row's log or logit, less the offset."""
+    y = design.response
+    return np.log((y + 0.5) / (1 if design.trials is None else design.trials - y + 0.5)) - design.offset
+
+
 def _start(design: Design, fixed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Huber regression of the empirical log or logit, which a huge count hardly moves."""
-    y = design.response
-    linked = np.log((y + 0.5) / (1 if design.trials is None else design.trials - y + 0.5)) - design.offset
-    own = weights
+    linked, own = empirical_link(design), weights
     for _ in range(_START_STEPS):
         position = np.linalg.lstsq((fixed.T * own) @ fixed, (own * linked) @ fixed)[0]
         residuals = linked - fixed @ position

@@ -9,19 +9,27 @@ import numpy as np
 from numpy.random import Generator
 
 from robabc_jax.core.outlying import score_limit
+from robabc_jax.core.psi import LOCATION_CONSTANT
 from robabc_jax.core.screening import Screen
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.models.arrays import orthonormalise
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm import overdispersion
 from robabc_jax.models.glm.counts import counts_at
-from robabc_jax.models.glm.laws import counts_of_scores, normal_scores
-from robabc_jax.models.glm.modes import Modes, Rows, Weighting, bounded
-from robabc_jax.models.glm.scoring import rough_predictor
+from robabc_jax.models.glm.laws import counts_of_scores, log_masses, normal_scores
+from robabc_jax.models.glm.modes import Modes, Rows, Weighting, bounded, unweighted
+from robabc_jax.models.glm.rough import RoughCounts
 from robabc_jax.models.linear.henderson import Sparsity
+from robabc_jax.models.linear.names import setting_of
 from robabc_jax.models.linear.structure import gather_effects, layout_of, needs_sparse
 from robabc_jax.models.padding import UNPADDED
-from robabc_jax.models.screen import mixture
+from robabc_jax.models.screen import mixture, tails
+from robabc_jax.models.screen.assumptions import extra_zeros
+from robabc_jax.models.screen.evidence import Setting, Suspects
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.moves import Moves
+from robabc_jax.models.screen.review import review
+from robabc_jax.models.weights import huber_weights
 
 _CHAINS, _BRANCHES = 4, 4
 _ALL_WORK = 2**25
@@ -37,15 +45,18 @@ class Outliers:
     fit: Modes
     widening: float  # of the rows' scores, under overdispersion that the fit has no parameter for
     probabilities: list[np.ndarray]  # of the rows, then of each factor's levels
+    permitted: Sequence[np.ndarray] = ()  # marks those that the user lets it set aside; by default all
 
     @classmethod
-    def of(cls, rough: Modes, widening: float = 1.0) -> "Outliers":
+    def of(cls, rough: Modes, widening: float = 1.0, allowed: Sequence[np.ndarray] = ()) -> "Outliers":
+        """Only what is ``allowed`` may be an outlier; by default, anything."""
         rows = rough.rows
         # One trial cannot be an outlier, and nor can a level that is one row: that row is.
         eligible = [np.ones(len(rows.y)) if rows.trials is None else 1.0 * (rows.trials > 1)]
         for own in rows.effects:
             enough = _FEWEST_LEVELS + 2 * (len(own.names) - 1) <= len(own.levels) < len(rows.y)
             eligible.append(np.full(len(own.levels), 1.0 * enough))
+        eligible = [own * mask for own, mask in zip(eligible, allowed, strict=True)] if allowed else eligible
 
         def chances(fit: Modes) -> list[np.ndarray]:
             scores = fit.row_scores / widening if eligible[0].any() else eligible[0]
@@ -62,7 +73,18 @@ class Outliers:
 
     @property
     def set_aside(self) -> list[np.ndarray]:
-        return [each * (each.max() > mixture.ACTING) for each in self.probabilities]
+        chances = [
+            a * b for a, b in zip(self.probabilities, self.permitted, strict=False)
+        ] or self.probabilities
+        return [each * (each.max() > mixture.ACTING) for each in chances]
+
+    def suspects(self) -> list[Suspects]:
+        fit, (rows, *levels) = self.fit, self.set_aside
+        scores, trials = fit.row_scores / self.widening, fit.rows.trials
+        found = [Suspects(scores, rows, (scores != 0) & (True if trials is None else trials > 1))]
+        for own, scores, chances in zip(fit.rows.effects, fit.level_scores, levels, strict=True):
+            found.append(Suspects(scores, chances, scores != 0, own.group, own.index))
+        return found
 
     @cached_property
     def dropped(self) -> np.ndarray:
@@ -161,14 +183,12 @@ class CountScreen(Screen):
 
 class ScreenedCounts(NamedTuple):
     fit: Modes  # without the outliers, and of the family that was asked for
-    outliers: Outliers | None  # None with the guard off
+    outliers: Outliers | None  # None without the screen
     pair: np.ndarray  # (2, n) the responses that stand for all screenings
     rare: np.ndarray | bool  # marks the rows that overdispersion does not explain
     warnings: tuple[WarningRecord, ...]
-
-    @property
-    def probabilities(self) -> list[np.ndarray]:
-        return self.outliers.probabilities if self.outliers else []
+    moves: Moves | None = None  # in the user's units
+    probabilities: Sequence[np.ndarray] = ()  # of being an outlier, as the user is told
 
     @property
     def set_aside(self) -> list[np.ndarray]:
@@ -188,31 +208,73 @@ class ScreenedCounts(NamedTuple):
         return CountScreen(centre, self.outliers, mirrored)
 
 
-def screen_counts(design: Design, leverage: np.ndarray, *, dispersed: bool, guard: bool) -> ScreenedCounts:
+def screen_counts(
+    design: Design,
+    leverage: np.ndarray,
+    *,
+    dispersed: bool,
+    guard: Guard | bool,
+    c1: float = LOCATION_CONSTANT,
+) -> ScreenedCounts:
     """Overdispersed counts are screened under a law that allows for it, so that few rows take the blame."""
-    y, effects = design.response, gather_effects(design.random)
-    factors = [own.factor(UNPADDED) for own in effects]
+    y, effects, guard = design.response, gather_effects(design.random), Guard.of(guard)
+    factors, (fixed, change) = [own.factor(UNPADDED) for own in effects], orthonormalise(design.fixed)
     sparsity = Sparsity(effects, layout_of(factors, UNPADDED, needs_sparse(effects)), len(y))
-    rows = Rows(y, design.trials, design.offset, orthonormalise(design.fixed)[0], effects, sparsity, leverage)
-    first = design.offset + rough_predictor(design, leverage)
-    rough = Modes.start(rows, first)
-    outliers, warnings = Outliers.of(rough.dispersed() if dispersed else rough), []
+    rows = Rows(y, design.trials, design.offset, fixed, effects, sparsity, leverage)
+    rough = RoughCounts(design, rows)
+    outliers, warnings = Outliers.of(rough.dispersed if dispersed else rough.plain), []
     rare: np.ndarray | bool = True
     if not dispersed and overdispersion.is_possible(outliers.fit, outliers.set_aside[0]):
         if design.trials is None:
-            wider = Outliers.of(rough.dispersed())
+            wider = Outliers.of(rough.dispersed)
         else:
-            wider = Outliers.of(rough, overdispersion.widening(rough))
+            wider = Outliers.of(rough.plain, overdispersion.widening(rough.plain))
         warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
         if warnings and design.trials is None:
             # A wrong covariate can trap the first fit, and not the wider one.
             outliers = Outliers.of(replace(wider.fit, dispersion=None))
             warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
         if warnings:
-            outliers, rare = wider, np.abs(wider.fit.row_scores) > wider.widening * score_limit(len(y))
-    fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
+            narrow, outliers = outliers, wider
+            rare = np.abs(wider.fit.row_scores) > wider.widening * score_limit(len(y))
     if not guard:
+        fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
         return ScreenedCounts(fit, None, np.stack([y, y]), rare, tuple(warnings))
+
+    first, setting = outliers, _setting(design, outliers.fit)
+    zeros = extra_zeros(narrow.suspects()[0], _setting(design, narrow.fit)) if warnings else None
+    if (reviewed := review(outliers.suspects(), setting, warnings, zeros=zeros)).holds_back:
+        outliers = Outliers.of(outliers.fit, outliers.widening, reviewed.allowed)
+    levels = {own.group: own.levels for own in effects}
+    chances = reviewed.capped(outliers.probabilities)
+    outliers = replace(outliers, permitted=guard.permits(chances, design.rows, levels))
+    moves = _moves(first if reviewed.disputed else outliers, dispersed, reviewed.disputed, c1)
+    fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
     if outliers.dropped.any():
         fit = replace(fit, rows=rows._replace(leverage=np.where(outliers.dropped, 1e-30, leverage)))
-    return ScreenedCounts(fit, outliers, outliers.pair(), rare, tuple(warnings))
+    moves = moves and moves.mapped(change)
+    return ScreenedCounts(fit, outliers, outliers.pair(), rare, tuple(reviewed.warnings), moves, chances)
+
+
+def _setting(design: Design, fit: Modes) -> Setting:
+    zero_chances = np.exp(log_masses(fit.counts, 0 * design.response))
+    y, trials = design.response, design.trials
+    graded = tails.is_graded(y) and (trials is None or tails.is_graded(trials - y))
+    return setting_of(design, fit.rows.effects, fit.rows.fixed @ fit.solution[0], graded, zero_chances)
+
+
+def _moves(outliers: Outliers, dispersed: bool, disputed: bool, c1: float) -> Moves | None:
+    if not any((each > 0.5).any() for each in outliers.set_aside):
+        return None
+    fit, (rows, *levels) = outliers.fit, outliers.set_aside
+    start = replace(fit, linearised=fit.predictor, dispersion=fit.dispersion if dispersed else None)
+
+    def leaving(fit: Modes) -> Weighting:
+        return keeping(fit)[0] * (1 - rows), [1 - each for each in levels]
+
+    def keeping(fit: Modes) -> Weighting:
+        return huber_weights(fit.counts.residuals(fit.rows.y), c1), unweighted(fit)[1]
+
+    without, kept, in_full = (start.settled(each) for each in (leaving, keeping, unweighted))
+    errors = np.linalg.cholesky(without.system.covariance)
+    return Moves(without.solution[0], kept.solution[0], in_full.solution[0], errors, disputed)

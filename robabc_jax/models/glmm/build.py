@@ -29,7 +29,8 @@ from robabc_jax.models.linear.names import correlation_priors, guarded_by, param
 from robabc_jax.models.linear.nesting import finest_first, nestings
 from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.screen.messages import guard_warnings
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.messages import guard_warnings, in_order
 from robabc_jax.models.standardised import StandardisedParameters
 
 # The screen takes the gross errors, and clipping a skewed count costs more than clipping a normal one.
@@ -58,7 +59,7 @@ def mixed_count_model(
     family: str,
     c1: float = ROW_CONSTANT,
     c2: float = LEVEL_CONSTANT,
-    guard: bool = True,
+    guard: Guard | bool = True,
     leverage: Any = False,
     prior_fixed: Priors = None,
     prior_variance: Priors = None,
@@ -77,7 +78,7 @@ def mixed_count_model(
             )
     given = count_leverage(design, leverage)
     screened = screen_counts(
-        design, np.ones(count) if given is None else given, dispersed=dispersed, guard=guard
+        design, np.ones(count) if given is None else given, dispersed=dispersed, guard=guard, c1=c1
     )
     anchor = anchoring.Anchor.of(design, screened.fit, screened.pair[0])
     infinite = list(check_variances(design, anchor, prior_variance))
@@ -114,7 +115,7 @@ def mixed_count_model(
     parameters = MixedParameters(**vars(standard), noise=np.append(np.zeros(size), noises), unsimulated=held)
     start = np.append(np.zeros(size), start)
 
-    guarded = guarded_by(design, effects, screened.probabilities, screened.set_aside)
+    guarded = guarded_by(design, effects, screened.probabilities, screened.set_aside, screened.moves)
     reporter = MixedReporter(
         guarded=guarded,
         design=replace(design, unused=dict),
@@ -164,9 +165,8 @@ def mixed_count_model(
         matched = matched._replace(data=replace(matched.data, covariance=covariance))
     found = matched.found and not infinite
 
-    warnings = (
-        *infinite,
-        *screened.warnings,
+    warnings = in_order(
+        (*infinite, *screened.warnings),
         *design.warnings,
         *separation_warnings(design, anchor.geometry, anchor.separated, "a fit that gives them a few events"),
         *[_UNMATCHED] * (not matched.found and not infinite),

@@ -42,7 +42,8 @@ from robabc_jax.models.linear.units import Units, default_priors
 from robabc_jax.models.padding import UNPADDED, Padding
 from robabc_jax.models.priors import Priors
 from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
-from robabc_jax.models.screen.messages import guard_warnings
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.messages import guard_warnings, in_order
 
 _EXTENSIONS = Extensions(
     summary=LinearSummary.at,
@@ -70,7 +71,7 @@ def linear_model(
     inverse_variance: str | None = None,
     c1: float = LOCATION_CONSTANT,
     c2: float = SCALE_CONSTANT,
-    guard: bool = True,
+    guard: Guard | bool = True,
     leverage: Any = False,
     prior_fixed: Priors = None,
     prior_variance: Priors = None,
@@ -98,7 +99,7 @@ def linear_model(
     step, ties = resolution(design.response), heavy_ties(design.response)
     inputs = Inputs(design, Scaling.none(count), fixed, effects, step, ties, sparsity)
     # With no clipping at all, a regression is least squares.
-    guard = bool(guard and (effects or np.isfinite([c1, c2]).any()))
+    guard = Guard.of(guard if effects or np.isfinite([c1, c2]).any() else False)
     try:
         if design.sigma is not None:
             scaled = partial(_scaled, inputs, grouping.layout)
@@ -107,14 +108,16 @@ def linear_model(
             effects, grouping = list(inputs.effects), _grouping(list(inputs.effects), rounded, sparse)
         rough = _rough(inputs, weights)
         tied = list(check_level_ties(design, rough.residual_variance**0.5 / inputs.scaling.rows, ties))
-        screened = screen(inputs, rough) if guard else Screened(rough, inputs.y, np.zeros(count))
+        screened = (
+            screen(inputs, rough, guard, (c1, c2)) if guard else Screened(rough, inputs.y, np.zeros(count))
+        )
     except np.linalg.LinAlgError:
         raise InputError(
             f"The groups of {design.response_name} or its covariates differ by 1e8 residual sds or more, "
             "which floating point cannot resolve. Look for a wrong unit or a code for missing values."
         ) from None
     fit, scaling, columns = screened.fit, inputs.scaling, design.fixed
-    coefficients, seen = fit.coefficients, fixed
+    coefficients, seen, moves = fit.coefficients, fixed, screened.moves and screened.moves.mapped(change)
     if screened.fixed is not None:
         columns = screened.fixed @ np.linalg.inv(change) / scaling.rows[:, None]
         fixed, again = orthonormalise(screened.fixed)
@@ -154,7 +157,7 @@ def linear_model(
 
     response, guarded, cell_check = (
         padded((screened.y - fitted) / scale, rows),
-        naming.guarded_by(design, effects, screened.probabilities, screened.set_aside),
+        naming.guarded_by(design, effects, screened.probabilities, screened.set_aside, moves),
         None,
     )
     if cells is not None and np.isfinite(c1):
@@ -167,9 +170,7 @@ def linear_model(
         advice=mostly_exact or unresolved(effects, rough) or naming.advice(design, effects, rough, guard),
         data_warnings=(
             *tied,
-            *screened.warnings,
-            *design.warnings,
-            *guard_warnings(guarded, design.row_word),
+            *in_order(screened.warnings, *design.warnings, *guard_warnings(guarded, design.row_word)),
         ),
         guarded=guarded,
         design=design,
@@ -183,7 +184,7 @@ def linear_model(
     options: dict[str, Any] = {
         "c1": float(c1),
         "c2": float(c2),
-        "guard": guard,
+        **guard.options,
         "leverage": weights is not None,
     }
     options |= {

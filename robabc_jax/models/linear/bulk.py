@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from robabc_jax.models.linear.henderson import unweighted
+from robabc_jax.models.scale import huber_variance
 
 _LOWEST_THRESHOLD = 4.0
 # The chance that clean data cross the threshold, for the rows together and for each random effect.
@@ -60,6 +61,21 @@ class Bulk(NamedTuple):
         if len(beyond):
             return cls(scores, float(scales[beyond[0]]), float(limits[beyond[0]]))
         return cls(scores, float(scales[-1]), np.inf)
+
+    @classmethod
+    def clipped(
+        cls,
+        c2: float,
+        scores: np.ndarray,
+        shares: np.ndarray,
+        weights: np.ndarray,
+        _: float,
+        least: float = 0.0,
+    ) -> "Bulk":
+        """All the scores, with Huber's scale."""
+        scores, informative = unweighted(scores, shares, weights), shares > 1e-9
+        scale = huber_variance(scores[informative], c2) ** 0.5 if informative.any() else 1.0
+        return cls(scores, max(scale, least), np.inf)
 
     @property
     def gross(self) -> np.ndarray:

@@ -7,10 +7,13 @@ import numpy as np
 
 from robabc_jax.core.covariances import entries
 from robabc_jax.core.reporter import Guarded
-from robabc_jax.models.design import Design
+from robabc_jax.models.design import Covariate, Design
 from robabc_jax.models.linear.rough import RoughFit
 from robabc_jax.models.linear.structure import Effects
+from robabc_jax.models.screen.evidence import Setting
+from robabc_jax.models.screen.guard import Guard
 from robabc_jax.models.screen.messages import listed
+from robabc_jax.models.screen.moves import Moves
 
 
 def parameter_names(design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -50,8 +53,9 @@ def guarded_by(
     effects: Sequence[Effects],
     probabilities: Sequence[np.ndarray],
     set_aside: Sequence[np.ndarray],
+    moves: Moves | None = None,
 ) -> Guarded:
-    """What is more often set aside than not."""
+    """What is more often set aside than not. ``moves`` are in the user's units."""
     if not probabilities:
         return Guarded()
     rows, *levels = (np.flatnonzero(each > 0.5) for each in set_aside)
@@ -64,12 +68,27 @@ def guarded_by(
             own.group: dict(zip(own.levels, each.tolist(), strict=True)) for own, each in by_level
         },
         shares=tuple(zip(names, (float(each.mean()) for each in set_aside), strict=True)),
+        moves={} if moves is None else moves.notable(design.fixed_names),
     )
 
 
-def advice(design: Design, effects: Sequence[Effects], rough: RoughFit, guard: bool) -> str:
+def setting_of(
+    design: Design,
+    effects: Sequence[Effects],
+    fitted: np.ndarray,
+    continuous: bool,
+    zero_chances: np.ndarray | None = None,
+) -> Setting:
+    groups = {own.group: Covariate(own.index, own.levels) for own in effects}
+    about = design.response_name, design.response, fitted, design.predictors, groups
+    return Setting(*about, True, continuous, design.trials, zero_chances)
+
+
+def advice(design: Design, effects: Sequence[Effects], rough: RoughFit, guard: Guard) -> str:
     """For equations that have no root."""
     gross = listed(_named(design, effects, rough.rows, rough.levels), design.row_word)
-    if effects and gross and not guard:
-        return f"Gross errors break these equations ({gross}): fit with the guard on."
+    if effects and gross and guard != Guard():
+        return (
+            f"Gross errors break these equations ({gross}): let the screen set them aside, with guard=True."
+        )
     return "Too many outliers or tied values, or too few rows for this model, can cause that."

@@ -4,8 +4,9 @@ It takes the response apart into fixed effects, group effects and residuals, whi
 the search for θ̃ start. It also gives the scale of the default priors.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -71,15 +72,29 @@ def rough_fit(
         if sparsity.slots:  # The ordinary rows above a floor are no gross errors.
             least = max(least, ties.spread)
     for share in _TRUSTED:
-        trusted = share + (1 - share) * tied
-        fit = _iterate(y, fixed, sparsity, np.ones(len(y)) if leverage is None else leverage, trusted, least)
+        bulk = partial(Bulk.of, trusted=share + (1 - share) * tied)
+        fit = _iterate(y, fixed, sparsity, np.ones(len(y)) if leverage is None else leverage, bulk, least)
         if fit is not None:
             return fit
     raise InputError(without_residuals("its residuals are no larger than rounding errors"))
 
 
+def huber_fit(y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, c1: float, c2: float) -> RoughFit | None:
+    """With Huber's scales, which reject nothing: close to the root of the paper's equations.
+
+    Those hardly bound a group's pull on the coefficients, so here the effects keep their weight.
+    """
+    return _iterate(y, fixed, sparsity, np.ones(len(y)), partial(Bulk.clipped, c2), 0.0, (c1, np.inf))
+
+
 def _iterate(
-    y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, leverage: np.ndarray, trusted: float, least: float
+    y: np.ndarray,
+    fixed: np.ndarray,
+    sparsity: Sparsity,
+    leverage: np.ndarray,
+    bulk: Callable[..., Bulk],
+    least: float,
+    clips: tuple[float, float] = (LOCATION_CONSTANT, LOCATION_CONSTANT),  # of the rows and of the effects
 ) -> RoughFit | None:
     """Fellner's alternation of Huber steps and variance updates. ``None`` if the residual scale collapses."""
     median = np.median(y)
@@ -95,7 +110,7 @@ def _iterate(
     components = [column for slots in sparsity.slots for column in slots.T]
     floors = np.array([0.1 * np.sqrt(len(slots) / len(y)) for slots in components])
     spreads = np.full(len(components), sigma)
-    row_weights, effect_weights = huber_weights(y_centred / sigma, LOCATION_CONSTANT), np.ones(sparsity.size)
+    row_weights, effect_weights = huber_weights(y_centred / sigma, clips[0]), np.ones(sparsity.size)
     for count in range(sparsity.affordable(_MOST_ITERATIONS, _FEWEST_ITERATIONS)):
         used, values = spreads, sparsity.columns * spreads
         if sparsity.links is None or count.bit_count() < 2:  # Approximate ones need not follow every step.
@@ -107,14 +122,13 @@ def _iterate(
         residuals = y_centred - fixed @ coefficients - sparsity.expand(values, effects)
         row_scores = standardise(residuals / sigma, shares.rows)
         effect_scores = standardise(effects, shares.effects)
-        rows = Bulk.of(row_scores, shares.rows, row_weights, len(y), trusted, least / sigma)
+        rows = bulk(row_scores, shares.rows, row_weights, len(y), least=least / sigma)
         groups = [
-            Bulk.of(
+            bulk(
                 effect_scores[slots],
                 shares.effects[slots],
                 effect_weights[slots],
                 shares.effects_if_fixed_known[slots].sum(),
-                trusted,
             )
             for slots in components
         ]
@@ -124,11 +138,9 @@ def _iterate(
         if not min(sigma, np.abs(residuals).max()) > smallest:
             return None
         spreads = np.maximum(spreads * [group.scale for group in groups], floors * sigma)
-        row_weights = huber_weights(row_scores / rows.scale, LOCATION_CONSTANT)
+        row_weights = huber_weights(row_scores / rows.scale, clips[0])
         for slots, group in zip(components, groups, strict=True):
-            effect_weights[slots] = huber_weights(
-                effect_scores[slots] / max(group.scale, 1), LOCATION_CONSTANT
-            )
+            effect_weights[slots] = huber_weights(effect_scores[slots] / max(group.scale, 1), clips[1])
         change = np.abs(
             np.log(np.concatenate([[sigma], spreads, row_weights, effect_weights]) / before)
         ).max()

@@ -1,6 +1,7 @@
 """The screen's chains on one linear model, read into the response that the equations see. NumPy."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from robabc_jax.models.linear.structure import Effects
 from robabc_jax.models.linear.sweeps import LinearSweeps, Means, Plan, judged
 from robabc_jax.models.linear.unequal_scales import UnequalScales
 from robabc_jax.models.screen import chains, mixture
+from robabc_jax.models.screen.moves import Moves
 
 # In steps of a rounded response: a neighbouring value is no outlier.
 _LEAST_SIGMA = 0.6
@@ -36,6 +38,7 @@ class Screened:
     warnings: tuple[WarningRecord, ...] = ()
     sweeps: LinearSweeps | None = None
     order: np.ndarray | None = None  # the place of each row among the chains'
+    moves: Moves | None = None  # of the coefficients of the orthonormal columns
 
     def screen(self, centre: np.ndarray, origin: np.ndarray, scale: float) -> chains.SweptScreen | None:
         """For an engine that sees (y − origin) / scale."""
@@ -87,42 +90,72 @@ class Run(NamedTuple):
         plan = Plan.of(y[rows], fixed[rows] @ change, columns, max(_LEAST_SIGMA * step, 1e-3 * sigma), scales)
         return cls(plan, starts[0], seen, rows, levels, change)
 
-    def screened(self, eligible: Sequence[np.ndarray]) -> Screened:
+    def read(self, eligible: Sequence[np.ndarray]) -> "Read":
         # θ̃ is a function of the data alone, so this generator takes no seed from the user.
-        plan, generator = self.plan, np.random.default_rng(0)
-        odds = [eligible[0][self.rows], *(eligible[i + 1][order] for i, order in self.levels.items())]
-        sweeps = LinearSweeps.start(plan, self.starts, odds, generator)
-        reading = chains.read(sweeps, generator)
-        acting = [bool(each.max() > mixture.ACTING) for each in reading.probabilities]
-        often = [each * acts for each, acts in zip(reading.probabilities, acting, strict=True)]
-        back, places = np.argsort(self.rows), np.argsort(list(self.levels)).tolist()
-        found = [
-            [each[0][back], *(each[place + 1][np.argsort(self.levels[i])] for i, place in enumerate(places))]
-            for each in (reading.probabilities, often)
-        ]
-        if not any(acting):
-            return Screened(self.rough, plan.y[back], np.zeros(len(back)), found[0], found[1])
+        generator = np.random.default_rng(0)
+        sweeps = LinearSweeps.start(self.plan, self.starts, self.to_chains(eligible), generator)
+        return Read(self, sweeps, chains.read(sweeps, generator))
 
-        for allocation, acts in zip(sweeps.allocations, acting, strict=True):
-            if not acts:
+    def to_chains(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Arrays for the rows and then each factor's levels, in the chains' order."""
+        return [arrays[0][self.rows], *(arrays[i + 1][order] for i, order in self.levels.items())]
+
+    def to_model(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        levels = (arrays[place + 1][np.argsort(self.levels[i])] for i, place in enumerate(self.places))
+        return [arrays[0][np.argsort(self.rows)], *levels]
+
+    @property
+    def places(self) -> list[int]:
+        """Of the model's factors, among the chains'."""
+        return np.argsort(list(self.levels)).tolist()
+
+
+class Read(NamedTuple):
+    """Chains that have been read."""
+
+    run: Run
+    sweeps: LinearSweeps
+    reading: chains.Reading
+
+    @property
+    def probabilities(self) -> list[np.ndarray]:
+        return self.run.to_model(self.reading.probabilities)
+
+    def screened(self, permitted: Sequence[np.ndarray] | None = None) -> Screened:
+        """What is not ``permitted`` may still be an outlier to the chains, but it keeps its value."""
+        run, plan, chances = self.run, self.run.plan, self.reading.probabilities
+        masks = (
+            [np.ones(len(each), bool) for each in chances] if permitted is None else run.to_chains(permitted)
+        )
+        masks = [
+            mask & ((each * mask).max() > mixture.ACTING) for each, mask in zip(chances, masks, strict=True)
+        ]
+        often, back = [each * mask for each, mask in zip(chances, masks, strict=True)], np.argsort(run.rows)
+        found = self.probabilities, run.to_model(often)
+        if not any(map(np.any, masks)):
+            return Screened(run.rough, plan.y[back], np.zeros(len(back)), *found)
+
+        (sweeps := copy(self.sweeps)).replaced = masks
+        for allocation, own in zip(sweeps.allocations, chances, strict=True):
+            if own.max() <= mixture.ACTING:
                 allocation.close()
-        means, fixed, start = Means.of(reading.means), None, self.starts[0]
+        means, fixed, start = Means.of(self.reading.means), None, run.starts[0]
         if (points := leverage_points(plan, often[0])) is not None:
             sweeps.moved, fixed = (points[0], points[1] - plan.fixed[points[0]]), plan.fixed.copy()
             fixed[points[0]] = points[1]
-            fixed = fixed[back] @ np.linalg.inv(self.change)
+            fixed = fixed[back] @ np.linalg.inv(run.change)
         shares = np.maximum(start.row_shares, 0.5)
         centre, spread = _moments(plan, means, often, shares, sweeps.moved)
         scores = (plan.y - means.fitted) / means.sigma / np.sqrt(often[0] + (1 - often[0]) * shares)
         fit = replace(
-            self.rough,
-            coefficients=self.change @ means.coefficients,
+            run.rough,
+            coefficients=run.change @ means.coefficients,
             residual_variance=float(np.mean(means.sigma**2)),
-            covariances=[(means if judged(plan.factors[i]) else start).covariances[i] for i in places],
+            covariances=[(means if judged(plan.factors[i]) else start).covariances[i] for i in run.places],
             fitted=means.fitted[back],
             row_scores=(scores * (start.row_shares > 1e-9))[back],
         )
-        return Screened(fit, centre[back], spread[back], found[0], found[1], fixed, (), sweeps, back)
+        return Screened(fit, centre[back], spread[back], *found, fixed, (), sweeps, back)
 
 
 def _moments(
@@ -140,7 +173,7 @@ def _moments(
         kept = np.maximum(1 - chance, 0) * np.minimum(np.abs(scores), _DOUBTFUL) ** 2
         return np.sign(generator.standard_normal(scores.shape)) * np.sqrt(chance * (kept + fresh))
 
-    centre = (means.kept if often[0].any() else plan.y).copy()
+    centre = np.where(often[0] > 0, means.kept, plan.y)
     spread = means.sigma * deviation(often[0], (plan.y - means.fitted) / means.sigma, 1 / shares)
     if moved is not None:
         points, change = moved
@@ -150,6 +183,6 @@ def _moments(
         if often[i + 1].any():
             root = np.linalg.cholesky(means.covariances[i])
             own = deviation(often[i + 1][:, None], np.linalg.solve(root, means.effects[i].T).T, 1) @ root.T
-            centre -= factor.expand(means.outlying[i][None])[0]
+            centre -= factor.expand((means.outlying[i] * (often[i + 1] > 0)[:, None])[None])[0]
             spread += factor.expand(own[None])[0]
     return centre, spread

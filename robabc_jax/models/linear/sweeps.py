@@ -144,6 +144,7 @@ class LinearSweeps(Sweeps):
     root: np.ndarray  # (lanes, p, p) of β's posterior precision
     moved: tuple[np.ndarray, np.ndarray] | None = None  # rows whose covariates are changed, and by how much
     swept: int = 0
+    replaced: Sequence[np.ndarray] = ()  # marks the units of each kind that a screening may set aside
 
     __copy__ = Sweeps.__copy__
 
@@ -326,7 +327,9 @@ class LinearSweeps(Sweeps):
         return found
 
     def completed(self, generator: Generator) -> np.ndarray:
-        y, outlying = np.tile(self.plan.y, (len(self.fitted), 1)), self.allocations[0].labels > 0
+        each = zip(self.allocations, self.replaced, strict=True)
+        outlying, *levels = [(allocation.labels > 0) & replaced for allocation, replaced in each]
+        y = np.tile(self.plan.y, (len(self.fitted), 1))
         if self.moved is not None:
             outlying[:, self.moved[0]] = True
         lane, row = np.nonzero(outlying)
@@ -334,18 +337,17 @@ class LinearSweeps(Sweeps):
         y[lane, row] = self.fitted[lane, row] + sigma * generator.standard_normal(len(row))
         if self.moved is not None:
             y[:, self.moved[0]] += self.coefficients @ self.moved[1].T
-        for i in np.flatnonzero([each.open for each in self.allocations[1:]]):
+        for i in np.flatnonzero([each.any() for each in self.replaced[1:]]):
             own = self.groups[i]
             fresh = generator.standard_normal(own.effects.shape) @ cholesky(own.covariance).mT
-            y += self.plan.factors[i].expand(
-                (fresh - own.effects) * (self.allocations[i + 1].labels > 0)[..., None]
-            )
+            y += self.plan.factors[i].expand((fresh - own.effects) * levels[i][..., None])
         return y
 
 
 def _long_side(scores: np.ndarray) -> np.ndarray | None:
     """Marks the rows that would hold a cluster of outliers, if one has broken the rough fit."""
-    centred = np.clip(scores - scores.mean(), -4, 4)
+    centred = np.clip(scores - np.median(scores), -4, 4)
+    centred -= centred.mean()
     skewness = (centred**3).mean() / max(centred.var(), 1e-12) ** 1.5
     signed = np.sign(skewness) * scores
     return signed > np.quantile(signed, 1 - _PEELED) if abs(skewness) > _SKEWED else None

@@ -1,41 +1,190 @@
 """What the screen did, and what else it might be, in the user's words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from robabc_jax.core.lists import abridged
+from robabc_jax.core.outlying import SURE
 from robabc_jax.core.reporter import Guarded
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.design import Design
+from robabc_jax.models.screen.assumptions import Serial, Spread
+from robabc_jax.models.screen.evidence import Setting, Suspects
 from robabc_jax.models.screen.misfit import Finding
+from robabc_jax.models.screen.patterns import FITTED, Pattern
 
-_NAMED = 20
-# Less certain outliers are a note in the report, and no warning.
-SURE = 0.99
-_MANY, _HEAVY = 1 / 3, 0.2
+_NAMED, _MANY = 20, 1 / 3
+_AS_NUMPYRO = "write the model in NumPyro, with {}, and sample it with RobustABC"
+
+
+def _with_probabilities(guarded: Guarded, row_word: str) -> list[tuple[str, float]]:
+    rows, groups = guarded.row_probabilities, guarded.group_probabilities
+    found = [(f"{group} {level}", groups[group][level] if groups else 1.0) for group, level in guarded.groups]
+    each = zip(guarded.rows, guarded.positions, strict=True)
+    return found + [(f"{row_word} {row}", 1.0 if rows is None else float(rows[i])) for row, i in each]
 
 
 def listed(touched: Guarded, row_word: str) -> str:
-    groups = [f"{group} {level}" for group, level in touched.groups]
-    return abridged(groups + [f"{row_word} {row}" for row in touched.rows], _NAMED)
+    return abridged([name for name, _ in _with_probabilities(touched, row_word)], _NAMED)
 
 
 def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
-    every = [] if guarded.row_probabilities is None else [guarded.row_probabilities]
-    every += [np.array(list(each.values())) for each in guarded.group_probabilities.values()]
-    many = any(np.mean(each > 0.5) > _MANY and len(each) > 10 for each in every)
-    if many or any(each.max() > SURE for each in every):
-        names = listed(guarded, row_word)
-        text = f"The guard set aside what looks like gross error: {names}. Check these data."
-        if many:
-            text += " That is so many that they may be a second population, which the model lacks."
-        elif every[0].mean() > _HEAVY and np.mean(every[0] > SURE) < every[0].mean() / 3:
-            text += (
-                f" With the doubtful ones that is {every[0].mean():.0%} of the rows, so the errors may just "
-                "have heavy tails. The residual variance then describes only their centre."
-            )
-        yield WarningRecord(Kind.GUARD, names, text)
+    """Where nothing is sure, the report has a note and there is no warning."""
+    named = _with_probabilities(guarded, row_word)
+    sure = abridged([name for name, chance in named if chance > SURE], _NAMED)
+    likely = abridged([f"{name} ({chance:.2f})" for name, chance in named if chance <= SURE], _NAMED // 2)
+    # The noun, how many are set aside, and how many there are.
+    kinds = [
+        (
+            "rows",
+            len(guarded.rows),
+            len(() if guarded.row_probabilities is None else guarded.row_probabilities),
+        )
+    ]
+    for group, levels in guarded.group_probabilities.items():
+        kinds.append((f"levels of {group}", [own for own, _ in guarded.groups].count(group), len(levels)))
+    many = any(size > 10 and count > _MANY * size for _, count, size in kinds)
+    if not (sure or many):
+        return
+    counts = " and ".join(f"{count:,} of the {size:,} {noun}" for noun, count, size in kinds if count)
+    text = f"The screen set aside {counts}. "
+    text += f"What looks like gross error: {sure}. Check these data. " if sure else ""
+    text += f"Less sure, with their probabilities: {likely}. " if likely else ""
+    if many:
+        text += "That is so many that they may be a second population, which the model lacks."
+    yield WarningRecord(Kind.GUARD, listed(guarded, row_word), text.strip())
+
+
+def in_order(of_the_screen: Sequence[WarningRecord], *others: WarningRecord) -> tuple[WarningRecord, ...]:
+    """Correlated rows explain no outlier, so the ``others`` come before that warning."""
+    last = [each for each in of_the_screen if each.kind is Kind.CORRELATION]
+    return (*(each for each in of_the_screen if each not in last), *others, *last)
+
+
+def _units(suspects: Suspects) -> str:
+    return f"levels of {suspects.group}" if suspects.group else "rows"
+
+
+def _values(suspects: Suspects, setting: Setting) -> str:
+    return f"effects of {suspects.group}" if suspects.group else f"residuals of {setting.response}"
+
+
+def pattern_warning(pattern: Pattern, suspects: Suspects, setting: Setting, stays: bool) -> WarningRecord:
+    outlying, members, units = suspects.outlying, pattern.members, _units(suspects)
+    inside, sizes = int((outlying & members).sum()), suspects.sizes[outlying & members]
+    side = "above" if (sizes > 0).mean() > 0.8 else "below" if (sizes < 0).mean() > 0.8 else None
+    share = f"all {inside:,}" if inside == outlying.sum() else f"{inside:,} of the {outlying.sum():,}"
+    text = f"The outliers follow a pattern: {share} outlying {units} are among the {members.sum():,} where "
+    zeros = not suspects.group and np.mean(setting.y[outlying & members] == 0) > 0.5
+    how = (
+        "most of them are zeros" if zeros and pattern.kind != "value" else side and f"they lie {side} the fit"
+    )
+    text += f"{pattern.where}" + (f", and {how}" if how else "") + ". "
+    if pattern.kind == "group":
+        text += "Check that group's records. If it really varies more than the others, name its rows in keep."
+        return WarningRecord(Kind.PATTERN, pattern.subject, text)
+    text += "The data cannot say whether that is a fault or a finding. "
+    text += "So the screen leaves them in, with a bounded influence. " if stays and setting.formula else ""
+    text += "So the screen leaves them in. " if stays and not setting.formula else ""
+    text += "If they are real, " + _remedy(pattern, suspects, setting, side, bool(zeros))
+    if setting.zero_chances is None:  # For counts, its intervals would be too narrow.
+        text += ' For the effects on the mean of all the data, use method="classical".'
+    return WarningRecord(Kind.PATTERN, pattern.subject, text + " If they are errors, drop them." * stays)
+
+
+def _remedy(pattern: Pattern, suspects: Suspects, setting: Setting, side: str | None, zeros: bool) -> str:
+    name = pattern.subject
+    numeric = name in setting.predictors and setting.predictors[name].levels is None
+    if zeros or pattern.kind == "value":
+        model = "a zero-inflated or a two-part law" if setting.limit is None else "a beta-binomial law"
+    elif name == FITTED:
+        return f"try another scale for {setting.response}, or a curved term."
+    elif numeric and side and not suspects.group:
+        few = len(np.unique(setting.predictors[name].values)) <= _NAMED
+        term = f"factor({name})" if few else f"bs({name}, df=6)"
+        return f"the effect of {name} is no straight line: " + (
+            f"use {term}." if setting.formula else "give it a curve, or a level for each value."
+        )
+    elif side:
+        model = f"a mixture whose share depends on {name}"
+    elif setting.formula and setting.zero_chances is None and not suspects.group:
+        return f'let the spread differ: sigma="~ {name}" (--sigma "~ {name}").'
+    else:
+        model = f"a spread that depends on {name}"
+    return (_AS_NUMPYRO.format(model) if setting.formula else f"give the model {model}") + "."
+
+
+def tails_warning(suspects: Suspects, setting: Setting) -> WarningRecord:
+    what = _values(suspects, setting)
+    share = suspects.probabilities[suspects.telling].mean()
+    text = (
+        f"The {what} have heavy tails: about {100 * min(share, 0.5):.0f} % of the {_units(suspects)} lie far "
+        "out for the model's law, but they do not stand apart from the rest. So the screen sets aside only "
+        "what would be gross under heavy tails too. "
+    )
+    if setting.formula:
+        text += "The rest has a bounded influence, and predictions understate the tails."
+    else:
+        text += "The rest counts as the model says: consider a law with heavier tails, such as Student's t."
+    return WarningRecord(Kind.HEAVY_TAILS, suspects.group or setting.response, text)
+
+
+def group_spread_warning(spread: Spread, group: str, setting: Setting) -> WarningRecord:
+    column, ratio, (least, most), _ = spread
+    remedy = f"Give each level of {column} a variance of its own"
+    if setting.formula:
+        remedy += f": write (0 + {column} || {group}) in place of (1 | {group})"
+    return WarningRecord(
+        Kind.WRONG_MODEL,
+        column,
+        f"The model is probably wrong: the spread of the effects of {group} differs by {column}. Their sd is "
+        f"{ratio:.1f} times as large where it is {most} as where it is {least}. {remedy}. Until then the "
+        f"intervals for {column} can mislead, and ordinary groups can pass for outliers.",
+    )
+
+
+def zeros_warning(observed: int, expected: float, setting: Setting) -> WarningRecord:
+    law = "a zero-inflated law" if setting.limit is None else "a zero-inflated or a beta-binomial law"
+    remedy = f"To allow for them, {_AS_NUMPYRO.format(law) if setting.formula else f'use {law}'}"
+    return WarningRecord(
+        Kind.WRONG_MODEL,
+        setting.response,
+        f"The model is probably wrong: {setting.response} has too many zeros, {observed:,} where the fit "
+        f"expects {f'{expected:,.0f}' if expected > 1 else 'at most one'}. They are not set aside. {remedy}. "
+        "Until then the estimates describe neither the zeros nor the other counts.",
+    )
+
+
+def breakdown_warning(suspects: Suspects, setting: Setting) -> WarningRecord:
+    return WarningRecord(
+        Kind.WRONG_MODEL,
+        suspects.group or setting.response,
+        f"The {_values(suspects, setting)} fall into separate clusters. Either a column that tells them "
+        "apart is missing from the model, or there are more outliers than the screen withstands. Do not rely "
+        "on this fit: plot the data, and add that column or drop what is wrong.",
+    )
+
+
+def serial_warning(serial: Serial, setting: Setting) -> WarningRecord:
+    along, within, correlation = serial
+    order = f"along {along}" if along else "in the order of the rows"
+    first = (
+        f"If {along}'s effect is curved, add that to the model. Otherwise " if along and not within else ""
+    )
+    if along and within:
+        slope = f"({along} | {within})" if setting.formula else "one"
+        first = f"If each level has a trend of its own and the model has no random slope, add {slope}. "
+        first += "Otherwise "
+    law = "AR(1) errors"
+    remedy = _AS_NUMPYRO.format(law) if setting.formula else f"give the model {law}"
+    return WarningRecord(
+        Kind.CORRELATION,
+        along or within or "",
+        f"The residuals are serially correlated {order}{f', within {within}' if within else ''}: by about "
+        f"{min(correlation, 0.99):.2f} between neighbours. The model takes them for independent, so the "
+        f"intervals of trends are too narrow. {first or 'To allow for it, '}{remedy}.",
+    )
 
 
 def misfit_warning(

@@ -113,7 +113,8 @@ def _extreme(scores: np.ndarray) -> np.ndarray:
 
 def _accounts(residuals: Residuals, scores: np.ndarray) -> bool:
     """Whether most of several outliers would be ordinary rows with these scores."""
-    ordinary = np.abs(scores[residuals.outlying]) < score_limit(len(scores)) - 0.5
+    limit = score_limit(len(scores)) - 0.5
+    ordinary = np.abs(scores[residuals.outlying & (np.abs(residuals.scores) > limit)]) < limit
     return ordinary.sum() >= max(3, 0.6 * len(ordinary))
 
 
@@ -289,6 +290,8 @@ def _best_term(
             rows = every[~residuals.outlying[every]] if term.numeric else every
             bases[term.numeric] = rows, _span(fixed[rows])
         rows, basis = bases[term.numeric]
+        if len(rows) < _FEWEST_ROWS:
+            continue
         added = _span(term.columns(rows) * residuals.scales[rows, None], basis)
         clipped = np.clip(residuals.scores[rows], -_CLIP, _CLIP)
         clipped -= basis @ (basis.T @ clipped)

@@ -23,8 +23,8 @@ _EM_STEPS, _EM_POINTS = 12, 2000
 _NEAR = 1.5  # Such scores count as clean in the shares.
 # In standard errors of skewness and kurtosis, and as the chance of so large a score among clean ones.
 _SKEWED, _HEAVY, _RARE = 2.4, 2.0, 0.05
-# Among few scores a cluster of outliers hides from those, but not from the mixture's log likelihood.
-_FEW, _GAIN = 64, 3.0
+# A large cluster of outliers hides from those, but not from the mixture's log likelihood.
+_GAIN = 3.0
 # For ``Allocation.rebalance``. The bins are in clean sds.
 _MANY, _UNITS_A_STEP, _MOST_STEPS = 2000, 500, 200
 _BINS, _BIN_WIDTH, _LEAST_RATIO = 64, 0.125, 0.01
@@ -124,7 +124,7 @@ class Allocation:
             gammas = generator.standard_gamma(
                 np.hstack([kept, counts.sum(1)[:, None] - kept]) + _DIRICHLET[:2]
             )
-            relative = gammas[:, 1:] / gammas[:, :1]
+            relative = np.minimum(gammas[:, 1:] / gammas[:, :1], 1)  # The clean units are the majority.
         shares[:, :2] = (
             shares[:, :2].sum(1, keepdims=True) * np.hstack([1 + 0 * relative, relative]) / (1 + relative)
         )
@@ -150,7 +150,7 @@ class Fit(NamedTuple):
     shares: np.ndarray
 
     @classmethod
-    def of(cls, scores: np.ndarray, *, free: bool = True) -> "Fit":
+    def of(cls, scores: np.ndarray, *, free: bool = True, steps: int = _EM_STEPS) -> "Fit":
         """By EM from the shortest half. Unless ``free``, the clean part is N(0, 1)."""
         points, fit = representative(scores), cls(0.0, 1.0, _DIRICHLET / _DIRICHLET.sum())
         if free:
@@ -158,7 +158,7 @@ class Fit(NamedTuple):
             low = np.argmin(ordered[half:] - ordered[: len(points) - half])
             centre, scale = ordered[[low, low + half]] @ [[0.5, -0.75], [0.5, 0.75]]
             fit = fit._replace(centre=centre, scale=min(max(scale, 0.05), 1))
-        for _ in range(_EM_STEPS):
+        for _ in range(steps):
             parts = fit._parts(points)
             parts /= parts.sum(0)
             counts = parts.sum(1) * len(scores) / len(points) + _DIRICHLET
@@ -223,5 +223,5 @@ def suspicious(scores: np.ndarray) -> bool:
         skewness**2 > _SKEWED**2 * skewness_variance
         or kurtosis - 3 * (count - 1) / (count + 1) > _HEAVY * kurtosis_variance**0.5
         or largest > ndtri(_RARE / 2 / count) ** 2
-        or (count <= _FEW and _gain(centred / variance**0.5) > _GAIN)
+        or _gain(centred / variance**0.5) > _GAIN
     )

@@ -1,0 +1,67 @@
+"""What any model shows the screen's review: its units, and the data that they belong to."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from robabc_jax.models.design import Covariate
+
+
+class Suspects(NamedTuple):
+    """The rows, or the levels of one grouping, as the mixture sees them. Arrays have an entry for each."""
+
+    scores: np.ndarray  # standard normal for clean ones; (units, k) for levels with several effects
+    probabilities: np.ndarray  # of being an outlier
+    telling: np.ndarray  # marks those whose score says something about the law of the others
+    group: str = ""  # empty for the rows
+    of_rows: np.ndarray | None = None  # the level of each row, where that is known
+    wide: bool = False  # the scores' scale was fitted with the doubtful ones in, so doubt hardly shows
+
+    @property
+    def outlying(self) -> np.ndarray:
+        return self.telling & (self.probabilities > 0.5)
+
+    @property
+    def first(self) -> np.ndarray:
+        """Each unit's first score: that of a level's intercept."""
+        return self.scores.reshape(len(self.scores), -1)[:, 0]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each unit's largest score, with its sign."""
+        scores = self.scores.reshape(len(self.scores), -1)
+        return np.take_along_axis(scores, np.abs(scores).argmax(1)[:, None], 1)[:, 0]
+
+
+class Setting(NamedTuple):
+    """Arrays have an entry for each row."""
+
+    response: str
+    y: np.ndarray
+    fitted: np.ndarray  # on any scale
+    predictors: Mapping[str, Covariate]
+    groups: Mapping[str, Covariate]
+    formula: bool  # or else a NumPyro function, for which the remedies are others
+    continuous: bool  # the response has so many values that it cannot cluster by rounding
+    limit: np.ndarray | None = None  # the trials of binomial counts
+    zero_chances: np.ndarray | None = None  # of counts: the fitted probability of a 0
+
+    @property
+    def finest(self) -> str | None:
+        """The grouping with most levels, among those that have more rows than levels."""
+        counts = {name: len(each.levels or ()) for name, each in self.groups.items()}
+        return max(
+            (name for name in counts if counts[name] < len(self.y)), key=counts.__getitem__, default=None
+        )
+
+
+def by_level(covariates: Mapping[str, Covariate], index: np.ndarray, count: int) -> dict[str, Covariate]:
+    """Those that are constant within the levels, with an entry for each level."""
+    found = {}
+    for name, (values, levels) in covariates.items():
+        own = np.zeros(count, values.dtype)
+        own[index] = values
+        if (own[index] == values).all():
+            found[name] = Covariate(own, levels)
+    return found
