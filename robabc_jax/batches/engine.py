@@ -81,6 +81,8 @@ def run_batch(
             return pack_chunk(list(earlier.outcomes.values()), draws=False)
 
         known = {each.label: each for each in unpack_chunk(hosts.on_first(read_folder))}
+        if hosts.on_first(lambda: b"1" * earlier.priors):
+            jobs = jobs.with_earlier_priors()
         outcomes = known | earlier.outcomes
         pending = [label for label in jobs.keys if label not in outcomes]
         # Without a common file system, another host finds no folder here, or that of another batch.

@@ -8,6 +8,7 @@ from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.core.current import current
 from robabc_jax.core.errors import InputError, check_texts
 from robabc_jax.core.model import Model, check_model
+from robabc_jax.fitting.earlier_priors import with_earlier_priors
 from robabc_jax.formula.builders import (
     check_kept,
     check_priors,
@@ -42,6 +43,9 @@ class Jobs:
         settings = identity["settings"]
         given = {name: each for name, each in self.defaults.items() if settings.get(name) is None}
         return identity | {"settings": settings | given}
+
+    def with_earlier_priors(self) -> "Jobs":
+        return replace(self, build=lambda label: with_earlier_priors(self.build(label)))
 
 
 def _keys(labels: Sequence[Any]) -> dict[str, Any]:

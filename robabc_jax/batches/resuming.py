@@ -9,6 +9,7 @@ from robabc_jax.batches.chunk import FAILURES
 from robabc_jax.batches.jobs import Jobs
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
+from robabc_jax.fitting.earlier_priors import earlier_priors_note
 from robabc_jax.results.outcomes import Outcome, finished_in
 from robabc_jax.storage.archive import DamagedError
 from robabc_jax.storage.batch_folder import BatchFolder
@@ -17,6 +18,7 @@ from robabc_jax.storage.identity import (
     ENGINE,
     Identity,
     differences,
+    has_earlier_defaults,
     identify_model,
     is_comparable,
     model_differences,
@@ -27,6 +29,7 @@ from robabc_jax.storage.identity import (
 class Earlier:
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    priors: bool = False  # whether the folder's fits have the default priors of an earlier release
 
 
 def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier:
@@ -39,12 +42,25 @@ def earlier_fits(folder: BatchFolder, jobs: Jobs, identity: Identity) -> Earlier
     if changed := _other_labels(manifest["labels"], jobs.keys) or _other_settings(manifest, jobs, identity):
         raise _refusal(folder, changed)
     notes = [f"fits/{path.name} was truncated or damaged, so its fits were repeated." for path in damaged]
+    if priors := has_earlier_defaults(manifest["identity"]) and _priors_have_changed(jobs):
+        jobs = jobs.with_earlier_priors()
+        notes.append(earlier_priors_note(folder.shown, "folder"))
     if jobs.digests is None:
         notes += _check_models(folder, jobs, outcomes.values())
     for path in damaged:
         path.unlink()
     folder.upgrade(manifest)
-    return Earlier(outcomes, notes)
+    return Earlier(outcomes, notes, priors)
+
+
+def _priors_have_changed(jobs: Jobs) -> bool:
+    for key in jobs.keys.values():
+        with suppress(*FAILURES):
+            if jobs.build(key).specification.earlier is not None:
+                return True
+            if jobs.digests is not None:  # The fits of one formula have the same variances.
+                break
+    return False
 
 
 def holds(folder: BatchFolder, jobs: Jobs, identity: Identity) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,13 @@ class Given:
     current: Callable[[Any], Any] | None = None
 
 
+class EarlierPriors(NamedTuple):
+    """Distributions by parameter, with which a run of an earlier release goes on."""
+
+    priors: dict[str, Any]  # all, as they are now
+    defaults: dict[str, Any]  # those that were others then
+
+
 @dataclass(frozen=True)
 class Specification:
     priors: dict[str, str] = field(default_factory=dict)  # by parameter, as ``describe`` writes them
@@ -32,6 +39,8 @@ class Specification:
     def has_given_priors(self) -> bool:
         """Only then may a message suspect a prior."""
         return not self.defaults or bool(self.priors.keys() - self.defaults)
+
+    earlier: EarlierPriors | None = field(default=None, compare=False)  # None if no prior has changed
 
 
 def describe(prior: Any) -> str:

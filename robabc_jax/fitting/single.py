@@ -13,11 +13,12 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.trees import on_host
-from robabc_jax.core.warning_records import Kind
+from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.core.workers import Workers
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.choice import Trial, TrialFailed, serving
 from robabc_jax.fitting.continuing import as_stored, read_single, resume
+from robabc_jax.fitting.earlier_priors import earlier_priors_note, with_earlier_priors
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
 from robabc_jax.fitting.pooling import Demand, draw_pool, with_blank_goals
@@ -29,8 +30,8 @@ from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.samplers.sampler import Sampler, choose_sampler
-from robabc_jax.storage.checkpoint import Checkpoint
-from robabc_jax.storage.identity import Identity, identify_model
+from robabc_jax.storage.checkpoint import Chains, Checkpoint
+from robabc_jax.storage.identity import EARLIER_DEFAULTS, Identity, has_earlier_defaults, identify_model
 from robabc_jax.storage.stopping import saving_on_stop
 
 
@@ -43,6 +44,8 @@ class SingleFit:
         self.runtime = Runtime.choose(model.problem, device, precision)
         self._workers = Workers(self.runtime.devices)
         self._solved: dict[Model, tuple[Target, Estimate]] = {}
+        # Once stored chains have gone on under earlier default priors, a new run beside them gets those too.
+        self._earlier: list[WarningRecord] = []
 
     def sample(self, request: Request, checkpoint: str | os.PathLike[str] | None) -> Posterior:
         check_paths(checkpoint=checkpoint)
@@ -61,7 +64,10 @@ class SingleFit:
             identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
             check_hosts_agree(identity)
         chains = None if path is None else read_single(path)
-        model = as_stored(model, chains)
+        model, given = as_stored(model, chains), self.model if self.model.unpadded else None
+        if earlier := self._earlier_notes(model, chains, path):
+            model, given = with_earlier_priors(model), given and with_earlier_priors(given)
+            identity["default_priors"] = EARLIER_DEFAULTS
         trial, saved = Trial(model, request), Checkpoint(path if hosts.is_first() else None)
         with progress_bar(self.progress, "estimating", unit="draw") as bar:
             with stopwatch.stage("estimate"), trial.estimating():
@@ -83,13 +89,21 @@ class SingleFit:
                 self._run(fit, saved, identity, bar)
                 trial.judge(fit)
         try:
-            given = self.model if self.model.unpadded else None
+            notes = [*earlier, *notes]
             posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds, notes=notes, given=given)
         except ConvergenceError:
             saved.discard()  # Such chains would only stand in the way of the corrected run.
             raise
         warn(each for each in posterior._warning_records if each.kind is not Kind.PRIOR)
         return posterior
+
+    def _earlier_notes(self, model: Model, chains: Chains | None, path: Path | None) -> list[WarningRecord]:
+        if chains is not None and path is not None:
+            self._earlier = []
+            if model.specification.earlier is not None and has_earlier_defaults(chains["identity"]):
+                note = earlier_priors_note(repr(os.fspath(path)), "checkpoint")
+                self._earlier = [WarningRecord(Kind.RESUMED, os.fspath(path), note)]
+        return self._earlier
 
     def _sampler(self, model: Model, request: Request, smooth: bool) -> Sampler:
         rows = model.labels.n_obs if model.unpadded else None

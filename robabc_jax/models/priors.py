@@ -19,13 +19,14 @@ from robabc_jax.core.ordering import as_given
 from robabc_jax.core.specification import describe
 from robabc_jax.core.trees import pytree, static
 from robabc_jax.core.users_priors import known_prior
+from robabc_jax.models.lomax import Lomax
 
 Prior: TypeAlias = Distribution | str
 Priors: TypeAlias = Prior | Mapping[str, Prior] | None
 
 _WRITTEN = (
     "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma",
-    "Laplace", "Logistic", "LogNormal", "Normal", "StudentT", "Uniform",
+    "Laplace", "Logistic", "LogNormal", "Lomax", "Normal", "StudentT", "Uniform",
 )  # fmt: skip
 
 
@@ -36,7 +37,7 @@ def parse_prior(text: str) -> Distribution:
         call = ast.parse(text.strip(), mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id in _WRITTEN):
             raise InputError(f"cannot read the prior {text!r}: {hint}")
-        family = getattr(dist, call.func.id)
+        family: Any = Lomax if call.func.id == "Lomax" else getattr(dist, call.func.id)
         arguments = inspect.signature(family).bind(
             *(float(ast.literal_eval(argument)) for argument in call.args),
             **{str(keyword.arg): float(ast.literal_eval(keyword.value)) for keyword in call.keywords},
@@ -120,6 +121,8 @@ def standard_form(prior: Any) -> tuple[StandardForm, float, float]:
         return StandardForm((), family), 0.0, 1 / float(prior.rate)
     if family is dist.LogNormal:
         return StandardForm((0.0, float(prior.scale)), family), 0.0, math.exp(float(prior.loc))
+    if family is Lomax:
+        return StandardForm((float(prior.concentration),), family), 0.0, float(prior.scale)
     if family in (dist.Gamma, dist.InverseGamma):
         scale = float(prior.rate) ** (-1 if family is dist.Gamma else 1)
         return StandardForm((float(prior.concentration),), family), 0.0, scale

@@ -1,6 +1,7 @@
 """Coefficients and covariance matrices in standardised units, with priors on the user's scale."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -55,24 +56,19 @@ class StandardisedParameters(Parameters):
 
         By default the equations change units as a score does.
         """
-        positions = np.array(list(priors))
-        forms, locations, scales = zip(*map(standard_form, priors.values()), strict=True)
-        offsets = (shift[positions] - locations) / scales
-        rows = matrix[positions] / np.array(scales)[:, None]
-        groups = group_equal(forms)
         return cls(
-            shift,
-            matrix,
-            np.linalg.inv(matrix).T if equations is None else equations,
-            on_host(tuple(prior for prior, _ in groups), np.float64),
-            tuple(offsets[list(own)] for _, own in groups),
-            tuple(rows[list(own)] for _, own in groups),
-            matrix / np.abs(matrix).max(1, keepdims=True),
-            np.float64(concentration),
-            tuple(tuple(positions[list(own)].tolist()) for _, own in groups),
-            len(shift) - sum(len(entries(size)) for size in terms),
-            terms,
+            shift=shift,
+            matrix=matrix,
+            equations=np.linalg.inv(matrix).T if equations is None else equations,
+            directions=matrix / np.abs(matrix).max(1, keepdims=True),
+            concentration=np.float64(concentration),
+            fixed=len(shift) - sum(len(entries(size)) for size in terms),
+            terms=terms,
+            **_prior_fields(shift, matrix, priors),
         )
+
+    def with_priors(self, priors: Mapping[int, Distribution]) -> Self:
+        return replace(self, **_prior_fields(self.shift, self.matrix, priors))
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -176,3 +172,19 @@ class StandardisedParameters(Parameters):
 
     def report_jacobians(self, position: Any) -> tuple[Any, Any]:
         return self.matrix, self.equations
+
+
+def _prior_fields(
+    shift: np.ndarray, matrix: np.ndarray, priors: Mapping[int, Distribution]
+) -> dict[str, Any]:
+    positions = np.array(list(priors))
+    forms, locations, scales = zip(*map(standard_form, priors.values()), strict=True)
+    offsets = (shift[positions] - locations) / scales
+    rows = matrix[positions] / np.array(scales)[:, None]
+    groups = group_equal(forms)
+    return {
+        "priors": on_host(tuple(prior for prior, _ in groups), np.float64),
+        "prior_offsets": tuple(offsets[list(own)] for _, own in groups),
+        "prior_rows": tuple(rows[list(own)] for _, own in groups),
+        "components": tuple(tuple(positions[list(own)].tolist()) for _, own in groups),
+    }

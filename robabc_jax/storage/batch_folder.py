@@ -20,7 +20,7 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import for_spreadsheet
 from robabc_jax.storage.archive import check_format
 
-FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 2
+FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 3
 
 
 def chunk_name(labels: Iterable[str]) -> str:

@@ -21,7 +21,7 @@ from robabc_jax.samplers.kernel import Round
 from robabc_jax.storage.archive import check_format, pack, unpack
 from robabc_jax.storage.identity import ENGINE, Identity
 
-FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 3
+FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 4
 SECONDS_BETWEEN_WRITES = 2.0
 # On a slow disk, writes come less often, so that they take no more of the time than this.
 _WRITING_SHARE = 0.03

@@ -29,10 +29,12 @@ from robabc_jax.tables.table import Table
 # Kernels' states and JAX's random streams may change with any of these.
 ENGINE = f"robabc_jax {__version__}, jax {jax.__version__}, numpyro {numpyro.__version__}"
 
-# {"settings": {name: JSON value}, "digests": {description: digest}}, and for a model also
-# "numbers": {description: [number]}. A checkpoint that went on under another engine adds "origin", the
-# first one, and "unchecked".
+# {"settings": {name: JSON value}, "digests": {description: digest}, "default_priors": their edition}, and
+# for a model also "numbers": {description: [number]}. A checkpoint that went on under another engine adds
+# "origin", the first one, and "unchecked".
 Identity = dict[str, Any]
+# The editions of the default priors. Releases up to 0.3 had the first, and did not say so.
+EARLIER_DEFAULTS, _DEFAULTS = 1, 2
 # Relative. A setting may be a constant that was solved for; a user's code may compute in float32.
 _SETTING_TOLERANCE, _NUMBER_TOLERANCE = 1e-9, 1e-5
 
@@ -91,7 +93,12 @@ def stream_of(seed: int, label: str) -> tuple[int, ...]:
 
 
 def identify(settings: Mapping[str, Any], digests: Mapping[str, str]) -> Identity:
-    return {"settings": strict_json(settings, infinite=str), "digests": dict(digests)}
+    named = strict_json(settings, infinite=str)
+    return {"settings": named, "digests": dict(digests), "default_priors": _DEFAULTS}
+
+
+def has_earlier_defaults(identity: Identity) -> bool:
+    return identity.get("default_priors", EARLIER_DEFAULTS) == EARLIER_DEFAULTS
 
 
 def identify_model(model: Model, settings: Mapping[str, Any]) -> Identity:

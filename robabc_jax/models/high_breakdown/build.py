@@ -19,7 +19,12 @@ from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
 from robabc_jax.core.specification import Specification, describe
 from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.default_priors import coefficient_priors, variance_priors
+from robabc_jax.models.default_priors import (
+    coefficient_priors,
+    earlier_priors,
+    residual_prior,
+    variance_priors,
+)
 from robabc_jax.models.design import Design
 from robabc_jax.models.exact_fit import (
     ExactFit,
@@ -68,7 +73,8 @@ def mm_model(
     names = (*design.fixed_names, _VARIANCE)
     weak = coefficient_priors(design.fixed[kept], float(np.median(y[kept])), fitted[kept], scale**2)
     priors = choose_priors("prior_fixed", prior_fixed, dict(zip(design.fixed_names, weak, strict=True)))
-    priors |= choose_priors("prior_variance", prior_variance, {_VARIANCE: variance_priors((), scale**2)[0]})
+    default = {_VARIANCE: residual_prior(scale**2)}
+    priors |= choose_priors("prior_variance", prior_variance, default)
     matrix = scipy.linalg.block_diag(scale * change, scale**2)
     parameters = StandardisedParameters.of(
         np.append(coefficients, 0), matrix, dict(enumerate(priors.values())), (1,)
@@ -86,6 +92,7 @@ def mm_model(
     specification = Specification(
         priors={name: describe(prior) for name, prior in priors.items()},
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
+        earlier=earlier_priors(priors, default, variance_priors((), scale**2)),
     )
     rows = (pad or UNPADDED).rows(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]

@@ -10,7 +10,6 @@ from robabc_jax.core.errors import InputError
 from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Extensions, Latent
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
-from robabc_jax.core.specification import Specification
 from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.design import Design
 from robabc_jax.models.leverage import leverage_weights
@@ -131,7 +130,7 @@ def linear_model(
     weak = default_priors(
         replace(design, fixed=columns), scaling, rough, fitted, screened.y + screened.spread, weights, c2
     )
-    parameters, described = units.parameters(weak, prior_fixed, prior_variance, prior_correlation)
+    parameters, specification = units.parameters(weak, prior_fixed, prior_variance, prior_correlation)
 
     arrays: dict[str, Any] = {
         "fixed": padded(fixed, rows),
@@ -211,7 +210,7 @@ def linear_model(
         log_likelihood=None if sparse else equations.log_likelihood,
         extensions=_BACKFITTING if sparse else _extensions(data),
         labels=design.labels(names, kinds),
-        specification=Specification(described, options),
+        specification=replace(specification, options=options),
         reporter=reporter,
         spread=spread,
         screen=screened.screen(response, fitted, scale),

@@ -9,9 +9,15 @@ from numpyro.distributions import Distribution
 from scipy.linalg import block_diag
 
 from robabc_jax.core.covariances import entries
-from robabc_jax.core.specification import describe
+from robabc_jax.core.specification import Specification, describe
 from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.default_priors import coefficient_priors, variance_priors
+from robabc_jax.models.default_priors import (
+    coefficient_priors,
+    earlier_priors,
+    effect_priors,
+    residual_prior,
+    variance_priors,
+)
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.names import correlation_priors, parameter_names
 from robabc_jax.models.linear.rough import RoughFit
@@ -24,11 +30,14 @@ from robabc_jax.models.standardised import StandardisedParameters
 
 # The prior sd of the change in the log variance over one sd of a covariate.
 _SLOPE_SCALE = 2.5
-# Of a level's log variance, about the rough fit's. Half-Cauchy priors are flat in the variance, which costs a
-# small level two degrees of freedom, and with many levels the exact sampler's weights degenerate.
-_LEVEL_SHIFT, _LEVEL_SCALE = 1.0, 2.0
+# Of a level's log variance. Random effects can take all of that variance, and then only the prior holds it.
+_LEVEL_SCALE = 2.0
 
-Defaults = tuple[list[Distribution], list[Distribution]]  # of the coefficients and of the variances
+
+class Defaults(NamedTuple):
+    coefficients: list[Distribution]
+    variances: list[Distribution]
+    earlier: list[Distribution]  # of the first variances, up to release 0.3; the others have not changed
 
 
 def default_priors(
@@ -41,14 +50,21 @@ def default_priors(
     c2: float,
 ) -> Defaults:
     """``y`` is the response that the equations will see. It and the fit are of the scaled rows."""
-    bulk = rough.residual_variance + sum(np.trace(each) for each in rough.covariances)
+    groups = dict.fromkeys(term.group for term in design.random)
+    between = dict(zip(groups, map(np.trace, rough.covariances), strict=True))
+    bulk = rough.residual_variance + sum(between.values())
     noise, rows = max(bulk, huber_variance(y - fitted, c2)), scaling.rows
     level, widest = float(np.median(y / rows)), noise * np.mean(rows**-2)
-    variances = variance_priors(design.random, noise, float(scaling.units[0]))
+    variances = effect_priors(design.random, rough.residual_variance, between, rows)
+    earlier = variance_priors(design.random, noise, float(scaling.units[0]))
     if len(scaling.units) > 1:
-        centres = np.log(rough.residual_variance * scaling.units) + _LEVEL_SHIFT
-        variances[-1:] = [dist.LogNormal(float(each), _LEVEL_SCALE, validate_args=False) for each in centres]
-    return coefficient_priors(design.fixed, level, fitted / rows, widest, leverage), variances
+        variances += [residual_prior(rough.residual_variance * unit, _LEVEL_SCALE) for unit in scaling.units]
+        earlier.pop()
+    else:
+        variances.append(residual_prior(noise * rough.residual_variance / bulk * scaling.units[0]))
+    return Defaults(
+        coefficient_priors(design.fixed, level, fitted / rows, widest, leverage), variances, earlier
+    )
 
 
 class Units(NamedTuple):
@@ -77,15 +93,16 @@ class Units(NamedTuple):
 
     def parameters(
         self, weak: Defaults, prior_fixed: Priors, prior_variance: Priors, prior_correlation: float
-    ) -> tuple[StandardisedParameters, dict[str, str]]:
-        """And the priors in words."""
+    ) -> tuple[StandardisedParameters, Specification]:
+        """And their priors, in a specification that still lacks its options."""
         design, scaling, (names, kinds) = self.design, self.scaling, parameter_names(self.design)
         variances, slopes = (
             [name for name, kind in zip(names, kinds, strict=True) if kind == wanted]
             for wanted in ("variance", "variance_slope")
         )
-        priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak[0], strict=False)))
-        priors |= choose_priors("prior_variance", prior_variance, dict(zip(variances, weak[1], strict=True)))
+        priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak.coefficients, strict=False)))
+        defaults = dict(zip(variances, weak.variances, strict=True))
+        priors |= choose_priors("prior_variance", prior_variance, defaults)
         described = {name: describe(prior) for name, prior in priors.items()}
         for name, first, row in zip(slopes, scaling.slopes, scaling.change, strict=True):
             priors[name] = dist.LogNormal(-float(first), _SLOPE_SCALE, validate_args=False)
@@ -105,4 +122,4 @@ class Units(NamedTuple):
                 slope_matrix=scaling.change,
                 levels=len(scaling.units),
             )
-        return parameters, described
+        return parameters, Specification(described, earlier=earlier_priors(priors, defaults, weak.earlier))
