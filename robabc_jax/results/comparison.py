@@ -105,7 +105,9 @@ class Comparison(Displayed):
             "rows": self.rows,
             "groups": group_objects(self.groups),
             "parameters": [
-                {"name": name, "kind": self.robust._kinds[name]} | self.robust._point(name) | row
+                {"name": name, "kind": self.robust._kinds[name]}
+                | {key: self.robust._summary[name][key] for key in ("estimate", "se")}
+                | row
                 for name, row in self._summary().items()
             ],
             "warnings": self.warnings,
@@ -175,6 +177,10 @@ class Comparison(Displayed):
             header=["parameter", "posterior", *columns[:-1], "FBST" if tested else "", ""],
             rows=rows,
             priors=self.robust.priors,
-            notes=[*([FBST_NOTE] if tested else []), *self.robust._bandwidth_notes()],
+            notes=[
+                *([FBST_NOTE] if tested else []),
+                *self.robust._bandwidth_notes(),
+                *self.robust._estimate_notes(),
+            ],
             warnings=self.warnings,
         )

@@ -230,8 +230,8 @@ class Draws(Displayed, Warned):
         row = self._summary[name]
         # A heavy tail can make the sd useless as a guide to how many digits matter.
         spread = min(row["sd"], (row["q97.5"] - row["q2.5"]) / 4)
-        titles = {"estimate": "estimate", "median": "median", "sd": "sd", "q2.5": "2.5%", "q97.5": "97.5%"}
-        return {title: number(row.get(key, math.nan), spread) for key, title in titles.items()} | {
+        titles = {"median": "median", "sd": "sd", "q2.5": "2.5%", "q97.5": "97.5%"}
+        return {title: number(row[key], spread) for key, title in titles.items()} | {
             "ESS": f"{row['ess']:.0f}",
             "R-hat": f"{row['r_hat']:.3f}",
             "FBST": evidence(row["fbst"]),
@@ -292,6 +292,15 @@ class Draws(Displayed, Warned):
         terms = [term for term in self.terms if term not in self._components]
         also = f" The terms are {listing(terms, limit=20)}." if terms else ""
         return InputError(f"There is no parameter {name!r}, only {listing(self.draws, limit=20)}.{also}")
+
+
+def is_outside(estimate: float, row: Mapping[str, float]) -> bool:
+    """Whether a point estimate contradicts the interval in its row of a summary."""
+    return estimate < row["q2.5"] or estimate > row["q97.5"]
+
+
+def median_as_estimate(row: Mapping[str, float]) -> dict[str, float]:
+    return {"estimate": row["median"], "se": row["sd"]}
 
 
 def _finite_numbers(given: Any, count: int, what: str) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from robabc_jax.core.errors import InputError
 from robabc_jax.core.escaping import listing
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
-from robabc_jax.results.draws import Draws
+from robabc_jax.results.draws import Draws, is_outside, median_as_estimate
 from robabc_jax.results.report import Report, number
 from robabc_jax.tables.phrases import distinct_names
 
@@ -243,7 +243,9 @@ class Means(Draws):
         own = {key: float(column[list(self.draws).index(name)]) for key, column in self._columns.items()}
         first = {key: own.pop(key) for key in ("estimate", "se")}
         unknown = {} if self._known[name] else {"ess": math.nan, "r_hat": math.nan}
-        return first | super()._summarise(name) | unknown | own | {"estimable": self._known[name]}
+        row = super()._summarise(name)
+        first = median_as_estimate(row) if is_outside(first["estimate"], row) else first
+        return first | row | unknown | own | {"estimable": self._known[name]}
 
     def _cells(self, name: str) -> dict[str, str]:
         cells, row = super()._cells(name), self._summary[name]

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robabc_jax.core.errors import InputError, check_flags, check_whole, warn
+from robabc_jax.core.escaping import listing
 from robabc_jax.core.json_values import strict_json
 from robabc_jax.core.warning_records import WarningRecord
 from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
-from robabc_jax.results.draws import Draws
+from robabc_jax.results.draws import Draws, is_outside, median_as_estimate
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.interactions import conditional_test, interaction_notes
 from robabc_jax.results.means import Coefficients, Means
@@ -84,7 +85,7 @@ class Posterior(Draws):
         whole = {key: getattr(self, key) for key in (*run, "diagnostics")}
         whole["chains"], whole["draws_per_chain"] = self._shape
         if self.estimate is not None:
-            whole |= self.estimate._findings()
+            whole |= self.estimate._findings() | {"replaced_estimates": self._replaced_estimates}
         return strict_json(whole) | super().to_dict()
 
     def plot(
@@ -284,7 +285,35 @@ class Posterior(Draws):
         return self._point_estimates.get(name, {"estimate": math.nan, "se": math.nan})
 
     def _summarise(self, name: str) -> dict[str, float]:
-        return self._point(name) | super()._summarise(name)
+        point, row = self._point(name), super()._summarise(name)
+        replaced = self._estimate_is_a_pilots or self._is_contradicted(name, row)
+        return (median_as_estimate(row) if replaced else point) | row
+
+    @property
+    def _estimate_is_a_pilots(self) -> bool:
+        """A NumPyro model without equations has no θ̃, only the few draws of its screen's pilot run."""
+        return self.method == "screened" and self.formula is None
+
+    def _is_contradicted(self, name: str, row: Mapping[str, float]) -> bool:
+        """No interval reaches the boundary, and a classical one owes nothing to θ̃. Both say so."""
+        if self.estimate is None or self._estimate_is_a_pilots or not method_of(self.method).robust:
+            return False
+        singular = self.estimate.on_boundary and self._kinds[name] in ("variance", "covariance")
+        return not singular and is_outside(self._point(name)["estimate"], row)
+
+    @property
+    def _replaced_estimates(self) -> dict[str, float]:
+        """θ̃, for the parameters whose summary has the median in its place."""
+        names = (name for name, row in self._summary.items() if self._is_contradicted(name, row))
+        return {name: self._point(name)["estimate"] for name in names}
+
+    def _estimate_notes(self) -> list[str]:
+        if not (found := [f"{name} ({value:.4g})" for name, value in self._replaced_estimates.items()]):
+            return []
+        return [
+            f"The robust point estimate lies outside the interval for {listing(found, limit=5)}, as it can "
+            "with a firm prior or with doubt about outliers. summary() gives the median in its place."
+        ]
 
     def _method(self) -> str:
         method = method_of(self.method).description
@@ -304,7 +333,13 @@ class Posterior(Draws):
             | {"Method": self._method()}
             | self._run_overview(),
             priors=self.priors,
-            notes=[*report.notes, *interaction_notes(self.terms), *self._bandwidth_notes(), *outliers],
+            notes=[
+                *report.notes,
+                *interaction_notes(self.terms),
+                *self._bandwidth_notes(),
+                *self._estimate_notes(),
+                *outliers,
+            ],
         )
 
     def _run_overview(self) -> dict[str, str]:
@@ -348,12 +383,11 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Posterior:
 def _with_estimate_set_apart(report: Report, warnings: Sequence[WarningRecord]) -> Report:
     """A classical posterior carries the robust estimate, but owes nothing to it or to the guard."""
     note = (
-        "The robust estimate is shown only for comparison. This posterior takes every row as it was "
-        "observed, with full weight and no guard."
+        "This posterior takes every row as it was observed, with full weight and no screen. The estimate in "
+        "summary() is the robust one, for comparison."
     )
     return replace(
         report,
-        header=["robust estimate" if title == "estimate" else title for title in report.header],
         notes=[*report.notes, note],
         warnings=[
             f"For the robust estimate only: {each.text}" if each.kind.concerns_robust_estimate else each.text

@@ -43,9 +43,29 @@ def test_stuck_chains_and_missing_estimates_are_null_in_json(make_posterior):
     assert (row["ess"], row["r_hat"], row["estimate"], row["fbst"], row["median"]) == (0, None, None, None, 1)
 
 
+def test_the_median_is_the_first_number_printed_and_the_only_centre(make_posterior):
+    posterior = make_posterior()
+    assert ["parameter", "median", "sd"] in [line.split()[:3] for line in str(posterior).splitlines()]
+    assert ">estimate<" not in posterior._repr_html_() and posterior.to_dict()["replaced_estimates"] == {}
+
+
+@pytest.mark.parametrize("kept", ["", "boundary", "classical"])
+def test_an_estimate_outside_its_interval_gives_way_to_the_median(kept, make_posterior, make_estimate):
+    name, draws = "var(residual)", make_posterior().draws
+    posterior = make_posterior(
+        draws | {name: draws[name] + 5},
+        estimate=make_estimate(on_boundary=np.array(kept == "boundary")),
+        method="classical" if kept == "classical" else "exact",
+    )
+    row, theta = posterior.summary().loc[name], posterior.estimate.values[name]
+    assert theta < row["q2.5"] and row["estimate"] == (theta if kept else row["median"])
+    assert posterior.to_dict()["replaced_estimates"] == ({} if kept else {name: theta})
+    assert ("outside the interval for var(residual)" in str(posterior)) == (not kept)
+
+
 def test_arrays_are_summarised_by_component_with_estimates_where_known(make_estimate, rng):
     estimate = make_estimate(names=("a", "beta[0]", "beta[1]", "c", "d"))
-    draws = {"beta": rng.normal(size=(2, 50, 2)), "m": rng.normal(size=(2, 50, 1, 2))}
+    draws = {"beta": rng.normal([3.9, 0.6], size=(2, 50, 2)), "m": rng.normal(size=(2, 50, 1, 2))}
     summary = Posterior(draws, estimate=estimate, kinds={"beta": "fixed"}).summary()
     assert list(summary.index) == ["beta[0]", "beta[1]", "m[0,0]", "m[0,1]"]
     np.testing.assert_array_equal(summary["estimate"], [3.9, 0.6, np.nan, np.nan])
@@ -161,7 +181,7 @@ def test_a_classical_report_sets_the_robust_estimate_and_its_guard_apart(make_po
     warnings = ("Dropped 1 of 37 rows.", "The guard pulled in row r20.")
     records = map(WarningRecord, (Kind.DATA, Kind.GUARD), ("", "r20"), warnings)
     classical = make_posterior(method="classical", estimate=make_estimate(**warning_fields(records)))
-    assert "robust estimate  median" in str(classical)
+    assert "no screen" in str(classical)
     assert "Warning: Dropped 1" in str(classical)
     assert "Warning: For the robust estimate only: The guard" in str(classical)
     assert classical.to_dict()["warnings"] == list(warnings) and "estimate" in classical.summary()
