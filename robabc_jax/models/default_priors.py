@@ -79,8 +79,10 @@ def earlier_priors(
     return EarlierPriors(dict(priors), changed) if changed else None
 
 
-def variance_priors(terms: Sequence[RandomTerm], noise: float, residual: float = 1.0) -> list[Distribution]:
-    """Half-Cauchy on variances, as in the paper, scaled so that any effect could explain all ``noise``.
+def half_cauchy_priors(
+    terms: Sequence[RandomTerm], noise: float, residual: float = 1.0
+) -> list[Distribution]:
+    """On variances, as in the paper and up to release 0.3. Any effect could explain all ``noise``.
 
     ``residual`` is the unit of the residual variance.
     """

@@ -224,7 +224,7 @@ def test_an_interrupted_batch_of_each_release_resumes_with_its_defaults_written_
     pd.testing.assert_frame_equal(run(folder, lines("ab"), **options, **spelled).summary(), resumed.summary())
 
 
-@pytest.mark.parametrize("name", ["batch_v1_models", "batch_v2"])
+@pytest.mark.parametrize("name", ["batch_v1_models", "batch_v2", "batch_v3"])
 def test_a_stored_folder_of_models_goes_on_though_their_arrays_have_changed(name, tmp_path, monkeypatch):
     folder = Path(shutil.copytree(Path(__file__).with_name(name), tmp_path / name))
     kept, lost = sorted((folder / "fits").iterdir())
@@ -233,7 +233,7 @@ def test_a_stored_folder_of_models_goes_on_though_their_arrays_have_changed(name
     monkeypatch.setattr(location_scale, "huber_second_moment", lambda c: huber_second_moment(c) + 1e-15)
     for _ in range(2):
         assert rabc.batch(samples(2), ess=ESS, out=folder, draws=False).statuses == {"s0": "ok", "s1": "ok"}
-    assert kept.read_bytes() == before and BatchFolder(folder).manifest()["version"] == 2
+    assert kept.read_bytes() == before and BatchFolder(folder).manifest()["version"] == 3
     others = {label: rabc.location_scale(np.arange(20.0), c1=2.0) for label in ("s0", "s1")}
     with pytest.raises(rabc.InputError, match="c1"):
         rabc.batch(others, ess=ESS, out=folder, draws=False)

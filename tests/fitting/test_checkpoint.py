@@ -125,7 +125,7 @@ def test_a_newer_format_is_refused(model, path):
         rabc.sample(model, ess=ESS, checkpoint=path)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_chains_of_each_version_go_on_under_a_later_engine(version, model, tmp_path, later_engine):
     path = Path(shutil.copy(Path(__file__).with_name(f"checkpoint_v{version}.zip"), tmp_path))
     engine, before = unpack(path, "header")["engine"], unpack(path, "chains")[""]["progress"]

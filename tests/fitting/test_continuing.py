@@ -148,7 +148,7 @@ def own_model(spread):
 
 def test_a_users_code_is_compared_by_its_numbers_with_a_tolerance(tmp_path):
     before = interrupted(own_model(1), tmp_path / "chains")
-    with pytest.raises(rabc.InputError, match="differs in the equations or the simulator"):
+    with pytest.raises(rabc.InputError, match=r"differs in the (equations or the )?simulator"):
         rabc.sample(own_model(1.1), ess=LONG, checkpoint=tmp_path / "chains")
     assert not rabc.sample(own_model(1 + 1e-12), ess=LONG, checkpoint=tmp_path / "chains").warnings
     assert_draws_kept(before, tmp_path / "chains")

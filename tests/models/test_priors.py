@@ -21,6 +21,7 @@ from robabc_jax.models.priors import choose_priors, parse_prior, standard_form
         ("Gamma(2, 3)", stats.gamma(2, 0, 1 / 3)),
         ("InverseGamma(2, 3)", stats.invgamma(2, 0, 3)),
         ("LogNormal(1, 2)", stats.lognorm(2, 0, np.e)),
+        ("Lomax(0.1, 3)", stats.lomax(0.1, 0, 3)),
     ],
 )
 def test_a_written_prior_keeps_its_density_when_its_units_are_taken_out(text, truth):

@@ -12,7 +12,12 @@ from robabc_jax.core.problem import Extensions, Latent
 from robabc_jax.core.specification import Specification, describe
 from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.default_priors import coefficient_priors, variance_priors
+from robabc_jax.models.default_priors import (
+    coefficient_priors,
+    earlier_priors,
+    effect_priors,
+    half_cauchy_priors,
+)
 from robabc_jax.models.design import Design
 from robabc_jax.models.glm.build import PRIOR_NOISE, check_counts, count_leverage, position_units
 from robabc_jax.models.glm.screening import screen_counts
@@ -90,7 +95,12 @@ def mixed_count_model(
     weak = coefficient_priors(design.fixed, float(np.median(fitted)), fitted, noise, fit.rows.leverage)
     fixed_priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak, strict=False)))
     variances = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
-    weak_variances = dict(zip(variances, variance_priors(design.random, 1.0), strict=False))
+    # Half-Cauchy priors stay for the dispersion, and where nothing but the prior bounds a variance.
+    firm = half_cauchy_priors(design.random, 1.0)
+    between = {own.group: np.trace(each) for own, each in zip(fit.rows.effects, fit.covariances, strict=True)}
+    row_noise = 1 / np.mean(fit.counts.variance / fit.counts.inflation**2)
+    wide = [] if infinite else effect_priors(design.random, row_noise, between, np.ones(count))
+    weak_variances = dict(zip(variances, [*wide, *firm[len(wide) :]], strict=False))
     priors = fixed_priors | choose_priors("prior_variance", prior_variance, weak_variances)
 
     # A unit of a coefficient's position is about its standard error.
@@ -195,7 +205,11 @@ def mixed_count_model(
             sufficient=found and covariance is None,
         ),
         labels=design.labels(names, kinds),
-        specification=Specification(described | correlation_priors(design, prior_correlation), options),
+        specification=Specification(
+            described | correlation_priors(design, prior_correlation),
+            options,
+            earlier=earlier_priors(priors, weak_variances, firm[: len(wide)]),
+        ),
         reporter=replace(reporter, data_warnings=warnings, penalised=bool(held) or not found),
         spread=(pair[0] - pair[1]) / 2,
         screen=screened.screen(pair.mean(0)),

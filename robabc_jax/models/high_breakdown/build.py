@@ -22,8 +22,8 @@ from robabc_jax.models.arrays import orthonormalise, padded
 from robabc_jax.models.default_priors import (
     coefficient_priors,
     earlier_priors,
+    half_cauchy_priors,
     residual_prior,
-    variance_priors,
 )
 from robabc_jax.models.design import Design
 from robabc_jax.models.exact_fit import (
@@ -92,7 +92,7 @@ def mm_model(
     specification = Specification(
         priors={name: describe(prior) for name, prior in priors.items()},
         options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
-        earlier=earlier_priors(priors, default, variance_priors((), scale**2)),
+        earlier=earlier_priors(priors, default, half_cauchy_priors((), scale**2)),
     )
     rows = (pad or UNPADDED).rows(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]

@@ -15,8 +15,8 @@ from robabc_jax.models.default_priors import (
     coefficient_priors,
     earlier_priors,
     effect_priors,
+    half_cauchy_priors,
     residual_prior,
-    variance_priors,
 )
 from robabc_jax.models.design import Design
 from robabc_jax.models.linear.names import correlation_priors, parameter_names
@@ -56,7 +56,7 @@ def default_priors(
     noise, rows = max(bulk, huber_variance(y - fitted, c2)), scaling.rows
     level, widest = float(np.median(y / rows)), noise * np.mean(rows**-2)
     variances = effect_priors(design.random, rough.residual_variance, between, rows)
-    earlier = variance_priors(design.random, noise, float(scaling.units[0]))
+    earlier = half_cauchy_priors(design.random, noise, float(scaling.units[0]))
     if len(scaling.units) > 1:
         variances += [residual_prior(rough.residual_variance * unit, _LEVEL_SCALE) for unit in scaling.units]
         earlier.pop()
