@@ -151,7 +151,8 @@ class _Chains:
             Suspects(scores, chances, np.any(scores, axis=1), own.group, own.index)
             for own, scores, chances in each
         )
-        return [Suspects(found.fit.row_scores, found.set_aside[0], self.residuals(found).telling), *levels]
+        scores = found.fit.row_scores
+        return [Suspects(scores, found.set_aside[0], (scores != 0) & ~self.held, odds=self.odds), *levels]
 
 
 def _means(inputs: Inputs, found: Screened) -> np.ndarray:

@@ -2,6 +2,7 @@
 the group effects, and as many zeros as the family allows.
 """
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ _CLIP, _CORRELATION, _FEWEST_PAIRS, _MOST_COLUMNS = 2.5, 0.25, 12, 20
 _SPREAD_RATIO, _FEWEST_IN_A_LEVEL, _MOST_LEVELS = 2.0, 4, 10
 # In robust sds: where the effect of a wild level is clipped.
 _WIDEST = 3.5
+# A factor stands for time if its name says so, or its levels are numbers.
+_TIME = re.compile(r"time|visit|day|week|month|year|period|session|occasion|wave| -?[\d.]+$", re.IGNORECASE)
 _FEWEST_ZEROS, _EXCESS, _DISPERSED = 4, 1.25, 1.15
 
 
@@ -32,7 +35,7 @@ def serial_correlation(rows: Suspects, setting: Setting) -> Serial | None:
     index = np.zeros(len(scores), np.intp) if group is None else setting.groups[group].values[kept]
     numeric = [(name, each.values[kept]) for name, each in setting.predictors.items() if each.levels is None]
     orders: list[tuple[str | None, np.ndarray]] = [*numeric[:_MOST_COLUMNS]]
-    if group is not None and not _is_sorted(setting.y[kept], index):
+    if group is not None and _may_be_time(setting, group):
         orders.append((None, np.arange(len(scores))))
     found = []
     for name, times in orders:
@@ -43,11 +46,20 @@ def serial_correlation(rows: Suspects, setting: Setting) -> Serial | None:
     return max(found, key=lambda each: each[0])[1] if found else None
 
 
-def _is_sorted(y: np.ndarray, index: np.ndarray) -> bool:
-    """By the response, within each group."""
-    order = np.argsort(index, kind="stable")
-    steps = np.diff(y[order])[np.diff(index[order]) == 0]
-    return bool((steps >= 0).all() or (steps <= 0).all())
+def _may_be_time(setting: Setting, group: str) -> bool:
+    """Whether the order of a group's rows is not just that of the response, or of a factor's named levels."""
+    index = setting.groups[group].values
+    order, sizes = np.argsort(index, kind="stable"), np.bincount(index)
+    steps = np.diff(setting.y[order])[np.diff(index[order]) == 0]
+    if (steps >= 0).all() or (steps <= 0).all():
+        return False
+    places = np.empty_like(index)
+    places[order] = np.arange(len(index)) - (np.cumsum(sizes) - sizes)[index[order]]
+    fixed = by_level({**setting.predictors, **setting.groups}, places, sizes.max())
+    return not any(
+        levels and len(levels) == sizes.max() and not _TIME.search(f"{name} {''.join(levels[:1])}")
+        for name, (_, levels) in fixed.items()
+    )
 
 
 def _lag_one(scores: np.ndarray, index: np.ndarray, times: np.ndarray) -> tuple[float, float]:
@@ -68,7 +80,10 @@ def _lag_one(scores: np.ndarray, index: np.ndarray, times: np.ndarray) -> tuple[
     excess = (values[1:] * values[:-1]) @ (np.diff(index) == 0) + squares @ (1 / counts)
     if spare.sum() < _FEWEST_PAIRS or not (most := squares * spare / counts).any():
         return 0.0, 0.0
-    return float(excess / most.sum()), float(excess / np.sqrt((most**2 / (counts - 1).clip(1)).sum()))
+    # Rows that share a time differ by their own errors, so the rows' correlation is less than the times'.
+    share = min(squares.sum() / (scores @ scores), 1)
+    z = excess / np.sqrt((most**2 / (counts - 1).clip(1)).sum())
+    return float(share * excess / most.sum()), float(z)
 
 
 class Spread(NamedTuple):

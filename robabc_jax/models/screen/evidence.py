@@ -16,11 +16,18 @@ class Suspects(NamedTuple):
     telling: np.ndarray  # marks those whose score says something about the law of the others
     group: str = ""  # empty for the rows
     of_rows: np.ndarray | None = None  # the level of each row, where that is known
+    odds: np.ndarray | float = 1.0  # of being an outlier, beforehand: over 1 where the covariates lie far out
     wide: bool = False  # the scores' scale was fitted with the doubtful ones in, so doubt hardly shows
 
     @property
     def outlying(self) -> np.ndarray:
         return self.telling & (self.probabilities > 0.5)
+
+    @property
+    def outlying_at_even_odds(self) -> np.ndarray:
+        """What was expected of far rows is no evidence that outliers prefer them."""
+        odds = np.where(np.isinf(self.odds), 1, self.odds)
+        return self.outlying & (self.probabilities > odds * (1 - self.probabilities))
 
     @property
     def first(self) -> np.ndarray:

@@ -84,6 +84,10 @@ def pattern_warning(pattern: Pattern, suspects: Suspects, setting: Setting, stay
     if pattern.kind == "group":
         text += "Check that group's records. If it really varies more than the others, name its rows in keep."
         return WarningRecord(Kind.PATTERN, pattern.subject, text)
+    if pattern.far:
+        text += "Their covariates lie far from those of the other rows, so check these values. If they are "
+        text += "right, the model does not hold out there: take a log of the covariate, or add a curved term."
+        return WarningRecord(Kind.PATTERN, pattern.subject, text)
     text += "The data cannot say whether that is a fault or a finding. "
     text += "So the screen leaves them in, with a bounded influence. " if stays and setting.formula else ""
     text += "So the screen leaves them in. " if stays and not setting.formula else ""
@@ -117,11 +121,10 @@ def _remedy(pattern: Pattern, suspects: Suspects, setting: Setting, side: str | 
 
 def tails_warning(suspects: Suspects, setting: Setting) -> WarningRecord:
     what = _values(suspects, setting)
-    share = suspects.probabilities[suspects.telling].mean()
     text = (
-        f"The {what} have heavy tails: about {100 * min(share, 0.5):.0f} % of the {_units(suspects)} lie far "
-        "out for the model's law, but they do not stand apart from the rest. So the screen sets aside only "
-        "what would be gross under heavy tails too. "
+        f"The {what} have heavy tails: many {_units(suspects)} lie far out for the model's law, but they do "
+        "not stand apart from the rest. So the screen sets aside only what would be gross under heavy tails "
+        "too. "
     )
     if setting.formula:
         text += "The rest has a bounded influence, and predictions understate the tails."

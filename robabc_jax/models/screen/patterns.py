@@ -14,6 +14,7 @@ NAMED, CERTAIN = 0.05, 0.002
 _FEWEST_OUTLIERS, _ODDS_RATIO = 3, 4.0
 # A pattern holds this share of the outliers, or they are most of its own units.
 _HELD = 0.4
+_WIDEST = 0.8  # as a share of all units
 _MOST_VALUES, _BINS = 24, 16
 FITTED = "the fitted value"
 
@@ -24,11 +25,12 @@ class Pattern(NamedTuple):
     where: str  # such as "arm is treated"
     members: np.ndarray  # marks the units in it
     chance: float  # of as strong a pattern, if outliers struck at random
+    far: bool = False  # the outliers' values of a measured column lie far out, and may be what is wrong
 
 
 def find_pattern(suspects: Suspects, setting: Setting) -> Pattern | None:
     """The most striking one. A value of the response comes first, unless a column is certain too."""
-    outlying, telling = suspects.outlying, suspects.telling
+    outlying, telling = suspects.outlying_at_even_odds, suspects.telling
     if outlying.sum() < _FEWEST_OUTLIERS:
         return None
     if suspects.group:
@@ -42,7 +44,12 @@ def find_pattern(suspects: Suspects, setting: Setting) -> Pattern | None:
     candidates += [("group", *each) for each in setting.groups.items()]
     clusters = None if setting.finest is None else setting.groups[setting.finest].values
     found = _strongest(candidates, outlying, telling, clusters)
-    return found if found and found.kind == "column" else _at_a_bound(outlying, setting) or found
+    if found is None or found.kind != "column":
+        return _at_a_bound(outlying, setting) or found
+    values, levels = setting.predictors.get(found.subject, Covariate(setting.fitted, None))
+    measured = levels is None and len(np.unique(values)) > min(_MOST_VALUES, len(values) / 3)
+    far = (outlying & (suspects.odds > 1))[outlying & found.members].mean() > 0.5
+    return found._replace(far=bool(measured and far))
 
 
 def _at_a_bound(outlying: np.ndarray, setting: Setting) -> Pattern | None:
@@ -113,7 +120,11 @@ def _ranges(counts: np.ndarray, hits: np.ndarray, ordered: bool) -> Iterator[tup
             size, inside = counts[low : high + 1].sum(), hits[low : high + 1].sum()
             outside = outliers - inside
             large = inside * (total - size - outside) > _ODDS_RATIO * outside * (size - inside)
-            if large and inside >= max(_FEWEST_OUTLIERS, min(_HELD * outliers, size / 2)):
+            if (
+                large
+                and size <= _WIDEST * total
+                and inside >= max(_FEWEST_OUTLIERS, min(_HELD * outliers, size / 2))
+            ):
                 yield _upper_tail(inside, size, outliers, total), int(low), int(high)
 
 

@@ -107,11 +107,13 @@ def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
         found.allowed &= np.abs(spread.scores) > limit
         found.warnings.append(messages.group_spread_warning(spread, suspects.group, setting))
     found.disputed = suspects.outlying & ~found.allowed
-    if not spread and (pattern := patterns.find_pattern(suspects, setting)):
+    heavy = telling.sum() > _FEW and not spread and tails.are_heavy(suspects)
+    pattern = None if spread else patterns.find_pattern(suspects, setting)
+    if pattern and not (heavy and pattern.kind == "group"):  # Under heavy tails some group always has most.
         inside = suspects.outlying & pattern.members
         typical = float(np.median(sizes[inside]))
-        # A noisy group is what the screen is for, and so is a count that is stuck at its largest value.
-        natural = pattern.kind == "column" or (pattern.kind == "value" and not setting.y[inside].any())
+        # A noisy group is what the screen is for, as are wrong covariates and counts at their largest value.
+        natural = not pattern.far if pattern.kind == "column" else not setting.y[inside].any()
         if natural and pattern.chance < patterns.CERTAIN and typical < _ABSURD:
             found.allowed &= sizes > np.where(pattern.members, max(_ABSURD, 2 * typical), limit)
         if pattern.kind != "group":
@@ -121,7 +123,7 @@ def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
             found.warnings.append(messages.pattern_warning(pattern, suspects, setting, stays))
     if telling.sum() <= _FEW:
         found.allowed &= suspects.probabilities > _LIKELY
-    elif not spread and tails.are_heavy(suspects):
+    elif heavy:
         found.ceilings[telling] = tails.beyond_heavy_tails(suspects.sizes[telling])
         found.allowed &= found.ceilings > 0.5
         found.warnings.append(messages.tails_warning(suspects, setting))

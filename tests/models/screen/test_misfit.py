@@ -108,4 +108,4 @@ def test_the_verdict_of_a_comparison_leads_with_the_cause(make_posterior, make_e
 
 def test_heavy_tails_are_named_when_many_rows_are_in_doubt():
     model = rabc.from_formula("weight ~ Treatment * sex + Lsize + (1 | Litter)", rabc.dataset("RatPupWeight"))
-    assert "may just have heavy tails" in model.reporter.data_warnings[-1].text
+    assert "have heavy tails" in model.reporter.data_warnings[0].text
