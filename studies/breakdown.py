@@ -64,7 +64,7 @@ KINDS = {
 }
 
 
-def _one(name: str, share: float, number: int) -> dict[str, Any]:
+def outcome(name: str, share: float, number: int) -> dict[str, Any]:
     kind, random = KINDS[name], generator(f"{name}/{share}", number)
     group, x = np.arange(_ROWS) // (kind.size or _ROWS), random.normal(size=_ROWS)
     units = group.max() + 1 if kind.wild else _ROWS
@@ -96,7 +96,7 @@ def _one(name: str, share: float, number: int) -> dict[str, Any]:
 
 
 def replicate(name: str, numbers: range) -> pd.DataFrame:
-    return pd.DataFrame([_one(name, share, number) for number in numbers for share in SHARES])
+    return pd.DataFrame([outcome(name, share, number) for number in numbers for share in SHARES])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

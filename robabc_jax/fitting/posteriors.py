@@ -86,7 +86,7 @@ def _insufficient(fit: Sampling) -> Iterator[WarningRecord]:
             fit.sampler.name,
             "The groups differ so much that the estimate does not tell how little these counts say. Method "
             f"{fit.sampler.name} sees only the estimate, so its intervals may be wrong. Compare them with "
-            'those of method "screened", which needs the guard, or "classical".',
+            'those of method "screened", which needs guard=True, or "classical".',
         )
 
 

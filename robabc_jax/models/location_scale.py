@@ -135,8 +135,8 @@ def location_scale(
         raise InputError(without_scale(finding, "Huber's scale", "c2=inf, which lets them set sigma"))
     guarded, screened = Guarded(), None
     warnings = tuple(duplicate_warnings(design := sample_design(y)))
+    screening.check(design.rows, {})
     if guard:
-        screening.check(design.rows, {})
         screened = screen_sample(design, screening, (c1, c2))
         seen, guarded = (
             screened.y + screened.spread,

@@ -66,7 +66,7 @@ def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
     for label, chosen, marker, colour, size in (
         ("ordinary", ~outlier, "o", BLUE, 1 if many else 4),
         ("outlier", outlier & ~guarded, "D", VERMILION, 5),
-        ("set aside by the guard", guarded, "X", "black", 7),
+        ("set aside by the screen", guarded, "X", "black", 7),
     ):
         if chosen.any():
             panel.plot(

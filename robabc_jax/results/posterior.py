@@ -381,7 +381,7 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Posterior:
 
 
 def _with_estimate_set_apart(report: Report, warnings: Sequence[WarningRecord]) -> Report:
-    """A classical posterior carries the robust estimate, but owes nothing to it or to the guard."""
+    """A classical posterior carries the robust estimate, but owes nothing to it or to the screen."""
     note = (
         "This posterior takes every row as it was observed, with full weight and no screen. The estimate in "
         "summary() is the robust one, for comparison."

@@ -161,7 +161,7 @@ def model_differences(before: Identity, now: Identity, model: Model) -> str:
     """
     if "numbers" in before:
         return differences(before, now)
-    # Then a regression had no guard, whatever was asked for. The chains themselves tell if it matters.
+    # Then a regression had no screen, whatever was asked for. The chains themselves tell if it matters.
     shared = before["settings"].keys() & now["settings"].keys() - {"guard"}
     digests = _array_digests(model) if model.specification.given is None else {}
     return differences(

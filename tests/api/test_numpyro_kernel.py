@@ -77,7 +77,7 @@ def test_parallel_chains_run_on_two_devices(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert "guard set aside 5" in done.stderr
+    assert "screen set aside 5" in done.stderr
     assert_good_chains(dict(np.load(tmp_path / "draws.npz")))
 
 

@@ -38,6 +38,8 @@ class Configured:
         check_constants(clip=clip)
         check_choice("method", method, _METHODS)
         self.keep, self.keep_groups = (found := Guard.of(guard, keep, keep_groups)).rows, dict(found.groups)
+        if wrong := [each for each in self.keep if not each.isdecimal()]:
+            raise InputError(f"keep takes the numbers of rows, counted from 1, not {wrong[0]!r}")
         check_functions(optional=True, estimating_function=estimating_function, correction=correction)
         self.nuts = nuts_options.checked(nuts, _NAMES)
         if correction is not None and estimating_function is None:

@@ -26,7 +26,7 @@ class Equations:
     hidden: Hidden
     clip: Any
     present: Any  # rows that the user has not masked
-    used: Any  # and that the guard has not set aside
+    used: Any  # and that the screen has not set aside
     own: Callable[..., Array] | None = static()
     own_correction: Callable[..., Array] | None = static()
 

@@ -54,6 +54,12 @@ class Steps(NamedTuple):
     zero_chances: np.ndarray
     levels: np.ndarray  # the rows' total misfit, with outliers capped
 
+    @property
+    def typical_point(self) -> np.ndarray:
+        """Heavy tails let a scale stray, and from such a point the outliers would come back in."""
+        scores = np.arcsinh(np.nan_to_num(self.scores))
+        return self.points[np.abs(scores - np.median(scores, 0)).sum(1).argmin()]
+
 
 def _look(remainder: SiteRemainder, point: Array, aside: Array) -> tuple[Array, ...]:
     return *remainder.look(point, aside), remainder.zero_chances(point, aside)
@@ -206,7 +212,7 @@ def screen(source: Source) -> Screened:
     if (cluster := verdict.clusters(reading, np.median(pilot.last.scores, 0), pilot.eligible)).any():
         pilot.cluster = cluster
         settled = pilot.settle()
-    pilot.set(soft=np.zeros_like(pilot.eligible))
+    pilot.set(soft=np.zeros_like(pilot.eligible), origin=pilot.last.typical_point)
     first = found = pilot.judge()
     for steps in (*[_ROUND] * _SCREENED_ROUNDS, _READING):
         pilot.set(bars=found.bars)

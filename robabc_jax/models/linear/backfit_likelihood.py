@@ -50,7 +50,7 @@ def count_effects(data: BackfitData) -> int:
 
 
 def log_density(theta: Theta, values: Array, data: BackfitData) -> Array:
-    """Of the response before the guard, up to a constant."""
+    """Of the response before the screen, up to a constant."""
     linear, coefficients, variances = data.linear, theta["fixed"], theta["variances"]
     rows = variances[-1] if linear.unequal is None else linear.unequal.at(variances)
     residuals, total, low = linear.unguarded - linear.unguarded_fixed @ coefficients, jnp.zeros(()), 0

@@ -133,7 +133,7 @@ def simulate(theta: Theta, normals: Array, data: LinearData) -> Array:
 
 
 def log_likelihood(theta: Theta, y: Array, data: LinearData) -> Array:
-    """The Gaussian marginal log likelihood, up to a constant, of the response before the guard."""
+    """The Gaussian marginal log likelihood, up to a constant, of the response before the screen."""
     residuals = (data.unguarded - data.unguarded_fixed @ theta["fixed"])[:, None]
     module = equal_whitening if data.unequal is None else unequal_whitening
     return module.log_likelihood(theta["variances"], residuals, data)

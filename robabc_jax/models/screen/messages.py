@@ -172,13 +172,13 @@ def breakdown_warning(suspects: Suspects, setting: Setting) -> WarningRecord:
 def serial_warning(serial: Serial, setting: Setting) -> WarningRecord:
     along, within, correlation = serial
     order = f"along {along}" if along else "in the order of the rows"
-    first = (
-        f"If {along}'s effect is curved, add that to the model. Otherwise " if along and not within else ""
-    )
+    first = f"If {along}'s effect is curved, add that to the model. Otherwise "
     if along and within:
         slope = f"({along} | {within})" if setting.formula else "one"
         first = f"If each level has a trend of its own and the model has no random slope, add {slope}. "
         first += "Otherwise "
+    if not along:
+        first = "If that order is one of time or place, "
     law = "AR(1) errors"
     remedy = _AS_NUMPYRO.format(law) if setting.formula else f"give the model {law}"
     return WarningRecord(
@@ -186,7 +186,7 @@ def serial_warning(serial: Serial, setting: Setting) -> WarningRecord:
         along or within or "",
         f"The residuals are serially correlated {order}{f', within {within}' if within else ''}: by about "
         f"{min(correlation, 0.99):.2f} between neighbours. The model takes them for independent, so the "
-        f"intervals of trends are too narrow. {first or 'To allow for it, '}{remedy}.",
+        f"intervals of trends are too narrow. {first}{remedy}.",
     )
 
 

@@ -93,7 +93,7 @@ def test_the_paper_s_method_is_refused_with_the_reason(message):
     [
         ({"clip": 0}, "clip must be positive"),
         ({"method": "classical"}, "method must be"),
-        ({"method": "screened", "guard": False}, "needs the guard"),
+        ({"method": "screened", "guard": False}, "needs the screen"),
         ({"correction": len}, "belongs to an estimating_function"),
         ({"start": np.ones(3)}, "start must be a dict"),
         ({"start": {"slope": 1}}, "start names"),
