@@ -157,6 +157,7 @@ def with_labels(found: Estimate, model: Model) -> Estimate:
         with_and_without=guarded.moves,
         _guarded_positions=guarded.positions,
         _row_word=labels.row_word,
+        _of_pilot=labels.formula is None and model.problem.remainder is not None,
     )
 
 

@@ -59,6 +59,7 @@ class Estimate(Displayed, Warned):
     _excused: Any = None
     _guarded_positions: tuple[int, ...] = ()
     _row_word: str = "row"
+    _of_pilot: bool = False  # A NumPyro model without equations has only the few draws of its screen's run.
     # Of being an outlier, where the model has a screen.
     _row_probabilities: Any = None
     _group_probabilities: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -139,14 +140,17 @@ class Estimate(Displayed, Warned):
         notes = self._outlier_notes()
         if not np.all(self.converged):
             notes.insert(0, "The solver did not converge: do not rely on these values.")
+        rows = [
+            [name, number(value, se), number(se, se)]
+            for name, value, se in zip(self.names, columns["estimate"], columns["se"], strict=True)
+        ]
+        if self._of_pilot:
+            notes.insert(0, "This model has no estimating equations, so sample it for numbers to quote.")
         return Report(
             title="Robust estimate",
             overview=data_overview(self.formula, self.n_obs),
-            header=["parameter", "estimate", "std. error"],
-            rows=[
-                [name, number(value, se), number(se, se)]
-                for name, value, se in zip(self.names, columns["estimate"], columns["se"], strict=True)
-            ],
+            header=[] if self._of_pilot else ["parameter", "estimate", "std. error"],
+            rows=[] if self._of_pilot else rows,
             notes=notes,
             warnings=self.warnings,
         )

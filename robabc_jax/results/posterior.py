@@ -73,6 +73,8 @@ class Posterior(Draws):
     _recipe: dict[str, Any] | None = None  # see ``Labels``
 
     def __post_init__(self) -> None:
+        if self.estimate is not None and self._estimate_is_a_pilots:  # A file does not say so.
+            object.__setattr__(self, "estimate", replace(self.estimate, _of_pilot=True))
         if self.estimate is not None:
             object.__setattr__(self, "warnings", (*self.estimate.warnings, *self.warnings))
             known = dict.fromkeys([*self.estimate._known_warnings, *self._known_warnings])

@@ -28,7 +28,7 @@ class Report:
     def text(self) -> str:
         blocks = [
             [plain(self.title), *_pairs(self.overview)],
-            _aligned([self.header, *self.rows[:MAX_ROWS]]),
+            _aligned([self.header, *self.rows[:MAX_ROWS]]) if self.header else [],
             ["Priors", *_pairs(self.priors)] if self.priors else [],
             [_wrapped(note) for note in self._notes()],
             [_wrapped(f"Warning: {warning}") for warning in self.warnings],
@@ -49,7 +49,7 @@ class Report:
         parts = [
             '<div class="tex2jax_ignore mathjax_ignore">',
             f"<p><strong>{for_html(self.title)}</strong>{lines(self.overview)}</p>",
-            f"<table><thead>{row(self.header, 'th')}</thead><tbody>",
+            f"<table><thead>{row(self.header, 'th') if self.header else ''}</thead><tbody>",
             *(row(cells, "td") for cells in self.rows[:MAX_ROWS]),
             "</tbody></table>",
             f"<p><strong>Priors</strong>{lines(self.priors)}</p>" if self.priors else "",

@@ -46,6 +46,7 @@ def test_the_posterior_is_that_of_the_clean_studies(error):
     assert posterior.estimate.guarded_rows == (("1", "2") if error else ())
     assert_meta_analysis(posterior.draws, slice(2 * bool(error), None))
     assert posterior.summary().eval("estimate == median and se == sd").all()  # Not the pilot's.
+    assert "std. error" not in str(posterior.estimate) + posterior.estimate._repr_html_()
 
 
 def test_an_outlier_cannot_hide_in_its_own_latent_effect():
