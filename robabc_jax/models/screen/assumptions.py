@@ -20,6 +20,7 @@ _WIDEST = 3.5
 # A factor stands for time if its name says so, or its levels are numbers.
 _TIME = re.compile(r"time|visit|day|week|month|year|period|session|occasion|wave| -?[\d.]+$", re.IGNORECASE)
 _FEWEST_ZEROS, _EXCESS, _DISPERSED = 4, 1.25, 1.15
+_GROSS = 6.0  # A smaller score counts towards the spread, since overdispersion passes for outliers too.
 
 
 class Serial(NamedTuple):
@@ -156,7 +157,7 @@ def extra_zeros(rows: Suspects, setting: Setting) -> tuple[int, float] | None:
     exponent = (observed * np.log(observed / max(expected, 1e-300)) - observed + expected) / inflation
     if ndtr(-np.sqrt(2 * exponent)) > _FALSE_ALARM / 2:
         return None
-    others = ~zeros & (rows.telling & ~rows.outlying)[counted]
+    others = ~zeros & (rows.telling & (np.abs(rows.scores) < _GROSS))[counted]
     above = (ndtr(-rows.scores[counted]) / (1 - chances).clip(1e-12))[others]
     spread = np.std(ndtri(above.clip(1e-4, 1 - 1e-4))) if len(above) > 1 else np.inf
     return (observed, expected) if spread < _DISPERSED + 1 / np.sqrt(len(above) + 1) else None

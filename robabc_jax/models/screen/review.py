@@ -109,7 +109,8 @@ def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
     found.disputed = suspects.outlying & ~found.allowed
     heavy = telling.sum() > _FEW and not spread and tails.are_heavy(suspects)
     pattern = None if spread else patterns.find_pattern(suspects, setting)
-    if pattern and not (heavy and pattern.kind == "group"):  # Under heavy tails some group always has most.
+    # Under heavy tails some groups always have most of the far rows, and the fitted values follow groups.
+    if pattern and not (heavy and (pattern.kind == "group" or pattern.subject == patterns.FITTED)):
         inside = suspects.outlying & pattern.members
         typical = float(np.median(sizes[inside]))
         # A noisy group is what the screen is for, as are wrong covariates and counts at their largest value.

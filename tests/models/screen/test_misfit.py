@@ -8,6 +8,8 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.models.design import Covariate
+from robabc_jax.models.screen import misfit
 
 FORMULAS = ["y ~ x + arm + f", "y ~ x + arm + f + (1 | g)"]
 
@@ -104,6 +106,14 @@ def test_the_verdict_of_a_comparison_leads_with_the_cause(make_posterior, make_e
     robust = make_posterior(estimate=make_estimate(**warning_fields([cause])))
     verdict = rabc.Comparison(robust, make_posterior(method="classical")).verdict
     assert verdict.startswith(cause.text) and "Outliers" not in verdict
+
+
+def test_terms_are_tried_even_if_every_row_is_more_likely_out_than_in():
+    """Heavy tails can bring the mixture there, as on the wages of carData's SLID."""
+    x, scores = np.random.default_rng(0).normal(size=(2, 200))
+    every, ones = np.ones(200, bool), np.ones(200)
+    residuals = misfit.Residuals(scores, every, every, x, None, 1.0, ones)
+    assert misfit.find_misfit(residuals, np.column_stack([ones, x]), {"x": Covariate(x, None)}, {}) == []
 
 
 def test_heavy_tails_are_named_when_many_rows_are_in_doubt():

@@ -1,5 +1,6 @@
 """The screen leaves real structure in, names it first, and gives both answers."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -49,6 +50,15 @@ def test_the_remedy_that_is_named_ends_the_warning(name, formula):
     assert not found.data_warnings and not found.guarded.rows and not found.guarded.groups
 
 
+@pytest.mark.parametrize(("inflated", "words"), [(True, "too many zeros"), (False, "overdispersed")])
+def test_extra_zeros_are_told_from_overdispersion(inflated, words):
+    for number in range(3):
+        random = generator("zeros", number)
+        mean = 2 * np.exp(0.3 * (x := random.normal(size=400)))
+        y = random.poisson(mean * (random.random(400) > 0.3 if inflated else random.exponential(size=400)))
+        assert words in screened("y ~ x", {"x": x, "y": y}, family="poisson").data_warnings[0].text
+
+
 def test_both_answers_are_printed_and_stored(tmp_path):
     data = pd.read_csv(case_file("responders"))
     posterior = rabc.fit("score ~ arm", data, ess=100)
@@ -82,6 +92,19 @@ def test_a_numpyro_model_keeps_a_minority_of_responders():
     found = rabc.from_numpyro(regression, 1.0 * (data["arm"] == "verum").to_numpy(), data["score"].to_numpy())
     assert not found.reporter.guarded.rows and "where x is 1" in found.reporter.data_warnings[0].text
     assert found.reporter.guarded.moves["beta[1]"]["in_full"] == pytest.approx(4.31, abs=0.3)  # lm's
+
+
+def test_the_mixture_that_is_advised_for_responders_gets_no_warning():
+    def mixture(treated, y):
+        mean, gain = numpyro.sample("mean", dist.Normal(50, 50)), numpyro.sample("gain", dist.HalfNormal(30))
+        share = 1e-6 + 0.999 * numpyro.sample("share", dist.Beta(1, 1)) * treated
+        parts = dist.Normal(jnp.stack([mean, mean + gain]), numpyro.sample("sd", dist.HalfNormal(20)))
+        mixing = dist.Categorical(jnp.stack([1 - share, share], -1))
+        numpyro.sample("y", dist.MixtureSameFamily(mixing, parts.expand([len(y), 2])), obs=y)
+
+    data = pd.read_csv(case_file("responders"))
+    found = rabc.from_numpyro(mixture, 1.0 * (data["arm"] == "verum").to_numpy(), data["score"].to_numpy())
+    assert not found.reporter.data_warnings
 
 
 @pytest.mark.parametrize("law", [stats.t(3), stats.laplace()], ids=["t3", "laplace"])
