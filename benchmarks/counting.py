@@ -106,16 +106,16 @@ def counting(plan):
         finally:
             sampling.pop()
 
-    def program(function, options, static, own):
+    def program(function, static, own):
         if not sampling or own != plan:
-            return original(function, options, static, own)
+            return original(function, static, own)
 
         def call(*arguments):
             if is_traced(arguments):
-                return original(function, options, static, own)(*arguments)
+                return original(function, static, own)(*arguments)
             key = function, *arguments[: len(static)]
             if key not in programs:
-                programs[key] = tally.counted(partial(original(function, (), static, own), *key[1:]))
+                programs[key] = tally.counted(partial(original(function, static, own), *key[1:]))
             return programs[key](*arguments[len(static) :])
 
         return call

@@ -1,6 +1,7 @@
 """Reference values and Monte Carlo tolerances that many tests share."""
 
 import json
+from concurrent.futures import wait
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import robabc_jax as rabc
+from robabc_jax.core import executables
 from robabc_jax.results.diagnostics import bulk_ess
 from robabc_jax.tables.datasets import dataset_path
 
@@ -74,7 +76,8 @@ def assert_matches_reference(posterior, case):
 
 @contextmanager
 def compilations():
-    """Those that begin in the block, by their lowering. XLA may still be at work on an earlier one."""
+    """Those that begin in the block, by their lowering."""
+    wait([each.compiled for each in executables._in_memory.values()])  # Earlier ones, begun ahead of need.
     begun = []
 
     def listen(event, *_, **details):

@@ -57,7 +57,7 @@ def test_default_priors_follow_the_robust_scale_and_are_printed():
         )
 
     np.testing.assert_allclose(scales(1e9), scales(0), rtol=0.25)
-    assert "HalfCauchy" in str(rabc.fit(ERGO, DATA))
+    assert "Lomax" in str(rabc.fit(ERGO, DATA))
 
 
 def test_chains_that_cannot_converge_say_so():

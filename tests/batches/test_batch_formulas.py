@@ -48,9 +48,9 @@ def test_other_sizes_missing_rows_and_counts_of_fits_compile_nothing(subsets):
 
 def test_padding_leaves_a_crossed_design_as_it_is():
     case = ESTIMATES["Penicillin"]
-    model = jobs_of_formula(case["formula"], rabc.dataset("Penicillin").assign(all=1), "all", None, {}).build(
-        "1"
-    )
+    model = jobs_of_formula(
+        case["formula"], rabc.dataset("Penicillin").assign(all=1), "all", None, {}, {}
+    ).build("1")
     assert model.problem.y.size == 256
     assert rabc.estimate(model).values == pytest.approx(case["robust"], rel=1e-5)
 
@@ -60,7 +60,7 @@ def test_many_sizes_round_up_to_few_shapes():
     assert all(size <= rounded_up(size) < 2 * size for size in range(1, 20_000))
     assert len({rounded_up(size) for size in range(1, 2049)}) == 12
     assert {for_a_batch(144).rows(size) for size in range(100, 145)} == {144}
-    jobs = jobs_of_formula("y ~ x", lines("abcdefghijklmno"), "group", None, {})
+    jobs = jobs_of_formula("y ~ x", lines("abcdefghijklmno"), "group", None, {}, {})
     assert len({signature(jobs.build(label).problem) for label in jobs.keys}) == 1
 
 
@@ -100,7 +100,7 @@ def test_a_shared_design_is_the_one_that_each_response_would_get_alone():
 
 
 def test_subsets_and_responses_combine():
-    jobs = jobs_of_formula("y ~ x", lines("ab").eval("z = -y"), "group", ["y", "z"], {})
+    jobs = jobs_of_formula("y ~ x", lines("ab").eval("z = -y"), "group", ["y", "z"], {}, {})
     assert list(jobs.keys) == ["a / y", "a / z", "b / y", "b / z"]
     assert jobs.build(("b", "z")).labels.formula == "z ~ x"
     assert jobs.build(("b", "z")).labels.n_obs == 18
@@ -108,5 +108,5 @@ def test_subsets_and_responses_combine():
 
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ . - group"])
 def test_a_dot_leaves_out_the_column_that_splits_the_batch(formula):
-    jobs = jobs_of_formula(formula, lines("ab"), "group", None, {})
+    jobs = jobs_of_formula(formula, lines("ab"), "group", None, {}, {})
     assert jobs.build("a").labels.names == ("Intercept", "x", "var(residual)")

@@ -85,9 +85,7 @@ def test_heavy_tails_wide_priors_and_the_defaults_are_no_conflict(priors, no_sam
 
 
 def test_a_default_prior_is_never_blamed(no_sampling, monkeypatch):
-    monkeypatch.setattr(
-        units, "half_cauchy_priors", lambda *_: [dist.HalfCauchy(1.0), dist.LogNormal(9, 0.1)]
-    )
+    monkeypatch.setattr(units, "residual_prior", lambda *_: dist.LogNormal(9, 0.1))
     with pytest.raises(rabc.ConvergenceError, match=r"var\(residual\) is 1.299, where .* 8.1e\+03") as caught:
         rabc.sample(
             ergo(prior_fixed="Normal(0, 50)", prior_variance={"var(Intercept|Subject)": "HalfCauchy(7)"})

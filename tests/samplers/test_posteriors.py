@@ -154,6 +154,8 @@ def test_a_correlation_of_one_gives_a_posterior_and_a_note():
 def test_a_second_fit_of_the_same_shape_compiles_nothing():
     data = rabc.dataset("ergoStool")
     rabc.fit(ERGO, data)
-    with compilations() as compiled:
-        rabc.fit(ERGO, data.assign(effort=np.log(data["effort"])), c1=2.0, seed=5, **PAPER_PRIORS)
+    variances = {"var(Intercept|Subject)": "Lomax(1, 2)", "var(residual)": "LogNormal(0, 4)"}
+    with compilations() as compiled:  # The priors are of the defaults' families.
+        logs = data.assign(effort=np.log(data["effort"]))
+        rabc.fit(ERGO, logs, c1=2.0, seed=5, prior_fixed="Normal(0, 10)", prior_variance=variances)
     assert not compiled

@@ -51,16 +51,17 @@ def _may_be_time(setting: Setting, group: str) -> bool:
     """Whether the order of a group's rows is not just that of the response, or of a factor's named levels."""
     index = setting.groups[group].values
     order, sizes = np.argsort(index, kind="stable"), np.bincount(index)
-    steps = np.diff(setting.y[order])[np.diff(index[order]) == 0]
+    within = np.diff(index[order]) == 0
+    places = np.arange(len(index)) - (np.cumsum(sizes) - sizes)[index[order]]
+    steps = np.diff(setting.y[order])[within]
     if (steps >= 0).all() or (steps <= 0).all():
         return False
-    places = np.empty_like(index)
-    places[order] = np.arange(len(index)) - (np.cumsum(sizes) - sizes)[index[order]]
-    fixed = by_level({**setting.predictors, **setting.groups}, places, sizes.max())
-    return not any(
-        levels and len(levels) == sizes.max() and not _TIME.search(f"{name} {''.join(levels[:1])}")
-        for name, (_, levels) in fixed.items()
-    )
+    for name, (codes, levels) in {**setting.predictors, **setting.groups}.items():
+        if levels and len(levels) >= sizes.max() and not _TIME.search(f"{name} {levels[0]}"):
+            usual = (np.bincount(codes[order], places) / np.bincount(codes).clip(1))[codes[order]]
+            if (np.diff(usual)[within] > 0).all():
+                return False
+    return True
 
 
 def _lag_one(scores: np.ndarray, index: np.ndarray, times: np.ndarray) -> tuple[float, float]:

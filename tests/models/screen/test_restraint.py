@@ -13,7 +13,7 @@ from robabc_jax.core.warning_records import Kind
 from robabc_jax.models.screen import patterns
 from studies import harm
 from studies.running import generator
-from tests.support import case_file
+from tests.support import ERGO, case_file
 
 SPREAD = "speed ~ status + (1 | subject)"
 
@@ -57,6 +57,11 @@ def test_extra_zeros_are_told_from_overdispersion(inflated, words):
         mean = 2 * np.exp(0.3 * (x := random.normal(size=400)))
         y = random.poisson(mean * (random.random(400) > 0.3 if inflated else random.exponential(size=400)))
         assert words in screened("y ~ x", {"x": x, "y": y}, family="poisson").data_warnings[0].text
+
+
+@pytest.mark.parametrize("first", [0, 9])
+def test_rows_in_the_order_of_a_factor_are_no_series(first):
+    assert not screened(ERGO, rabc.dataset("ergoStool")[first:]).data_warnings
 
 
 def test_both_answers_are_printed_and_stored(tmp_path):
