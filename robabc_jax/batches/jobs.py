@@ -109,7 +109,7 @@ def jobs_of_formula(
     }
     designs = SharedDesign(**design_options(options))
 
-    if options.get("keep") is not None or options.get("keep_groups") is not None:
+    if options["keep"] is not None or options["keep_groups"] is not None:
         name = next(iter(texts))
         check_kept(
             SharedDesign(**design_options(options)).compile(texts[name], table, name), table.rows, options

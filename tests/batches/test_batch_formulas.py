@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.api.options import defaults_of
 from robabc_jax.batches.jobs import jobs_of_formula
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.core.workers import signature
@@ -14,6 +15,8 @@ from robabc_jax.models.padding import for_a_batch
 from robabc_jax.tables.table import as_table
 from tests.batch_inputs import lines
 from tests.support import ERGO, ESTIMATES, PAPER_PRIORS, POSTERIORS, assert_matches_reference, compilations
+
+DEFAULTS = defaults_of(rabc.from_formula)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +63,7 @@ def test_many_sizes_round_up_to_few_shapes():
     assert all(size <= rounded_up(size) < 2 * size for size in range(1, 20_000))
     assert len({rounded_up(size) for size in range(1, 2049)}) == 12
     assert {for_a_batch(144).rows(size) for size in range(100, 145)} == {144}
-    jobs = jobs_of_formula("y ~ x", lines("abcdefghijklmno"), "group", None, {}, {})
+    jobs = jobs_of_formula("y ~ x", lines("abcdefghijklmno"), "group", None, DEFAULTS, {})
     assert len({signature(jobs.build(label).problem) for label in jobs.keys}) == 1
 
 
@@ -100,7 +103,7 @@ def test_a_shared_design_is_the_one_that_each_response_would_get_alone():
 
 
 def test_subsets_and_responses_combine():
-    jobs = jobs_of_formula("y ~ x", lines("ab").eval("z = -y"), "group", ["y", "z"], {}, {})
+    jobs = jobs_of_formula("y ~ x", lines("ab").eval("z = -y"), "group", ["y", "z"], DEFAULTS, {})
     assert list(jobs.keys) == ["a / y", "a / z", "b / y", "b / z"]
     assert jobs.build(("b", "z")).labels.formula == "z ~ x"
     assert jobs.build(("b", "z")).labels.n_obs == 18
@@ -108,5 +111,5 @@ def test_subsets_and_responses_combine():
 
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ . - group"])
 def test_a_dot_leaves_out_the_column_that_splits_the_batch(formula):
-    jobs = jobs_of_formula(formula, lines("ab"), "group", None, {}, {})
+    jobs = jobs_of_formula(formula, lines("ab"), "group", None, DEFAULTS, {})
     assert jobs.build("a").labels.names == ("Intercept", "x", "var(residual)")
