@@ -10,7 +10,7 @@ import numpy as np
 
 import robabc_jax as rabc
 from benchmarks.memory import peak_gigabytes
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers.engine.driver import Driver
 
 RIGHT_SIDE = "~ trt * sex + (1 | id)"
 ESS = 1000

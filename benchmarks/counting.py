@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
+from robabc_jax.base.trees import is_traced
 from robabc_jax.batches import chunk
-from robabc_jax.core import compiling
-from robabc_jax.core.trees import is_traced
 from robabc_jax.fitting import running, single
+from robabc_jax.jit import compiling
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vmap_call")
 _CONTROL = ("while", "scan", "cond")

@@ -9,7 +9,7 @@ from unittest import mock
 import robabc_jax as rabc
 from benchmarks.batch import RIGHT_SIDE, synthetic_responses
 from benchmarks.counting import counting
-from robabc_jax.core.hardware import PLAN_VARIABLE, PLANS
+from robabc_jax.jit.hardware import PLAN_VARIABLE, PLANS
 
 ERGO = "effort ~ Type + (1 | Subject)"
 _BATCH = 128

@@ -13,7 +13,7 @@ import robabc_jax as rabc
 from benchmarks import peers
 from benchmarks.hard import CASES as HARD
 from benchmarks.speed import ERGO, PRIORS, show
-from robabc_jax.core.threads import cores
+from robabc_jax.jit.threads import cores
 
 ROOT = Path(__file__).parents[1]
 BUNDLED = ROOT / "robabc_jax" / "tables" / "bundled"

@@ -15,10 +15,10 @@ import numpy as np
 import robabc_jax as rabc
 from benchmarks import peers
 from benchmarks.peers import Case, Run
-from robabc_jax.core.compiling import HOT_LOOP
-from robabc_jax.core.noise import standard_normals
-from robabc_jax.core.threads import cores
 from robabc_jax.fitting import running
+from robabc_jax.jit.compiling import HOT_LOOP
+from robabc_jax.jit.noise import standard_normals
+from robabc_jax.jit.threads import cores
 
 ERGO = Case("ergoStool", "effort ~ Type", "Subject")
 # For each: the ESS asked of the exact sampler, and the seconds given to robustBLME.

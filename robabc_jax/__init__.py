@@ -7,9 +7,9 @@ import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from robabc_jax.core import threads as _threads  # noqa: F401 (it must see a fork that precedes our first fit)
-from robabc_jax.core.errors import ConvergenceError, InputError, RobustABCWarning
-from robabc_jax.core.version import __version__ as __version__
+from robabc_jax.base.errors import ConvergenceError, InputError, RobustABCWarning
+from robabc_jax.base.version import __version__ as __version__
+from robabc_jax.jit import threads as _threads  # noqa: F401 (it must see a fork that precedes our first fit)
 
 if TYPE_CHECKING:
     from robabc_jax import psi
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from robabc_jax.api.numpyro_kernel import RobustABC
     from robabc_jax.api.sampling import compare, sample
     from robabc_jax.api.shifting import sensitivity
-    from robabc_jax.core.model import Model
     from robabc_jax.models.from_numpyro.build import from_numpyro
+    from robabc_jax.models.interface.model import Model
     from robabc_jax.models.location_scale import location_scale
     from robabc_jax.results.batch import Batch
     from robabc_jax.results.comparison import Comparison
@@ -33,7 +33,7 @@ _HOMES = {
     "Batch": "results.batch",
     "Comparison": "results.comparison",
     "Estimate": "results.estimate",
-    "Model": "core.model",
+    "Model": "models.interface.model",
     "Posterior": "results.posterior",
     "RobustABC": "api.numpyro_kernel",
     "batch": "api.batching",

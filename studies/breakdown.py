@@ -87,8 +87,8 @@ def outcome(name: str, share: float, number: int) -> dict[str, Any]:
         reporter = kind.model({"x": x, "g": group, "y": y}).reporter
     except rabc.InputError:
         return record | {"found": False, "warned": True}
-    guarded, aside = reporter.guarded, np.isin(np.arange(_ROWS), reporter.guarded.positions)
-    aside |= np.isin(group.astype(str), [level for _, level in guarded.groups])
+    set_aside, aside = reporter.set_aside, np.isin(np.arange(_ROWS), reporter.set_aside.positions)
+    aside |= np.isin(group.astype(str), [level for _, level in set_aside.groups])
     blamed = any(
         each.kind.blames_model or "second population" in each.text for each in reporter.data_warnings
     )

@@ -59,9 +59,9 @@ def fit_all(replications: Mapping[int, Replication], **options: Any) -> pd.DataF
 
 def _findings(posterior: Any) -> dict[str, int]:
     estimate = posterior.estimate
-    guarded = estimate.guarded_rows or estimate.guarded_groups
+    set_aside = estimate.guarded_rows or estimate.guarded_groups
     blamed = any(each.kind.blames_model for each in estimate._warning_records)
-    found = {"boundary": estimate.on_boundary, "guarded": guarded, "blamed": blamed}
+    found = {"boundary": estimate.on_boundary, "guarded": set_aside, "blamed": blamed}
     return {
         name: int(bool(each)) for name, each in (found | {"nuts": posterior.method == "screened"}).items()
     }
@@ -83,7 +83,7 @@ def tally(records: pd.DataFrame) -> dict[str, str]:
     cells = {"fits": f"{len(fits):,}"}
     cells |= {status: f"{(fits['status'] == status).sum():,}" for status in ("failed", "unreliable")}
     for title, column in (
-        ("guard acted", "guarded"),
+        ("screen acted", "guarded"),
         ("model blamed", "blamed"),
         ("left to NUTS", "nuts"),
         ("on the boundary", "boundary"),

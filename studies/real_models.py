@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import robabc_jax as rabc
-from robabc_jax.core.warning_records import Kind
+from robabc_jax.base.warning_records import Kind
 from robabc_jax.results.prediction import simulate
 from studies.running import resumed, show
 from studies.textbooks import TEXTBOOKS
@@ -25,21 +25,21 @@ def _measure(name: str, tables: Path, _: range) -> pd.DataFrame:
     _, _, formula, family = TEXTBOOKS[name]
     build = partial(rabc.from_formula, formula, TEXTBOOKS[name].table(tables), family=family)
     model = build()
-    posterior, guarded = rabc.sample(model, progress=False), model.reporter.guarded
+    posterior, set_aside = rabc.sample(model, progress=False), model.reporter.set_aside
     simulated = simulate(posterior._fitted, model, None, 1000, 0)
     lower, upper = np.quantile(simulated.responses, [0.025, 0.975], axis=0)
-    groups = [own for own, _ in guarded.groups]
-    levels = (groups.count(group) / len(each) for group, each in guarded.group_probabilities.items())
+    groups = [own for own, _ in set_aside.groups]
+    levels = (groups.count(group) / len(each) for group, each in set_aside.group_probabilities.items())
     record: dict[str, Any] = {
         "n": len(lower),
-        "rows": len(guarded.rows) / len(lower),
+        "rows": len(set_aside.rows) / len(lower),
         "groups": max(levels, default=0.0),
         "variance": 1.0,
         "covered": np.mean((lower <= simulated.observed) & (simulated.observed <= upper)),
         "reliable": not any(each.kind in _OF_THE_RUN for each in posterior._warning_records),
         "warning": next((each.kind.name for each in model.reporter.data_warnings), ""),
     }
-    if family == "gaussian" and any(share for _, share in guarded.shares):
+    if family == "gaussian" and any(share for _, share in set_aside.shares):
         plain = rabc.estimate(build(guard=False))
         record["variance"] = posterior.estimate.values[_RESIDUAL] / plain.values[_RESIDUAL]
     return pd.DataFrame([record])

@@ -192,7 +192,7 @@ def few_mappings():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
         import jax  # Not at the top: it must see the settings above.
 
-        from robabc_jax.core import executables
+        from robabc_jax.jit import executables
 
         executables.forget()
         jax.clear_caches()

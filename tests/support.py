@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import robabc_jax as rabc
-from robabc_jax.core import executables
+from robabc_jax.jit import executables
 from robabc_jax.results.diagnostics import bulk_ess
 from robabc_jax.tables.datasets import dataset_path
 

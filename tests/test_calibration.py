@@ -8,7 +8,9 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.samplers import exact, exact_sampler, proposal
+from robabc_jax.samplers.exact import kernel as exact
+from robabc_jax.samplers.exact import proposal
+from robabc_jax.samplers.exact import sampler as exact_sampler
 from studies import calibration, nested, rivals, running, simulation
 from studies.fitting import Replication, covered, errors, fit_all
 from tests.support import STANDARD_ERRORS

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.core.psi import huber_second_moment
-from robabc_jax.core.threads import cores
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.formula.designs import build_design
+from robabc_jax.jit.threads import cores
 from robabc_jax.results.diagnostics import bulk_ess
 from robabc_jax.tables.datasets import dataset_path
 

@@ -9,9 +9,7 @@ import jax
 
 from robabc_jax.api.formulas import from_formula
 from robabc_jax.api.options import check_names, defaults_of, options_of
-from robabc_jax.batches.engine import Settings, run_batch
-from robabc_jax.batches.jobs import Jobs, jobs_of_formula, jobs_of_models
-from robabc_jax.core.errors import (
+from robabc_jax.base.errors import (
     InputError,
     check_flags,
     check_functions,
@@ -20,9 +18,11 @@ from robabc_jax.core.errors import (
     is_number,
     warn,
 )
-from robabc_jax.core.hardware import plan_for
-from robabc_jax.core.model import Model
+from robabc_jax.batches.engine import Settings, run_batch
+from robabc_jax.batches.jobs import Jobs, jobs_of_formula, jobs_of_models
 from robabc_jax.fitting.runtime import check_precision, check_seed, find_devices
+from robabc_jax.jit.hardware import plan_for
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.samplers.methods import Request

@@ -3,14 +3,15 @@
 import jax
 import jax.numpy as jnp
 
-from robabc_jax.core.current import current
-from robabc_jax.core.errors import check_whole, warn
+from robabc_jax.base.errors import check_whole, warn
+from robabc_jax.base.trees import is_traced, seed_key
 from robabc_jax.core.estimation import default_simulations, solve
-from robabc_jax.core.model import Model, check_model
-from robabc_jax.core.trees import is_traced, seed_key, tracing
-from robabc_jax.fitting.choice import Trial, TrialFailed
 from robabc_jax.fitting.estimates import fit_model, numbers_of
+from robabc_jax.fitting.preparing import HandOver, estimating
 from robabc_jax.fitting.runtime import Runtime, check_seed
+from robabc_jax.jit.hardware import tracing
+from robabc_jax.models.interface.current import current
+from robabc_jax.models.interface.model import Model, check_model
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.methods import Request
 
@@ -46,9 +47,9 @@ def estimate(
             return numbers_of(model, target, jnp)
     runtime = Runtime.choose(model.problem, device, precision)
     try:
-        with Trial(model, Request()).estimating():
+        with estimating(model, Request()):
             found = fit_model(model, runtime, seed, simulations)[1]
-    except TrialFailed as failed:
-        found = fit_model(failed.other(), runtime, seed)[1]
+    except HandOver as handed:
+        found = fit_model(handed.model(), runtime, seed)[1]
     warn(found.warnings)
     return found

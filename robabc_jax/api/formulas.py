@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from robabc_jax.api.options import check_names, options_of
 from robabc_jax.api.sampling import sample
-from robabc_jax.core.errors import check_choice
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.model import Model
-from robabc_jax.core.specification import Specification
-from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.fitting.progress import progress_bar
-from robabc_jax.formula.builders import FAMILIES, check_kept, model_from_design
+from robabc_jax.formula.builders import check_kept, model_from_design
 from robabc_jax.formula.designs import compile_formula
-from robabc_jax.models.padding import for_a_single_fit
-from robabc_jax.models.priors import Priors
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.models.designs.padding import for_a_single_fit
+from robabc_jax.models.families.table import family_named
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.interface.specification import Specification
+from robabc_jax.models.priors.given import Priors
 from robabc_jax.models.screen.guard import Guard
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.storage.identity import given_to_formula
@@ -72,7 +72,7 @@ def from_formula(
             and follow the data's robust scale.
         prior_correlation: the LKJ concentration for correlated random effects; 1 is uniform.
     """
-    check_choice("family", family, FAMILIES)
+    family_named(family)
     # Data are read only for a formula that is text: swapped arguments have their own error.
     table = as_table(data) if isinstance(formula, str) else data
     design, encoder = compile_formula(
@@ -108,19 +108,18 @@ def from_formula(
 class _Unpadded:
     """Builds a model again, once, at the size of its data."""
 
-    build: Callable[[], Model]
+    build: Callable[..., Model]
     specification: Specification
     warnings: tuple[WarningRecord, ...]  # some need the table
-    built: Model | None = None
+    built: dict[bool, Model] = field(default_factory=dict)
 
     @on_the_host()
-    def __call__(self) -> Model:
-        if self.built is None:
-            model = self.build()
-            model.specification = self.specification
+    def __call__(self, dense: bool = False) -> Model:
+        if dense not in self.built:
+            model = self.built[dense] = self.build(dense=dense)
+            model.specification = replace(self.specification, equations=model.specification.equations)
             model.reporter = replace(model.reporter, data_warnings=self.warnings)
-            self.built = model
-        return self.built
+        return self.built[dense]
 
 
 def fit(formula: str, data: Any, **options: Any) -> Posterior:

@@ -12,28 +12,30 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn
 
 from robabc_jax.api.numpyro_state import Origin, RobustABCState, Sites
-from robabc_jax.core.compiling import jitted, transient
-from robabc_jax.core.current import current
-from robabc_jax.core.errors import InputError, warn
-from robabc_jax.core.fingerprints import Identity, tracing_for
-from robabc_jax.core.jaxprs import digest_of
-from robabc_jax.core.model import Model
+from robabc_jax.base.errors import InputError, warn
+from robabc_jax.base.trees import on_host
 from robabc_jax.core.remainder import Screening
-from robabc_jax.core.trees import on_host, untraced
-from robabc_jax.core.views import with_new_views
 from robabc_jax.fitting import numpyro_chains
-from robabc_jax.fitting.choice import TrialFailed
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.numpyro_chains import Draw, ScreenedChains, TunedChains
 from robabc_jax.fitting.numpyro_pilot import Pilot, run_pilot
+from robabc_jax.fitting.preparing import HandOver
 from robabc_jax.fitting.runtime import Runtime
-from robabc_jax.models.from_numpyro.behaviour import fingerprint_of
+from robabc_jax.jit.compiling import jitted, transient
+from robabc_jax.jit.fingerprints import Identity, tracing_for
+from robabc_jax.jit.hardware import untraced
+from robabc_jax.jit.jaxprs import digest_of
+from robabc_jax.jit.views import with_new_views
 from robabc_jax.models.from_numpyro.build import from_numpyro
 from robabc_jax.models.from_numpyro.configuration import Configured
-from robabc_jax.models.from_numpyro.program import Constant, Program
-from robabc_jax.models.from_numpyro.reading import inputs_of
 from robabc_jax.models.from_numpyro.source import captured_digests
+from robabc_jax.models.from_numpyro.tracing.behaviour import fingerprint_of
+from robabc_jax.models.from_numpyro.tracing.program import Constant, Program
+from robabc_jax.models.from_numpyro.tracing.reading import inputs_of
+from robabc_jax.models.interface.current import current
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.estimate import Estimate
+from robabc_jax.route import SCREENED
 from robabc_jax.samplers.methods import METHODS, Request
 
 _PILOT_ESS = 1000
@@ -101,10 +103,18 @@ class RobustABC(Configured, MCMCKernel):
         """In the latest run."""
         return found.method if isinstance(found := self._prepared(), Pilot) else "screened"
 
+    @property
+    def route(self) -> dict[str, str]:
+        """The equations and the sampler of the latest run, each with the reason for it."""
+        if isinstance(found := self._prepared(), Pilot):
+            return found.route
+        return {"equations": found.specification.equations, "sampler": SCREENED.title}
+
     def __repr__(self) -> str:
         if self._latest is None:
             return f"RobustABC(method={self.method!r})"
-        return f'RobustABC ran method "{self.method_used}": {METHODS[self.method_used].guarantee}'
+        ran = f'RobustABC ran method "{self.method_used}": {METHODS[self.method_used].guarantee}'
+        return "\n".join([ran, *(f"  {part.title()}: {words}" for part, words in self.route.items())])
 
     def get_diagnostics_str(self, state: RobustABCState) -> str:
         return f"method {self.method_used}, acceptance {float(state.accept_prob):.2f}"
@@ -144,8 +154,8 @@ class RobustABC(Configured, MCMCKernel):
             if model.problem.remainder is None:
                 try:
                     found = run_pilot(model, Request(method=self.method, ess=_PILOT_ESS), dtype)
-                except TrialFailed as failed:
-                    found = failed.other()
+                except HandOver as handed:
+                    found = handed.model()
             return _Prepared(key, kwargs, model.problem.data.program, found)
 
         return untraced(fit)

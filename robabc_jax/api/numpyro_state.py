@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from robabc_jax.core.fingerprints import Fingerprint
 from robabc_jax.fitting.numpyro_chains import ScreenedChains
+from robabc_jax.jit.fingerprints import Fingerprint
 from robabc_jax.models.from_numpyro.nuts_options import refusal
 
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from robabc_jax.core.errors import ArgumentError
+from robabc_jax.base.errors import ArgumentError
 from robabc_jax.tables.phrases import closest, first_few
 from robabc_jax.tables.table import read_table
 

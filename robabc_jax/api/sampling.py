@@ -5,14 +5,14 @@ from dataclasses import fields
 from typing import Any, Never
 
 from robabc_jax.api.options import check_names, defaults_of, options_of
-from robabc_jax.core.errors import ArgumentError, InputError
-from robabc_jax.core.model import Model, check_model
+from robabc_jax.base.errors import ArgumentError, InputError
 from robabc_jax.fitting.runtime import check_seed
 from robabc_jax.fitting.single import SingleFit
+from robabc_jax.models.interface.model import Model, check_model
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
+from robabc_jax.samplers.legs import refusal
 from robabc_jax.samplers.methods import Request, method_of
-from robabc_jax.samplers.sampler import choose_sampler
 
 
 def sample(
@@ -74,7 +74,8 @@ def compare(model: Model, *unexpected: Never, **options: Any) -> Comparison:
         raise InputError('compare already runs method "classical": give the method of the robust side')
     classical = Request(method="classical", ess=given["ess"], chains=given["chains"])
     # Nothing is sampled until both sides are known to be possible: the robust one checks the rest itself.
-    choose_sampler(classical, model.problem, smooth=True)
+    if reason := refusal("classical", model.problem):
+        raise InputError(reason)
     check_seed(given["seed"])
     request, path = Request(**{each.name: given[each.name] for each in fields(Request)}), given["checkpoint"]
     fit = SingleFit(model, given["seed"], given["precision"], given["device"], given["progress"])

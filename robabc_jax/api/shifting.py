@@ -10,14 +10,15 @@ import numpy as np
 
 from robabc_jax.api.batching import batch
 from robabc_jax.api.formulas import from_formula
-from robabc_jax.core.errors import InputError, as_list
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.model import Model
+from robabc_jax.base.errors import InputError, as_list
+from robabc_jax.base.escaping import listing
 from robabc_jax.formula.builders import check_kept, model_from_design
 from robabc_jax.formula.designs import build_design, design_options
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.models.interface.model import Model
 from robabc_jax.models.location_scale import location_scale
 from robabc_jax.results.sensitivity import Sensitivity
+from robabc_jax.samplers.legs import refusal
 from robabc_jax.samplers.methods import METHODS
 
 _PAPER_SHIFTS = np.arange(-15, 16)
@@ -117,7 +118,7 @@ def _place(row: Any, rows: list[str], response: np.ndarray) -> int:
 
 
 def _methods(methods: str | Sequence[str] | None, model: Model) -> list[str]:
-    possible = ["auto", *(name for name in METHODS if not METHODS[name].sampler.refusal(model.problem, True))]
+    possible = ["auto", *(name for name in METHODS if not refusal(name, model.problem))]
     if methods is None:
         return ["robust", *(name for name in ("empirical", "classical") if name in possible)]
     names = list(dict.fromkeys(as_list("methods", methods)))

@@ -11,25 +11,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import ConvergenceError, InputError
+from robabc_jax.base.errors import ConvergenceError, InputError
+from robabc_jax.base.trees import on_host, seed_key, stack, take
+from robabc_jax.base.warning_records import Kind
 from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
-from robabc_jax.core.fingerprints import fingerprints_in
-from robabc_jax.core.hardware import on_the_host, plan_for
-from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.trees import on_host, seed_key, stack, take
-from robabc_jax.core.warning_records import Kind
-from robabc_jax.core.workers import Workers, signature
-from robabc_jax.fitting.choice import serving
-from robabc_jax.fitting.continuing import OtherCodeError, as_stored, take_up
+from robabc_jax.fitting.continuing import OtherCodeError, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
-from robabc_jax.fitting.pooling import Demand, Pool, draw_pool
+from robabc_jax.fitting.pooling import draw_pool
 from robabc_jax.fitting.posteriors import assemble
+from robabc_jax.fitting.preparing import HandOver, check_route, estimating, prepare, serving
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.fingerprints import fingerprints_in
+from robabc_jax.jit.hardware import on_the_host, plan_for
+from robabc_jax.jit.workers import Workers, signature
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.outcomes import STATISTICS, Outcome
-from robabc_jax.samplers.methods import METHODS, Request
-from robabc_jax.samplers.sampler import choose_sampler
+from robabc_jax.samplers.methods import Request
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
 from robabc_jax.storage.identity import ENGINE, Identity, identify_model, model_differences, stream_of
 from robabc_jax.storage.stopping import saving_on_stop
@@ -63,7 +62,6 @@ class _Fit:
     stream: tuple[int, ...]
     identity: Identity
     target: Any = None
-    pool: Pool | None = None
 
 
 def footprint(model: Model, request: Request) -> int:
@@ -116,15 +114,16 @@ class Fitter:
         outcomes: dict[str, Outcome] = {}
         with saving_on_stop(checkpoint.write):
             for held in self._within_memory(labels, outcomes):
-                for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
-                    runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
-                    turn = self.users_code if _users_code(alike[0].model) else nullcontext()
-                    with turn, runtime.hosting():
-                        if not self._in_force(alike, outcomes):
-                            continue
-                        solved = self._estimate(alike, runtime, outcomes)
-                        for fits in _grouped(solved, lambda fit: bool(fit.target.smooth)):
-                            self._sample(fits, runtime, checkpoint, outcomes)
+                # A fit that was handed over has no outcome yet, and another model.
+                while held := [fit for fit in held if fit.label not in outcomes]:
+                    for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
+                        runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
+                        turn = self.users_code if _users_code(alike[0].model) else nullcontext()
+                        with turn, runtime.hosting():
+                            if self._in_force(alike, outcomes):
+                                self._sample(
+                                    self._estimate(alike, runtime, outcomes), runtime, checkpoint, outcomes
+                                )
         return [outcomes[label] for label in labels]
 
     def _check_stop(self) -> None:
@@ -135,7 +134,11 @@ class Fitter:
     def _failing(self, fit: str | _Fit, outcomes: dict[str, Outcome]) -> Iterator[None]:
         self._check_stop()
         try:
-            yield
+            try:
+                yield
+            except HandOver as handed:
+                assert isinstance(fit, _Fit)
+                fit.model = handed.model()
         except FAILURES as error:
             known = {"label": fit} if isinstance(fit, str) else self._known(fit)
             outcomes[known["label"]] = Outcome(status="failed", reason=str(error), engine=ENGINE, **known)
@@ -149,8 +152,7 @@ class Fitter:
         size = 0
         for label in labels:
             with self.users_code, on_the_host(), self._failing(label, outcomes):
-                model = serving(self.build(label), self.request)
-                model = as_stored(model, self.chains.get(label))
+                model = serving(self.build(label), self.request, self.chains.get(label))
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.seed, label), identity))
                 size += footprint(model, self.request)
@@ -188,7 +190,7 @@ class Fitter:
         targets = self._workers_for(problems[0]).map(Solve(simulations), None, (stack(problems), keys))
         solved = []
         for index, fit in enumerate(fits):
-            with self._failing(fit, outcomes):
+            with self._failing(fit, outcomes), estimating(fit.model, self.request):
                 fit.target = take(targets, (index, ...))
                 if not fit.target.converged or fit.target.flat:
                     with runtime.using(runtime.estimating):
@@ -200,24 +202,11 @@ class Fitter:
     def _sample(
         self, fits: list[_Fit], runtime: Runtime, checkpoint: Checkpoint, outcomes: dict[str, Outcome]
     ) -> None:
-        problem = fits[0].model.problem
+        ready = []
         for fit in fits:
             with self._failing(fit, outcomes):
-                sampler = choose_sampler(
-                    self.request, problem, bool(fit.target.smooth), wide=runtime.wide, alone=False
-                )
-        if fits[0].label in outcomes:
-            return
-        workers, ready = self._workers_for(problem), []
-        for fit in fits:
-            with self._failing(fit, outcomes):
-                # A batch stops at about one screening for each effective draw.
-                ess = sampler.driver.ess
-                fit.pool = draw_pool(fit.model, fit.target, runtime, fit.stream, Demand(ess, slots=ess))
-                pool = fit.pool if METHODS[sampler.name].robust else None
-                own = Sampling(
-                    fit.model, fit.model.problem, fit.target, sampler, runtime, fit.stream, workers, pool
-                )
+                workers = self._workers_for(fit.model.problem)
+                own = prepare(fit.model, self.request, fit.target, runtime, fit.stream, workers, alone=False)
                 self._begin(fit, own)
                 ready.append((fit, own))
 
@@ -239,11 +228,13 @@ class Fitter:
             with suppress(OtherCodeError):
                 if take_up(ready, chains, self._check_stop):
                     return
-        ready.progress = ready.fresh()
+        ready.begin()
 
     def _outcome(self, fit: _Fit, finished: Sampling) -> Outcome:
+        check_route(finished)
         root = None if fit.target.on_boundary else fit.target.position
-        found = describe_estimate(fit.model, fit.target, root, fit.pool, weights=self.weights)
+        pool = finished.pool or draw_pool(fit.model, fit.target, finished.runtime, fit.stream, None)
+        found = describe_estimate(fit.model, fit.target, root, pool, weights=self.weights)
         posterior = assemble(finished, found, seed=self.seed, seconds={})
         rows, of_the_run = posterior._summary, {Kind.NOT_CONVERGED, Kind.FAILED_STEPS, Kind.NOT_FINITE}
         reasons = [each.text for each in posterior._warning_records if each.kind in of_the_run]
@@ -255,5 +246,6 @@ class Fitter:
             warnings=tuple(each.text for each in posterior._warning_records if each.kind not in of_the_run),
             parameters=tuple(posterior._kinds.items()),
             statistics=np.array([[row[key] for key in STATISTICS] for row in rows.values()]),
+            route=posterior.route,
             posterior=lambda: posterior,
         )

@@ -12,16 +12,16 @@ from typing import Any
 
 import jax
 
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.batches.chunk import FAILURES, Fitter, footprint
 from robabc_jax.batches.jobs import Jobs
 from robabc_jax.batches.resuming import Earlier, earlier_chains, earlier_fits, holds
-from robabc_jax.core.hardware import on_the_host, plan_for
-from robabc_jax.core.model import Model
-from robabc_jax.core.threads import cores
-from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.hosts import check_hosts_agree
 from robabc_jax.fitting.progress import progress_bar
+from robabc_jax.jit.hardware import on_the_host, plan_for
+from robabc_jax.jit.threads import cores
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.outcomes import Outcome, pack_chunk, summary_rows, unpack_chunk
 from robabc_jax.results.posterior import Posterior

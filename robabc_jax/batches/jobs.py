@@ -4,23 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from robabc_jax.base.errors import InputError, check_texts
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
-from robabc_jax.core.current import current
-from robabc_jax.core.errors import InputError, check_texts
-from robabc_jax.core.model import Model, check_model
 from robabc_jax.fitting.earlier_priors import with_earlier_priors
-from robabc_jax.formula.builders import (
-    check_kept,
-    check_priors,
-    choose_builder,
-    default_constants,
-    model_from_design,
-)
+from robabc_jax.formula.builders import check_kept, check_priors, checked_options, model_from_design
 from robabc_jax.formula.designs import design_options
 from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
 from robabc_jax.formula.terms import term_name
-from robabc_jax.models.padding import for_a_batch
+from robabc_jax.models.designs.padding import for_a_batch
+from robabc_jax.models.interface.current import current
+from robabc_jax.models.interface.model import Model, check_model
 from robabc_jax.results.batch import label_text
 from robabc_jax.storage.identity import Identity, column_digests, digest
 from robabc_jax.tables.columns import tidy
@@ -93,7 +87,8 @@ def jobs_of_formula(
     )
     # A mistake in the formula or the options is the user's one error, not a failure of every fit.
     first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns, split_by)
-    builder = choose_builder([term_name(term.group) for term in first.random], **options)[0]
+    groups = [term_name(term.group) for term in first.random]
+    checked_options(groups, **options)
     check_priors(options)
     used = [*first.mentioned, *spread, *(name for name in (by, *texts) if name is not None)]
     for name in (*first.mentioned, *spread):
@@ -125,7 +120,8 @@ def jobs_of_formula(
         return column_digests(table, used)
 
     settings = {name: _described(each) for name, each in options.items()}
-    defaults = defaults | default_constants(builder, options)
+    usual = checked_options(groups, **options | dict.fromkeys(("c1", "c2")))[1]
+    defaults = defaults | {name: getattr(usual, name) for name in ("psi", "c1", "c2")}
     return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests, defaults)
 
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
 from robabc_jax.batches.chunk import FAILURES
 from robabc_jax.batches.jobs import Jobs
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
 from robabc_jax.fitting.earlier_priors import earlier_priors_note
 from robabc_jax.results.outcomes import Outcome, finished_in
 from robabc_jax.storage.archive import DamagedError

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, as_list
+from robabc_jax.base.errors import InputError, as_list
 from robabc_jax.formula.designs import build_design, compile_formula
 from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import Expression, parse_expression
@@ -15,7 +15,8 @@ from robabc_jax.formula.responses import read_response
 from robabc_jax.formula.sigma import without_zero_weights
 from robabc_jax.formula.tokens import find, text_of, tokenize
 from robabc_jax.formula.variables import Variables
-from robabc_jax.models.design import Design
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.columns import tidy
 from robabc_jax.tables.phrases import first_few, spelled
 from robabc_jax.tables.table import Table
@@ -36,7 +37,7 @@ class SharedDesign:
             raise InputError(f"A formula cannot name the column {name!r}, which holds a backtick. Rename it.")
         if (
             name is None
-            or self._options.get("family") == "binomial"
+            or family_named(self._options.get("family", "gaussian")).of_trials
             or not formula.startswith(f"{spelled(name)} ~")
         ):
             return build_design(formula, table, **self._options)

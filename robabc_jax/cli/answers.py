@@ -4,7 +4,7 @@ import argparse
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 _MOST_PAIRS = 200
 
@@ -53,11 +53,11 @@ def check_questions(args: argparse.Namespace, model: Any) -> Any:
     """A slip is found before the fit is paid for. Returns the rows to predict."""
     from robabc_jax.results.questions import ask_means, ask_slopes
 
-    encoder, family = model.reporter.design.encoder, args.family or "gaussian"
+    encoder = model.reporter.design.encoder
     if args.means:
-        ask_means(encoder, family, args.means, args.by, _at(args), args.scale or "link")
+        ask_means(encoder, args.means, args.by, _at(args), args.scale or "link")
     if args.slopes:
-        ask_slopes(encoder, family, args.slopes, args.by, _at(args))
+        ask_slopes(encoder, args.slopes, args.by, _at(args))
     if args.variances and "variance" not in model.labels.kinds:
         raise InputError("--variances: this model has none")
     if (rows := rows_to_predict(args)) is not None and not args.population:
@@ -96,8 +96,8 @@ class Answers(NamedTuple):
 def answer(posterior: Any, args: argparse.Namespace, rows: Any) -> Answers:
     import warnings
 
-    from robabc_jax.core.errors import RobustABCWarning
-    from robabc_jax.core.json_values import strict_json
+    from robabc_jax.base.errors import RobustABCWarning
+    from robabc_jax.base.json_values import strict_json
     from robabc_jax.results.report import Report, evidence, number
 
     results, values, reports = {}, {}, []

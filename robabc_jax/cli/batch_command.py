@@ -7,11 +7,11 @@ import sys
 from collections import Counter
 
 import robabc_jax as rabc
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import plain
 from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import plain
 
 
 def add_batch_options(parser: argparse.ArgumentParser) -> None:

@@ -8,12 +8,12 @@ import sys
 from typing import Any
 
 import robabc_jax as rabc
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import plain
 from robabc_jax.cli.answers import answer, check_flags, check_questions, rows_to_predict
 from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import plain
 
 _DEMO = "effort ~ Type + (1 | Subject)"
 _ABOUT_DEMO = """\

@@ -9,7 +9,7 @@ import time
 from importlib.metadata import distributions
 from typing import Any
 
-from robabc_jax.core.version import __version__
+from robabc_jax.base.version import __version__
 
 _PACKAGES = ("jax", "libtpu", "numpy", "scipy", "optax", "chex")  # how their names begin
 # These change what JAX does, and hold no path or address.
@@ -53,10 +53,10 @@ def doctor(args: argparse.Namespace) -> int:
 
 
 def _installation(device: str | None) -> dict[str, Any]:
-    from robabc_jax.core.hardware import PLAN_VARIABLE, plan_for
-    from robabc_jax.core.internals import safe_mode
-    from robabc_jax.core.threads import cores
     from robabc_jax.fitting.runtime import find_devices
+    from robabc_jax.jit.hardware import PLAN_VARIABLE, plan_for
+    from robabc_jax.jit.internals import safe_mode
+    from robabc_jax.jit.threads import cores
 
     devices = find_devices(device)
     versions = {each.name.lower(): each.version for each in distributions()}

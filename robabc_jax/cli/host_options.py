@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Mapping
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 _LOOPBACK = re.compile(r"(127(\.\d+){3}|\[::1\]|localhost):\d+")
 

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from robabc_jax import __version__
+from robabc_jax.base.atomic import remove_temporaries
+from robabc_jax.base.errors import ConvergenceError, InputError, PriorWarning, RobustABCWarning
+from robabc_jax.base.escaping import plain
 from robabc_jax.cli import commands
 from robabc_jax.cli.answers import add_answer_options
 from robabc_jax.cli.batch_command import add_batch_options, batch
@@ -21,10 +24,7 @@ from robabc_jax.cli.process import Terminated, caching, collecting_seldom, stopp
 from robabc_jax.cli.run_options import add_device_option, add_run_options
 from robabc_jax.cli.supervisor import can_supervise, listen, supervise
 from robabc_jax.cli.table_options import add_table_options
-from robabc_jax.core.atomic import remove_temporaries
-from robabc_jax.core.errors import ConvergenceError, InputError, PriorWarning, RobustABCWarning
-from robabc_jax.core.escaping import plain
-from robabc_jax.core.program_cache import cache_folder
+from robabc_jax.jit.program_cache import cache_folder
 
 _UNUSABLE_INPUT, _INTERRUPTED, _CLOSED_PIPE, _TERMINATED = 2, 130, 141, 143
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from robabc_jax.core.program_cache import switched_off
+from robabc_jax.jit.program_cache import switched_off
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 

@@ -1,1 +1,1 @@
-"""The model, its estimate and the summary statistic. Pure JAX."""
+"""The mathematics: the estimate, H and J, and the summary statistic."""

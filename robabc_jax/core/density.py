@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, ndtr, ndtri
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 MIN_DISTINCT = 20
 # Bins hold at least this many effective draws, and span at least this much of z.

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.trees import as_key, is_traced, pytree
 from robabc_jax.core import moments
-from robabc_jax.core.compiling import BRIEF, INTERPRETED, UNOPTIMISED, Options, jitted
-from robabc_jax.core.errors import InputError
 from robabc_jax.core.newton import Root, find_root
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.remainder import Remainder
 from robabc_jax.core.screening import Goals
 from robabc_jax.core.summary import Summary, summary_at
-from robabc_jax.core.trees import as_key, is_traced, pytree
+from robabc_jax.jit.compiling import BRIEF, INTERPRETED, UNOPTIMISED, Options, jitted
 
 # Distances of the equations from zero, in their own standard deviations.
 _ROOT_TOLERANCE = {np.dtype("float64"): 1e-5, np.dtype("float32"): 5e-3}

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from robabc_jax.base.trees import fewest_lanes
 from robabc_jax.core.summary import Summary
-from robabc_jax.core.trees import fewest_lanes
 
 # Numbers simulated at once: enough to fill vector units, few enough to stay in cache.
 _BLOCK = 2**15

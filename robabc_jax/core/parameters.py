@@ -17,12 +17,12 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
-from robabc_jax.core.compiling import jitted
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.ordering import as_given
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.trees import in_blocks, is_traced, pytree, static
 from robabc_jax.core.profiles import GRID, Profile
-from robabc_jax.core.trees import in_blocks, is_traced, pytree, static
-from robabc_jax.core.users_priors import known_prior
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.jit.ordering import as_given
+from robabc_jax.jit.users_priors import known_prior
 
 Theta = dict[str, Array]
 

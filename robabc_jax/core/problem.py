@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.base.trees import as_key, pytree, static
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.parameters import Parameters, Theta
 from robabc_jax.core.remainder import Remainder
-from robabc_jax.core.trees import as_key, pytree, static
 
 
 class Latent(NamedTuple):
@@ -41,7 +41,7 @@ class Extensions:
         continuous: vouches that the simulator and the estimating function are continuous, which is
             otherwise checked against finite differences.
         standardised: positions and data are of order 1, so float32 is enough for sampling.
-        costly: a solve takes too long for a Markov chain of them, so guided draws are the fallback.
+        costly: a solve takes too long for a Markov chain of them, so guided draws take over.
         sufficient: False where the estimate hides how little these data say, so NUTS should take over.
         lanes: the fewest samples that are worth simulating at once on a CPU.
     """

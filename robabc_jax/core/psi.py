@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from robabc_jax.core.errors import InputError, is_number
+from robabc_jax.base.errors import InputError, is_number
 
 # 95 % efficiency for a location and 90 % for a scale, at the normal model.
 LOCATION_CONSTANT = 1.345

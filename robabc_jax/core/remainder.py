@@ -19,7 +19,7 @@ from numpyro.infer.util import ParamInfo
 class Remainder(ABC):
     """Subclasses are pytrees."""
 
-    bars: Any  # (units,) z²/2 at which a unit is as likely out as in; infinite if it always stays
+    thresholds: Any  # (units,) z²/2 at which a unit is as likely out as in; infinite if it always stays
     aside: Any  # (units,) the screening from which chains start
     points: Any  # (draws, size) from a pilot run
     origin: Any  # (size,) NUTS moves in (point − origin) / scale
@@ -38,15 +38,17 @@ class Remainder(ABC):
         """``(units,)``, about standard normal for clean ones."""
 
     def unscreened(self) -> Self:
-        return replace(self, bars=np.full_like(self.bars, np.inf), aside=np.zeros_like(self.aside))
+        return replace(
+            self, thresholds=np.full_like(self.thresholds, np.inf), aside=np.zeros_like(self.aside)
+        )
 
     def point(self, whitened: Array) -> Array:
         return self.origin + self.scale * whitened
 
 
-def screening(scores: Any, bars: Any, logistics: Any) -> Any:
+def screening(scores: Any, thresholds: Any, logistics: Any) -> Any:
     """The odds of an outlier grow as exp(z²/2), since the outlying laws are nearly flat."""
-    return scores**2 / 2 + logistics > bars
+    return scores**2 / 2 + logistics > thresholds
 
 
 def with_keys(state: HMCState, key: Array) -> HMCState:
@@ -103,7 +105,9 @@ class Screening:
 
         def screened() -> Array:
             scores = remainder.scores(remainder.point(chain.nuts.z), chain.aside)
-            return screening(scores, remainder.bars, jax.random.logistic(own, scores.shape, jnp.float32))
+            return screening(
+                scores, remainder.thresholds, jax.random.logistic(own, scores.shape, jnp.float32)
+            )
 
-        aside = jax.lax.cond(jnp.isfinite(remainder.bars).any(), screened, lambda: chain.aside)
+        aside = jax.lax.cond(jnp.isfinite(remainder.thresholds).any(), screened, lambda: chain.aside)
         return self.move(remainder, Chain(chain.nuts, aside), moving)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from robabc_jax.base.trees import as_key
 from robabc_jax.core import moments
-from robabc_jax.core.compiling import jitted
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.summary import summary_at
-from robabc_jax.core.trees import as_key
+from robabc_jax.jit.compiling import jitted
 
 _ITERATIONS = 150
 _SETTLED = 1e-3  # in standard errors

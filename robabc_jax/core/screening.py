@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from robabc_jax.core.trees import pytree
+from robabc_jax.base.trees import pytree
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from robabc_jax.base.trees import pytree
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.trees import pytree
 
 
 class Summary(ABC):

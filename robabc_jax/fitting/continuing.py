@@ -11,14 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.model import Model
-from robabc_jax.core.trees import stack
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.trees import stack
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.running import Sampling
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.samplers.driver import Counts, Progress
+from robabc_jax.samplers.engine.driver import Counts, Progress
 from robabc_jax.storage.archive import DamagedError, check_sums
 from robabc_jax.storage.checkpoint import Chains, check_writable, read_chains, restored
 from robabc_jax.storage.identity import ENGINE, Identity, is_comparable, model_differences
@@ -50,9 +49,9 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
         moved = distances.max() if same_engine else distances[0]
         if not standardised and (given is None or given.decides_estimate) and moved > limit:
             raise OtherCodeError
-    first = fit.sampler
-    if first.fallback is not None and chains.get("kernel", first.unnamed_kernel) == first.fallback.kernel:
-        fit.sampler = first.fallback
+    kernels = [each.sampler and each.sampler.kernel for each in fit.legs]
+    kernel = chains.get("kernel", fit.legs[0].sampler.unnamed_kernel)
+    fit.turn_to(kernels.index(kernel) if kernel in kernels else 0)
     # Chains that began on another kind of device keep their blocks.
     blocks, *_, lanes = chains["progress"]["states"][0].shape
     shape = replace(fit.sampler.driver.shape, blocks=blocks, lanes=lanes)
@@ -61,7 +60,6 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
     if run is not None and not (same_engine and distances is not None and distances.max() <= _ROUNDING):
         run = _burnt_in(fit, run, after_call)
     if run is None:
-        fit.sampler = first
         return False
     fit.progress = run
     return True
@@ -69,7 +67,7 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
 
 def _burnt_in(fit: Sampling, run: Progress, after_call: Callable[[], None]) -> Progress | None:
     trial = replace(run, draws=[], goal=_BURN_IN, counts=Counts(), finished=False)
-    driver = replace(fit.sampler.driver, ess=1, hurry=None)
+    driver = replace(fit.sampler.driver, ess=1, draws_limit=None)
     with fit.runtime.using(fit.dtype):
         driver.run(
             stack([fit.target]),
@@ -107,11 +105,6 @@ def read_single(path: Path) -> Chains | None:
     if "" not in (stored := read_chains(image, path)):
         raise InputError(f"{os.fspath(path)!r} is a checkpoint of a batch, not of a single fit.")
     return stored[""]
-
-
-def as_stored(model: Model, chains: Chains | None) -> Model:
-    """Chains that predate padding hold the noise of just the data's rows."""
-    return model if model.unpadded is None or chains is None or chains.get("padded") else model.unpadded()
 
 
 def resume(path: Path, chains: Chains, identity: Identity, fit: Sampling) -> tuple[bool, list[WarningRecord]]:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from robabc_jax.core.trees import stack, take
-from robabc_jax.core.workers import Function, Workers
+from robabc_jax.base.trees import stack, take
+from robabc_jax.jit.workers import Function, Workers
 from robabc_jax.results.diagnostics import MIN_DRAWS
 
 # Weights are counted in whole units of this total, so that their running sum is exact and never falls.

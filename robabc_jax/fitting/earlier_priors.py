@@ -4,8 +4,8 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from robabc_jax.core.model import Model
-from robabc_jax.core.specification import describe
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.interface.specification import describe
 
 
 def with_earlier_priors(model: Model) -> Model:
@@ -20,7 +20,7 @@ def with_earlier_priors(model: Model) -> Model:
     described = {name: describe(prior) for name, prior in earlier.defaults.items()}
     model.specification = replace(specification, priors=specification.priors | described, earlier=None)
     if (unpadded := model.unpadded) is not None:
-        model.unpadded = lambda: with_earlier_priors(unpadded())
+        model.unpadded = lambda **how: with_earlier_priors(unpadded(**how))
     return model
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import ConvergenceError
+from robabc_jax.base.errors import ConvergenceError
+from robabc_jax.base.trees import on_host, seed_key
+from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields, with_causes
 from robabc_jax.core.estimation import Meanwhile, Target, default_simulations, solve, solve_from
-from robabc_jax.core.model import Model
-from robabc_jax.core.reporter import Weights
-from robabc_jax.core.trees import on_host, seed_key
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields, with_causes
 from robabc_jax.fitting.pooling import Pool, draw_pool
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.interface.reporter import Weights
 from robabc_jax.results.estimate import Estimate
 
 _ARRAYS = (
@@ -128,11 +128,11 @@ def describe_estimate(
     found = with_labels(numbers_of(model, target, np), model)
     if weights:
         found = with_weights(found, reporter.weights(model.problem, position))
-        guarded = reporter.guarded
+        set_aside = reporter.set_aside
         found = dataclasses.replace(
             found,
-            _row_probabilities=guarded.row_probabilities,
-            _group_probabilities=guarded.group_probabilities,
+            _row_probabilities=set_aside.row_probabilities,
+            _group_probabilities=set_aside.group_probabilities,
         )
     boundary = [_boundary_warning(found)] if target.on_boundary else []
     warnings = *reporter.data_warnings, *boundary, *reporter.check_estimate(position)
@@ -145,17 +145,18 @@ def describe_estimate(
 
 def with_labels(found: Estimate, model: Model) -> Estimate:
     """The estimate with the names of its rows, and of what the screen touched."""
-    labels, guarded = model.labels, model.reporter.guarded
+    labels, set_aside = model.labels, model.reporter.set_aside
     return dataclasses.replace(
         found,
         rows=labels.rows,
         n_obs=labels.n_obs,
         formula=labels.formula,
-        guarded_rows=guarded.rows,
-        guarded_groups=guarded.groups,
-        set_aside=dict(guarded.shares),
-        with_and_without=guarded.moves,
-        _guarded_positions=guarded.positions,
+        route={"equations": model.specification.equations},
+        guarded_rows=set_aside.rows,
+        guarded_groups=set_aside.groups,
+        set_aside=dict(set_aside.shares),
+        with_and_without=set_aside.moves,
+        _guarded_positions=set_aside.positions,
         _row_word=labels.row_word,
         _of_pilot=labels.formula is None and model.problem.remainder is not None,
     )

@@ -8,10 +8,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.ordering import as_given, in_order
-from robabc_jax.core.trees import on_host
-from robabc_jax.core.workers import across_devices
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.trees import on_host
+from robabc_jax.jit.ordering import as_given, in_order
+from robabc_jax.jit.workers import across_devices
 from robabc_jax.storage.archive import pack, unpack
 from robabc_jax.storage.identity import Identity, differences
 

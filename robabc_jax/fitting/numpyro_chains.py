@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.util import is_prng_key
 
-from robabc_jax.core.compiling import jitted
+from robabc_jax.base.trees import pytree, static, take
 from robabc_jax.core.remainder import Chain, Screening
-from robabc_jax.core.trees import pytree, static, take
 from robabc_jax.fitting.numpyro_pilot import Settings
-from robabc_jax.samplers.loop import Advance, Block
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.samplers.engine.loop import Advance, Block
 
 
 class Draw(NamedTuple):

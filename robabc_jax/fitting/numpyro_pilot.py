@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.trees import on_host, stack
 from robabc_jax.core.estimation import Target
-from robabc_jax.core.model import Model
-from robabc_jax.core.trees import on_host, stack
-from robabc_jax.core.workers import Workers
-from robabc_jax.fitting.choice import Trial
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.posteriors import assemble
-from robabc_jax.fitting.running import Sampling, run_fits
+from robabc_jax.fitting.preparing import check_route, estimating, prepare
+from robabc_jax.fitting.running import run_fits
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.workers import Workers
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.estimate import Estimate
-from robabc_jax.samplers.driver import Progress
-from robabc_jax.samplers.loop import Advance
+from robabc_jax.samplers.engine.driver import Progress
+from robabc_jax.samplers.engine.loop import Advance
+from robabc_jax.samplers.engine.sampler import Sampler
 from robabc_jax.samplers.methods import METHODS, Request
-from robabc_jax.samplers.sampler import Sampler, choose_sampler
 
 # Steps between two draws, as a share of the steps that one effective draw took in the pilot.
 _THINNING = 0.8
@@ -45,22 +45,26 @@ class Pilot(NamedTuple):
     estimate: Estimate
     warnings: tuple[str, ...]
     method: str
+    route: dict[str, str]
 
 
 def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
-    problem, runtime = model.problem, Runtime.choose(model.problem, None, None)
-    trial = Trial(model, request)
-    with trial.estimating():
+    runtime = Runtime.choose(model.problem, None, None)
+    with estimating(model, request):
         target, found = fit_model(model, runtime, 0)
-    sampler = choose_sampler(request, problem, bool(target.smooth), wide=runtime.wide, markov=True)
-    _check_precision(target, dtype)
-    fit = Sampling(
-        model, problem, target, sampler, replace(runtime, sampling=dtype), (0,), Workers(runtime.devices[:1])
+    fit = prepare(
+        model,
+        request,
+        target,
+        replace(runtime, sampling=dtype),
+        (0,),
+        Workers(runtime.devices[:1]),
+        markov=True,
     )
-    trial.begin(fit)
-    fit.progress = fit.fresh()
+    _check_precision(target, dtype)
+    fit.begin()
     run_fits([fit])
-    trial.judge(fit)
+    check_route(fit)
     sampler, run = fit.sampler, fit.progress
     posterior, targets = assemble(fit, found, seed=0, seconds={}), stack([fit.target])
     with runtime.hosting():
@@ -71,7 +75,7 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
     settings = Settings(targets, on_host(run.round.tuning, dtype), np.int32(thin), correction.astype(dtype))
     states = jax.tree.map(lambda leaf: np.concatenate(list(leaf), -1), run.states)
     advance = Advance(sampler.driver.kernel, sampler.driver.shape.ahead)
-    return Pilot(advance, settings, states, found, tuple(posterior.warnings), sampler.name)
+    return Pilot(advance, settings, states, found, tuple(posterior.warnings), sampler.name, posterior.route)
 
 
 def _check_precision(target: Target, dtype: np.dtype) -> None:

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from robabc_jax.core.compiling import BRIEF, INTERPRETED, UNOPTIMISED, jitted
+from robabc_jax.base.trees import on_host
 from robabc_jax.core.estimation import Target, interpreting
-from robabc_jax.core.model import Model
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.screening import Goals, Screen
 from robabc_jax.core.summary import Summary
-from robabc_jax.core.trees import on_host
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.compiling import BRIEF, INTERPRETED, UNOPTIMISED, jitted
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.diagnostics import diagnose
 
-# Room for screenings. It is part of a compiled sampler, so a single fit always has the most.
+# Workload for screenings. It is part of a compiled sampler, so a single fit always has the most.
 _FEWEST_SLOTS, MOST_SLOTS = 512, 2**15
 _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 128
 _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05

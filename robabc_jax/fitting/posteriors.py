@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from robabc_jax.core.model import Model
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.fitting.estimates import with_weights
 from robabc_jax.fitting.running import Sampling
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.held import fitted_recipe, holds_covariates
 from robabc_jax.results.posterior import Posterior
@@ -52,6 +52,7 @@ def assemble(
         estimate=found,
         kinds=dict(zip(labels.names, labels.kinds, strict=True)),
         method=sampler.name,
+        route=found.route | {"sampler": fit.legs[fit.leg].rule.words},
         bandwidth=sampler.bandwidth(run),
         iterations=run.iterations,
         seconds=seconds,

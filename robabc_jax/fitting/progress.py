@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from robabc_jax.core.executables import in_the_background, watching
+from robabc_jax.jit.executables import in_the_background, watching
 
 _COMPILING = "compiling (once for a model of this kind and size)"
 _UNCOUNTED = "{desc} [{elapsed}]"

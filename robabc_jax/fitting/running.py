@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.conflicts import Conflict, describe_conflicts, find_conflicts
-from robabc_jax.core.errors import ConvergenceError
+from robabc_jax.base.errors import ConvergenceError
+from robabc_jax.base.trees import on_host, stack
+from robabc_jax.base.warning_records import Kind, WarningRecord, with_causes
 from robabc_jax.core.estimation import Target
-from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.trees import on_host, stack
-from robabc_jax.core.warning_records import Kind, WarningRecord, with_causes
-from robabc_jax.core.workers import Workers
+from robabc_jax.fitting.conflicts import Conflict, describe_conflicts
 from robabc_jax.fitting.device_checks import choose_draws, diagnose_draws
 from robabc_jax.fitting.pooling import OFFSET, Pool
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.workers import Workers
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.samplers.driver import Progress
-from robabc_jax.samplers.kernel import Kept
-from robabc_jax.samplers.methods import METHODS
-from robabc_jax.samplers.resampling import resampled
-from robabc_jax.samplers.sampler import Sampler
+from robabc_jax.samplers.engine.driver import Progress
+from robabc_jax.samplers.engine.kernel import Kept
+from robabc_jax.samplers.engine.resampling import resampled
+from robabc_jax.samplers.engine.sampler import Sampler
+from robabc_jax.samplers.legs import Leg
 from robabc_jax.storage.checkpoint import Chains, stored
 from robabc_jax.storage.identity import Identity
 
@@ -36,35 +36,40 @@ class Checked(NamedTuple):
 
 @dataclass
 class Sampling:
-    """One fit, ready for its driver. Where one gives up, ``sampler`` becomes its fallback."""
+    """One fit on its route. ``sampler`` is that of the present leg."""
 
     model: Model
     problem: Problem  # the model's, as the first host rounds it
     solved: Target
-    sampler: Sampler
+    legs: list[Leg]
     runtime: Runtime
     stream: tuple[int, ...]
     workers: Workers
-    pool: Pool | None = None  # of a screened model
+    conflicts: list[Conflict]
+    pool: Pool | None = field(init=False, default=None)  # of a screened model
+    leg: int = field(init=False)
+    sampler: Sampler = field(init=False)
     progress: Progress = field(init=False)
-    conflicts: list[Conflict] = field(init=False)
     _checked: tuple[Kept | None, Any] = field(init=False, default=(None, None))
     _targets: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.pool is not None:
-            self.solved = self.pool.pooled(self.solved)
-        with self.runtime.hosting():
-            self.conflicts = find_conflicts(self.model, self.solved)
-        if METHODS[self.sampler.name].robust and not all(each.reachable for each in self.conflicts):
-            raise self.failure(
-                f"The posterior then lies far from the robust estimate, where method {self.sampler.name} "
-                "cannot sample it."
-            )
-        if self.conflicts:
-            self.sampler = self.sampler.hurried()
-        elif self.pool is not None and self.pool.screenings > 1:
+        self.turn_to(None)
+
+    def turn_to(self, leg: int | None) -> None:
+        """By default, to where a new run begins."""
+        self.leg = [each.passed_over for each in self.legs].index(False) if leg is None else leg
+        self.sampler = self.legs[self.leg].sampler
+        if self.pool is not None and self.pool.screenings > 1 and not self.conflicts:
             self.sampler = self.sampler.pooling()
+
+    def take_pool(self, pool: Pool) -> None:
+        self.pool, self.solved = pool, pool.pooled(self.solved)
+        self.turn_to(None)
+
+    def begin(self) -> None:
+        self.turn_to(None)
+        self.progress = self.fresh()
 
     def failure(self, reason: str) -> ConvergenceError:
         text = describe_conflicts(self.conflicts, reason)
@@ -134,10 +139,16 @@ class Sampling:
         """For a checkpoint."""
         return stored(identity, self.frame, self.sampler.kernel, bool(self.model.unpadded), self.progress)
 
+    @property
+    def following(self) -> Leg | None:
+        """The next leg, if the finished chains need it."""
+        needed = self.leg + 1 < len(self.legs) and self.sampler.gave_up(self.progress)
+        return self.legs[self.leg + 1] if needed else None
+
     def hand_over(self) -> None:
-        """Go on with the fallback, if the finished chains need it."""
-        if (fallback := self.sampler.fallback) is not None and self.sampler.gave_up(self.progress):
-            self.sampler, tried = fallback, self.progress
+        if (following := self.following) is not None and following.sampler is not None:
+            tried = self.progress
+            self.turn_to(self.leg + 1)
             self.progress = self.fresh()
             self.progress.calls, self.progress.iterations = tried.calls, tried.iterations
 
@@ -191,13 +202,7 @@ def run_fits(
                 fit.hand_over()
         if not (waiting := [fit for fit in fits if not fit.progress.finished]):
             break
-        # Samplers that can give up go first, so that their fallback gets all its fits at once.
-        sampler = min((fit.sampler for fit in waiting), key=lambda each: each.fallback is None)
-        run(
-            [
-                fit
-                for fit in waiting
-                if replace(fit.sampler.driver, hurry=sampler.driver.hurry) == sampler.driver
-            ]
-        )
+        # Samplers on trial go first, so that those after them get all their fits at once.
+        driver = max(waiting, key=lambda fit: len(fit.legs) - fit.leg).sampler.driver
+        run([fit for fit in waiting if replace(fit.sampler.driver, draws_limit=driver.draws_limit) == driver])
     after_call()

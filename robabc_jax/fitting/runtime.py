@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.errors import ArgumentError, InputError, check_whole
-from robabc_jax.core.hardware import local_device, on_the_host, plan_for, running_on
+from robabc_jax.base.errors import ArgumentError, InputError, check_whole
 from robabc_jax.core.problem import Problem
-from robabc_jax.samplers.sampler import Sampler
+from robabc_jax.jit.hardware import local_device, on_the_host, plan_for, running_on
+from robabc_jax.samplers.engine.sampler import Sampler
 
 _CUDA = "robabc-jax[cuda] for CUDA 12 or robabc-jax[cuda13] for CUDA 13, but not both"
 _EXTRAS = {"cpu": None, "gpu": _CUDA, "cuda": _CUDA, "tpu": "robabc-jax[tpu]"}

@@ -7,29 +7,29 @@ from pathlib import Path
 
 import jax
 
-from robabc_jax.core.current import current
-from robabc_jax.core.errors import ConvergenceError, PriorWarning, check_flags, check_paths, warn
+from robabc_jax.base.errors import ConvergenceError, PriorWarning, check_flags, check_paths, warn
+from robabc_jax.base.trees import on_host
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.estimation import Target
-from robabc_jax.core.model import Model
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.trees import on_host
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.core.workers import Workers
 from robabc_jax.fitting import hosts
-from robabc_jax.fitting.choice import Trial, TrialFailed, serving
-from robabc_jax.fitting.continuing import as_stored, read_single, resume
+from robabc_jax.fitting.continuing import read_single, resume
 from robabc_jax.fitting.earlier_priors import earlier_priors_note, with_earlier_priors
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.pooling import Demand, draw_pool, with_blank_goals
+from robabc_jax.fitting.pooling import with_blank_goals
 from robabc_jax.fitting.posteriors import assemble
+from robabc_jax.fitting.preparing import HandOver, check_route, estimating, legs_of, prepare, serving
 from robabc_jax.fitting.progress import Bar, Stopwatch, progress_bar
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.workers import Workers
+from robabc_jax.models.interface.current import current
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
-from robabc_jax.samplers.methods import METHODS, Request
-from robabc_jax.samplers.sampler import Sampler, choose_sampler
+from robabc_jax.samplers.engine.sampler import Sampler
+from robabc_jax.samplers.methods import Request
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
 from robabc_jax.storage.identity import EARLIER_DEFAULTS, Identity, has_earlier_defaults, identify_model
 from robabc_jax.storage.stopping import saving_on_stop
@@ -49,28 +49,27 @@ class SingleFit:
 
     def sample(self, request: Request, checkpoint: str | os.PathLike[str] | None) -> Posterior:
         check_paths(checkpoint=checkpoint)
-        model = serving(self.model, request)
         path = None if checkpoint is None else Path(os.path.expanduser(checkpoint))
         try:
-            return self._sample(model, request, path)
-        except TrialFailed as failed:
-            self.model = failed.other()
-            return self._sample(self.model, request, Path(f"{path}.screened") if path else None)
+            return self._sample(request, path)
+        except HandOver as handed:
+            self.model = handed.model()
+            return self._sample(request, Path(f"{path}.screened") if path else None)
 
-    def _sample(self, model: Model, request: Request, path: Path | None) -> Posterior:
+    def _sample(self, request: Request, path: Path | None) -> Posterior:
         seed, runtime, stopwatch, identity = self.seed, self.runtime, Stopwatch(), {}
+        chains = None if path is None else read_single(path)
+        model, given = serving(self.model, request, chains), self.model if self.model.unpadded else None
         if path is not None or jax.process_count() > 1:
             precisions = {"precision": f"{runtime.estimating}, sampling in {runtime.sampling}"}
             identity = identify_model(model, asdict(request) | {"seed": seed} | precisions)
             check_hosts_agree(identity)
-        chains = None if path is None else read_single(path)
-        model, given = as_stored(model, chains), self.model if self.model.unpadded else None
         if earlier := self._earlier_notes(model, chains, path):
             model, given = with_earlier_priors(model), given and with_earlier_priors(given)
             identity["default_priors"] = EARLIER_DEFAULTS
-        trial, saved = Trial(model, request), Checkpoint(path if hosts.is_first() else None)
+        saved = Checkpoint(path if hosts.is_first() else None)
         with progress_bar(self.progress, "estimating", unit="draw") as bar:
-            with stopwatch.stage("estimate"), trial.estimating():
+            with stopwatch.stage("estimate"), estimating(model, request):
                 if model not in self._solved:
                     self._solved[model] = fit_model(
                         model, runtime, seed, None, partial(self._guess, model, request)
@@ -81,13 +80,11 @@ class SingleFit:
                 if fit.prior_warnings:
                     bar.clear()
                     warn(fit.prior_warnings, PriorWarning)
-                trial.begin(fit)
                 resumed, notes = resume(path, chains, identity, fit) if path and chains else (False, [])
                 if not resumed:
-                    fit.sampler = fit.sampler.skipping_trial(fit.problem, fit.solved)
-                    fit.progress = fit.fresh()
+                    fit.begin()
                 self._run(fit, saved, identity, bar)
-                trial.judge(fit)
+                check_route(fit)
         try:
             notes = [*earlier, *notes]
             posterior = assemble(fit, found, seed=seed, seconds=stopwatch.seconds, notes=notes, given=given)
@@ -105,18 +102,14 @@ class SingleFit:
                 self._earlier = [WarningRecord(Kind.RESUMED, os.fspath(path), note)]
         return self._earlier
 
-    def _sampler(self, model: Model, request: Request, smooth: bool) -> Sampler:
-        rows = model.labels.n_obs if model.unpadded else None
-        return choose_sampler(request, model.problem, smooth, wide=self.runtime.wide, rows=rows)
-
     def _guess(self, model: Model, request: Request, blank: Target) -> None:
         """Compile the exact sampler beside H and J, if it is already plain that it will be needed."""
-        if model.problem.functions.extensions.continuous and request.name(True) == "exact":
-            sampler = self._sampler(model, request, True)
-            if sampler.skipping_trial(model.problem, blank) is sampler:
-                self._prepare(sampler, model.problem, blank)
+        if model.problem.functions.extensions.continuous:
+            leg = legs_of(model, request, blank, self.runtime)[0]
+            if leg.sampler.name == "exact" and not leg.passed_over:
+                self._compile(leg.sampler, model.problem, blank)
 
-    def _prepare(self, sampler: Sampler, problem: Problem, solved: Target) -> None:
+    def _compile(self, sampler: Sampler, problem: Problem, solved: Target) -> None:
         """Start to compile the sampler."""
         dtype = self.runtime.for_sampler(sampler)
         with self.runtime.using(self.runtime.estimating):
@@ -125,17 +118,13 @@ class SingleFit:
             sampler.driver.prepare(target, self._workers)
 
     def _sampling(self, model: Model, request: Request, target: Target, bar: Bar) -> Sampling:
-        # Hosts that round differently must still sample one target, and stop together.
-        problem, target = hosts.as_on_first((model.problem, target))
-        sampler, pool, stream = self._sampler(model, request, bool(target.smooth)), None, (self.seed,)
-        if METHODS[sampler.name].robust:
-            if model.screen is not None:  # Its chains need one core, and no compiler.
-                self._prepare(sampler.skipping_trial(problem, target), problem, target)
-                bar.show("screening")
-            demand = Demand(sampler.driver.ess, named=request.ess is not None)
-            pool = draw_pool(model, target, self.runtime, stream, demand)
-        return Sampling(
-            model, problem, target, sampler, self.runtime, stream, self._workers, hosts.as_on_first(pool)
+        def before_screening(fit: Sampling) -> None:  # The screen's chains need one core, and no compiler.
+            self._compile(fit.sampler, fit.problem, fit.solved)
+            bar.show("screening")
+
+        where = self.runtime, (self.seed,), self._workers
+        return prepare(
+            model, request, target, *where, agreed=hosts.as_on_first, before_screening=before_screening
         )
 
     def _run(self, fit: Sampling, saved: Checkpoint, identity: Identity, bar: Bar) -> None:

@@ -1,6 +1,5 @@
-"""Which model a formula's options ask for, checked before any data are read."""
+"""A formula's options, checked; and its model, with the equations that the route chooses."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -9,79 +8,92 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_choice
-from robabc_jax.core.model import Model
-from robabc_jax.core.psi import check_constants
+from robabc_jax import route
+from robabc_jax.base.errors import InputError, check_choice
+from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants
 from robabc_jax.formula.identifiability import check_residual_variance
-from robabc_jax.models.design import Design
-from robabc_jax.models.duplicates import duplicate_warnings
+from robabc_jax.models.assembly import Options
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.leverage import given_weights
+from robabc_jax.models.designs.padding import UNPADDED, Padding
+from robabc_jax.models.effects.structure import Linkage
+from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.families.table import family_named
 from robabc_jax.models.glm.build import count_model
-from robabc_jax.models.glmm.build import mixed_count_model
-from robabc_jax.models.high_breakdown.build import choose_loss, mm_model, s_model
-from robabc_jax.models.leverage import given_weights
+from robabc_jax.models.glmm.build import LEVEL_CONSTANT, ROW_CONSTANT, mixed_count_model
+from robabc_jax.models.high_breakdown.build import loss_constants, mm_model
+from robabc_jax.models.interface.model import Model
 from robabc_jax.models.linear.build import linear_model
-from robabc_jax.models.padding import Padding
-from robabc_jax.models.priors import usable_prior
+from robabc_jax.models.priors.given import usable_prior
 from robabc_jax.models.screen.guard import Guard
 
-FAMILIES = ("gaussian", "poisson", "binomial", "negative_binomial")
-_ESTIMATORS: dict[str, Callable[..., Model]] = {"huber": linear_model, "mm": mm_model, "s": s_model}
+_ESTIMATORS = ("huber", "mm", "s")
+_SCREENED = ("guard", "leverage")
+_RANDOM = ("prior_variance", "prior_correlation")
+_LINEAR = {"c1": LOCATION_CONSTANT, "c2": SCALE_CONSTANT}, ("sigma", "inverse_variance", *_SCREENED, *_RANDOM)
+# For each kind of equations: the builder, its constants, and the other options that it takes.
+_BUILDERS: dict[route.Way, tuple[Callable[[Design, Options], Model], dict[str, Any], tuple[str, ...]]] = {
+    route.HUBER: (linear_model, *_LINEAR),
+    route.REML: (linear_model, *_LINEAR),
+    route.BACKFITTING: (partial(linear_model, sparse=True), *_LINEAR),
+    route.QUASI_LIKELIHOOD: (count_model, {"c1": LOCATION_CONSTANT}, _SCREENED),
+    route.LAPLACE: (mixed_count_model, {"c1": ROW_CONSTANT, "c2": LEVEL_CONSTANT}, (*_SCREENED, *_RANDOM)),
+    route.HIGH_BREAKDOWN: (mm_model, {}, ("psi", "c1", "c2", "prior_variance")),
+}
 # Values that ask nothing of a model that lacks the option.
 _IDLE = {"leverage": (False,), "prior_correlation": (1,), "c2": (math.inf,)}
 
 
-def model_from_design(design: Design, *, pad: Padding | None = None, **options: Any) -> Model:
-    """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
-    build, taken = choose_builder([term.group for term in design.random], **options)
-    if options.get("family", "gaussian") == "gaussian":
+def model_from_design(
+    design: Design, *, pad: Padding | None = None, dense: bool = False, **given: Any
+) -> Model:
+    """The options are those of ``from_formula``. ``dense`` keeps the paper's equations if it can."""
+    facts, options = checked_options(list(design.groups), **given | {"family": design.family.name})
+    if reason := design.family.refusal(design.response, design.where):
+        raise InputError(f"The response {design.response_name!r} {reason}")
+    if not facts.counts:
         check_residual_variance(design)
-    model = build(design, pad=pad, **taken)
-    model.specification = replace(model.specification, defaults=_default_priors(model, taken))
-    warnings = *duplicate_warnings(design), *model.reporter.data_warnings
-    model.reporter = replace(model.reporter, data_warnings=warnings)
+    linkage, screened = Linkage.of(design.random), bool(options.guard) and not dense
+    facts = facts._replace(
+        screened=screened,
+        rows=len(design.response),
+        linked=linkage.effects,
+        dense=linkage.dense,
+        sparse=linkage.sparse,
+    )
+    rule = route.first(route.FOR_A_FORMULA, facts)
+    model = _BUILDERS[rule.way][0](design, replace(options, pad=pad or UNPADDED))
+    model.specification = replace(model.specification, equations=rule.words)
     return model
 
 
-def _default_priors(model: Model, options: Mapping[str, Any]) -> frozenset[str]:
-    kinds = dict(zip(model.labels.names, model.labels.kinds, strict=True))
-
-    def is_given(name: str) -> bool:
-        if name not in kinds:
-            return bool(options.get("prior_correlation", 1) != 1)
-        given = options.get(f"prior_{kinds[name]}")
-        return name in given if isinstance(given, Mapping) else given is not None
-
-    return frozenset(name for name in model.specification.priors if not is_given(name))
-
-
-def choose_builder(
+def checked_options(
     groups: Sequence[str], *, family: str = "gaussian", estimator: str = "huber", **options: Any
-) -> tuple[Callable[..., Model], dict[str, Any]]:
-    """The builder for ``from_formula``'s options and these random-effect ``groups``, and what it takes."""
-    check_choice("family", family, FAMILIES)
-    check_choice("estimator", estimator, tuple(_ESTIMATORS))
+) -> tuple[route.Formula, Options]:
+    """From ``from_formula``'s options and the formula's random-effect ``groups``, without its data."""
+    law, kind = family_named(family), f'estimator "{estimator}"'
+    check_choice("estimator", estimator, _ESTIMATORS)
     guard = Guard.of(options.pop("guard", True), options.pop("keep", None), options.pop("keep_groups", None))
-    build, kind = _ESTIMATORS[estimator], f'estimator "{estimator}"'
-    if family != "gaussian":
-        if build is not linear_model:
-            raise InputError(f'{kind} does not combine with family "{family}"')
-        mixed = groups or family == "negative_binomial"
-        build = partial(mixed_count_model, family=family) if mixed else count_model
-        kind = f'family "{family}"' + ("" if mixed else " without random effects")
-    elif groups and build is not linear_model:
+    facts = route.Formula(estimator, issubclass(law, Counts), bool(law.extra), bool(groups))
+    if estimator != "huber" and facts.counts:
+        raise InputError(f'{kind} does not combine with family "{family}"')
+    if estimator != "huber" and groups:
         raise InputError(f"{kind} does not combine with random effects: write {groups[0]} as a fixed effect")
-    parameters = inspect.signature(build).parameters
-    given = {name: value for name, value in options.items() if value is not None}
-    for name, value in given.items():
-        if name not in parameters and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
+    if facts.counts:
+        kind = f'family "{family}"' + ("" if groups or law.extra else " without random effects")
+    _, constants, others = _BUILDERS[route.first(route.FOR_A_FORMULA, facts).way]
+    taken = dict(constants)
+    for name, value in options.items():
+        if value is not None and name in (*constants, *others, "prior_fixed"):
+            taken[name] = value
+        elif value is not None and not (isinstance(value, int | float) and value in _IDLE.get(name, ())):
             raise InputError(f"{name} does not apply to {kind}")
-    if "guard" not in parameters and guard not in (Guard(True), Guard(False)):
+    if "guard" not in others and guard not in (Guard(True), Guard(False)):
         raise InputError(f"{kind} has no screen, so guard, keep and keep_groups do not apply to it")
-    taken = {name: value for name, value in (given | {"guard": guard}).items() if name in parameters}
-    _check_numbers(estimator, taken)
+    taken |= _checked_numbers(estimator, taken)
     if not isinstance(taken.get("leverage", False), bool):
         given_weights(taken["leverage"])
-    return build, taken
+    return facts, Options(estimator=estimator, guard=guard, **taken)
 
 
 def check_kept(design: Design, rows: Any, options: Mapping[str, Any]) -> None:
@@ -90,29 +102,21 @@ def check_kept(design: Design, rows: Any, options: Mapping[str, Any]) -> None:
     Guard.of(True, options.get("keep"), options.get("keep_groups")).check(rows, levels, design.row_word)
 
 
-def default_constants(build: Callable[..., Model], options: Mapping[str, Any]) -> dict[str, Any]:
-    """What ``psi``, ``c1`` and ``c2`` are where they are not given."""
-    parameters = inspect.signature(build).parameters
-    found = {name: parameters[name].default for name in ("psi", "c1", "c2") if name in parameters}
-    if (estimator := options["estimator"]) != "huber":
-        constants = choose_loss(estimator, options["psi"] or found["psi"])[1:]
-        found |= {name: each for name, each in zip(("c1", "c2"), constants, strict=True) if name in found}
-    return found
-
-
-def _check_numbers(estimator: str, options: Mapping[str, Any]) -> None:
+def _checked_numbers(estimator: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The constants of ψ."""
     for name in ("c1", "c2", "prior_correlation"):
         value = np.asarray(options.get(name, 1))
         if value.ndim or value.dtype.kind not in "iuf":
             raise InputError(f"{name} must be a number, not {options[name]!r}")
-    if estimator == "huber":
-        check_constants(**{name: options[name] for name in ("c1", "c2") if name in options})
-    else:
-        choose_loss(estimator, **{name: options[name] for name in ("psi", "c1", "c2") if name in options})
     if not 0 < (concentration := options.get("prior_correlation", 1)) < math.inf:
         raise InputError(
             f"prior_correlation is an LKJ concentration and must be positive, not {concentration}"
         )
+    constants = {name: options[name] for name in ("psi", "c1", "c2") if name in options}
+    if estimator != "huber":
+        return loss_constants(estimator, **constants)
+    check_constants(**constants)
+    return constants
 
 
 def check_priors(options: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import size_limits
 from robabc_jax.formula.expressions import Expression
 from robabc_jax.formula.functions import Basis

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.variables import Predictor
-from robabc_jax.models.design import Covariate
+from robabc_jax.models.designs.design import Covariate
 from robabc_jax.tables.factors import Factor, factor_of
 from robabc_jax.tables.phrases import spelled
 from robabc_jax.tables.table import Table

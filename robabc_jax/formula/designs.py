@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import responses
 from robabc_jax.formula.covariates import covariates, unused_columns
 from robabc_jax.formula.encoder import Encoder, RandomCoding
@@ -23,7 +23,8 @@ from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
 from robabc_jax.formula.ties import find_cuts, find_nests
 from robabc_jax.formula.variables import Predictor, Variables
-from robabc_jax.models.design import Design
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.columns import read_as_missing
 from robabc_jax.tables.factors import Factor
 from robabc_jax.tables.phrases import count, first_few, places, quoted, spelled
@@ -52,7 +53,7 @@ def compile_formula(
         raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
     # Under an ASCII locale, Python hands over the accents of a command line as escaped bytes.
     formula = formula.encode(errors="surrogateescape").decode(errors="replace")
-    table = as_table(data)
+    law, table = family_named(family), as_table(data)
     syntax = _parse_for(formula, table)
     spread = parse_sigma(sigma, inverse_variance, table.columns)
     spread.check(syntax.response, table)
@@ -60,13 +61,13 @@ def compile_formula(
     used = list(dict.fromkeys([*used, *spread.columns]))
     whole = table
     table, notes = without_zero_weights(*_complete_rows(table, used), spread.weights)
-    if binomial := family == "binomial":
+    if law.of_trials:
         table, notes = responses.without_empty_trials(table, notes, syntax.response)
     states: dict[str, State] = {}
     variables = Variables(table, states)
     variables.notes += [*notes, *_lost_levels(whole, table, used)]
 
-    if binomial:
+    if law.of_trials:
         response, trials = responses.read_binomial(syntax.response, variables)
     else:
         response, trials = responses.read_response(syntax.response, variables), None
@@ -99,10 +100,10 @@ def compile_formula(
         reference, held = reference_values(syntax, values, variables)
         cuts, nests = find_cuts(syntax, values, held), find_nests(syntax, values, reference, table)
         encoder = Encoder(
-            formula, syntax, binomial, states, examples, fixed, tuple(random), coded, reference, cuts, nests
+            formula, syntax, law, states, examples, fixed, tuple(random), coded, reference, cuts, nests
         )
         design = encoder.design(variables, values, indices, response, trials)
-        check_design(design.fixed, design.random, residual=family not in ("poisson", "binomial"))
+        check_design(design.fixed, design.random, residual=bool(law.extra))
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
         raise InputError(" ".join([str(error), *variables.all_notes()])) from None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import responses
 from robabc_jax.formula.coding import Values
 from robabc_jax.formula.estimable import Estimable
@@ -19,7 +19,8 @@ from robabc_jax.formula.syntax import RandomSyntax, Syntax
 from robabc_jax.formula.terms import Term, term_name
 from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor, Variables
-from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.designs.design import Design, RandomTerm
+from robabc_jax.models.families.family import Family
 from robabc_jax.tables.factors import Factor
 from robabc_jax.tables.phrases import closest, quoted
 from robabc_jax.tables.table import as_table
@@ -48,7 +49,7 @@ class Encoder:
 
     formula: str
     syntax: Syntax
-    binomial: bool
+    family: type[Family]
     states: dict[str, State]
     examples: dict[Expression, Predictor]  # each predictor's type and levels, without rows
     fixed: Estimable
@@ -80,7 +81,7 @@ class Encoder:
         for columns in (self.fixed, *(random.effects for random in self.random)):
             columns.check_new_rows(values, len(table), variables.where)
         indices = [self._group_index(random, variables) for random in self.random]
-        trials = self._trials(variables) if self.binomial else None
+        trials = self._trials(variables) if self.family.of_trials else None
         return self.design(variables, values, indices, np.full(len(table), np.nan), trials)
 
     def as_in_fit(self, variable: Expression, variables: Variables) -> Predictor:
@@ -147,6 +148,7 @@ class Encoder:
             response_name=self.syntax.response.name,
             response=response,
             trials=trials,
+            family=self.family,
             offset=sum(map(variables.numbers, self.syntax.offsets), np.zeros(len(table))),
             fixed=self.fixed.coding.matrix(values, len(table)),
             fixed_names=self.fixed.coding.names,

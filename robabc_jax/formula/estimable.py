@@ -7,7 +7,7 @@ from itertools import islice, product
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.coding import Coding, Values, factors_in, plan_coding, wider_than_in_r
 from robabc_jax.formula.groups import Grouping
 from robabc_jax.formula.rank import Dependence, dependences, too_few_rows

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import functions
 from robabc_jax.formula.functions import numbers
 from robabc_jax.formula.tokens import Tokens, text_of

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import bases
 from robabc_jax.tables import dates, numerals
 from robabc_jax.tables.columns import Column

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import Expression, columns_of
 from robabc_jax.formula.reference import Reference

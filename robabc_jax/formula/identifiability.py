@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.rank import dependences, scaled_triangle, too_few_rows
-from robabc_jax.models.design import Design, RandomTerm
+from robabc_jax.models.designs.design import Design, RandomTerm
 from robabc_jax.tables.phrases import first_few
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.coding import Coding, Product, Values, factors_in
 from robabc_jax.formula.derivatives import Derivative
 from robabc_jax.formula.encoder import Encoder

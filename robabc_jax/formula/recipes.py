@@ -19,6 +19,7 @@ from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
 from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor
+from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.factors import Factor
 
 
@@ -58,7 +59,7 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
     fixed, sigma = encoder.fixed, encoder.sigma
     return {
         "columns": list(encoder.columns),
-        "binomial": encoder.binomial,
+        "binomial": encoder.family.of_trials,
         "variables": {
             v.name: example(encoder.examples[v]) for v in _predictors(encoder.syntax, sigma.syntax)
         },
@@ -82,7 +83,7 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
     }
 
 
-def encoder_from(formula: str, recipe: Mapping[str, Any]) -> Encoder:
+def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encoder:
     texts, levels, slopes, centres = recipe["sigma"]
     syntax, sigma = (
         parse_formula(formula, recipe["columns"]),
@@ -123,7 +124,7 @@ def encoder_from(formula: str, recipe: Mapping[str, Any]) -> Encoder:
     return Encoder(
         formula,
         syntax,
-        recipe["binomial"],
+        family_named(family),
         {
             key: dict(state)
             for name, states in recipe["states"].items()

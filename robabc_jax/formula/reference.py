@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.coding import Values
 from robabc_jax.formula.expressions import Expression, columns_of
 from robabc_jax.formula.functions import is_categorical

@@ -4,7 +4,7 @@ import ast
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.expressions import Expression
 from robabc_jax.formula.functions import is_categorical, is_logical
 from robabc_jax.formula.variables import Variables

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from robabc_jax.formula.expressions import Expression
+from robabc_jax.models.families.family import Family
 
 _BASES = {"log": math.e, "log2": 2.0, "log10": 10.0, "log1p": math.e}
 
@@ -21,18 +21,14 @@ class Scale(NamedTuple):
     note: str = ""
 
 
-def link_label(response: Expression, family: str) -> str:
-    if family == "gaussian":
-        return response.name
-    return "log odds" if family == "binomial" else f"log mean of {response.name}"
+def link_label(response: Expression, family: type[Family]) -> str:
+    return family.link.label.format(response.name) if family.link else response.name
 
 
-def response_scale(response: Expression, family: str) -> Scale | None:
+def response_scale(response: Expression, family: type[Family]) -> Scale | None:
     """None if the left side is no transform that can be undone."""
-    if family == "binomial":
-        return Scale("probability", expit, "odds ratio")
-    if family != "gaussian":
-        return Scale(response.name, np.exp, "ratio")
+    if link := family.link:
+        return Scale(link.inverse_label.format(response.name), link.inverse, link.ratio)
     tree = response.tree
     if isinstance(tree, ast.Name):
         return Scale(response.name, np.asarray)

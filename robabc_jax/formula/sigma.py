@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.coding import Coding, Values, factors_in, plan_coding
 from robabc_jax.formula.expressions import Expression, columns_of, parse_expression
 from robabc_jax.formula.groups import Grouping, group_rows
@@ -14,8 +14,8 @@ from robabc_jax.formula.rank import dependences
 from robabc_jax.formula.terms import Term, expand, summands
 from robabc_jax.formula.tokens import Token, text_of, tokenize
 from robabc_jax.formula.variables import Variables
-from robabc_jax.models.design import Sigma
-from robabc_jax.models.linear.structure import sum_by
+from robabc_jax.models.designs.design import Sigma
+from robabc_jax.models.effects.structure import sum_by
 from robabc_jax.tables.columns import tidy
 from robabc_jax.tables.phrases import count, distinct_names
 from robabc_jax.tables.table import Table

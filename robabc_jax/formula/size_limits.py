@@ -1,6 +1,6 @@
 """The largest formula and design that are accepted, checked before their memory is taken."""
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 MAX_COLUMNS = 200
 MAX_DESIGN_CELLS = 50_000_000

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.expressions import Expression, parse_expression
 from robabc_jax.formula.terms import Summand, Term, expand, summands
 from robabc_jax.formula.tokens import Token, Tokens, find, inside, text_of, tokenize

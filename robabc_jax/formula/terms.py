@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import size_limits
 from robabc_jax.formula.expressions import Expression, parse_expression
 from robabc_jax.formula.tokens import Token, Tokens, closing, find, inside, text_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula import functions
 from robabc_jax.formula.expressions import Evaluator, Expression
 from robabc_jax.formula.functions import Basis, State, is_categorical

@@ -9,27 +9,28 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.labels import Labels
-from robabc_jax.core.model import Model, numeric
+from robabc_jax import route
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.trees import pytree
+from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Extensions, Problem
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants, huber, huber_second_moment
-from robabc_jax.core.reporter import Guarded, Reporter, Simulated, Weights, check_prediction_size
-from robabc_jax.core.specification import Given, Specification, describe
-from robabc_jax.core.trees import pytree
-from robabc_jax.core.warning_records import WarningRecord
-from robabc_jax.models.duplicates import duplicate_warnings
-from robabc_jax.models.exact_fit import huber_scale_vanishes, without_scale
-from robabc_jax.models.linear.names import guarded_by
-from robabc_jax.models.linear.screening import sample_design, screen_sample
-from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.scale import ScaleCheck, heavy_ties, huber_variance, resolution
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.models.designs.duplicates import duplicate_warnings
+from robabc_jax.models.designs.exact_fit import huber_scale_vanishes, without_scale
+from robabc_jax.models.designs.scale import ScaleCheck, heavy_ties, huber_variance, resolution
+from robabc_jax.models.interface.labels import Labels
+from robabc_jax.models.interface.model import Model, numeric
+from robabc_jax.models.interface.reporter import Reporter, SetAside, Simulated, Weights, check_prediction_size
+from robabc_jax.models.interface.specification import Given, Specification, describe
+from robabc_jax.models.interface.weights import huber_rows
+from robabc_jax.models.linear.screen.screening import sample_design, screen_sample
+from robabc_jax.models.priors.given import Priors, choose_priors
+from robabc_jax.models.priors.standardised import StandardisedParameters
+from robabc_jax.models.screen.designs import set_aside_by
 from robabc_jax.models.screen.guard import Guard
-from robabc_jax.models.screen.messages import guard_warnings
-from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import huber_rows
+from robabc_jax.models.screen.messages import screen_warnings
 
 
 @pytree
@@ -42,7 +43,7 @@ class _Constants(NamedTuple):
     c1: float
     c2: float
     second_moment: float
-    unguarded: Any = None  # y as it was observed, where the screen may change it
+    unscreened: Any = None  # y as it was observed, where the screen may change it
 
 
 def _estimating_function(theta: Theta, y: Array, constants: _Constants) -> Array:
@@ -57,7 +58,7 @@ def _simulate(theta: Theta, noise: Array, constants: _Constants) -> Array:
 
 
 def _log_likelihood(theta: Theta, y: Array, constants: _Constants) -> Array:
-    y = y if constants.unguarded is None else constants.unguarded
+    y = y if constants.unscreened is None else constants.unscreened
     return dist.Normal(theta["mu"], theta["sigma"], validate_args=False).log_prob(y).sum()
 
 
@@ -133,16 +134,16 @@ def location_scale(
     ):
         finding = f"{(distances == 0).sum():,} of the {y.size:,} values are {centre:g}"
         raise InputError(without_scale(finding, "Huber's scale", "c2=inf, which lets them set sigma"))
-    guarded, screened = Guarded(), None
+    set_aside, screened = SetAside(), None
     warnings = tuple(duplicate_warnings(design := sample_design(y)))
     screening.check(design.rows, {})
     if guard:
         screened = screen_sample(design, screening, (c1, c2))
-        seen, guarded = (
+        seen, set_aside = (
             screened.y + screened.spread,
-            guarded_by(design, (), screened.probabilities, screened.set_aside, screened.moves),
+            set_aside_by(design, screened),
         )
-        warnings += (*screened.warnings, *guard_warnings(guarded, design.row_word))
+        warnings += (*screened.warnings, *screen_warnings(set_aside, design.row_word))
         centre = float(np.median(seen))
         distances = np.abs(seen - centre)
     scale = float(1.4826 * np.median(distances) or np.median(distances[distances > 0]))
@@ -162,6 +163,7 @@ def location_scale(
         priors={name: describe(each) for name, each in priors.items()},
         options={"c1": float(c1), "c2": float(c2)} | (screening.options if guard else {}),
         given=Given({"the data": y, "the priors": chosen}),
+        equations=route.HUBER.title,
         defaults=frozenset(priors.keys() - dict(chosen).keys()),
     )
     scale_check = ScaleCheck("y", scale, resolution(y), c2, heavy_ties(y))
@@ -178,7 +180,12 @@ def location_scale(
         labels=Labels(names=("mu", "sigma"), shapes=((), ()), kinds=("fixed", "scale"), n_obs=y.size),
         specification=specification,
         reporter=LocationScaleReporter(
-            y=y, standard=standard, c1=c1, scale_check=scale_check, guarded=guarded, data_warnings=warnings
+            y=y,
+            standard=standard,
+            c1=c1,
+            scale_check=scale_check,
+            set_aside=set_aside,
+            data_warnings=warnings,
         ),
         spread=None if screened is None else screened.spread / scale,
         screen=None if screened is None else screened.screen(response, np.full(y.size, centre), scale),

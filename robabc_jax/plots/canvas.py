@@ -4,7 +4,7 @@ import io
 import math
 from typing import Any
 
-from robabc_jax.core.extras import require
+from robabc_jax.base.extras import require
 
 require("matplotlib", extra="plot")
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import for_figure
 from robabc_jax.core.density import MIN_DISTINCT, Density
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, label_log_axis, legend, panels
 
 if TYPE_CHECKING:

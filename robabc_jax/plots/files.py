@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from robabc_jax.core.atomic import atomic_write
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.extras import require
+from robabc_jax.base.atomic import atomic_write
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.extras import require
 
 _FORMATS = ("png", "pdf", "svg")
 

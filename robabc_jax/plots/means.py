@@ -6,7 +6,7 @@ from itertools import cycle
 import numpy as np
 from matplotlib.figure import Figure
 
-from robabc_jax.core.escaping import for_figure
+from robabc_jax.base.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, panels
 
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "black", "#CC79A7")

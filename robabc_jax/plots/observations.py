@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import for_figure
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREY, ORANGE, VERMILION, legend, panels
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class WeightPanel(NamedTuple):
     labels: Sequence[Any]
     weights: np.ndarray
     limit: float
-    guarded: np.ndarray  # a mask
+    set_aside: np.ndarray  # a mask
     outlier: np.ndarray  # a mask
     probabilities: np.ndarray | None  # of being an outlier
     worst_first: np.ndarray  # positions of the outliers
@@ -54,7 +54,7 @@ def _row_numbers(labels: Sequence[object]) -> np.ndarray | None:
 
 
 def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
-    group, labels, weights, limit, guarded, outlier, probabilities, worst_first = table
+    group, labels, weights, limit, set_aside, outlier, probabilities, worst_first = table
     count = len(weights)
     numbers = _row_numbers(labels) if group is None else None
     x = np.arange(1, count + 1) if numbers is None else numbers
@@ -65,8 +65,8 @@ def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
         panel.vlines(x[shown], 0, probabilities[shown], label="probability of being an outlier", **bars)
     for label, chosen, marker, colour, size in (
         ("ordinary", ~outlier, "o", BLUE, 1 if many else 4),
-        ("outlier", outlier & ~guarded, "D", VERMILION, 5),
-        ("set aside by the screen", guarded, "X", "black", 7),
+        ("outlier", outlier & ~set_aside, "D", VERMILION, 5),
+        ("set aside by the screen", set_aside, "X", "black", 7),
     ):
         if chosen.any():
             panel.plot(

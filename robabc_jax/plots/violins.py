@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import for_figure
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, label_log_axis, legend, panels
 from robabc_jax.plots.distributions import Side, density_curve, parameter_label
 

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.warning_records import Kind, Warned, WarningRecord
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.warning_records import Kind, Warned, WarningRecord
 from robabc_jax.results.outcomes import COLUMNS, Outcome, finished_in
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report
@@ -67,6 +67,11 @@ class Batch(Displayed, Warned):
     def reasons(self) -> dict[Any, str]:
         """Why, for each fit that is not "ok"."""
         return {label: each.reason for label, each in self._outcomes.items() if each.status != "ok"}
+
+    @property
+    def routes(self) -> dict[Any, dict[str, str]]:
+        """The ``route`` of each fit that did not fail."""
+        return {label: each.route for label, each in self._outcomes.items() if each.status != "failed"}
 
     def summary(self) -> pd.DataFrame:
         """One row for each fit and parameter, with the columns of ``summary.csv``."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.json_values import strict_json
-from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.json_values import strict_json
+from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.results.discrepancy import Discrepancy, discrepancy
 from robabc_jax.results.draws import FBST_NOTE
 from robabc_jax.results.estimate import group_objects
@@ -172,7 +172,7 @@ class Comparison(Displayed):
         tested = any(row[-2] for row in rows)
         return Report(
             title="Robust and classical posteriors",
-            overview=data_overview(self.robust.formula, self.robust.n_obs)
+            overview=data_overview(self.robust.formula, self.robust.n_obs, self.robust.route.get("equations"))
             | {"Robust method": self.robust._method(), "Verdict": self.verdict},
             header=["parameter", "posterior", *columns[:-1], "FBST" if tested else "", ""],
             rows=rows,

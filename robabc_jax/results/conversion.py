@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.warning_records import Kind, Warned, WarningRecord
+from robabc_jax.base.warning_records import Kind, Warned, WarningRecord
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.storage.records import (
     ESTIMATE_ARRAYS,

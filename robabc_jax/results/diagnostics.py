@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.threads import cores
+from robabc_jax.base.errors import InputError
+from robabc_jax.jit.threads import cores
 from robabc_jax.results.ranks import binned_scores, exact_scores
 
 MIN_DRAWS = 4

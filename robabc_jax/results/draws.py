@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_share
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.json_values import strict_json
-from robabc_jax.core.warning_records import Kind, Warned, WarningRecord, warning_fields
+from robabc_jax.base.errors import InputError, check_share
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.json_values import strict_json
+from robabc_jax.base.warning_records import Kind, Warned, WarningRecord, warning_fields
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.results.report import Displayed, Report, evidence, number
 

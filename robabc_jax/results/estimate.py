@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.json_values import strict_json
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.json_values import strict_json
+from robabc_jax.base.warning_records import Warned, WarningRecord
 from robabc_jax.core.outlying import SURE
-from robabc_jax.core.warning_records import Warned, WarningRecord
 from robabc_jax.results.outliers import WeightTable, describe, describe_moves
 from robabc_jax.results.report import Displayed, Report, data_overview, number
 
@@ -48,6 +48,7 @@ class Estimate(Displayed, Warned):
     guarded_groups: tuple[tuple[str, str], ...] = ()
     set_aside: dict[str, float] = field(default_factory=dict)
     with_and_without: dict[str, dict[str, float]] = field(default_factory=dict)
+    route: dict[str, str] = field(default_factory=dict)
     n_obs: int | None = None
     formula: str | None = None
     warnings: tuple[str, ...] = ()
@@ -90,7 +91,7 @@ class Estimate(Displayed, Warned):
         import pandas as pd
 
         found = self._weights(group)
-        columns = {"weight": found.values, "guarded": found.guarded, "outlier": found.outlier}
+        columns = {"weight": found.values, "guarded": found.set_aside, "outlier": found.outlier}
         if found.probabilities is not None:
             columns["probability"] = found.probabilities
         return pd.DataFrame(columns, index=pd.Index(found.labels, name=group or "row").astype(str))
@@ -148,7 +149,7 @@ class Estimate(Displayed, Warned):
             notes.insert(0, "This model has no estimating equations, so sample it for numbers to quote.")
         return Report(
             title="Robust estimate",
-            overview=data_overview(self.formula, self.n_obs),
+            overview=data_overview(self.formula, self.n_obs, self.route.get("equations")),
             header=[] if self._of_pilot else ["parameter", "estimate", "std. error"],
             rows=[] if self._of_pilot else rows,
             notes=notes,
@@ -166,6 +167,7 @@ class Estimate(Displayed, Warned):
             "guarded_groups": group_objects(self.guarded_groups),
             "set_aside": self.set_aside,
             "with_and_without": self.with_and_without,
+            "route": self.route,
         }
 
     def _outlying(self, group: str | None) -> list[str]:
@@ -238,7 +240,7 @@ class Estimate(Displayed, Warned):
         self._require_single()
         if group is not None:
             levels = self._of_group(self.group_weights, group, "group weights")
-            guarded = _positions(levels, [level for name, level in self.guarded_groups if name == group])
+            set_aside = _positions(levels, [level for name, level in self.guarded_groups if name == group])
             values, chances = (
                 np.array(list(levels.values()), dtype=float),
                 self._group_probabilities.get(group),
@@ -247,7 +249,7 @@ class Estimate(Displayed, Warned):
                 list(levels),
                 values,
                 self._group_limits.get(group),
-                guarded,
+                set_aside,
                 None,
                 chances and list(chances.values()),
             )
@@ -258,9 +260,9 @@ class Estimate(Displayed, Warned):
             )
         values = np.asarray(self.row_weights, dtype=float)
         labels = range(1, len(values) + 1) if self.rows is None or not len(self.rows) else self.rows
-        guarded = self._guarded_positions or _positions(labels, self.guarded_rows)
+        set_aside = self._guarded_positions or _positions(labels, self.guarded_rows)
         return WeightTable.of(
-            labels, values, self._row_limit, guarded, self._excused, self._row_probabilities
+            labels, values, self._row_limit, set_aside, self._excused, self._row_probabilities
         )
 
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from robabc_jax.base.errors import InputError
 from robabc_jax.core.density import Density
-from robabc_jax.core.errors import InputError
 
 DRAWS_PER_DIMENSION = 10
 DEGREES_OF_FREEDOM = (2, 3, 4, 6, 9, 14, 22, 40, 100, 1000)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.model import Model
 from robabc_jax.formula.recipes import reference_record
 from robabc_jax.formula.reference import without_far_values
-from robabc_jax.models.design import Design
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.samplers.methods import method_of
 
@@ -38,7 +38,7 @@ def _outlying(design: Design, estimate: Estimate) -> np.ndarray:
     outlying = np.isin(np.arange(len(design.rows)), estimate._guarded_positions)
     if estimate.row_weights is not None:
         weights = estimate._weights(None)
-        outlying |= weights.guarded | (weights.values < weights.limit)
+        outlying |= weights.set_aside | (weights.values < weights.limit)
     groups = set(estimate._outlying_groups())
     for term in design.random if groups else ():
         outlying |= np.array([(term.group, level) in groups for level in term.levels])[term.index]

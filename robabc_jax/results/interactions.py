@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection, Iterator
 
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.warning_records import Kind, WarningRecord
 
 
 def _partners(term: str, terms: Collection[str]) -> list[str]:

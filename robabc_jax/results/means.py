@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.results.draws import Draws, is_outside, median_as_estimate
 from robabc_jax.results.report import Report, number
 from robabc_jax.tables.phrases import distinct_names

@@ -32,6 +32,7 @@ class Outcome:
     parameters: tuple[tuple[str, str], ...] = ()  # name and kind
     statistics: Any = ()  # (parameters, STATISTICS)
     identity: dict[str, Any] = field(default_factory=dict)
+    route: dict[str, str] = field(default_factory=dict)  # A folder of an earlier release has none.
     posterior: Callable[[], Posterior] | None = None
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
@@ -56,7 +57,7 @@ def pack_chunk(outcomes: Sequence[Outcome], *, draws: bool) -> bytes:
         if draws and outcome.posterior is not None:
             records[str(number)] = outcome.posterior()._record()
         fields = {key: getattr(outcome, key) for key in _STORED}
-        records["fits"].append(fields | {"draws": str(number) in records})
+        records["fits"].append(fields | {"route": outcome.route, "draws": str(number) in records})
     return pack(records)
 
 
@@ -65,6 +66,7 @@ def unpack_chunk(source: bytes | Path) -> list[Outcome]:
     return [
         Outcome(
             **{key: with_tuples(fields[key]) for key in _STORED},
+            route=fields.get("route", {}),
             posterior=partial(_read_posterior, source, str(number)) if fields["draws"] else None,
         )
         for number, fields in enumerate(unpack(source, "fits"))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.escaping import listing
+from robabc_jax.base.escaping import listing
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.results.report import number
 
@@ -22,7 +22,7 @@ class WeightTable(NamedTuple):
     labels: Sequence[Any]
     values: np.ndarray
     limit: float  # no weight above it makes an outlier. A fifth of clean rows are under 1.
-    guarded: np.ndarray
+    set_aside: np.ndarray
     outlier: np.ndarray
     probabilities: np.ndarray | None  # of being an outlier
 
@@ -32,13 +32,13 @@ class WeightTable(NamedTuple):
         labels: Sequence[Any],
         values: np.ndarray,
         limit: float | None,
-        guarded: Sequence[int],
+        set_aside: Sequence[int],
         excused: np.ndarray | None = None,
         probabilities: Any = None,
     ) -> WeightTable:
-        """``guarded`` holds positions, since labels may repeat; ``excused`` is a mask."""
+        """``set_aside`` holds positions, since labels may repeat; ``excused`` is a mask."""
         limit = USUAL_HUBER_CONSTANT / score_limit(len(values)) if limit is None else limit
-        moved = np.isin(np.arange(len(values)), guarded)
+        moved = np.isin(np.arange(len(values)), set_aside)
         plausible = np.False_ if excused is None else np.asarray(excused, bool)
         chances = None if probabilities is None else np.asarray(probabilities, float)
         return cls(labels, values, limit, moved, moved | ((values < limit) & ~plausible), chances)
@@ -46,7 +46,7 @@ class WeightTable(NamedTuple):
     def worst_first(self) -> np.ndarray:
         """Positions of the outliers: what the screen set aside, then the rest, each by rising weight."""
         found = np.flatnonzero(self.outlier)
-        return found[np.lexsort((self.values[found], ~self.guarded[found]))]
+        return found[np.lexsort((self.values[found], ~self.set_aside[found]))]
 
 
 def describe(rows: Sequence[str], groups: Sequence[tuple[str, str]], row_word: str) -> str:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_flags, check_whole, warn
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.json_values import strict_json
-from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.base.errors import InputError, check_flags, check_whole, warn
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.json_values import strict_json
+from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
 from robabc_jax.results.draws import Draws, is_outside, median_as_estimate
 from robabc_jax.results.estimate import Estimate
@@ -55,11 +55,13 @@ class Posterior(Draws):
     """Draws, ``{name: array[chain, draw, ...]}``, with the estimate and the run behind them.
 
     ``bandwidth`` is the kernel variance h. ``iterations`` counts proposals or solves over all chains.
+    ``route`` says which "equations" and which "sampler" ran, and why.
     ``terms`` maps a formula term to its coefficients. ``model`` is the one thing that is not saved.
     """
 
     estimate: Estimate | None = None
     method: str = "exact"
+    route: dict[str, str] = field(default_factory=dict)
     bandwidth: float | None = None
     iterations: int = 0
     seconds: dict[str, float] = field(default_factory=dict)
@@ -88,7 +90,7 @@ class Posterior(Draws):
         whole["chains"], whole["draws_per_chain"] = self._shape
         if self.estimate is not None:
             whole |= self.estimate._findings() | {"replaced_estimates": self._replaced_estimates}
-        return strict_json(whole) | super().to_dict()
+        return strict_json(whole | {"route": self.route}) | super().to_dict()
 
     def plot(
         self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None, model: Any = None
@@ -139,7 +141,7 @@ class Posterior(Draws):
         """
         from robabc_jax.results.questions import ask_means
 
-        question = ask_means(self._encoder, self._fitted.family, factors, by, at, scale)
+        question = ask_means(self._encoder, factors, by, at, scale)
         return Means._of(self._coefficients, *question)
 
     def slopes(
@@ -148,7 +150,7 @@ class Posterior(Draws):
         """The slope of those means in a numeric column, at each level of ``by``, with ``pairs()``."""
         from robabc_jax.results.questions import ask_slopes
 
-        question = ask_slopes(self._encoder, self._fitted.family, covariate, by, at)
+        question = ask_slopes(self._encoder, covariate, by, at)
         return Means._of(self._coefficients, *question)
 
     def anova(self) -> pd.DataFrame:
@@ -168,7 +170,9 @@ class Posterior(Draws):
 
     def variances(self) -> Draws:
         """The variances and covariances, with their sds, correlations and intraclass correlations."""
-        if not (found := beside_variances(self.draws, self.kinds, self._fitted.family)):
+        from robabc_jax.models.families.table import family_named
+
+        if not (found := beside_variances(self.draws, self.kinds, family_named(self._fitted.family))):
             raise InputError("This posterior has no variances of a formula model. Use derive.")
         kinds, draws = ({name: each[i] for name, each in found.items()} for i in range(2))
         return self._derived(draws, kinds)  # type: ignore[arg-type]
@@ -228,7 +232,7 @@ class Posterior(Draws):
         estimate = None if self.estimate is None else estimate_record(self.estimate)
         fields = {key: getattr(self, key) for key in ("draws", *POSTERIOR_FIELDS)}
         fields |= {"estimate": estimate, "screening_errors": self._screening_errors, "recipe": self._recipe}
-        return fields | warning_kinds(self)
+        return fields | {"route": self.route} | warning_kinds(self)
 
     @classmethod
     def _from_record(cls, record: Record) -> Posterior:
@@ -236,7 +240,7 @@ class Posterior(Draws):
         estimate = None if stored["estimate"] is None else estimate_from(stored["estimate"])
         fields = {key: stored[key] for key in ("draws", *POSTERIOR_FIELDS)}
         fields["_screening_errors"] = stored.get("screening_errors", {})
-        fields["_recipe"] = stored.get("recipe")
+        fields["_recipe"], fields["route"] = stored.get("recipe"), stored.get("route", {})
         return cls(**fields, estimate=estimate, _known_warnings=known_warnings(stored))
 
     @property
@@ -255,7 +259,7 @@ class Posterior(Draws):
                 "This posterior was saved before version 0.3, without its levels and means. Give them with "
                 "load(path, model=from_formula(formula, data)), or fit it again."
             )
-        return encoder_from(self.formula, self._recipe)
+        return encoder_from(self.formula, self._recipe, self._fitted.family)
 
     @cached_property
     def _coefficients(self) -> Coefficients:
@@ -318,8 +322,8 @@ class Posterior(Draws):
         ]
 
     def _method(self) -> str:
-        method = method_of(self.method).description
-        return f"{method}, bandwidth h = {self.bandwidth:.3g}" if self.bandwidth else method
+        method = self.route.get("sampler") or method_of(self.method).description
+        return f"{method}; bandwidth h = {self.bandwidth:.3g}" if self.bandwidth else method
 
     def _report(self) -> Report:
         report, method = super()._report(), method_of(self.method)
@@ -331,7 +335,9 @@ class Posterior(Draws):
         return replace(
             report,
             title=method.title,
-            overview=data_overview(self.formula, self.n_obs)
+            overview=data_overview(
+                self.formula, self.n_obs, self.route.get("equations") if method.robust else None
+            )
             | {"Method": self._method()}
             | self._run_overview(),
             priors=self.priors,

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_share
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.base.errors import InputError, check_share
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.results.draws import Draws
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from robabc_jax.core.labels import Labels
-    from robabc_jax.core.model import Model
-    from robabc_jax.core.reporter import Simulated
-    from robabc_jax.models.design import Design
+    from robabc_jax.models.designs.design import Design
+    from robabc_jax.models.interface.labels import Labels
+    from robabc_jax.models.interface.model import Model
+    from robabc_jax.models.interface.reporter import Simulated
     from robabc_jax.results.estimate import Estimate
 
 
@@ -50,14 +50,14 @@ def simulate(
 
         if model.labels.recipe is None:
             raise InputError("population=True is for a formula model, whose random effects are known.")
-        encoder = encoder_from(model.labels.formula, model.labels.recipe)
+        encoder = encoder_from(model.labels.formula, model.labels.recipe, posterior.family)
         return simulate_population(
             posterior, encoder if data is not None else lambda _: model.reporter.design, data, draws, seed
         )
     chosen = _evenly(posterior.draws, model.labels, draws)
     # Results alone need no JAX.
-    from robabc_jax.core.current import changes, current
-    from robabc_jax.core.hardware import on_the_host
+    from robabc_jax.jit.hardware import on_the_host
+    from robabc_jax.models.interface.current import changes, current
 
     check_model(posterior, now := current(model))
     with on_the_host():
@@ -71,8 +71,7 @@ def simulate_population(
     posterior: Fitted, encode: Callable[[Any], Design], data: Any, draws: int, seed: int
 ) -> Simulated:
     """With every random effect at 0, which needs no more of the model than its columns."""
-    from robabc_jax.core.reporter import Simulated, check_prediction_size
-    from robabc_jax.models.responses import draw_responses
+    from robabc_jax.models.interface.reporter import Simulated, check_prediction_size
 
     chosen = _chosen(posterior.draws, draws)
     design, values = (
@@ -81,7 +80,7 @@ def simulate_population(
     )
     check_prediction_size(len(values), len(design.rows))
     predictor = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
-    found = draw_responses(posterior.family, design, predictor, values, np.random.default_rng(seed))
+    found = design.draw(predictor, values, np.random.default_rng(seed))
     return Simulated(design.rows, *found, None, () if data is None else design.warnings)
 
 

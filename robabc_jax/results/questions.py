@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_choice
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.base.errors import InputError, check_choice
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import columns_of
 from robabc_jax.formula.grid import Cells, Grid
@@ -92,29 +92,37 @@ def _held(grid: Grid, names: Sequence[str]) -> tuple[list[str], tuple[WarningRec
     return notes, tuple(warnings)
 
 
-def ask_means(encoder: Encoder, family: str, factors: Any, by: Any, at: Any, scale: str) -> Question:
+def ask_means(encoder: Encoder, factors: Any, by: Any, at: Any, scale: str) -> Question:
     check_choice("scale", scale, ("link", "response"))
     grid, response = Grid.of(encoder, at), encoder.syntax.response
     if by is None and isinstance(factors, str) and "|" in factors and factors not in grid.axes:
         factors, by = factors.split("|", 1)
-    compared, within, other = _columns(grid, factors), _columns(grid, by), response_scale(response, family)
+    compared, within, other = (
+        _columns(grid, factors),
+        _columns(grid, by),
+        response_scale(response, encoder.family),
+    )
     if scale == "response" and other is None:
         raise InputError(f"{response.name} cannot be transformed back. Use derive on its means.")
-    same = other is None or (other.label == response.name and family == "gaussian")
+    same = other is None or (other.label == response.name and not encoder.family.link)
     chosen = other if scale == "response" and not same else None
     layout, shown = _layout(
-        grid, "Marginal means", chosen.label if chosen else link_label(response, family), compared, within
+        grid,
+        "Marginal means",
+        chosen.label if chosen else link_label(response, encoder.family),
+        compared,
+        within,
     )
     note = (
         chosen.note if chosen else "" if same else 'scale="response" (--scale response) transforms them back.'
     )
-    if chosen and family != "gaussian" and encoder.syntax.random:
+    if chosen and encoder.family.link and encoder.syntax.random:
         note = "They are for a typical group, whose random effects are 0."
     layout = layout._replace(notes=(*layout.notes, *filter(None, [note])))
     return layout, Marginals(encoder).means(grid, shown), chosen
 
 
-def ask_slopes(encoder: Encoder, family: str, covariate: Any, by: Any, at: Any) -> Question:
+def ask_slopes(encoder: Encoder, covariate: Any, by: Any, at: Any) -> Question:
     grid = Grid.of(encoder, at)
     name, compared = grid.axis_named(covariate), _columns(grid, by)
     variables = (each for term in encoder.syntax.fixed for each in term)
@@ -128,7 +136,7 @@ def ask_slopes(encoder: Encoder, family: str, covariate: Any, by: Any, at: Any) 
         raise InputError(f"{name!r} is constant, so it has no slope.")
     if len(grid.axes[name].labels) > 1 and name in grid.placed:
         compared = tuple(dict.fromkeys([*compared, name]))
-    label = f"slope of {link_label(encoder.syntax.response, family)} in {name}"
+    label = f"slope of {link_label(encoder.syntax.response, encoder.family)} in {name}"
     layout, shown = _layout(
         grid, "Slopes", label + ", per day" * (grid.axes[name].kind == "days"), compared, ()
     )

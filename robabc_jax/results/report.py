@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from robabc_jax.core.escaping import for_html, plain
+from robabc_jax.base.escaping import for_html, plain
 
 TEXT_WIDTH = 100
 MAX_ROWS = 200
@@ -97,9 +97,9 @@ def evidence(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def data_overview(formula: str | None, n_obs: int | None) -> dict[str, str]:
+def data_overview(formula: str | None, n_obs: int | None, equations: str | None = None) -> dict[str, str]:
     """The opening lines that all reports share."""
-    overview = {"Formula": formula, "Observations": f"{n_obs:,}" if n_obs else None}
+    overview = {"Formula": formula, "Observations": f"{n_obs:,}" if n_obs else None, "Equations": equations}
     return {key: value for key, value in overview.items() if value}
 
 

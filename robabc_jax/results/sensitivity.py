@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.warning_records import WarningRecord
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.results.batch import Batch
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report, data_overview, number

@@ -1,16 +1,17 @@
 """Standard deviations, correlations and intraclass correlations, from the draws of the variances."""
 
-import math
 from collections.abc import Mapping
 from itertools import permutations
 
 import numpy as np
 
+from robabc_jax.models.families.family import Family
+
 _RESIDUAL = "var(residual"
 
 
 def beside_variances(
-    draws: Mapping[str, np.ndarray], kinds: Mapping[str, str], family: str
+    draws: Mapping[str, np.ndarray], kinds: Mapping[str, str], family: type[Family]
 ) -> dict[str, tuple[str, np.ndarray]]:
     """The kind and the draws of each, by name. The parameters themselves come first."""
     found = {
@@ -20,8 +21,7 @@ def beside_variances(
         name: own for name, (kind, own) in found.items() if kind == "variance" and name.startswith("var(")
     }
     found |= {f"sd{name[3:]}": ("scale", np.sqrt(own)) for name, own in variances.items()}
-    if family == "negative_binomial":
-        found["size"] = "scale", 1 / draws["dispersion"]
+    found |= {name: ("scale", own) for name, own in family.derived(draws).items()}
     for a, b in permutations(variances, 2):
         (first, _, group), second = a[4:-1].rpartition("|"), b[4:-1]
         if second.endswith(f"|{group}") and (name := f"cov({first},{second})") in draws:
@@ -32,8 +32,7 @@ def beside_variances(
         for name, own in variances.items()
         if name.startswith((f"{_RESIDUAL})", f"{_RESIDUAL}|"))
     }
-    # A binomial response is a threshold on a logistic error.
-    for level, residual in ({"": math.pi**2 / 3} if family == "binomial" else residuals).items():
+    for level, residual in ({"": family.latent_variance} if family.latent_variance else residuals).items():
         total = sum(intercepts.values()) + residual
         found |= {f"icc({group}{level})": ("share", own / total) for group, own in intercepts.items()}
     return found

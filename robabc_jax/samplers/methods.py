@@ -1,11 +1,9 @@
-"""The table of methods, and a user's choice among them. It needs no JAX, so that results can read it."""
+"""The methods, and a user's request. It needs no JAX, so that results can read it."""
 
 import math
 from dataclasses import dataclass
-from importlib import import_module
-from typing import Any
 
-from robabc_jax.core.errors import InputError, check_choice, check_numbers, check_whole
+from robabc_jax.base.errors import InputError, check_choice, check_numbers, check_whole
 
 LOWEST_ACCEPTANCE = 1e-6
 _LONG_RUN = 20_000
@@ -13,8 +11,7 @@ _LONG_RUN = 20_000
 
 @dataclass(frozen=True)
 class Method:
-    home: str  # the module of this package and the ``Sampler`` in it
-    description: str
+    description: str  # for a posterior that was stored without its route
     title: str = "Robust posterior"
     robust: bool = True  # whether the posterior resists outliers
     equations: bool = True  # whether it needs estimating equations
@@ -23,40 +20,30 @@ class Method:
     guarantee: str = ""  # what its draws are, for a model whose user has not chosen it
     adjusted: bool = False  # whether the bandwidth's widening is taken out again
 
-    @property
-    def sampler(self) -> Any:
-        module, name = self.home.split(".")
-        return getattr(import_module(f"{__package__}.{module}"), name)
-
 
 METHODS = {
     "exact": Method(
-        "exact_sampler.ExactSampler",
         "exact sampler",
         guarantee="the posterior given the estimate, so an outlier counts only as far as it moves that.",
     ),
     "mcmc": Method(
-        "abc_mcmc.McmcSampler",
         "ABC-MCMC (Algorithm 1)",
         acceptance=0.001,
         guarantee="the posterior given the estimate, widened by the bandwidth.",
     ),
     "adjusted": Method(
-        "guided_sampler.GuidedSampler",
         "ABC with regression adjustment, approximate",
         acceptance=0.03,
         adjusted=True,
         guarantee="about the posterior given the estimate, so an outlier counts as far as it moves that.",
     ),
     "screened": Method(
-        "screened.ScreenedSampler",
         "likelihood of the screened data, by NUTS; approximate where outliers are in doubt",
         guarantee="the ordinary posterior of what the screen leaves. A missed outlier counts in full.",
         equations=False,
         given_estimate=False,
     ),
     "classical": Method(
-        "classical.ClassicalSampler",
         "full likelihood, not robust",
         "Classical posterior",
         robust=False,
@@ -64,7 +51,6 @@ METHODS = {
         given_estimate=False,
     ),
     "empirical": Method(
-        "empirical.EmpiricalSampler",
         "empirical likelihood of the estimating equations",
         "Empirical-likelihood posterior",
         given_estimate=False,
@@ -74,7 +60,7 @@ METHODS = {
 
 def method_of(name: str) -> Method:
     """A stored posterior may name a method of a later release."""
-    return METHODS.get(name) or Method("", name)
+    return METHODS.get(name) or Method(name)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,15 +105,7 @@ class Request:
     @property
     def long(self) -> bool:
         """Whether the speed of sampling matters more than the wait for the compiler."""
-        algorithm_1 = self.name(smooth=True) == "mcmc" or self.acceptance is not None
+        algorithm_1 = self.method == "mcmc" or bool(
+            self.acceptance or (self.method == "auto" and self.bandwidth)
+        )
         return algorithm_1 or (self.ess or 0) >= _LONG_RUN
-
-    def name(self, smooth: bool, equations: bool = True) -> str:
-        """The method for a model whose summary, if it has one, is or is not continuous in θ."""
-        if self.method != "auto":
-            return self.method
-        if not equations:
-            return "screened"
-        if self.bandwidth == 0:
-            return "exact"
-        return "adjusted" if not smooth else "mcmc" if self.bandwidth or self.acceptance else "exact"

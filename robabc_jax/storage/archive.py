@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 _ARRAY = "$array"
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.escaping import plain
-from robabc_jax.core.extras import require
-from robabc_jax.core.json_values import strict_json
+from robabc_jax.base.escaping import plain
+from robabc_jax.base.extras import require
+from robabc_jax.base.json_values import strict_json
 from robabc_jax.storage.records import Record
 
 

@@ -15,9 +15,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from robabc_jax.core.atomic import atomic_write, remove_temporaries
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import for_spreadsheet
+from robabc_jax.base.atomic import atomic_write, remove_temporaries
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import for_spreadsheet
 from robabc_jax.storage.archive import check_format
 
 FORMAT, FORMAT_VERSION = "robabc_jax batch folder", 3

@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from robabc_jax.core.atomic import atomic_write
-from robabc_jax.core.trees import ravel, unravel
-from robabc_jax.core.workers import signature
-from robabc_jax.samplers import exact
-from robabc_jax.samplers.driver import Counts, Progress
-from robabc_jax.samplers.kernel import Round
+from robabc_jax.base.atomic import atomic_write
+from robabc_jax.base.trees import ravel, unravel
+from robabc_jax.jit.workers import signature
+from robabc_jax.samplers.engine.driver import Counts, Progress
+from robabc_jax.samplers.engine.kernel import Round
+from robabc_jax.samplers.exact import kernel as exact
 from robabc_jax.storage.archive import check_format, pack, unpack
 from robabc_jax.storage.identity import ENGINE, Identity
 

@@ -15,15 +15,15 @@ import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.json_values import strict_json
-from robabc_jax.core.model import Model
-from robabc_jax.core.ordering import as_given
-from robabc_jax.core.specification import Given
-from robabc_jax.core.users_functions import computed_by_users_code
-from robabc_jax.core.version import __version__
-from robabc_jax.models.priors import parse_prior
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.json_values import strict_json
+from robabc_jax.base.version import __version__
+from robabc_jax.jit.ordering import as_given
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.interface.specification import Given
+from robabc_jax.models.interface.users_functions import computed_by_users_code
+from robabc_jax.models.priors.given import parse_prior
 from robabc_jax.tables.table import Table
 
 # Kernels' states and JAX's random streams may change with any of these.

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from robabc_jax.core.atomic import atomic_write
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.json_values import strict_json
+from robabc_jax.base.atomic import atomic_write
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.json_values import strict_json
 from robabc_jax.storage.arviz_layout import layout
 from robabc_jax.storage.records import ESTIMATE_ARRAYS, OPTIONAL_ESTIMATE_ARRAYS, Record
 

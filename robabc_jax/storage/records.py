@@ -21,7 +21,7 @@ ESTIMATE_ARRAYS = (
     "row_weights",
 )
 # A file need not have these, nor the estimate's "excused", the posterior's
-# "screening_errors" and "recipe", or "warning_kinds" in either part.
+# "screening_errors", "recipe" and "route", or "warning_kinds" in either part.
 OPTIONAL_ESTIMATE_FIELDS = (
     "row_limit",
     "group_limits",
@@ -29,7 +29,7 @@ OPTIONAL_ESTIMATE_FIELDS = (
     "row_word",
     "group_probabilities",
 )
-OPTIONAL_ESTIMATE_TABLES = ("set_aside", "with_and_without")
+OPTIONAL_ESTIMATE_TABLES = ("set_aside", "with_and_without", "route")
 OPTIONAL_ESTIMATE_ARRAYS = ("row_probabilities",)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 _savers: list[Callable[[], None]] = []
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.tables import limits, numerals
 from robabc_jax.tables.layout import HEAD_ROWS, Grid, Record, grid_from, header_position
 from robabc_jax.tables.phrases import option, places

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.tables import limits, numerals
 from robabc_jax.tables.columns import tidy
 from robabc_jax.tables.phrases import count, option, places

@@ -1,6 +1,6 @@
 """The largest table that is accepted. Each limit is checked before the memory it protects is taken."""
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 MAX_FILE_BYTES = 500_000_000
 MAX_ROWS = 5_000_000

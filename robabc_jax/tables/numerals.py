@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 # These mean "missing" only among numbers. Among words, NA may be North America. None is not one of
 # them, because doses of None, 10 and 20 are as likely as a gap.

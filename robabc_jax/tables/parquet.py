@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.tables import frames, limits
 from robabc_jax.tables.layout import Grid
 from robabc_jax.tables.phrases import spelled

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from robabc_jax.core.lists import abridged
+from robabc_jax.base.lists import abridged
 
 PLAIN_NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 

@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.tables import limits
 from robabc_jax.tables.phrases import closest, option
 

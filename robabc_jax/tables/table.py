@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robabc_jax.core.errors import InputError, check_texts
+from robabc_jax.base.errors import InputError, check_texts
 from robabc_jax.tables import frames, numerals
 from robabc_jax.tables.columns import Column, Conventions, read_as_missing, read_column, tidy
 from robabc_jax.tables.factors import factor_of, look_alikes

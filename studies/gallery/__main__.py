@@ -15,8 +15,8 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import robabc_jax as rabc
-from robabc_jax.core import executables
 from robabc_jax.fitting.progress import Stopwatch
+from robabc_jax.jit import executables
 from robabc_jax.results.diagnostics import diagnose
 from studies.gallery import multilevel, processes, regressions
 from studies.gallery.case import Case, Data

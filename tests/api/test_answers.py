@@ -100,7 +100,7 @@ def test_a_loaded_posterior_predicts_once_it_is_given_its_model(tmp_path):
             loaded.predict(model=model)
 
 
-@pytest.mark.filterwarnings("error::robabc_jax.core.errors.RobustABCWarning")
+@pytest.mark.filterwarnings("error::robabc_jax.base.errors.RobustABCWarning")
 def test_a_prediction_warns_of_a_misspelt_group_but_not_of_one_left_out():
     posterior = rabc.fit(ERGO, DATA)
     with pytest.warns(rabc.RobustABCWarning, match="did not see the 'Subject' of row 1"):

@@ -11,7 +11,7 @@ import pytest
 from numpyro import handlers
 
 import robabc_jax as rabc
-from robabc_jax.models.from_numpyro.reading import read
+from robabc_jax.models.from_numpyro.tracing.reading import read
 from tests.batch_inputs import ESS
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.api.options import options_of
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers.engine.driver import Driver
 from robabc_jax.tables.datasets import dataset_path
 from tests.support import ERGO
 

@@ -15,7 +15,7 @@ from robabc_jax.core.psi import huber_second_moment
 from robabc_jax.fitting import continuing
 from robabc_jax.models import location_scale
 from robabc_jax.results.batch import Batch
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers.engine.driver import Driver
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.batch_folder import BatchFolder
 from tests.batch_inputs import ESS, LINE, LONG, assert_same_draws, lines, samples

@@ -9,9 +9,9 @@ import robabc_jax as rabc
 from robabc_jax.api.options import defaults_of
 from robabc_jax.batches.jobs import jobs_of_formula
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
-from robabc_jax.core.workers import signature
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.padding import for_a_batch
+from robabc_jax.jit.workers import signature
+from robabc_jax.models.designs.padding import for_a_batch
 from robabc_jax.tables.table import as_table
 from tests.batch_inputs import lines
 from tests.support import ERGO, ESTIMATES, PAPER_PRIORS, POSTERIORS, assert_matches_reference, compilations

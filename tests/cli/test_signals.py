@@ -44,7 +44,7 @@ main._run = patched
 sys.exit(main.main())
 """
 IMPORTING = "robabc_jax.cli.main.caching"
-STEPPING = "robabc_jax.samplers.driver.Driver._record"
+STEPPING = "robabc_jax.samplers.engine.driver.Driver._record"
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="the supervisor needs fork")
 

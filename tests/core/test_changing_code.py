@@ -16,7 +16,7 @@ import pytest
 from numpyro.infer import MCMC
 
 import robabc_jax as rabc
-from robabc_jax.core.fingerprints import fingerprint
+from robabc_jax.jit.fingerprints import fingerprint
 from tests.core import changing_code
 from tests.core.changing_code import FUNCTIONS, KINDS, SHIFTS, Y, mean_of, numpyro_model, own_model
 from tests.support import assert_quantile, compilations

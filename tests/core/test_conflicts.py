@@ -9,8 +9,8 @@ import pytest
 import robabc_jax as rabc
 from robabc_jax.cli.main import main
 from robabc_jax.models.linear import units
-from robabc_jax.samplers.driver import Driver
-from robabc_jax.samplers.exact_sampler import ExactSampler
+from robabc_jax.samplers.engine.driver import Driver
+from robabc_jax.samplers.exact.sampler import ExactSampler
 from tests.support import ERGO
 
 CASE = Path(__file__).parents[1] / "cases" / "prior_intercept.csv"
@@ -68,7 +68,7 @@ def test_bounded_priors_and_those_of_variances_are_checked(priors, named, no_sam
         rabc.sample(ergo(**priors))
 
 
-@pytest.mark.filterwarnings("error::robabc_jax.core.errors.RobustABCWarning")
+@pytest.mark.filterwarnings("error::robabc_jax.base.errors.RobustABCWarning")
 @pytest.mark.parametrize(
     "priors",
     [

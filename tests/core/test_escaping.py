@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from robabc_jax.core.escaping import for_figure, listing, plain
+from robabc_jax.base.escaping import for_figure, listing, plain
 from robabc_jax.plots.observations import plot_predictive_check
 from robabc_jax.results.comparison import Comparison
 

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.core import compiling, executables, internals, linalg
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.interpreting import Interpreted
+from robabc_jax.core import linalg
+from robabc_jax.jit import compiling, executables, internals
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.jit.interpreting import Interpreted
 from tests.support import ESTIMATES
 
 # Our package is shown a JAX without these names and flags. JAX's own code keeps them.
@@ -35,7 +36,8 @@ class Config:
 
 jax.config = Config()
 import robabc_jax as rabc
-from robabc_jax.core import compiling, rewriting
+from robabc_jax.jit import compiling
+from robabc_jax.jit import rewriting
 
 compiling.BRIEF["xla_an_option_that_is_gone"] = True
 posterior = rabc.fit("effort ~ Type + (1 | Subject)", rabc.dataset("ergoStool"), guard=False, ess=400)
@@ -48,7 +50,9 @@ print(json.dumps([list(summary["estimate"]), list(summary["median"]), loop, rewr
 UNREWRITTEN = """
 from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np
-from robabc_jax.core import compiling, hardware, rewriting
+from robabc_jax.jit import compiling
+from robabc_jax.jit import hardware
+from robabc_jax.jit import rewriting
 
 del rewriting._rewrite
 

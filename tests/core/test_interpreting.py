@@ -9,12 +9,12 @@ import pytest
 from jax import lax
 
 import robabc_jax as rabc
-from robabc_jax.core.compiling import INTERPRETED, jitted
+from robabc_jax.base.trees import as_key
 from robabc_jax.core.estimation import build_target
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.interpreting import interpreted
 from robabc_jax.core.newton import find_root
-from robabc_jax.core.trees import as_key
+from robabc_jax.jit.compiling import INTERPRETED, jitted
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.jit.interpreting import interpreted
 from tests.support import ragged
 
 RNG = np.random.default_rng(0)

@@ -13,8 +13,8 @@ import pytest
 from jax import lax
 
 import robabc_jax
-from robabc_jax.core.compiling import jitted
-from robabc_jax.core.lapack import ROUTINES
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.jit.lapack import ROUTINES
 
 ROOTS = np.random.default_rng(0).normal(size=(3, 5, 6, 9)).astype(np.float32)
 MATRICES = ROOTS @ ROOTS.mT

@@ -117,7 +117,8 @@ def test_estimate_works_under_jit_and_vmap_and_compiles_once():
 def test_the_correction_is_not_evaluated_while_sampling():
     from robabc_jax.fitting.estimates import fit_model
     from robabc_jax.fitting.runtime import Runtime
-    from robabc_jax.samplers import abc_mcmc, exact
+    from robabc_jax.samplers.approximate import abc_mcmc
+    from robabc_jax.samplers.exact import kernel as exact
 
     calls = []
 

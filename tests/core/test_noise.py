@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from robabc_jax.core import noise
+from robabc_jax.jit import noise
 from tests.support import STANDARD_ERRORS
 
 

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import numpyro.distributions as dist
 
-from robabc_jax.core.ordering import as_given, in_order
+from robabc_jax.jit.ordering import as_given, in_order
 from tests.batch_inputs import ROOT
 
 LOWERED = """

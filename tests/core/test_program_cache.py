@@ -10,10 +10,11 @@ import jax
 import numpy as np
 import pytest
 
-from robabc_jax.core import executables, linalg, program_cache, program_keys
-from robabc_jax.core.compiling import jitted
-from robabc_jax.core.hardware import on_the_host
+from robabc_jax.core import linalg
 from robabc_jax.fitting.progress import progress_bar
+from robabc_jax.jit import executables, program_cache, program_keys
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.jit.hardware import on_the_host
 from tests.support import ERGO
 
 AT_ONCE = SimpleNamespace(submit=lambda task: COMPILERS().submit(task).result())
@@ -31,7 +32,9 @@ print(json.dumps([draws, sorted(set(events) - {{None}})]))
 """
 SMALL = """
 import numpy
-from robabc_jax.core import compiling, hardware, linalg
+from robabc_jax.jit import compiling
+from robabc_jax.jit import hardware
+from robabc_jax.core import linalg
 
 with hardware.on_the_host():
     print(compiling.jitted(linalg.inverse_root)(4 * numpy.eye(2))[0, 0])

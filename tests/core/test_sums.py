@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from robabc_jax.core import sums
-from robabc_jax.core.compiling import jitted
-from robabc_jax.core.hardware import running_on
+from robabc_jax.jit import sums
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.jit.hardware import running_on
 
 RANDOM = np.random.default_rng(0)
 GROUPS, OTHERS = RANDOM.integers(-2, 45, (2, 3, 301), dtype=np.int32)

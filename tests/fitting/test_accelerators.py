@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -10,17 +11,17 @@ import numpyro.distributions as dist
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.base.trees import on_host, seed_key, stack
 from robabc_jax.batches.chunk import Solve
-from robabc_jax.core.compiling import jitted
 from robabc_jax.core.estimation import solve_from
-from robabc_jax.core.hardware import running_on
-from robabc_jax.core.trees import on_host, seed_key, stack
-from robabc_jax.core.workers import mapped
-from robabc_jax.samplers.calls import Carrying
-from robabc_jax.samplers.independent import Independent, Stretch
-from robabc_jax.samplers.loop import Advance, Block
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.jit.hardware import running_on
+from robabc_jax.jit.workers import mapped
+from robabc_jax.samplers.engine.calls import Carrying
+from robabc_jax.samplers.engine.independent import Independent, Stretch
+from robabc_jax.samplers.engine.loop import Advance, Block
+from robabc_jax.samplers.legs import plan_legs
 from robabc_jax.samplers.methods import Request
-from robabc_jax.samplers.sampler import choose_sampler
 from tests.support import (
     ERGO,
     ESTIMATES,
@@ -93,9 +94,12 @@ def test_each_sampler_lowers_for_cuda_and_tpu(problem, name):
                 lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments)
             )
 
-    method = choose_sampler(Request(method=name), problem, smooth=name != "adjusted", wide=True)
+    solved = zeros(lambda own: solve_from(own, own.start, seed_key(0), 400), problem)
+    method = plan_legs(Request(method=name), problem, replace(solved, smooth=name != "adjusted"), wide=True)[
+        0
+    ].sampler
     kernel, shape = method.driver.kernel, method.driver.shape
-    target = method.target(problem, zeros(lambda own: solve_from(own, own.start, seed_key(0), 400), problem))
+    target = method.target(problem, solved)
     state, one = zeros(lambda own: kernel.init(own, shape.lanes), target), np.int32(1)
     tuning = on_host(method.driver.warmup.first().tuning, np.float32)
     program, item = Advance(kernel, shape.ahead), Block(0 * one, state, seed_key(0), tuning, one, one)

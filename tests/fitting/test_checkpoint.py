@@ -6,11 +6,13 @@ import numpyro.distributions as dist
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.core.workers import Workers
 from robabc_jax.fitting import continuing
-from robabc_jax.samplers.driver import Counts, Driver
+from robabc_jax.fitting.estimates import fit_model
+from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.workers import Workers
+from robabc_jax.samplers.engine.driver import Counts, Driver
+from robabc_jax.samplers.legs import plan_legs
 from robabc_jax.samplers.methods import Request
-from robabc_jax.samplers.sampler import choose_sampler
 from robabc_jax.storage import checkpoint
 from robabc_jax.storage.archive import pack, unpack
 from robabc_jax.storage.identity import digest
@@ -155,5 +157,6 @@ def test_chains_that_do_not_fit_the_kernel_are_not_mixed_in(model, path):
 
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 def test_a_whole_bandwidth_is_tuned_as_a_float_so_that_its_chains_resume(model, method):
-    driver = choose_sampler(Request(method=method, bandwidth=1), model.problem, smooth=True).driver
+    solved = fit_model(model, Runtime.choose(model.problem, None, None), 0)[0]
+    driver = plan_legs(Request(method=method, bandwidth=1), model.problem, solved)[0].sampler.driver
     assert type(driver.warmup.first().tuning.bandwidth) is float

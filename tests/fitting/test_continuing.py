@@ -10,9 +10,9 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.fitting import hosts
-from robabc_jax.models import arrays
+from robabc_jax.models.designs import arrays
 from robabc_jax.models.linear import build
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers.engine.driver import Driver
 from robabc_jax.storage.archive import unpack
 from robabc_jax.storage.identity import differences, identify_model
 from tests import numpyro_models

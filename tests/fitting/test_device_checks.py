@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from robabc_jax.core.workers import Workers
 from robabc_jax.fitting.device_checks import choose_draws, diagnose_draws
+from robabc_jax.jit.workers import Workers
 from robabc_jax.results.diagnostics import diagnose
 
 

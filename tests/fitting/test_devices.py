@@ -17,7 +17,7 @@ from tests.batch_inputs import ESS, LINE, ROOT, assert_same_draws, lines
 
 THREE_DEVICES = f"""
 import sys, jax, robabc_jax as rabc
-from robabc_jax.core import workers
+from robabc_jax.jit import workers
 
 spans, across_hosts = set(), workers.across_hosts
 def spy(*program):

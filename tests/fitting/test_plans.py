@@ -15,11 +15,11 @@ from jax import lax
 
 import robabc_jax as rabc
 from benchmarks.counting import Tally, counting
+from robabc_jax.base.trees import stack
 from robabc_jax.cli.main import main
-from robabc_jax.core import workers
-from robabc_jax.core.trees import stack
-from robabc_jax.samplers.driver import Driver
-from robabc_jax.samplers.shapes import Room
+from robabc_jax.jit import workers
+from robabc_jax.samplers.engine.driver import Driver
+from robabc_jax.samplers.engine.shapes import Workload
 from robabc_jax.storage.archive import unpack
 from tests.batch_inputs import ESS, LINE, ROOT, lines
 from tests.support import ERGO, PAPER_PRIORS, POSTERIORS, assert_matches_reference, assert_same_posterior
@@ -112,15 +112,15 @@ def test_the_estimate_of_an_items_memory_covers_xlas_own():
 
 
 def test_large_data_and_long_runs_are_cut_for_many_devices():
-    assert Room(490, wide=True).shape(100_000).blocks >= 64
-    assert Room(10**6, wide=True).shape(10_000).chains == 64
-    assert Room(36, wide=True).shape(1000, chains=1024).blocks == 64
+    assert Workload(490, wide=True).shape(100_000).blocks >= 64
+    assert Workload(10**6, wide=True).shape(10_000).chains == 64
+    assert Workload(36, wide=True).shape(1000, chains=1024).blocks == 64
 
 
 def test_a_heavy_model_makes_more_independent_draws_at_once_than_it_has_chains():
-    light, heavy = (Room(20_000, fewest_lanes=lanes).shape(400) for lanes in (1, 8))
+    light, heavy = (Workload(20_000, fewest_lanes=lanes).shape(400) for lanes in (1, 8))
     assert (light.width, heavy.width, heavy.lanes) == (1, 32, 8)
-    assert Room(20_000, alone=False, fewest_lanes=8).shape(400).width == 8
+    assert Workload(20_000, alone=False, fewest_lanes=8).shape(400).width == 8
 
 
 def interrupted(model, monkeypatch, **options):
@@ -151,10 +151,10 @@ def test_chains_go_on_under_another_plan(tmp_path, monkeypatch):
 
 
 def test_independent_draws_go_on_in_blocks_of_another_width(tmp_path, monkeypatch):
-    model, shape = rabc.location_scale(np.arange(20.0) % 7), Room.shape
+    model, shape = rabc.location_scale(np.arange(20.0) % 7), Workload.shape
     options = {"ess": 9000, "checkpoint": tmp_path / "chains"}
     with monkeypatch.context() as patch:
-        patch.setattr(Room, "shape", lambda *given, **named: replace(shape(*given, **named), width=8))
+        patch.setattr(Workload, "shape", lambda *given, **named: replace(shape(*given, **named), width=8))
         stored = interrupted(model, monkeypatch, **options)
     posterior = rabc.sample(model, **options)
     after = unpack(options["checkpoint"], "chains")[""]["progress"]["draws"][0]
@@ -174,7 +174,7 @@ def test_an_unknown_plan_is_refused(monkeypatch):
 def test_one_fit_uses_twenty_devices_and_has_the_draws_of_one(plan, tmp_path, monkeypatch):
     script = f"""
 import numpy as np, robabc_jax as rabc
-from robabc_jax.core.workers import Workers
+from robabc_jax.jit.workers import Workers
 busy, spread = [], Workers._spread
 Workers._spread = lambda *each: busy.append(np.count_nonzero(getattr(each[1], "steps", 0))) or spread(*each)
 rabc.sample(rabc.location_scale(np.arange(20.0) % 7), ess=20_000).save({str(tmp_path / "fit.nc")!r})

@@ -6,11 +6,11 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.fitting import pooling
-from robabc_jax.models.linear import screening
+from robabc_jax.models.linear.screen import screening
 from robabc_jax.models.screen import mixture
 from robabc_jax.models.screen.chains import SweptScreen
-from robabc_jax.samplers import exact_sampler
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers import legs
+from robabc_jax.samplers.engine.driver import Driver
 from tests.oracles import RandomInterceptPosterior, grid_quantile
 from tests.support import ERGO, LEVELS, PAPER_PRIORS, assert_quantile, compilations
 
@@ -37,7 +37,7 @@ def assert_quantiles(posterior, quantile):
 
 @pytest.mark.parametrize("alternating", [False, True])
 def test_without_clipping_the_pool_is_the_posterior_of_the_other_rows(spoiled, alternating, monkeypatch):
-    monkeypatch.setattr(exact_sampler, "independent_roots_are_hopeless", lambda *_: alternating)
+    monkeypatch.setattr(legs, "_FEW_LEVELS", np.inf if alternating else 0)
     posterior = rabc.fit(ERGO, spoiled, **PAPER_PRIORS, **UNCLIPPED)
     assert ("moves" in posterior.diagnostics) == alternating and posterior.diagnostics["screenings"] > 1000
     assert posterior.estimate.set_aside == {"rows": pytest.approx(8 / 36), "Subject": 0}

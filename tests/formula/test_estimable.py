@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design, compile_formula
 
 EMPTY_CELL = Path(__file__).parents[1] / "cases" / "empty_cell.csv"

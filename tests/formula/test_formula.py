@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 from robabc_jax.tables.datasets import dataset, dataset_path
 

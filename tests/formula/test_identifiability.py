@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from robabc_jax.api.formulas import from_formula
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 
 

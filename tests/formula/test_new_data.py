@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import compile_formula
 
 

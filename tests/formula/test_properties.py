@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 from robabc_jax.tables.datasets import dataset
 from robabc_jax.tables.table import read_table

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 from robabc_jax.tables.table import read_table
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 from robabc_jax.tables.table import read_table
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.core.psi import huber, huber_second_moment
-from robabc_jax.models.scale import huber_variance
+from robabc_jax.models.designs.scale import huber_variance
 from tests.support import ERGO, LEVELS, assert_quantile
 
 

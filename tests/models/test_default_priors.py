@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.models.priors import parse_prior
+from robabc_jax.models.priors.given import parse_prior
 from tests.support import CLASSICAL, assert_quantile
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.duplicates import duplicate_warnings
+from robabc_jax.models.designs.duplicates import duplicate_warnings
 from tests.support import ERGO
 
 

@@ -36,8 +36,8 @@ def test_a_floor_without_clipping_is_least_squares():
 
 def test_above_a_floor_the_guard_sets_aside_a_gross_error_and_nothing_else():
     y = censored(LATENT + 0.5 * EFFECT, 0.7) + 1 + 500 * (FLOOR.index == 7)
-    guarded = rabc.from_formula("y ~ x + (1 | g)", FLOOR.assign(y=y)).reporter.guarded
-    assert (guarded.rows, guarded.groups) == (("7",), ())
+    set_aside = rabc.from_formula("y ~ x + (1 | g)", FLOOR.assign(y=y)).reporter.set_aside
+    assert (set_aside.rows, set_aside.groups) == (("7",), ())
 
 
 def test_a_scale_of_zero_is_refused_with_a_remedy_that_works():

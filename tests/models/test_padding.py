@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.fitting.choice import serving
+from robabc_jax.fitting.preparing import serving
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.padding import for_a_single_fit
+from robabc_jax.models.designs.padding import for_a_single_fit
 from robabc_jax.samplers.methods import Request
 from tests.support import ERGO, assert_same_posterior, ragged
 

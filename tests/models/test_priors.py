@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.models.priors import choose_priors, parse_prior, standard_form
+from robabc_jax.base.errors import InputError
+from robabc_jax.models.priors.given import choose_priors, parse_prior, standard_form
 
 
 @pytest.mark.parametrize(

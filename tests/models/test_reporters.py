@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import robabc_jax as rabc
-from robabc_jax.core.warning_records import Kind
+from robabc_jax.base.warning_records import Kind
 from tests.support import ERGO
 
 X, NOISE = np.random.default_rng(0).normal(size=(2, 60))
@@ -47,7 +47,7 @@ def test_a_warning_has_a_kind_and_a_subject(build, kind, subject):
 
 def test_models_that_report_different_things_have_one_tree_structure():
     clean, gross = rabc.from_formula(ERGO, rabc.dataset("ergoStool")), with_gross_error()
-    assert clean.reporter.guarded != gross.reporter.guarded
+    assert clean.reporter.set_aside != gross.reporter.set_aside
     assert len({jax.tree.structure(clean), jax.tree.structure(gross)}) == 1
     assert jax.tree.map(lambda leaf: leaf, gross).reporter is gross.reporter
 

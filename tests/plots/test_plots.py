@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.extras import require
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.extras import require
 from robabc_jax.plots.observations import plot_predictive_check
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior

@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.results.diagnostics import BINNED_DRAWS, bulk_ess, diagnose, r_hat
 
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 
 
 def test_standard_errors_come_from_the_sandwich(make_estimate):

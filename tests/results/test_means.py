@@ -7,7 +7,6 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.formula.designs import build_design, compile_formula
-from robabc_jax.models.linear.names import parameter_names
 from tests.oracles import covariance_slopes
 from tests.support import ANSWERS, CLASSICAL, STANDARD_ERRORS, case_file
 
@@ -34,7 +33,7 @@ def normal_posterior(formula, data, tmp_path, **settings):
         variances *= np.einsum("i,kij,j", projection @ y, slopes, projection @ y) / (projection * slopes).sum(
             (1, 2)
         )
-    names, kinds = parameter_names(design)
+    names, kinds = design.labels.names, design.labels.kinds
     theta, sandwich = (
         np.append(covariance @ x.T @ inverse @ y, variances),
         np.pad(covariance, (0, len(slopes))),

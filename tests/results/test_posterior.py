@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.results.posterior import Posterior
 
 COLUMNS = ["estimate", "se", "median", "mean", "sd", "q2.5", "q97.5", "ess", "r_hat", "fbst"]

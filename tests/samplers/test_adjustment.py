@@ -2,7 +2,7 @@ import numpy as np
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.samplers.adjustment import move_to_zero
+from robabc_jax.samplers.approximate.adjustment import move_to_zero
 from tests.support import ESTIMATES, STANDARD_ERRORS, data_of
 
 

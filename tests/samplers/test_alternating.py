@@ -12,8 +12,9 @@ from scipy import stats
 import robabc_jax as rabc
 from robabc_jax.core import rescue
 from robabc_jax.fitting import single
-from robabc_jax.samplers import alternating_sampler, exact_sampler
-from robabc_jax.samplers.driver import Driver
+from robabc_jax.samplers import legs
+from robabc_jax.samplers.engine.driver import Driver
+from robabc_jax.samplers.exact import alternating_sampler
 from tests.oracles import RandomInterceptPosterior, grid_quantile
 from tests.support import (
     CLASSICAL,
@@ -42,7 +43,7 @@ def firm(model):
 
 
 def test_it_matches_the_reference(monkeypatch):
-    monkeypatch.setattr(exact_sampler, "independent_roots_are_hopeless", lambda *_: True)
+    monkeypatch.setattr(legs, "_FEW_LEVELS", np.inf)
     model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"), guard=False, **PAPER_PRIORS)
     posterior = rabc.sample(model, ess=40_000, chains=32)
     assert "moves" in posterior.diagnostics and not posterior.warnings
@@ -58,7 +59,7 @@ def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
     everywhere = rabc.fit(ERGO, data, prior_fixed=priors)
     assert not everywhere.warnings and solves_a_draw(everywhere) < 15
 
-    monkeypatch.setattr(single, "choose_sampler", partial(single.choose_sampler, markov=True))
+    monkeypatch.setattr(single, "prepare", partial(single.prepare, markov=True))
     roots = rabc.sample(model, ess=20_000, chains=32)
     assert "moves" not in roots.diagnostics
     assert_same_posterior(alternating.draws, roots.draws)
@@ -73,7 +74,7 @@ def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
     ],
 )
 def test_priors_that_are_not_normal_give_the_posterior_of_quadrature(prior, law, monkeypatch):
-    monkeypatch.setattr(exact_sampler, "independent_roots_are_hopeless", lambda *_: True)
+    monkeypatch.setattr(legs, "_FEW_LEVELS", np.inf)
     y = stats.norm.ppf((np.arange(16) + 0.5) / 16)
     posterior = rabc.fit("y ~ 1", {"y": y}, prior_fixed=prior, prior_variance="HalfCauchy(1)", **CLASSICAL)
     mean, variance = np.linspace(-3, 3, 12_000)[:, None], np.geomspace(0.1, 30, 400)
@@ -133,7 +134,7 @@ def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypa
     whole, record = rabc.sample(model), Driver._record
 
     def interrupted(self, fit, *rest):
-        if self.hurry is None and fit.kept:
+        if self.draws_limit is None and fit.kept:
             raise KeyboardInterrupt
         record(self, fit, *rest)
 

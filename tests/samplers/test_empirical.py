@@ -10,8 +10,8 @@ from scipy import optimize, stats
 import robabc_jax as rabc
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import compile_formula
-from robabc_jax.models.padding import Padding
-from robabc_jax.samplers.empirical_likelihood import contributions, log_ratio
+from robabc_jax.models.designs.padding import Padding
+from robabc_jax.samplers.likelihood.empirical_likelihood import contributions, log_ratio
 from tests.support import ERGO, LEVELS, assert_quantile
 
 

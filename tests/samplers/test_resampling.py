@@ -9,12 +9,12 @@ from scipy.special import ndtr
 import robabc_jax as rabc
 from robabc_jax.fitting import single
 from robabc_jax.results.diagnostics import bulk_ess, diagnose
-from robabc_jax.samplers.driver import Counts, Driver, Progress
-from robabc_jax.samplers.exact import Exact, Tuning
-from robabc_jax.samplers.exact_sampler import RhoWarmup
-from robabc_jax.samplers.kernel import Kept, Round
-from robabc_jax.samplers.resampling import chain_acceptance, resampled
-from robabc_jax.samplers.shapes import Shape
+from robabc_jax.samplers.engine.driver import Counts, Driver, Progress
+from robabc_jax.samplers.engine.kernel import Kept, Round
+from robabc_jax.samplers.engine.resampling import chain_acceptance, resampled
+from robabc_jax.samplers.engine.shapes import Shape
+from robabc_jax.samplers.exact.kernel import Exact, Tuning
+from robabc_jax.samplers.exact.sampler import RhoWarmup
 from tests.support import ERGO, PAPER_PRIORS, STANDARD_ERRORS, assert_same_posterior
 
 
@@ -63,7 +63,7 @@ def test_one_giant_weight_among_many_chains_is_not_taken_for_convergence():
 def test_weighted_roots_give_the_chains_posterior_from_fewer_solves(monkeypatch):
     model = rabc.from_formula(ERGO, rabc.dataset("ergoStool"), guard=False, **PAPER_PRIORS)
     weighted = rabc.sample(model, ess=40_000)
-    monkeypatch.setattr(single, "choose_sampler", partial(single.choose_sampler, markov=True))
+    monkeypatch.setattr(single, "prepare", partial(single.prepare, markov=True))
     chain = rabc.sample(model, ess=40_000, seed=1)
     assert_same_posterior(weighted.draws, chain.draws)
     assert weighted.iterations < chain.iterations

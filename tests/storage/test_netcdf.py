@@ -8,9 +8,9 @@ import h5netcdf
 import numpy as np
 import pytest
 
-from robabc_jax.core.atomic import atomic_write
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.base.atomic import atomic_write
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields
 from robabc_jax.results.outcomes import Outcome, pack_chunk, unpack_chunk
 from robabc_jax.results.posterior import Posterior, load
 from robabc_jax.storage.netcdf import FORMAT_VERSION, VERSION_ATTRIBUTE

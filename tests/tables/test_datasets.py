@@ -1,6 +1,6 @@
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.tables.datasets import dataset, dataset_path
 
 

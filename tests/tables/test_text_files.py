@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 from robabc_jax.tables import limits
 from robabc_jax.tables.table import read_table

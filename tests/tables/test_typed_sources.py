@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.formula.designs import build_design
 from robabc_jax.tables.table import as_table, read_table
 

@@ -3,39 +3,39 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
 from jax import Array
 
-from robabc_jax.core.current import CHANGED, with_warning
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.escaping import listing
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.model import Model
+from robabc_jax import route
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.base.trees import is_traced
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.problem import Extensions
-from robabc_jax.core.trees import is_traced, tracing, untraced
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.from_numpyro import equations, nuts_options
-from robabc_jax.models.from_numpyro.behaviour import fingerprint_of
+from robabc_jax.jit.hardware import on_the_host, tracing, untraced
+from robabc_jax.models.from_numpyro import nuts_options
 from robabc_jax.models.from_numpyro.configuration import CLIP, Configured
-from robabc_jax.models.from_numpyro.equations import Equations, tamed
-from robabc_jax.models.from_numpyro.fitted_screen import RowsInUse, screen_rows
-from robabc_jax.models.from_numpyro.hierarchy import hidden_coordinates, locate
-from robabc_jax.models.from_numpyro.obstacles import score_obstacle
-from robabc_jax.models.from_numpyro.pilot import screen
-from robabc_jax.models.from_numpyro.remainder import SiteRemainder
+from robabc_jax.models.from_numpyro.estimating import equations
+from robabc_jax.models.from_numpyro.estimating.equations import Equations, tamed
+from robabc_jax.models.from_numpyro.estimating.hierarchy import hidden_coordinates, locate
+from robabc_jax.models.from_numpyro.estimating.sites import Hidden, SiteParameters
+from robabc_jax.models.from_numpyro.estimating.trial import is_efficient
 from robabc_jax.models.from_numpyro.reporter import NumPyroReporter, ScreenedReporter
-from robabc_jax.models.from_numpyro.sites import Hidden, SiteParameters
+from robabc_jax.models.from_numpyro.screen.fitted import RowsInUse, screen_rows
+from robabc_jax.models.from_numpyro.screen.pilot import screen
+from robabc_jax.models.from_numpyro.screen.remainder import SiteRemainder
 from robabc_jax.models.from_numpyro.source import Source
-from robabc_jax.models.from_numpyro.start import Fitter, first_guesses, robust_start
-from robabc_jax.models.from_numpyro.trial import is_efficient
-from robabc_jax.models.from_numpyro.units import Role
+from robabc_jax.models.from_numpyro.tracing.behaviour import fingerprint_of
+from robabc_jax.models.from_numpyro.tracing.obstacles import score_obstacle
+from robabc_jax.models.from_numpyro.tracing.start import Fitter, first_guesses, robust_start
+from robabc_jax.models.from_numpyro.tracing.units import Role
+from robabc_jax.models.interface.current import CHANGED, with_warning
+from robabc_jax.models.interface.model import Model
 
-# Beyond so many parameters, the equations cost more than NUTS does.
-_MOST_PARAMETERS = 30
 # The equations take one screening, so the variance between screenings must be under this share of the rest.
 _MOST_DOUBT = 0.3
 
@@ -49,14 +49,11 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
     """
     options = fn if isinstance(fn, Configured) else Configured(fn)
     with _building():
-        source = Source.of(options, args, kwargs)
-        if options.needs_equations or (
-            options.clip != CLIP and options.method == "auto" and not _obstacle(source)
-        ):
-            return _with_equations(source)
-        if options.method == "auto" and (fit := _efficient_fit(source)):
-            return _with_equations(source, fit)
-        return _without_equations(source)
+        facts = _Facts(source := Source.of(options, args, kwargs))
+        rule = route.first(route.FOR_NUMPYRO, facts)
+        if rule.way is route.NO_EQUATIONS:
+            return _without_equations(source, rule.why)
+        return _with_equations(source, rule.why, vars(facts).get("fit"))
 
 
 def _current(source: Source, model: Model) -> Model:
@@ -115,24 +112,47 @@ def _fit(source: Source) -> _Fit:
     )
 
 
-def _efficient_fit(source: Source) -> _Fit | None:
-    """Group effects go to NUTS, since only its screen can set one aside."""
-    reading, program = source.reading, source.reading.program
-    covered = all(site.family.covered for site in program.observed)
-    if _obstacle(source) or program.size > _MOST_PARAMETERS or not covered:
-        return None
-    if possible := {each.name for each in reading.units if each.role is Role.EFFECTS}:
-        point = next(first_guesses(program, source.options.start)) + np.cos(np.arange(program.size)) / 100
-        if possible & reading.children or hidden_coordinates(program, point, reading.present):
-            return None
-    fit = _fit(source)
-    if fit.rows.doubt > _MOST_DOUBT or hidden_coordinates(program, fit.start, fit.rows.used, reading.flat):
-        return None
-    return fit if is_efficient(reading, fit.rows.position, fit.rows.used) else None
+class _Facts:
+    """What ``route.FOR_NUMPYRO`` asks."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._reading, self._program = source, source.reading, source.reading.program
+        self.options, self.size, self.clipped = (
+            source.options,
+            self._program.size,
+            source.options.clip != CLIP,
+        )
+        self.covered = all(site.family.covered for site in self._program.observed)
+
+    @property
+    def obstacle(self) -> str | None:
+        return _obstacle(self._source)
+
+    @property
+    def group_effects(self) -> bool:
+        reading, program = self._reading, self._program
+        if not (possible := {each.name for each in reading.units if each.role is Role.EFFECTS}):
+            return False
+        point = next(first_guesses(program, self.options.start)) + np.cos(np.arange(program.size)) / 100
+        return bool(possible & reading.children or hidden_coordinates(program, point, reading.present))
+
+    @cached_property
+    def fit(self) -> _Fit:
+        return _fit(self._source)
+
+    @property
+    def in_doubt(self) -> bool:
+        return self.fit.rows.doubt > _MOST_DOUBT
+
+    @property
+    def efficient(self) -> bool:
+        start, _, rows = self.fit
+        hidden = hidden_coordinates(self._program, start, rows.used, self._reading.flat)
+        return not hidden and is_efficient(self._reading, rows.position, rows.used)
 
 
 @_building()
-def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
+def _with_equations(source: Source, why: str = "the method needs them", fit: _Fit | None = None) -> Model:
     options, reading, program = source.options, source.reading, source.reading.program
     if options.nuts:
         raise nuts_options.refusal(dict(options.nuts), "the paper's method")
@@ -180,10 +200,12 @@ def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
         ),
         data=data,
         labels=labels,
-        specification=source.specification(not indices, partial(_current, source)),
+        specification=source.specification(
+            not indices, partial(_current, source), route.because(route.OWN if own else route.SCORE, why)
+        ),
         reporter=NumPyroReporter(
             data_warnings=rows.warnings,
-            guarded=rows.guarded,
+            set_aside=rows.set_aside,
             labels=labels,
             masked=source.masked(),
             observations=source.observations(),
@@ -196,9 +218,9 @@ def _with_equations(source: Source, fit: _Fit | None = None) -> Model:
 
 
 @_building()
-def _without_equations(source: Source) -> Model:
+def _without_equations(source: Source, why: str = "the method needs none") -> Model:
     reading, labels, program = source.reading, source.labels(), source.reading.program
-    remainder, guarded, warnings = screen(source)
+    remainder, set_aside, warnings = screen(source)
     return Model(
         _no_equations,
         _simulator,
@@ -208,10 +230,12 @@ def _without_equations(source: Source) -> Model:
         noise=program.noise_size,
         data=replace(remainder, nuts=source.options.nuts),
         labels=labels,
-        specification=source.specification(False, partial(_current, source)),
+        specification=source.specification(
+            False, partial(_current, source), route.because(route.NO_EQUATIONS, why)
+        ),
         reporter=ScreenedReporter(
             data_warnings=(*warnings, *reading.warnings),
-            guarded=guarded,
+            set_aside=set_aside,
             labels=labels,
             masked=source.masked(),
             observations=source.observations(),

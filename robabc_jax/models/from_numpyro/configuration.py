@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from robabc_jax.core.errors import InputError, check_choice, check_functions
-from robabc_jax.core.model import start_values
+from robabc_jax.base.errors import InputError, check_choice, check_functions
 from robabc_jax.core.psi import check_constants
-from robabc_jax.core.users_functions import own_or_users
 from robabc_jax.models.from_numpyro import nuts_options
+from robabc_jax.models.interface.model import start_values
+from robabc_jax.models.interface.users_functions import own_or_users
 from robabc_jax.models.screen.guard import Guard
 
 # Mild, so that clean data give nearly the usual posterior: gross errors are left to the screen.

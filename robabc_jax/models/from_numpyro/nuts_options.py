@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from robabc_jax.core.errors import ArgumentError, InputError, check_flags, check_whole
+from robabc_jax.base.errors import ArgumentError, InputError, check_flags, check_whole
 
 NutsOptions = tuple[tuple[str, Any], ...]
 

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.compiling import BRIEF, jitted
-from robabc_jax.core.default_reporter import DefaultReporter
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.lists import abridged
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.lists import abridged
+from robabc_jax.base.trees import on_host
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.reporter import GroupWeights, Simulated, Weights
-from robabc_jax.core.trees import on_host
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.from_numpyro import score
-from robabc_jax.models.from_numpyro.equations import Equations, tamed
-from robabc_jax.models.from_numpyro.trial import unbounded_sites
-from robabc_jax.models.weights import huber_limit, row_weights
+from robabc_jax.jit.compiling import BRIEF, jitted
+from robabc_jax.models.from_numpyro.estimating import score
+from robabc_jax.models.from_numpyro.estimating.equations import Equations, tamed
+from robabc_jax.models.from_numpyro.estimating.trial import unbounded_sites
+from robabc_jax.models.interface.default_reporter import DefaultReporter
+from robabc_jax.models.interface.reporter import GroupWeights, Simulated, Weights
+from robabc_jax.models.interface.weights import huber_limit, row_weights
 
 _ADVICE = (
     "The estimate uses no prior, so the data alone must give each parameter of the observed distribution a "
@@ -64,7 +64,7 @@ class ScreenedReporter(DefaultReporter):
     factors: bool  # some of the rows have no distribution
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:
-        found, values = self.guarded, self.labels.by_name(problem.parameters.report(position))
+        found, values = self.set_aside, self.labels.by_name(problem.parameters.report(position))
         assert found.row_probabilities is not None
         groups = []
         for site, chances in found.group_probabilities.items():

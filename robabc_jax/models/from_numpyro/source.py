@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Unit
 
-from robabc_jax.core.compiling import jitted
-from robabc_jax.core.hardware import on_the_host
-from robabc_jax.core.jaxprs import digest_of
-from robabc_jax.core.labels import Labels
-from robabc_jax.core.specification import Given, Specification
-from robabc_jax.core.trees import on_host
-from robabc_jax.core.users_functions import sketch
-from robabc_jax.models.from_numpyro.captured import capture, ordered
+from robabc_jax.base.trees import on_host
+from robabc_jax.jit.compiling import jitted
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.jit.jaxprs import digest_of
 from robabc_jax.models.from_numpyro.configuration import Configured
-from robabc_jax.models.from_numpyro.equations import tamed
-from robabc_jax.models.from_numpyro.families import unwrap
-from robabc_jax.models.from_numpyro.program import Program
-from robabc_jax.models.from_numpyro.reading import Reading, inputs_of, read
-from robabc_jax.models.from_numpyro.verdict import permitted
+from robabc_jax.models.from_numpyro.estimating.equations import tamed
+from robabc_jax.models.from_numpyro.laws.families import unwrap
+from robabc_jax.models.from_numpyro.tracing.captured import capture, ordered
+from robabc_jax.models.from_numpyro.tracing.program import Program
+from robabc_jax.models.from_numpyro.tracing.reading import Reading, inputs_of, read
+from robabc_jax.models.from_numpyro.tracing.units import Role, level_names
+from robabc_jax.models.interface.labels import Labels
+from robabc_jax.models.interface.specification import Given, Specification
+from robabc_jax.models.interface.users_functions import sketch
+from robabc_jax.models.screen.guard import Guard
 
 
 class Source(NamedTuple):
@@ -36,7 +37,7 @@ class Source(NamedTuple):
     @classmethod
     def of(cls, options: Configured, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Source":
         reading = read(options.model, args, kwargs, options.own)
-        reading = reading._replace(eligible=reading.eligible & permitted(reading, options.screening))
+        reading = reading._replace(eligible=reading.eligible & _permitted(reading, options.screening))
         leaves, structure = inputs_of(options.model, args, kwargs)
         inputs = {
             "the data": [x for x in leaves if isinstance(x, np.ndarray | np.generic | int | float | str)],
@@ -48,7 +49,9 @@ class Source(NamedTuple):
         arguments = jax.tree.unflatten(structure, [*kept, *leaves[len(kept) :]])[:2]
         return cls(options.plain(), reading, inputs, arguments, captured_digests(options.model))
 
-    def specification(self, decides_estimate: bool, current: Callable[[Any], Any]) -> Specification:
+    def specification(
+        self, decides_estimate: bool, current: Callable[[Any], Any], equations: str
+    ) -> Specification:
         """An estimate that NUTS has placed is not decided, since rounding sends it along another path."""
         options = self.options
         kept = {name: each for name, each in options.screening.options.items() if name != "guard"}
@@ -58,6 +61,7 @@ class Source(NamedTuple):
             | dict(options.nuts)
             | kept,
             given=Given(self.inputs, partial(_probe, self.reading), decides_estimate, current),
+            equations=equations,
         )
 
     def changed_names(self) -> list[str]:
@@ -122,3 +126,11 @@ def _densities(program: Program, y: Any) -> tuple[Any, Any, list[Any]]:
     factors = [jnp.ravel(each.log_factor) for each in laws if isinstance(each, Unit)]
     rows = program.log_densities(position, tamed(y)) if program.observed else jnp.zeros(0)
     return program.log_prior(position), rows, factors
+
+
+def _permitted(reading: Reading, guard: Guard) -> np.ndarray:
+    """Marks the units that the user lets the screen set aside."""
+    levels = {each.name: level_names(each) for each in reading.units if each.role is Role.EFFECTS}
+    guard.check(rows := range(1, reading.rows + 1), levels)
+    certain = [np.ones(reading.rows), *(np.ones(len(each)) for each in levels.values())]
+    return np.concatenate(guard.permits(certain, rows, levels))

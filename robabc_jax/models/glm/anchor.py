@@ -4,23 +4,22 @@
 keeps its usual estimate. The remaining directions are set where the separated rows balance the prior.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
-import jax
 import numpy as np
-from numpyro.distributions import Distribution, Normal
+from numpyro.distributions import Distribution
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.models.design import Design
-from robabc_jax.models.glm.counts import counts_at
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.warning_records import Kind, WarningRecord
+from robabc_jax.models.counts.separation import coefficient_names, row_names, separation_warnings
+from robabc_jax.models.counts.start import normal_stand_ins, rough_predictor
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.geometry import Geometry
 from robabc_jax.models.glm.equations import Penalty
-from robabc_jax.models.glm.scoring import rough_predictor, score
-from robabc_jax.models.glm.separation import Geometry
-from robabc_jax.models.priors import standard_form
+from robabc_jax.models.glm.scoring import score
 
-_PRIOR_DRAWS = 4096
 _MOST_TIGHTENINGS = 40
 # A coefficient runs off if this share of it lies along the loose directions, which are known only roughly.
 _LOOSE_SHARE = 0.01
@@ -101,7 +100,7 @@ class Limit:
             part = _part(replace(design, offset=design.offset + design.fixed @ coefficients), rows, free)
             found = score(part, np.ones(rows.sum()), np.inf, _penalty(prior, free, centres - coefficients))
             coefficients = coefficients + free @ found.coefficients
-            counts = counts_at(part.offset + part.fixed @ found.coefficients, part.trials)
+            counts = part.law(part.offset + part.fixed @ found.coefficients)
             curvature = np.vstack([counts.variance[:, None] ** 0.5 * design.fixed[rows], prior])
             roots.append(_projection(curvature, free))
         return coefficients, np.vstack(roots)
@@ -129,20 +128,30 @@ def _penalty(root: np.ndarray, directions: np.ndarray, centre: np.ndarray) -> Pe
     return Penalty(along.T @ root @ centre, along.T @ along)
 
 
-def normal_stand_ins(priors: Mapping[str, Distribution]) -> tuple[np.ndarray, np.ndarray]:
-    """The means and sds of normals with the priors' quartiles. An improper prior has an infinite sd."""
-    centres, sds = np.array([_stand_in(prior) for prior in priors.values()]).T
-    return centres, sds
-
-
-def _stand_in(prior: Any) -> tuple[float, float]:
-    form, location, scale = standard_form(prior)
-    if type(prior) is Normal:
-        return location, scale
-    try:
-        with jax.enable_x64(False):
-            draws = np.asarray(form.distribution().sample(jax.random.key(0), (_PRIOR_DRAWS,)), float)
-    except NotImplementedError:
-        return 0.0, np.inf
-    low, middle, high = np.quantile(draws, np.array([0.25, 0.5, 0.75]))
-    return location + scale * middle, scale * (high - low) / 1.349
+def limit_warnings(limit: Limit) -> Iterator[WarningRecord]:
+    design, count = limit.design, len(limit.separated)
+    named, rows = partial(coefficient_names, design), partial(row_names, design)
+    yield from separation_warnings(design, limit.geometry, limit.separated, "a fit penalised by the prior")
+    if limit.running_off.any():
+        yield WarningRecord(
+            Kind.SEPARATION,
+            named(limit.running_off),
+            f"Near separation: only the prior bounds {named(limit.running_off)}, since the few rows that "
+            "overlap look like outliers. The robust equations have no finite root: the estimates and "
+            "standard errors shown are those of a fit penalised by the prior. Choose that prior with care, "
+            "or raise c1 to give those rows more say.",
+        )
+    if count == len(design.fixed_names) > 1:
+        yield WarningRecord(
+            Kind.UNCHECKED_ROWS,
+            rows(np.ones(count, bool)),
+            f"The model is saturated: {count:,} rows with {count:,} coefficients cannot check each other, so "
+            "neither an outlier nor overdispersion can show. The posterior is the classical one.",
+        )
+    elif limit.lone.any():
+        yield WarningRecord(
+            Kind.UNCHECKED_ROWS,
+            rows(limit.lone),
+            f"No other row can check {rows(limit.lone)}: a row with a coefficient to itself is believed as "
+            "it stands.",
+        )

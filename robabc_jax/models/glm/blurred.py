@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.base.trees import pytree
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.summary import AutodiffSummary
-from robabc_jax.core.trees import pytree
 from robabc_jax.models.glm.equations import moments
 
 # Added to the unit variance of η. It widens a well determined coefficient's posterior by 2.5 %.

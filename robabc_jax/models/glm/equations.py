@@ -3,14 +3,17 @@
 There are n rows and p coefficients. Responses, noise and counts are ``(n,)``, and Ψ is ``(p,)``.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, nn
+from jax import Array
 
+from robabc_jax.base.trees import pytree, static
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.psi import huber
-from robabc_jax.models.glm.counts import LARGEST_PREDICTOR, Counts
+from robabc_jax.models.families.canonical import Canonical
+from robabc_jax.models.families.counts import LARGEST_PREDICTOR, Counts
 
 
 class Penalty(NamedTuple):
@@ -23,10 +26,12 @@ class Penalty(NamedTuple):
         return self.pull - self.precision @ position
 
 
-class CountData(NamedTuple):
+@pytree
+class CountData:
+    family: Any = static()
     fixed: Any  # (n, p), standardised
     rate: Any  # (n,) at position 0. Multiplying it loses less of float32 than adding to its logarithm.
-    trials: Any  # (n,); None for Poisson counts
+    trials: Any  # (n,), in a family that has them
     weights: Any  # (n,) for leverage; 0 in a padded or a separated row
     c: Any
     observed: Any  # (n,) the counts before the screen
@@ -36,11 +41,11 @@ class CountData(NamedTuple):
     penalty: Penalty | None = None
 
 
-def _counts(theta: Theta, data: CountData) -> Counts:
+def _counts(theta: Theta, data: CountData) -> Canonical:
     shift, base = data.fixed @ theta["fixed"], jnp.log(data.rate)
     shift = shift if data.beyond is None else shift + data.beyond
     shift = jnp.clip(shift, -LARGEST_PREDICTOR - base, LARGEST_PREDICTOR - base)
-    return Counts(data.rate * jnp.exp(shift), data.trials)
+    return data.family(base + shift, data.trials, rate=data.rate * jnp.exp(shift))
 
 
 def instruments(counts: Counts, fixed: Any, weights: Any) -> Any:
@@ -87,25 +92,13 @@ def simulate(theta: Theta, noise: Array, data: CountData) -> Array:
 
 
 def log_ratios(positions: Array, y: Array, data: CountData) -> Array:
-    """Each row's log likelihood less its value at position 0, so that large counts do not swamp a sum.
-
-    ``(lanes, n)``, from positions ``(p, lanes)``.
-    """
-    shift = positions.T @ data.fixed.T
+    """Each row's log likelihood less its value at position 0: ``(lanes, n)``, from ``(p, lanes)``."""
     base = jnp.log(data.rate) + (0 if data.beyond is None else data.beyond)
-    # The difference of the cumulant function keeps its precision near 0, and its range far from it.
-    growth = jnp.expm1(jnp.clip(shift, -1, 1))
-    if data.trials is None:
-        near = jnp.exp(base) * growth
-        far = jnp.exp(jnp.minimum(base + shift, LARGEST_PREDICTOR)) - jnp.exp(base)
-    else:
-        near = data.trials * jnp.log1p(nn.sigmoid(base) * growth)
-        far = data.trials * (nn.softplus(base + shift) - nn.softplus(base))
-    return y * shift - jnp.where(jnp.abs(shift) < 1, near, far)
+    return data.family(base, data.trials).log_ratios(y, positions.T @ data.fixed.T)
 
 
 def remaining(data: CountData) -> CountData:
-    return data._replace(trust=data.trust[::-1])
+    return replace(data, trust=data.trust[::-1])
 
 
 def log_likelihood(theta: Theta, y: Array, data: CountData) -> Array:

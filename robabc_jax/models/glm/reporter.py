@@ -5,16 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.reporter import Weights
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.design import Design
-from robabc_jax.models.design_reporter import DesignReporter
-from robabc_jax.models.glm.counts import Counts, counts_at
-from robabc_jax.models.glm.laws import normal_scores
-from robabc_jax.models.responses import draw_responses
-from robabc_jax.models.weights import huber_rows
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.reporter import DesignReporter
+from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.interface.reporter import Weights
+from robabc_jax.models.interface.weights import huber_rows
 
 _ADVICE = "Data that are nearly separated, or far more variable than the family allows, can cause that."
 # Beyond this total variance, float32's rounding of a mean is a visible share of a standard error.
@@ -31,22 +29,14 @@ class CountReporter(DesignReporter):
     rare: np.ndarray | bool  # marks the rows that overdispersion does not explain
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:
-        y, counts = (
-            self.design.response,
-            counts_at(self.predictor + self.fixed @ position, self.design.trials),
-        )
-        rare = (np.abs(normal_scores(counts, y)) > score_limit(len(y))) & self.rare
+        y, counts = self.design.response, self.design.law(self.predictor + self.fixed @ position)
+        rare = (np.abs(counts.normal_scores(y)) > score_limit(len(y))) & self.rare
         return huber_rows(counts.residuals(y), self.c1, self.leverage, rare)
 
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        family = "poisson" if design.trials is None else "binomial"
-        return draw_responses(family, design, design.offset + values @ design.fixed.T, values, generator)
-
-
-def family_name(counts: Counts) -> str:
-    return "poisson" if counts.trials is None else "binomial"
+        return design.draw(design.offset + values @ design.fixed.T, values, generator)
 
 
 def precision_warnings(design: Design, counts: Counts) -> Iterator[WarningRecord]:

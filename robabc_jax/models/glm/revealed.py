@@ -8,9 +8,9 @@ counts and the other rows' equations hold. The first has a known probability, an
 import jax.numpy as jnp
 from jax import Array
 
-from robabc_jax.core.trees import pytree, static
+from robabc_jax.base.trees import pytree, static
 from robabc_jax.models.glm.equations import CountData, log_ratios
-from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.priors.standardised import StandardisedParameters
 
 
 @pytree

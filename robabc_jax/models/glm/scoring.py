@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.psi import LOCATION_CONSTANT
-from robabc_jax.models.arrays import orthonormalise
-from robabc_jax.models.design import Design
-from robabc_jax.models.glm.counts import counts_at
+from robabc_jax.models.counts.start import first_position
+from robabc_jax.models.designs.arrays import orthonormalise
+from robabc_jax.models.designs.design import Design
 from robabc_jax.models.glm.equations import Penalty, instruments, sensitivity
-from robabc_jax.models.weights import huber_weights
 
 _MOST_STEPS = 300
-_START_STEPS = 15
 # A step's length in standard errors, and its largest change of a typical row's linear predictor.
 _SETTLED, _LONGEST_STEP = 1e-4, 1.0
 # Of a direction in which the linear predictor changes by 1: a standard error of 1,000.
@@ -33,9 +30,9 @@ def score(design: Design, weights: np.ndarray, c: float, penalty: Penalty | None
     fixed = design.fixed @ change
     if not len(change):
         return Scored(np.zeros(0), change, False)
-    position, damping, last = _start(design, fixed, weights), 1.0, np.zeros(len(change))
+    position, damping, last = first_position(design, fixed, weights), 1.0, np.zeros(len(change))
     for _ in range(_MOST_STEPS):
-        counts = counts_at(design.offset + fixed @ position, design.trials)
+        counts = design.law(design.offset + fixed @ position)
         expected = counts.psi_moments(c)
         centred = np.clip(counts.residuals(design.response), -c, c) - expected.mean
         pull = centred @ instruments(counts, fixed, weights)
@@ -61,26 +58,3 @@ def score(design: Design, weights: np.ndarray, c: float, penalty: Penalty | None
     loose = change @ vectors[:, (values <= max(values[0], _LITTLE_INFORMATION)) & (not settled)]
     vague = not settled or ((fixed @ vectors) ** 2 @ (1 / values)).max() > 1 / _LEAST_INFORMATION
     return Scored(change @ position, loose, bool(vague))
-
-
-def rough_predictor(design: Design, weights: np.ndarray) -> np.ndarray:
-    """A fit of the linear predictor, less the offset, that is finite for any data."""
-    fixed = design.fixed @ orthonormalise(design.fixed * weights[:, None])[1]
-    return fixed @ _start(design, fixed, weights)
-
-
-def empirical_link(design: Design) -> np.ndarray:
-    """Each row's log or logit, less the offset."""
-    y = design.response
-    return np.log((y + 0.5) / (1 if design.trials is None else design.trials - y + 0.5)) - design.offset
-
-
-def _start(design: Design, fixed: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Huber regression of the empirical log or logit, which a huge count hardly moves."""
-    linked, own = empirical_link(design), weights
-    for _ in range(_START_STEPS):
-        position = np.linalg.lstsq((fixed.T * own) @ fixed, (own * linked) @ fixed)[0]
-        residuals = linked - fixed @ position
-        scale = max(1.4826 * float(np.median(np.abs(residuals))), 1e-3)
-        own = weights * huber_weights(residuals / scale, LOCATION_CONSTANT)
-    return position

@@ -5,19 +5,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from robabc_jax.core.covariances import entries
-from robabc_jax.models.arrays import padded
-from robabc_jax.models.design import Design
-from robabc_jax.models.glm.counts import counts_at
-from robabc_jax.models.glm.modes import Modes, Rows, bounded
-from robabc_jax.models.glm.separation import Geometry
-from robabc_jax.models.glmm.data import Evidence, Levels, Stand
-from robabc_jax.models.linear.henderson import Henderson
-from robabc_jax.models.linear.nesting import finest_first
-from robabc_jax.models.linear.structure import Effects, unit_matrices
-from robabc_jax.models.padding import Padding
+from robabc_jax.models.counts.modes import Modes, Rows, bounded
+from robabc_jax.models.designs.arrays import padded
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.geometry import Geometry
+from robabc_jax.models.designs.padding import Padding
+from robabc_jax.models.effects.henderson import Henderson
+from robabc_jax.models.effects.nesting import finest_first
+from robabc_jax.models.effects.structure import Effects
+from robabc_jax.models.glmm.data import EffectsGivenData, Evidence, Levels
 
 # A row's linear predictor with this variance is all but unknown, as it is under separation.
 _VAGUE = 20.0
@@ -35,7 +32,7 @@ class Anchor(NamedTuple):
     def of(cls, design: Design, fit: Modes, y: np.ndarray) -> "Anchor":
         """``y`` is a screening."""
         geometry, separated = Geometry(design.fixed), np.zeros(len(y), bool)
-        if (fit.doubts > _VAGUE).any():
+        if (fit.predictor_variances > _VAGUE).any():
             separated = geometry.separated(replace(design, response=y))
         if separated.any():
             events = _PSEUDO_EVENTS * geometry.directions(~separated)[0].shape[1] / separated.sum()
@@ -57,23 +54,8 @@ class Anchor(NamedTuple):
     def system(self, fixed: np.ndarray) -> Henderson:
         """Henderson's equations for a typical sample."""
         rows = self.fit.rows
-        counts = counts_at(self.base, rows.trials, self.fit.dispersion)
-        weights = rows.leverage * counts.mean * counts.failure / counts.inflation
-        values = np.concatenate([fixed[:, :0], *(own.columns for own in self.effects())], 1)
-        return Henderson(rows.sparsity, values, fixed, weights + 1e-12, 1e-9)
-
-
-def variance_units(design: Design, effects: Sequence[Effects]) -> np.ndarray:
-    """Block-diagonal: it takes the positions of the covariances to the user's."""
-    blocks = {}
-    for own in effects:
-        low = 0
-        for term in own.terms:
-            size = len(design.random[term].names)
-            change, low = own.change[low : low + size, low : low + size], low + size
-            images = change @ unit_matrices(size) @ change.T
-            blocks[term] = np.array([images[:, i, j] for i, j in entries(size)])
-    return block_diag(np.zeros((0, 0)), *(blocks[term] for term in range(len(blocks))))
+        weights = rows.leverage * rows.law(self.base, self.fit.dispersion).precision
+        return Henderson(rows.sparsity, [own.columns for own in self.effects()], fixed, weights + 1e-12, 1e-9)
 
 
 def variance_guides(rows: Rows, system: Henderson, count: int) -> np.ndarray:
@@ -98,16 +80,17 @@ def evidence(
 ) -> Evidence:
     """From the modes at the anchor. ``aside`` is each level's chance of that, if any has one."""
     rows = fit.rows
-    values = np.concatenate([fixed[:, :0], *(own.columns for own in rows.effects)], 1)
-    system = Henderson(rows.sparsity, values, fixed, fit.working[1], 1e-9)
-    precisions, stands = 1 / np.maximum(1 - system.shares().effects_if_fixed_known, 1e-12), []
+    system = Henderson(rows.sparsity, [own.columns for own in rows.effects], fixed, fit.working[1], 1e-9)
+    precisions, given_data = 1 / np.maximum(1 - system.shares().effects_if_fixed_known, 1e-12), []
     for i in finest_first(rows.effects):
         slots, effects = rows.sparsity.slots[i], fit.effects_of(fit.solution[1])[i]
         own, widening = precisions[slots], 2 * (effects**2).sum(1) * (aside[i] ** 2 if aside else 0)
         scores = (own - 1 + 1 / (1 + widening[:, None])) * effects
         arrays = scores, own[..., None] * system.coupling[slots], own - 1, widening
-        stands.append(Stand(*(padded(each, pad.levels(len(slots))) for each in arrays)))
-    return Evidence(padded(rows.y, pad.rows(len(trust))), padded(trust, pad.rows(len(trust))), tuple(stands))
+        given_data.append(EffectsGivenData(*(padded(each, pad.levels(len(slots))) for each in arrays)))
+    return Evidence(
+        padded(rows.y, pad.rows(len(trust))), padded(trust, pad.rows(len(trust))), tuple(given_data)
+    )
 
 
 def sweeps_for(fit: Modes) -> int:

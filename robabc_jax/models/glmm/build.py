@@ -1,42 +1,31 @@
-"""A count model with random effects, a negative binomial dispersion or both, from a design."""
+"""A count model with random effects, a dispersion or both, from a design."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.model import Model
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.problem import Extensions, Latent
-from robabc_jax.core.specification import Specification, describe
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.default_priors import (
-    coefficient_priors,
-    earlier_priors,
-    effect_priors,
-    half_cauchy_priors,
-)
-from robabc_jax.models.design import Design
-from robabc_jax.models.glm.build import PRIOR_NOISE, check_counts, count_leverage, position_units
-from robabc_jax.models.glm.screening import screen_counts
-from robabc_jax.models.glm.separation_messages import separation_warnings
+from robabc_jax.models.assembly import ChosenPriors, Options, formula_model
+from robabc_jax.models.counts.screening import screen_counts
+from robabc_jax.models.counts.separation import separation_warnings
+from robabc_jax.models.counts.start import PRIOR_NOISE, count_leverage, position_units
+from robabc_jax.models.designs.arrays import orthonormalise, padded
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.effects.nesting import finest_first, nestings
+from robabc_jax.models.effects.structure import variance_units
 from robabc_jax.models.glmm import anchor as anchoring
 from robabc_jax.models.glmm import equations, likelihood
-from robabc_jax.models.glmm.data import MixedData, count_effects
+from robabc_jax.models.glmm.data import MixedData
 from robabc_jax.models.glmm.limits import check_variances, widened
 from robabc_jax.models.glmm.matching import match
 from robabc_jax.models.glmm.parameters import MixedParameters
 from robabc_jax.models.glmm.reporter import MixedReporter
-from robabc_jax.models.glmm.simulator import noise_size
-from robabc_jax.models.linear.names import correlation_priors, guarded_by, parameter_names
-from robabc_jax.models.linear.nesting import finest_first, nestings
-from robabc_jax.models.padding import UNPADDED, Padding
-from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.screen.guard import Guard
-from robabc_jax.models.screen.messages import guard_warnings, in_order
-from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.priors.defaults import coefficient_priors, effect_priors, half_cauchy_priors
+from robabc_jax.models.screen.designs import set_aside_by
+from robabc_jax.models.screen.messages import in_order, screen_warnings
 
 # The screen takes the gross errors, and clipping a skewed count costs more than clipping a normal one.
 ROW_CONSTANT, LEVEL_CONSTANT = 2.0, 2.5
@@ -46,7 +35,7 @@ _EVENT = 8.0
 _EXTENSIONS = Extensions(
     summary=equations.MixedSummary.at,
     moments=equations.moments,
-    latent=Latent(count_effects, likelihood.log_density),
+    latent=Latent(MixedData.count_effects, likelihood.log_density),
     standardised=True,
 )
 _UNMATCHED = WarningRecord(
@@ -58,78 +47,59 @@ _UNMATCHED = WarningRecord(
 )
 
 
-def mixed_count_model(
-    design: Design,
-    *,
-    family: str,
-    c1: float = ROW_CONSTANT,
-    c2: float = LEVEL_CONSTANT,
-    guard: Guard | bool = True,
-    leverage: Any = False,
-    prior_fixed: Priors = None,
-    prior_variance: Priors = None,
-    prior_correlation: float = 1.0,
-    pad: Padding | None = None,
-) -> Model:
-    """The options are those of ``from_formula``. ``pad`` rounds sizes up, so that similar designs stack."""
-    check_counts(design)
-    rounded, dispersed, count = pad or UNPADDED, family == "negative_binomial", len(design.response)
-    binary = design.trials is not None and bool((design.trials == 1).all())
+def mixed_count_model(design: Design, options: Options) -> Model:
+    rounded, c1, c2, count = options.pad, options.c1, options.c2, len(design.response)
     for term in design.random:
-        if binary and len(term.levels) == count:
+        if (
+            len(term.levels) == count
+            and not design.family.can_be_outliers(design.response, design.trials).any()
+        ):
             raise InputError(
                 f"The grouping {term.group!r} has one binary outcome in each group, so its variance cannot "
                 "be estimated."
             )
-    given = count_leverage(design, leverage)
-    screened = screen_counts(
-        design, np.ones(count) if given is None else given, dispersed=dispersed, guard=guard, c1=c1
-    )
+    given = count_leverage(design, options.leverage)
+    screened = screen_counts(design, given, options.guard, c1)
     anchor = anchoring.Anchor.of(design, screened.fit, screened.pair[0])
-    infinite = list(check_variances(design, anchor, prior_variance))
+    infinite = list(check_variances(design, anchor, options.prior_variance))
     fit, effects, size = anchor.fit, anchor.effects(), design.fixed.shape[1]
-    names, kinds = (each[:-1] for each in parameter_names(design))
-    names, kinds = names + ("dispersion",) * dispersed, kinds + ("variance",) * dispersed
-
     fitted, noise = anchor.base - design.offset, PRIOR_NOISE + sum(map(np.trace, fit.covariances))
     weak = coefficient_priors(design.fixed, float(np.median(fitted)), fitted, noise, fit.rows.leverage)
-    fixed_priors = choose_priors("prior_fixed", prior_fixed, dict(zip(names, weak, strict=False)))
-    variances = [name for name, kind in zip(names, kinds, strict=True) if kind == "variance"]
     # Half-Cauchy priors stay for the dispersion, and where nothing but the prior bounds a variance.
-    firm = half_cauchy_priors(design.random, 1.0)
+    firm = half_cauchy_priors(design.random, 1.0)[: None if design.family.extra else -1]
     between = {own.group: np.trace(each) for own, each in zip(fit.rows.effects, fit.covariances, strict=True)}
-    row_noise = 1 / np.mean(fit.counts.variance / fit.counts.inflation**2)
-    wide = [] if infinite else effect_priors(design.random, row_noise, between, np.ones(count))
-    weak_variances = dict(zip(variances, [*wide, *firm[len(wide) :]], strict=False))
-    priors = fixed_priors | choose_priors("prior_variance", prior_variance, weak_variances)
+    wide = (
+        []
+        if infinite
+        else effect_priors(design.random, 1 / np.mean(fit.counts.precision), between, np.ones(count))
+    )
+    priors = ChosenPriors(design, options, weak, [*wide, *firm[len(wide) :]], firm[: len(wide)])
 
     # A unit of a coefficient's position is about its standard error.
     plain = orthonormalise(design.fixed)[1]
     precision_root = np.linalg.inv(plain @ np.linalg.cholesky(anchor.system(fit.rows.fixed).covariance))
-    change, held = position_units(precision_root, anchor.geometry, anchor.separated, fixed_priors)
+    change, held = position_units(precision_root, anchor.geometry, anchor.separated, priors.fixed)
     change = change / np.sqrt(size * (2 if held else 1) or 1)
     fixed, rows = design.fixed @ change, rounded.rows(count)
     system = anchor.system(fixed)
-    start, noises, errors = anchoring.variance_guides(fit.rows, system, len(names) - size)
+    start, noises, errors = anchoring.variance_guides(fit.rows, system, len(design.parameters) - size)
     if fit.dispersion is not None:
         relative = 1 - 1 / fit.counts.inflation
         start[-1], errors[-1] = 1, np.sqrt(2 / (relative @ relative))
         noises[-1] = np.clip(relative @ (1 - relative) / (relative @ relative), 0.02, 20)
-    standard = StandardisedParameters.of(
-        padded(plain @ fit.solution[0], len(names)),
-        block_diag(change, anchoring.variance_units(design, effects), *[fit.dispersion] * dispersed),
-        {names.index(name): prior for name, prior in priors.items()},
-        (*(len(term.names) for term in design.random), *[1] * dispersed),
-        prior_correlation,
+    standard = priors.parameters(
+        plain @ fit.solution[0],
+        change,
+        variance_units(effects),
+        *[fit.dispersion] * bool(design.family.extra),
     )
     parameters = MixedParameters(**vars(standard), noise=np.append(np.zeros(size), noises), unsimulated=held)
     start = np.append(np.zeros(size), start)
 
-    guarded = guarded_by(design, effects, screened.probabilities, screened.set_aside, screened.moves)
+    set_aside = set_aside_by(design, screened)
     reporter = MixedReporter(
-        guarded=guarded,
-        design=replace(design, unused=dict),
-        family=family,
+        set_aside=set_aside,
+        design=design,
         rows=fit.rows._replace(y=design.response, offset=anchor.base, fixed=fixed, effects=effects),
         start=fit.predictor,
         parameters=parameters,
@@ -166,7 +136,7 @@ def mixed_count_model(
         gain=np.eye(len(start)),
         covariance=np.eye(len(start)),
         terms=tuple(len(term.names) for term in design.random),
-        binary=binary,
+        family=design.family.special_case(design.trials),
     )
     pair = padded(screened.pair, rows, 1)
     matched = match(data, parameters, start, np.append(np.ones(size), errors), pair)
@@ -180,37 +150,24 @@ def mixed_count_model(
         *design.warnings,
         *separation_warnings(design, anchor.geometry, anchor.separated, "a fit that gives them a few events"),
         *[_UNMATCHED] * (not matched.found and not infinite),
-        *guard_warnings(guarded, design.row_word),
+        *screen_warnings(set_aside, design.row_word),
     )
-    described = {name: describe(prior) for name, prior in priors.items()}
-    options = {
-        "family": family,
-        "c1": float(c1),
-        "c2": float(c2),
-        "guard": bool(guard),
-        "leverage": given is not None,
-    }
-    return Model(
-        equations.estimating_function,
-        equations.simulate,
+    return formula_model(
+        equations,
         parameters,
         pair.mean(0),
+        options=options,
+        priors=priors,
+        reporter=replace(reporter, data_warnings=warnings, penalised=bool(held) or not found),
+        weighted=given is not None,
         data=matched.data,
         start=matched.position,
-        correction=equations.correction,
-        noise=noise_size(data),
+        noise=data.noise_size,
         extensions=replace(
             _EXTENSIONS,
-            remaining=likelihood.remaining if guard else None,
+            remaining=likelihood.remaining if options.guard else None,
             sufficient=found and covariance is None,
         ),
-        labels=design.labels(names, kinds),
-        specification=Specification(
-            described | correlation_priors(design, prior_correlation),
-            options,
-            earlier=earlier_priors(priors, weak_variances, firm[: len(wide)]),
-        ),
-        reporter=replace(reporter, data_warnings=warnings, penalised=bool(held) or not found),
         spread=(pair[0] - pair[1]) / 2,
         screen=screened.screen(pair.mean(0)),
     )

@@ -6,46 +6,36 @@ positions are 0, each covariance matrix is the identity and the dispersion's pos
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.base.trees import pytree, static
 from robabc_jax.core import linalg
 from robabc_jax.core.covariances import clamped_factor, spans
-from robabc_jax.core.trees import pytree, static
-from robabc_jax.models.glm.counts import Counts, counts_at
-from robabc_jax.models.linear.nesting import Nesting
-from robabc_jax.models.standardised import LEAST_VARIANCE, MOST_EXPLAINED
+from robabc_jax.models.effects.columns import Columns
+from robabc_jax.models.effects.nesting import Nesting
+from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.priors.standardised import LEAST_VARIANCE, MOST_EXPLAINED
 
 
 @pytree
-class Levels:
+class Levels(Columns):
     """The random effects of one grouping factor, k for each level."""
 
-    index: Any  # (n,)
-    columns: Any  # (n, k)
     coupling: Any  # (levels, k, p): the part of the fixed effects that these effects could take
     terms: tuple[int, ...] = static()  # the covariance matrices that are theirs
+
+    @property
+    def levels(self) -> int:
+        return len(self.coupling)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.coupling.shape[:2]
 
-    def expand(self, effects: Array) -> Array:
-        """Zb, ``(n, lanes)`` from ``(levels, k, lanes)``."""
-        spread = jnp.asarray(effects).at[self.index].get(mode="promise_in_bounds")
-        return linalg.apply(self.columns[:, None, :, None], spread)[:, 0]
-
-    def sums(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        """Zᵀv and ZᵀWZ by level, ``(levels, k, lanes)`` and ``(levels, k, k, lanes)``, in one pass."""
-        columns = self.columns[:, :, None]
-        both = jnp.concatenate([rows[:, None], columns * weights[:, None]], 1)[:, None] * columns[..., None]
-        summed = jax.ops.segment_sum(both, self.index, self.shape[0])
-        return summed[:, :, 0], summed[:, :, 1:]
-
 
 @pytree
-class Stand:
+class EffectsGivenData:
     """Where one factor's effects lie given the counts."""
 
     scores: Any  # (levels, k): their precision times their mode
@@ -60,7 +50,7 @@ class Evidence:
 
     y: Any  # (n,) the counts before the screen
     trust: Any  # (n,) their weights
-    stands: tuple[Stand, ...]
+    given_data: tuple[EffectsGivenData, ...]
 
 
 @pytree
@@ -83,10 +73,10 @@ class MixedData:
     gain: Any
     covariance: Any
     terms: tuple[int, ...] = static()  # the size of each covariance matrix
-    binary: bool = static()
+    family: Any = static()
 
     def counts(self, predictor: Array, dispersion: Any) -> Counts:
-        return counts_at(predictor, None if self.trials is None else self.trials[:, None], dispersion)
+        return self.family(predictor, None if self.trials is None else self.trials[:, None], dispersion)
 
     def roots(self, variances: Array) -> list[Array]:
         """For each factor a root of G, ``(1, k, k, lanes)``, from the positions after the coefficients."""
@@ -112,6 +102,25 @@ class MixedData:
             low += levels * size
         return found
 
+    def count_effects(self) -> int:
+        return sum(levels * size for levels, size in (factor.shape for factor in self.factors))
 
-def count_effects(data: MixedData) -> int:
-    return sum(levels * size for levels, size in (factor.shape for factor in data.factors))
+    @property
+    def noise_size(self) -> int:
+        return len(self.base) * self.family.noise_rows + self.count_effects()
+
+    def prepare(self, normals: Array) -> tuple[Any, list[Array]]:
+        """The noise of the rows and of the effects, which are no parameters here."""
+        edge = len(normals) - self.count_effects()
+        return self.family.prepare(normals[:edge].reshape(-1, len(self.base), normals.shape[1])), self.split(
+            normals[edge:]
+        )
+
+    def sample(self, positions: Array, noise: tuple[Any, list[Array]]) -> Array:
+        """``(n, lanes)``."""
+        size = self.fixed.shape[1]
+        predictor = self.base[:, None] + self.fixed @ positions[:size]
+        for factor, root, normals in zip(self.factors, self.roots(positions[size:]), noise[1], strict=True):
+            predictor += factor.expand(linalg.apply(root, normals))
+        dispersion = None if self.dispersion is None else self.dispersion * jnp.maximum(positions[-1], 0)
+        return self.counts(predictor, dispersion).simulate(noise[0])

@@ -1,13 +1,14 @@
 """Ψ(y; θ) = t(y) − θ, where t is the estimate whose simulated statistic matches that of y, to first order."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.base.trees import pytree
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.problem import Problem
 from robabc_jax.core.summary import AutodiffSummary
-from robabc_jax.core.trees import pytree
-from robabc_jax.models.glmm import simulator
 from robabc_jax.models.glmm.data import MixedData
 from robabc_jax.models.glmm.statistic import statistic
 
@@ -29,9 +30,7 @@ def moments(theta: Theta, data: MixedData) -> tuple[Array, Array]:
 
 
 def simulate(theta: Theta, noise: Array, data: MixedData) -> Array:
-    return simulator.sample(data, correction(theta, data)[:, None], simulator.prepare(data, noise[:, None]))[
-        :, 0
-    ]
+    return data.sample(correction(theta, data)[:, None], data.prepare(noise[:, None]))[:, 0]
 
 
 @pytree
@@ -45,8 +44,8 @@ class MixedSummary(AutodiffSummary):
     def of_responses(self, problem: Problem, position: Array, responses: Array) -> Array:
         return _estimates(problem.data, responses)
 
-    def prepare(self, normals: Array) -> simulator.Noise:
-        return simulator.prepare(self.problem.data, normals)
+    def prepare(self, normals: Array) -> Any:
+        return self.problem.data.prepare(normals)
 
-    def value(self, positions: Array, noise: simulator.Noise) -> Array:  # type: ignore[override]
-        return _estimates(self.problem.data, simulator.sample(self.problem.data, positions, noise))
+    def value(self, positions: Array, noise: Any) -> Array:
+        return _estimates(self.problem.data, self.problem.data.sample(positions, noise))

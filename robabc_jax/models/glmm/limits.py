@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.linalg import eigh
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.design import Design
-from robabc_jax.models.glm.modes import Modes
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.warning_records import Kind, WarningRecord
+from robabc_jax.models.counts.modes import Modes
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.effects.henderson import Henderson
 from robabc_jax.models.glmm.anchor import Anchor
-from robabc_jax.models.linear.henderson import Henderson
-from robabc_jax.models.priors import Priors
+from robabc_jax.models.priors.given import Priors
 
 # A simulated standard error over the least that the counts allow. Ordinary data give 0.87 or more.
 _TYPICAL = 0.8
@@ -62,8 +62,8 @@ def widened(covariance: np.ndarray, fit: Modes, fixed: np.ndarray, held: int) ->
     the data do, and so claim more precision. ``fit`` has the data's own effects, and the first ``held``
     coefficients are not simulated.
     """
-    rows, counts, own = fit.rows, fit.counts, slice(held, fixed.shape[1])
-    weights = rows.leverage * counts.mean * counts.failure / counts.inflation
+    rows, own = fit.rows, slice(held, fixed.shape[1])
+    weights = rows.leverage * fit.counts.precision
     least = Henderson(rows.sparsity, fit.system.values, fixed[:, own], weights + 1e-12, 1e-9).covariance
     if not least.size:
         return None

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from robabc_jax.base.trees import pytree, static
 from robabc_jax.core import linalg
 from robabc_jax.core.covariances import as_matrices, as_rows, spans
-from robabc_jax.core.trees import pytree, static
-from robabc_jax.models.standardised import StandardisedParameters
+from robabc_jax.models.priors.standardised import StandardisedParameters
 
 # An estimate plus its noise is kept this far inside the support, where its logarithm is taken.
 _LEAST_TOTAL, _MOST_SHARED = 0.01, 0.98

@@ -5,28 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.reporter import GroupWeights, Weights
-from robabc_jax.models.design import Design
-from robabc_jax.models.design_reporter import DesignReporter
-from robabc_jax.models.glm.modes import Modes, Rows, Weighting, bounded, unweighted
+from robabc_jax.models.counts.modes import Modes, Rows, Weighting, bounded, unweighted
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.reporter import DesignReporter
+from robabc_jax.models.effects.conditional import Conditional
 from robabc_jax.models.glmm.parameters import MixedParameters
-from robabc_jax.models.linear.effects import Conditional
-from robabc_jax.models.responses import draw_responses
-from robabc_jax.models.weights import huber_limit, huber_rows, huber_weights
-
-
-@dataclass(frozen=True)
-class _Linearised(Conditional):
-    """Its weights on the rows are the precisions of the working response."""
-
-    def row_variances(self, position: np.ndarray) -> float:
-        return 1.0
+from robabc_jax.models.interface.reporter import GroupWeights, Weights
+from robabc_jax.models.interface.weights import huber_limit, huber_rows, huber_weights
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MixedReporter(DesignReporter):
     advice: str = "Data that are nearly separated, or too few levels for their variances, can cause that."
-    family: str
     rows: Rows  # at the anchor, in the engine's units
     start: np.ndarray  # (n,) a linear predictor with the effects
     parameters: MixedParameters
@@ -43,7 +33,7 @@ class MixedReporter(DesignReporter):
         rows = rows._replace(offset=rows.offset + rows.fixed @ position[:size], fixed=rows.fixed[:, :0])
         covariances = [own.covariance(position[size:]) for own in rows.effects]
         dispersion = None
-        if self.family == "negative_binomial":
+        if rows.family.extra:
             dispersion = max(float(self.parameters.report(position)[-1]), 1e-9)
 
         def weighting(fit: Modes) -> Weighting:
@@ -81,10 +71,10 @@ class MixedReporter(DesignReporter):
         position = self.parameters.positions(centre)
         fit = self.modes(position, robust=estimate is not None)
         # To second order, the skew of the likelihood moves the effects' mean off their mode.
-        working = fit.working[0] - (1 - 2 * fit.counts.success) * np.minimum(fit.doubts, 2) / 2
+        working = fit.working[0] - fit.counts.curvature * np.minimum(fit.predictor_variances, 2) / 2
         working += rows.fixed @ position[: rows.fixed.shape[1]]
-        linear = _Linearised(
-            self.design,
+        # The rows' weights are then the precisions of the working response.
+        linear = Conditional(
             list(rows.effects),
             rows.sparsity,
             working,
@@ -93,8 +83,8 @@ class MixedReporter(DesignReporter):
             1.0,
             np.inf,
             [],
-            None,
+            lambda _: 1.0,
         )
         levels = [width[:, 0] ** -2 for width in fit.widths]
         predictors = linear.predictors(design, values, fit.working[1], levels, generator)
-        return draw_responses(self.family, design, predictors, values, generator)
+        return design.draw(predictors, values, generator)

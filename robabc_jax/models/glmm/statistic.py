@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from robabc_jax.core import linalg
 from robabc_jax.core.covariances import as_rows
-from robabc_jax.models.glm.counts import Counts
+from robabc_jax.models.effects.nesting import hand_up
+from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.glmm.data import MixedData
-from robabc_jax.models.linear.nesting import hand_up
 
 
 class _Modes(NamedTuple):

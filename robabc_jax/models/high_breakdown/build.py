@@ -7,26 +7,18 @@ S- or MM-estimate: ψ's constant is rescaled to match, and the correction holds 
 """
 
 import sys
-from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from robabc_jax.core.errors import InputError, check_choice
-from robabc_jax.core.model import Model
+from robabc_jax.base.errors import InputError, check_choice
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Extensions
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
-from robabc_jax.core.specification import Specification, describe
-from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.default_priors import (
-    coefficient_priors,
-    earlier_priors,
-    half_cauchy_priors,
-    residual_prior,
-)
-from robabc_jax.models.design import Design
-from robabc_jax.models.exact_fit import (
+from robabc_jax.models.assembly import ChosenPriors, Options, formula_model
+from robabc_jax.models.designs.arrays import orthonormalise, padded
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.exact_fit import (
     ExactFit,
     huber_scale_vanishes,
     rounding_error,
@@ -34,34 +26,20 @@ from robabc_jax.models.exact_fit import (
     without_scale,
     zeroed,
 )
+from robabc_jax.models.designs.leverage import balanced_rows
 from robabc_jax.models.high_breakdown import equations
-from robabc_jax.models.high_breakdown.losses import LOSSES, Loss
+from robabc_jax.models.high_breakdown.losses import LOSSES
 from robabc_jax.models.high_breakdown.reporter import HighBreakdownReporter, fit_warnings
 from robabc_jax.models.high_breakdown.search import REJECTED, Scale, SEstimate, reweight, s_estimate
-from robabc_jax.models.leverage import balanced_rows
-from robabc_jax.models.padding import UNPADDED, Padding
-from robabc_jax.models.priors import Priors, choose_priors
-from robabc_jax.models.standardised import StandardisedParameters
-from robabc_jax.models.weights import row_weights
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.interface.weights import row_weights
+from robabc_jax.models.priors.defaults import coefficient_priors, half_cauchy_priors, residual_prior
 
 _EXTENSIONS = Extensions(contributions=equations.contributions, continuous=True, standardised=True)
-_VARIANCE = "var(residual)"
-_USUAL_PSI = "bisquare"
 
 
-def mm_model(
-    design: Design,
-    *,
-    psi: str = _USUAL_PSI,
-    c1: float | None = None,
-    c2: float | None = None,
-    prior_fixed: Priors = None,
-    prior_variance: Priors = None,
-    pad: Padding | None = None,
-    estimator: str = "mm",
-) -> Model:
-    """The options are those of ``from_formula``."""
-    loss, c1, c2 = choose_loss(estimator, psi, c1, c2)
+def mm_model(design: Design, options: Options) -> Model:
+    loss, c1, c2 = LOSSES[options.psi], options.c1, options.c2
     count, size = design.fixed.shape
     y, m_scale = design.response - design.offset, Scale(loss, c2, loss.mean_rho(c2), size)
     coefficients, s_scale, rivals = _fit(design, y, m_scale, c1)
@@ -70,15 +48,9 @@ def mm_model(
     change = orthonormalise(design.fixed[kept])[1]
     fixed, residuals, ratio = design.fixed @ change, (y - fitted) / scale, s_scale / scale
 
-    names = (*design.fixed_names, _VARIANCE)
     weak = coefficient_priors(design.fixed[kept], float(np.median(y[kept])), fitted[kept], scale**2)
-    priors = choose_priors("prior_fixed", prior_fixed, dict(zip(design.fixed_names, weak, strict=True)))
-    default = {_VARIANCE: residual_prior(scale**2)}
-    priors |= choose_priors("prior_variance", prior_variance, default)
-    matrix = scipy.linalg.block_diag(scale * change, scale**2)
-    parameters = StandardisedParameters.of(
-        np.append(coefficients, 0), matrix, dict(enumerate(priors.values())), (1,)
-    )
+    priors = ChosenPriors(design, options, weak, [residual_prior(scale**2)], half_cauchy_priors((), scale**2))
+
     # An S-estimate gives a tenth of clean rows no weight, which would make outliers of them all.
     constant, furthest = max(c1, loss.efficient), score_limit(count)
     # A redescending weight may be 0 before the limit is reached, and 0 must still count as under it.
@@ -89,12 +61,7 @@ def mm_model(
     reporter = HighBreakdownReporter(
         data_warnings=(*design.warnings, *fit_warnings(design, rivals)), design=design, search_weights=weights
     )
-    specification = Specification(
-        priors={name: describe(prior) for name, prior in priors.items()},
-        options={"estimator": estimator, "psi": psi, "c1": c1, "c2": c2},
-        earlier=earlier_priors(priors, default, half_cauchy_priors((), scale**2)),
-    )
-    rows = (pad or UNPADDED).rows(count)
+    rows = options.pad.rows(count)
     pull = loss.psi(residuals[~kept], c1 * ratio) @ fixed[~kept]
     data = equations.RegressionData(
         padded(fixed, rows),
@@ -105,29 +72,23 @@ def mm_model(
         c2,
         loss,
     )
-    return Model(
-        equations.estimating_function,
-        equations.simulate,
-        parameters,
+    return formula_model(
+        equations,
+        priors.parameters(coefficients, scale * change, scale**2),
         padded(residuals, rows),
+        options=options,
+        priors=priors,
+        reporter=reporter,
         data=data,
         start=np.append(np.zeros(size), 1),
-        correction=equations.correction,
-        log_likelihood=equations.log_likelihood,
         extensions=_EXTENSIONS,
-        labels=design.labels(names, (*("fixed",) * size, "variance")),
-        specification=specification,
-        reporter=reporter,
     )
 
 
-s_model = partial(mm_model, estimator="s")
-
-
-def choose_loss(
-    estimator: str, psi: str = _USUAL_PSI, c1: float | None = None, c2: float | None = None
-) -> tuple[Loss, float, float]:
-    """The loss, with its constants for the coefficients and for the scale."""
+def loss_constants(
+    estimator: str, psi: str = "bisquare", c1: float | None = None, c2: float | None = None
+) -> dict[str, Any]:
+    """These options, checked and filled in."""
     check_choice("psi", psi, tuple(LOSSES))
     loss = LOSSES[psi]
     c2 = loss.resistant if c2 is None else float(c2)
@@ -136,11 +97,11 @@ def choose_loss(
     if estimator == "s":
         if c1 is not None:
             raise InputError('c1 does not apply to estimator "s", whose one constant is c2')
-        return loss, c2, c2
+        return {"psi": psi, "c1": c2, "c2": c2}
     c1 = loss.efficient if c1 is None else float(c1)
     if not c2 <= c1 < np.inf:
         raise InputError(f'c1 must be finite and at least c2 = {c2:.4g} for estimator "mm", not {c1}')
-    return loss, c1, c2
+    return {"psi": psi, "c1": c1, "c2": c2}
 
 
 def _fit(design: Design, y: np.ndarray, m_scale: Scale, c1: float) -> SEstimate:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
+from robabc_jax.base.trees import pytree, static
 from robabc_jax.core.parameters import Theta
-from robabc_jax.core.trees import pytree, static
 from robabc_jax.models.high_breakdown.losses import Loss
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.reporter import Weights
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.design import Design
-from robabc_jax.models.design_reporter import DesignReporter
-from robabc_jax.models.scale import heavy_ties
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.reporter import DesignReporter
+from robabc_jax.models.designs.scale import heavy_ties
+from robabc_jax.models.interface.reporter import Weights
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

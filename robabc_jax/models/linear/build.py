@@ -6,43 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.model import Model
+from robabc_jax.base.errors import InputError
 from robabc_jax.core.problem import Extensions, Latent
-from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, huber_second_moment
-from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.design import Design
-from robabc_jax.models.leverage import leverage_weights
-from robabc_jax.models.linear import (
-    backfit_likelihood,
-    backfitting,
-    equations,
-    simulator,
-    small_cells,
-    structure,
-)
-from robabc_jax.models.linear import names as naming
-from robabc_jax.models.linear.backfit_build import LANES, backfit_data
-from robabc_jax.models.linear.covariance_rank import check_identifiable
+from robabc_jax.core.psi import huber_second_moment
+from robabc_jax.models.assembly import Options, formula_model
+from robabc_jax.models.designs.arrays import orthonormalise, padded
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.leverage import leverage_weights
+from robabc_jax.models.designs.padding import UNPADDED, Padding
+from robabc_jax.models.designs.scale import ScaleCheck, heavy_ties, resolution
+from robabc_jax.models.effects import simulator, structure
+from robabc_jax.models.effects.conditional import Conditional
+from robabc_jax.models.effects.covariance_rank import check_identifiable
+from robabc_jax.models.effects.grouping import Grouping, Layout
+from robabc_jax.models.effects.henderson import Sparsity
+from robabc_jax.models.interface.model import Model
+from robabc_jax.models.linear import equations, small_cells
+from robabc_jax.models.linear.crossed import backfitting
+from robabc_jax.models.linear.crossed import likelihood as backfit_likelihood
+from robabc_jax.models.linear.crossed.build import LANES, backfit_data
 from robabc_jax.models.linear.data import LinearData
-from robabc_jax.models.linear.degenerate import check_level_ties, check_residual_variance, unresolved
-from robabc_jax.models.linear.effects import Conditional
-from robabc_jax.models.linear.grouping import Grouping, Layout
-from robabc_jax.models.linear.henderson import Sparsity
-from robabc_jax.models.linear.lanes import LinearSummary
-from robabc_jax.models.linear.likelihood import LinearMarginal, whole_part
+from robabc_jax.models.linear.degenerate import advice, check_level_ties, check_residual_variance, unresolved
+from robabc_jax.models.linear.likelihood import LinearMarginal
 from robabc_jax.models.linear.reporter import LinearReporter
 from robabc_jax.models.linear.rough import RoughFit, rough_fit
 from robabc_jax.models.linear.scaling import Scaling, choose_scaling
-from robabc_jax.models.linear.screened import Screened
-from robabc_jax.models.linear.screening import Inputs, screen
-from robabc_jax.models.linear.unequal_likelihood import UnequalMarginal
-from robabc_jax.models.linear.units import Units, default_priors
-from robabc_jax.models.padding import UNPADDED, Padding
-from robabc_jax.models.priors import Priors
-from robabc_jax.models.scale import ScaleCheck, heavy_ties, resolution
+from robabc_jax.models.linear.screen.screened import Screened
+from robabc_jax.models.linear.screen.screening import Inputs, screen
+from robabc_jax.models.linear.summary import LinearSummary
+from robabc_jax.models.linear.units import linear_parameters, linear_priors, start_of
+from robabc_jax.models.screen.designs import set_aside_by
 from robabc_jax.models.screen.guard import Guard
-from robabc_jax.models.screen.messages import guard_warnings, in_order
+from robabc_jax.models.screen.messages import in_order, screen_warnings
 
 _EXTENSIONS = Extensions(
     summary=LinearSummary.at,
@@ -63,42 +58,24 @@ _BACKFITTING = replace(
 )
 
 
-def linear_model(
-    design: Design,
-    *,
-    sigma: str | None = None,
-    inverse_variance: str | None = None,
-    c1: float = LOCATION_CONSTANT,
-    c2: float = SCALE_CONSTANT,
-    guard: Guard | bool = True,
-    leverage: Any = False,
-    prior_fixed: Priors = None,
-    prior_variance: Priors = None,
-    prior_correlation: float = 1.0,
-    pad: Padding | None = None,
-) -> Model:
-    """The options are those of ``from_formula``; the design already holds what the first two ask for.
-
-    ``pad`` rounds sizes up, so that similar designs stack.
-    """
-    rounded = pad or UNPADDED
-    count, size = design.fixed.shape
-    rows = rounded.rows(count)
-    effects = structure.gather_effects(design.random)
-    # The paper's equations stay where they are asked for, and for stored chains, which predate padding.
-    if sparse := structure.needs_sparse(effects, sooner=bool(guard) and pad is not None):
-        rounded = rounded._replace(levels=int)
+def linear_model(design: Design, options: Options, sparse: bool = False) -> Model:
+    """With the paper's equations, or where the design is taken as ``sparse``, those of backfitting."""
+    (count, size), c1, c2 = design.fixed.shape, options.c1, options.c2
+    rounded = options.pad._replace(levels=int) if sparse else options.pad
+    rows, effects = rounded.rows(count), structure.gather_effects(design.random)
     grouping = _grouping(effects, rounded, sparse)
     for own, factor in zip(effects, grouping.factors, strict=True):
         check_identifiable(own, factor)
-    weights, cells = leverage_weights(design.fixed, leverage), small_cells.small_cells(design.fixed)
+    weights, cells = leverage_weights(design.fixed, options.leverage), small_cells.small_cells(design.fixed)
     fixed, change = orthonormalise(design.fixed)
     sparsity = Sparsity(effects, grouping.layout, count)
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
     step, ties = resolution(design.response), heavy_ties(design.response)
     inputs = Inputs(design, Scaling.none(count), fixed, effects, step, ties, sparsity)
-    # With no clipping at all, a regression is least squares.
-    guard = Guard.of(guard if effects or np.isfinite([c1, c2]).any() else False)
+    if not (
+        effects or np.isfinite([c1, c2]).any()
+    ):  # With no clipping at all, a regression is least squares.
+        options = replace(options, guard=Guard(False))
     try:
         if design.sigma is not None:
             scaled = partial(_scaled, inputs, grouping.layout)
@@ -108,7 +85,9 @@ def linear_model(
         rough = _rough(inputs, weights)
         tied = list(check_level_ties(design, rough.residual_variance**0.5 / inputs.scaling.rows, ties))
         screened = (
-            screen(inputs, rough, guard, (c1, c2)) if guard else Screened(rough, inputs.y, np.zeros(count))
+            screen(inputs, rough, options.guard, (c1, c2))
+            if options.guard
+            else Screened(rough, inputs.y, np.zeros(count))
         )
     except np.linalg.LinAlgError:
         raise InputError(
@@ -124,94 +103,70 @@ def linear_model(
 
     # Everything the engine sees is centred on that fit and divided by its residual scale.
     fitted, scale = fixed @ coefficients, np.sqrt(fit.residual_variance)
-    unguarded = (inputs.y - seen @ coefficients) / scale
-    names, kinds = naming.parameter_names(design)
-    units = Units(design, scaling, change, coefficients, scale)
-    weak = default_priors(
-        replace(design, fixed=columns), scaling, rough, fitted, screened.y + screened.spread, weights, c2
+    unscreened = (inputs.y - seen @ coefficients) / scale
+    priors = linear_priors(
+        replace(design, fixed=columns), options, scaling, rough, fitted, screened.y + screened.spread, weights
     )
-    parameters, specification = units.parameters(weak, prior_fixed, prior_variance, prior_correlation)
-
-    arrays: dict[str, Any] = {
-        "fixed": padded(fixed, rows),
-        "leverage": None if weights is None else padded(weights, rows),
-        "small_cells": None if cells is None else padded(cells, rows),
-        "present": None if pad is None else padded(np.ones(count), rows),
-        "unguarded": padded(unguarded, rows),
-        "unguarded_fixed": padded(seen, rows),
-        "counts": np.array([*(len(term.levels) for term in design.random), count], float),
-        "c1": float(c1),
-        "c2": float(c2),
-        "second_moment": huber_second_moment(c2),
-    }
+    parameters = linear_parameters(priors, scaling, effects, change, coefficients, scale)
     parts = (simulator.plan_by_nesting if sparse else simulator.plan)(grouping.factors, rounded)
-    data = LinearData(
+    arrays: dict[str, Any] = {"fixed": fixed, "unscreened": unscreened, "unscreened_fixed": seen}
+    arrays |= {
+        "leverage": weights,
+        "small_cells": cells,
+        "present": None if options.pad is UNPADDED else np.ones(count),
+    }
+    arrays = {name: None if each is None else padded(each, rows) for name, each in arrays.items()}
+    arrays |= {"c1": float(c1), "c2": float(c2), "second_moment": huber_second_moment(c2)}
+    data: Any = LinearData(
         grouping=grouping,
         parts=parts,
-        whole=None if sparse else whole_part(grouping.factors, parts, rounded),
+        whole=None if sparse else simulator.whole_part(grouping.factors, parts, rounded),
+        counts=np.array([*(len(term.levels) for term in design.random), count], float),
+        residuals=scaling.residuals.by_rows(partial(padded, size=rows)),
         terms=tuple(len(term.names) for term in design.random),
-        unequal=scaling.padded(rows),
         **arrays,
     )
-
-    response, guarded, cell_check = (
-        padded((screened.y - fitted) / scale, rows),
-        naming.guarded_by(design, effects, screened.probabilities, screened.set_aside, moves),
-        None,
-    )
+    set_aside, cell_check = set_aside_by(design, replace(screened, moves=moves)), None
     if cells is not None and np.isfinite(c1):
-        summed = np.array(kinds[size:]) == "variance"
+        summed = np.array(design.labels.kinds[size:]) == "variance"
         summed[-len(scaling.units) : -1] = False
-        cell_check = small_cells.SmallCellCheck(unguarded, seen, change, design.fixed_names, summed)
-    design = replace(design, unused=dict)  # A model does not keep its table alive.
-    trust = [1 - each for each in screened.set_aside]
+        cell_check = small_cells.SmallCellCheck(unscreened, seen, change, design.fixed_names, summed)
+    kept = [1 - each for each in screened.set_aside]
     reporter = LinearReporter(
-        advice=mostly_exact or unresolved(effects, rough) or naming.advice(design, effects, rough, guard),
+        advice=mostly_exact or unresolved(effects, rough) or advice(design, rough, options.guard),
         data_warnings=(
             *tied,
-            *in_order(screened.warnings, *design.warnings, *guard_warnings(guarded, design.row_word)),
+            *in_order(screened.warnings, *design.warnings, *screen_warnings(set_aside, design.row_word)),
         ),
-        guarded=guarded,
+        set_aside=set_aside,
         design=design,
         conditional=Conditional(
-            design, effects, inputs.sparsity, unguarded, seen, parameters, scale, c1, trust, scaling.unequal
+            effects, inputs.sparsity, unscreened, seen, parameters, scale, c1, kept, scaling.residuals.at
         ),
         leverage=weights,
         scale_check=ScaleCheck(design.response_name, scale, inputs.step, c2, ties),
         small_cell_check=cell_check,
     )
-    options: dict[str, Any] = {
-        "c1": float(c1),
-        "c2": float(c2),
-        **guard.options,
-        "leverage": weights is not None,
-    }
-    options |= {
-        name: text for name, text in (("sigma", sigma), ("inverse_variance", inverse_variance)) if text
-    }
-    start, spread = units.start(effects, fit), padded(screened.spread / scale, rows)
-    module: Any = equations
-    engine: Any = data
+    response, spread = (padded(each / scale, rows) for each in (screened.y - fitted, screened.spread))
+    start, extensions = (
+        start_of(fit, effects, scaling.residuals),
+        _BACKFITTING if sparse else _extensions(data),
+    )
     if sparse:
         responses = np.stack([response + spread, response - spread])
-        module, (engine, start) = (
-            backfitting,
-            backfit_data(data, effects, inputs.sparsity, parameters, start, responses),
-        )
-    return Model(
-        module.estimating_function,
-        module.simulate,
+        data, start = backfit_data(data, effects, inputs.sparsity, parameters, start, responses)
+    return formula_model(
+        backfitting if sparse else equations,
         parameters,
         response,
-        data=engine,
-        start=start,
-        correction=module.correction,
-        noise=rows * simulator.noise_rows(data.parts),
-        log_likelihood=None if sparse else equations.log_likelihood,
-        extensions=_BACKFITTING if sparse else _extensions(data),
-        labels=design.labels(names, kinds),
-        specification=replace(specification, options=options),
+        options=options,
+        priors=priors,
         reporter=reporter,
+        weighted=weights is not None,
+        data=data,
+        start=start,
+        noise=rows * simulator.noise_rows(parts),
+        extensions=extensions,
         spread=spread,
         screen=screened.screen(response, fitted, scale),
     )
@@ -239,7 +194,6 @@ def _rough(inputs: Inputs, leverage: np.ndarray | None) -> RoughFit:
 
 
 def _extensions(data: LinearData) -> Extensions:
-    marginal: Any = LinearMarginal.at if data.unequal is None else UnequalMarginal.at
     if not data.terms:
-        return replace(_EXTENSIONS, marginal=marginal, contributions=equations.contributions)
-    return _EXTENSIONS if data.whole is None else replace(_EXTENSIONS, marginal=marginal)
+        return replace(_EXTENSIONS, marginal=LinearMarginal.at, contributions=equations.contributions)
+    return _EXTENSIONS if data.whole is None else replace(_EXTENSIONS, marginal=LinearMarginal.at)

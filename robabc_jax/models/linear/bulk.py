@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from robabc_jax.models.linear.henderson import unweighted
-from robabc_jax.models.scale import huber_variance
+from robabc_jax.models.designs.scale import huber_variance
+from robabc_jax.models.effects.henderson import unweighted
 
 _LOWEST_THRESHOLD = 4.0
 # The chance that clean data cross the threshold, for the rows together and for each random effect.

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
-from robabc_jax.core.lists import abridged
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.lists import abridged
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.design import Design, Sigma
-from robabc_jax.models.exact_fit import (
+from robabc_jax.models.designs.design import Design, Sigma
+from robabc_jax.models.designs.exact_fit import (
     ExactFit,
     exact_residuals,
     huber_scale_vanishes,
@@ -18,10 +18,13 @@ from robabc_jax.models.exact_fit import (
     without_residuals,
     without_scale,
 )
-from robabc_jax.models.linear.henderson import Henderson, Sparsity
+from robabc_jax.models.designs.scale import Ties
+from robabc_jax.models.effects.henderson import Henderson, Sparsity
+from robabc_jax.models.effects.structure import Effects
 from robabc_jax.models.linear.rough import RoughFit
-from robabc_jax.models.linear.structure import Effects
-from robabc_jax.models.scale import Ties
+from robabc_jax.models.screen.designs import named
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.messages import listed
 
 # The random effects' sd over the residuals'. They are then as good as fixed, and further steps do the rest.
 _UNPENALISED = 300.0
@@ -159,7 +162,7 @@ def _with_groups(y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity) -> np.nda
     def smooth(response: np.ndarray, weights: np.ndarray) -> np.ndarray:
         system = unweighted if weights.min() == 1 else Henderson(sparsity, values, fixed, weights)
         coefficients, effects = system.solve(response)
-        return fixed @ coefficients + sparsity.expand(values, effects)
+        return fixed @ coefficients + system.z.expand(effects)
 
     return exact_residuals(y, smooth, round(len(y) - unweighted.shares().rows.sum()))
 
@@ -186,3 +189,13 @@ def _innermost(own: Effects, effects: Sequence[Effects]) -> str:
     """``'b' (in 'a')`` for the factor a:b that ``a/b`` stands for."""
     outer, _, inner = own.group.rpartition(":")
     return f"{inner!r} (in {outer!r})" if any(other.group == outer for other in effects) else repr(own.group)
+
+
+def advice(design: Design, rough: RoughFit, guard: Guard) -> str:
+    """For equations that have no root."""
+    gross = listed(named(design, rough.rows, rough.levels), design.row_word)
+    if design.random and gross and guard != Guard():
+        return (
+            f"Gross errors break these equations ({gross}): let the screen set them aside, with guard=True."
+        )
+    return "Too many outliers or tied values, or too few rows for this model, can cause that."

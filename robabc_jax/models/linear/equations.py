@@ -1,12 +1,11 @@
 """The robust REML II equations, and the Gaussian model behind them.
 
-With r = V^(-1/2)(y − Xβ), the symmetric root, and Vⱼ = ∂V/∂θⱼ:
+With r = V^(-1/2)(y − Xβ), and Vⱼ = ∂V/∂θⱼ:
 
     XᵀV^(-1/2) ψ₁(r) = 0,        ψ₂(r)ᵀ V^(-1/2) Vⱼ V^(-1/2) ψ₂(r) − k(c₂) tr(PVⱼ) = 0.
 
 Without random effects they are Huber's proposal 2 for regression. ``theta`` holds the vectors "fixed"
-and "variances", the residual variance last. Where it differs between rows, V^(-1/2) is the root of
-``unequal_whitening``.
+and "variances", the residual variance last. The model's ``Residuals`` give the root.
 
 Shapes are as in ``data``.
 """
@@ -19,19 +18,25 @@ from jax import Array
 
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.psi import huber
-from robabc_jax.models.linear import simulator, unequal_simulator, unequal_whitening
-from robabc_jax.models.linear import whitening as equal_whitening
+from robabc_jax.models.effects import simulator
 from robabc_jax.models.linear.data import LinearData
+from robabc_jax.models.residuals.interface import Whitening
 
 _TIE_BREAK_REACH = 4.0
 
-Whitening = equal_whitening.Whitening | unequal_whitening.UnequalWhitening
-Factorisation = equal_whitening.Factorisation | unequal_whitening.UnequalFactorisation
 
-
-def factorise(variances: Array, data: LinearData) -> Factorisation:
-    kind = equal_whitening.Factorisation if data.unequal is None else unequal_whitening.UnequalFactorisation
-    return kind.at(variances, data)
+def factorise(variances: Array, data: LinearData) -> tuple[tuple[Whitening, Array], Array]:
+    """The whitening and c(θ), which is 0 for the coefficients and k(c₂) tr(PVⱼ) for the rest; and WX."""
+    (whitening, traces), grouping = data.residuals.whitening(variances, data), data.grouping
+    instruments = fixed = whitening.of(grouping, data.fixed)
+    if data.leverage is not None:
+        instruments = whitening.of(grouping, data.fixed * data.leverage[:, None])
+    if size := fixed.shape[1]:
+        # Of V⁻¹ − P = V⁻¹X(XᵀV⁻¹X)⁻¹XᵀV⁻¹ only a square root is needed.
+        orthonormal = fixed @ jnp.linalg.inv(jnp.linalg.cholesky(fixed.T @ fixed)).T
+        traces -= whitening.scale_scores(grouping, orthonormal).sum(1)
+    corrected = jnp.concatenate([jnp.zeros(size, traces.dtype), data.second_moment * traces])
+    return (replace(whitening, instruments=instruments.T), corrected), fixed
 
 
 def location_psi(residuals: Array, data: LinearData) -> Array:
@@ -55,23 +60,14 @@ def scores(residuals: Array, whitening: Whitening, data: LinearData) -> Array:
     return jnp.concatenate([location, whitening.scale_scores(data.grouping, huber(residuals, data.c2))])
 
 
-def traces(factorisation: Factorisation, data: LinearData) -> Array:
-    """c(θ), ``(d,)``: zero for the fixed effects, k(c₂) tr(PVⱼ) for the rest."""
-    scales = data.second_moment * factorisation.traces(data)
-    return jnp.concatenate([jnp.zeros(data.fixed.shape[1], scales.dtype), scales])
-
-
 def whitened_residuals(theta: Theta, y: Array, whitening: Whitening, data: LinearData) -> Array:
     """V^(-1/2)(y − Xβ) as one lane, ``(n, 1)``."""
-    return whitening.apply(data.grouping, *data.grouping.split((y - data.fixed @ theta["fixed"])[:, None]))
+    return whitening.of(data.grouping, (y - data.fixed @ theta["fixed"])[:, None])
 
 
 def factorised(theta: Theta, data: LinearData) -> LinearData:
     """With the whitening and the correction at these variances, unless it has them."""
-    if data.factorised is not None:
-        return data
-    factorisation = factorise(theta["variances"], data)
-    return replace(data, factorised=(factorisation.whitening, traces(factorisation, data)))
+    return data if data.factorised else replace(data, factorised=factorise(theta["variances"], data)[0])
 
 
 def estimating_function(theta: Theta, y: Array, data: LinearData) -> Array:
@@ -88,8 +84,11 @@ def contributions(theta: Theta, y: Array, data: LinearData) -> Array:
     whitening, corrected = factorised(theta, data).factorised
     residuals = whitened_residuals(theta, y, whitening, data)
     location = whitening.instruments.T * location_psi(residuals, replace(data, small_cells=None))
-    terms = jnp.concatenate([location, whitening.row_scale_scores(huber(residuals, data.c2))], 1)
-    terms -= corrected / data.counts[-1]
+    slopes = data.residuals.slopes(theta["variances"]) / data.residuals.at(theta["variances"])
+    terms = (
+        jnp.concatenate([location, slopes.T * huber(residuals, data.c2) ** 2], 1)
+        - corrected / data.counts[-1]
+    )
     return terms if data.present is None else terms * data.present[:, None]
 
 
@@ -99,9 +98,7 @@ def weighting(theta: Theta, correction: Array, data: LinearData) -> Array:
     Unweighted, the equations tend to zero as a variance grows, and Newton's method follows them there.
     """
     size, variances, rows = data.fixed.shape[1], theta["variances"], data.counts[-1]
-    ratios, levels, counts = variances[:0], variances[-1:], data.counts[-1:]
-    if data.unequal is not None:
-        (ratios, levels), counts = data.unequal.split(variances), data.unequal.counts
+    (ratios, levels), counts = data.residuals.split(variances), data.residuals.counts
     weights, low = [jnp.full(size, levels.mean() / rows)], size
     for count, effects in zip(data.counts, data.terms, strict=False):
         weight = count / correction[low : low + effects].mean() ** 2
@@ -113,27 +110,17 @@ def weighting(theta: Theta, correction: Array, data: LinearData) -> Array:
 
 def prepare(normals: Array, data: LinearData) -> Any:
     """The work on ``(noise_rows · n, lanes)`` standard normals that does not depend on θ."""
-    if data.unequal is not None:
-        return unequal_simulator.prepare(data, normals)
-    return simulator.prepare(data.grouping, data.parts, data.present, normals)
-
-
-def deviations(variances: Array, noise: Any, data: LinearData) -> tuple[Array, Array]:
-    """A sample of N(0, V) in each lane, in the two parts that ``Whitening.apply`` takes."""
-    if data.unequal is not None:
-        return unequal_simulator.deviations(data, variances, noise)
-    sigma, coefficients = simulator.deviations(data.grouping, data.parts, variances, noise)
-    return sigma * noise.rest, coefficients
+    normals = normals.reshape(simulator.noise_rows(data.parts), -1, normals.shape[-1])
+    return data.residuals.prepare(normals if data.present is None else normals * data.present[:, None], data)
 
 
 def simulate(theta: Theta, normals: Array, data: LinearData) -> Array:
     """y*, ``(n,)``, from ``(noise_rows · n,)`` standard normals."""
-    parts = deviations(theta["variances"][:, None], prepare(normals[:, None], data), data)
+    parts = data.residuals.deviations(theta["variances"][:, None], prepare(normals[:, None], data), data)
     return data.fixed @ theta["fixed"] + data.grouping.add_expanded(*parts)[:, 0]
 
 
 def log_likelihood(theta: Theta, y: Array, data: LinearData) -> Array:
     """The Gaussian marginal log likelihood, up to a constant, of the response before the screen."""
-    residuals = (data.unguarded - data.unguarded_fixed @ theta["fixed"])[:, None]
-    module = equal_whitening if data.unequal is None else unequal_whitening
-    return module.log_likelihood(theta["variances"], residuals, data)
+    residuals = (data.unscreened - data.unscreened_fixed @ theta["fixed"])[:, None]
+    return data.residuals.log_likelihood(theta["variances"], residuals, data)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.reporter import Weights
-from robabc_jax.core.warning_records import WarningRecord
-from robabc_jax.models.design import Design
-from robabc_jax.models.design_reporter import DesignReporter
-from robabc_jax.models.linear.effects import Conditional
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.reporter import DesignReporter
+from robabc_jax.models.designs.scale import ScaleCheck
+from robabc_jax.models.effects.conditional import Conditional
+from robabc_jax.models.interface.reporter import Weights
 from robabc_jax.models.linear.small_cells import SmallCellCheck
-from robabc_jax.models.scale import ScaleCheck
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError
+from robabc_jax.base.errors import InputError
 from robabc_jax.core.psi import LOCATION_CONSTANT
-from robabc_jax.models.exact_fit import without_residuals
+from robabc_jax.models.designs.exact_fit import without_residuals
+from robabc_jax.models.designs.scale import Ties
+from robabc_jax.models.effects.henderson import Henderson, Sparsity, standardise
+from robabc_jax.models.interface.weights import huber_weights
 from robabc_jax.models.linear.bulk import Bulk
-from robabc_jax.models.linear.henderson import Henderson, Sparsity, standardise
-from robabc_jax.models.scale import Ties
-from robabc_jax.models.weights import huber_weights
 
 # The share of values that is never suspected. It is raised when most residuals are exactly zero.
 _TRUSTED = (0.7, 0.95, 1.0)
@@ -118,8 +118,9 @@ def _iterate(
         widened = values / np.sqrt(effect_weights)[sparsity.positions]
         system = Henderson(sparsity, widened, fixed, leverage * row_weights / sigma**2)
         coefficients, effects = system.solve(y_centred)
+        of_effects = system.z.expand(effects)
+        residuals = y_centred - fixed @ coefficients - of_effects
         effects /= np.sqrt(effect_weights)
-        residuals = y_centred - fixed @ coefficients - sparsity.expand(values, effects)
         row_scores = standardise(residuals / sigma, shares.rows)
         effect_scores = standardise(effects, shares.effects)
         rows = bulk(row_scores, shares.rows, row_weights, len(y), least=least / sigma)
@@ -159,7 +160,7 @@ def _iterate(
             _correlations((effects * ~gross)[slots]) * np.outer(own, own) for slots, own, _ in factors
         ],
         effects=[effects[slots] * own for slots, _, own in factors],
-        fitted=fixed @ (coefficients + origin) + sparsity.expand(values, effects),
+        fitted=fixed @ (coefficients + origin) + of_effects,
         row_scores=rows.scores / rows.scale,
         effect_scores=[scores[slots] for slots in sparsity.slots],
         row_shares=shares.rows,

@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.core.psi import huber_second_moment
-from robabc_jax.models.arrays import orthonormalise, padded
-from robabc_jax.models.design import Design, Sigma
-from robabc_jax.models.linear.data import RowVariances
+from robabc_jax.models.designs.arrays import orthonormalise
+from robabc_jax.models.designs.design import Design, Sigma
 from robabc_jax.models.linear.degenerate import check_level_freedom, check_level_scales
 from robabc_jax.models.linear.rough import RoughFit
+from robabc_jax.models.residuals.equal import Equal
+from robabc_jax.models.residuals.interface import Residuals
+from robabc_jax.models.residuals.unequal import Unequal
 
 _MOST_FITS, _SCORING_STEPS, _SETTLED = 10, 12, 0.15
 _CLIP = 1.5  # Low, so that a third of a level's rows can be wrong.
@@ -24,33 +26,28 @@ _LONGEST_STEP = 12.0  # in log variance
 class Scaling(NamedTuple):
     rows: np.ndarray  # (n,)
     units: np.ndarray  # (m,) each level's residual variance, if that of the scaled rows is 1
-    slopes: np.ndarray  # (k,) of the log variance, on ``unequal.columns``
+    slopes: np.ndarray  # (k,) of the log variance, on ``residuals.columns``
     change: np.ndarray  # (k, k) those are the user's columns times this
-    unequal: RowVariances | None
+    residuals: Residuals
 
     @classmethod
     def none(cls, count: int) -> "Scaling":
-        return cls(np.ones(count), np.ones(1), np.zeros(0), np.zeros((0, 0)), None)
+        return cls(np.ones(count), np.ones(1), np.zeros(0), np.zeros((0, 0)), Equal.of(count))
 
     def apply(self, design: Design) -> Design:
         """The design with its columns scaled."""
         random = tuple(replace(term, columns=term.columns * self.rows[:, None]) for term in design.random)
         return replace(design, fixed=design.fixed * self.rows[:, None], random=random)
 
-    def padded(self, rows: int) -> RowVariances | None:
-        if (own := self.unequal) is None:
-            return None
-        return replace(own, index=padded(own.index, rows), columns=padded(own.columns, rows))
-
 
 def choose_scaling(design: Design, sigma: Sigma, fit: Callable[[Scaling], RoughFit]) -> Scaling:
     (columns, change), levels = orthonormalise(sigma.columns), len(sigma.levels)
-    unequal = RowVariances(sigma.index.astype(np.int32), columns, np.bincount(sigma.index).astype(float))
+    unequal = Unequal(np.bincount(sigma.index).astype(float), sigma.index.astype(np.int32), columns)
 
     def scaling(logs: np.ndarray) -> Scaling:
         slopes, of_levels = logs[:-levels], logs[-levels:]
         rows = np.log(sigma.weights) - columns @ slopes - of_levels[sigma.index]
-        own = unequal if len(logs) > 1 else None
+        own = unequal if len(logs) > 1 else Equal.of(len(rows))
         return Scaling(np.exp((rows - rows.mean()) / 2), np.exp(of_levels + rows.mean()), slopes, change, own)
 
     logs = np.zeros(unequal.size)
@@ -65,7 +62,7 @@ def choose_scaling(design: Design, sigma: Sigma, fit: Callable[[Scaling], RoughF
     return scaling(logs)
 
 
-def _log_variances(fit: RoughFit, unequal: RowVariances) -> np.ndarray:
+def _log_variances(fit: RoughFit, unequal: Unequal) -> np.ndarray:
     """The slopes and the levels of the scores' log variance, by Huber's scale equation."""
     telling = fit.row_shares > 1e-9
     squares, index, columns = fit.row_scores[telling] ** 2, unequal.index[telling], unequal.columns[telling]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robabc_jax.core.warning_records import Kind, WarningRecord
+from robabc_jax.base.warning_records import Kind, WarningRecord
 
 # Rows of a cell this small can all be clipped at once: their leverage on the indicator columns.
 _SMALL_CELL = 0.24

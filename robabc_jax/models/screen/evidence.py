@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robabc_jax.models.design import Covariate
+from robabc_jax.models.designs.design import Covariate
 
 
 class Suspects(NamedTuple):

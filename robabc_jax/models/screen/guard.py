@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from robabc_jax.core.errors import InputError, check_flags
-from robabc_jax.core.escaping import listing
+from robabc_jax.base.errors import InputError, check_flags
+from robabc_jax.base.escaping import listing
 from robabc_jax.core.outlying import SURE
 
 _MODES = ("gross", "rows")

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from robabc_jax.core.lists import abridged
+from robabc_jax.base.lists import abridged
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import SURE
-from robabc_jax.core.reporter import Guarded
-from robabc_jax.core.warning_records import Kind, WarningRecord
-from robabc_jax.models.design import Design
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.interface.reporter import SetAside
 from robabc_jax.models.screen.assumptions import Serial, Spread
 from robabc_jax.models.screen.evidence import Setting, Suspects
 from robabc_jax.models.screen.misfit import Finding
@@ -18,32 +18,34 @@ _NAMED, _MANY = 20, 1 / 3
 _AS_NUMPYRO = "write the model in NumPyro, with {}, and sample it with RobustABC"
 
 
-def _with_probabilities(guarded: Guarded, row_word: str) -> list[tuple[str, float]]:
-    rows, groups = guarded.row_probabilities, guarded.group_probabilities
-    found = [(f"{group} {level}", groups[group][level] if groups else 1.0) for group, level in guarded.groups]
-    each = zip(guarded.rows, guarded.positions, strict=True)
+def _with_probabilities(set_aside: SetAside, row_word: str) -> list[tuple[str, float]]:
+    rows, groups = set_aside.row_probabilities, set_aside.group_probabilities
+    found = [
+        (f"{group} {level}", groups[group][level] if groups else 1.0) for group, level in set_aside.groups
+    ]
+    each = zip(set_aside.rows, set_aside.positions, strict=True)
     return found + [(f"{row_word} {row}", 1.0 if rows is None else float(rows[i])) for row, i in each]
 
 
-def listed(touched: Guarded, row_word: str) -> str:
+def listed(touched: SetAside, row_word: str) -> str:
     return abridged([name for name, _ in _with_probabilities(touched, row_word)], _NAMED)
 
 
-def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
+def screen_warnings(set_aside: SetAside, row_word: str) -> Iterator[WarningRecord]:
     """Where nothing is sure, the report has a note and there is no warning."""
-    named = _with_probabilities(guarded, row_word)
+    named = _with_probabilities(set_aside, row_word)
     sure = abridged([name for name, chance in named if chance > SURE], _NAMED)
     likely = abridged([f"{name} ({chance:.2f})" for name, chance in named if chance <= SURE], _NAMED // 2)
     # The noun, how many are set aside, and how many there are.
     kinds = [
         (
             "rows",
-            len(guarded.rows),
-            len(() if guarded.row_probabilities is None else guarded.row_probabilities),
+            len(set_aside.rows),
+            len(() if set_aside.row_probabilities is None else set_aside.row_probabilities),
         )
     ]
-    for group, levels in guarded.group_probabilities.items():
-        kinds.append((f"levels of {group}", [own for own, _ in guarded.groups].count(group), len(levels)))
+    for group, levels in set_aside.group_probabilities.items():
+        kinds.append((f"levels of {group}", [own for own, _ in set_aside.groups].count(group), len(levels)))
     many = any(size > 10 and count > _MANY * size for _, count, size in kinds)
     if not (sure or many):
         return
@@ -53,7 +55,7 @@ def guard_warnings(guarded: Guarded, row_word: str) -> Iterator[WarningRecord]:
     text += f"Less sure, with their probabilities: {likely}. " if likely else ""
     if many:
         text += "That is so many that they may be a second population, which the model lacks."
-    yield WarningRecord(Kind.GUARD, listed(guarded, row_word), text.strip())
+    yield WarningRecord(Kind.GUARD, listed(set_aside, row_word), text.strip())
 
 
 def in_order(of_the_screen: Sequence[WarningRecord], *others: WarningRecord) -> tuple[WarningRecord, ...]:

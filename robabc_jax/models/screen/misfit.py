@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robabc_jax.core.outlying import score_limit
-from robabc_jax.models.design import Covariate
+from robabc_jax.models.designs.design import Covariate
 from robabc_jax.models.screen import mixture
 
 # The chance of a false finding, for each of the four kinds of test.

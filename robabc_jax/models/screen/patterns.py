@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, logsumexp
 
-from robabc_jax.models.design import Covariate
+from robabc_jax.models.designs.design import Covariate
 from robabc_jax.models.screen.evidence import Setting, Suspects, by_level
 
 # Chances that outliers which strike at random show some pattern: for naming one, and for acting on it.

@@ -10,8 +10,8 @@ from itertools import islice
 
 import numpy as np
 
+from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import score_limit
-from robabc_jax.core.warning_records import Kind, WarningRecord
 from robabc_jax.models.screen import assumptions, messages, patterns, tails
 from robabc_jax.models.screen.evidence import Setting, Suspects
 from robabc_jax.models.screen.misfit import Finding

@@ -7,11 +7,11 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from robabc_jax.models import count_quantiles
-from robabc_jax.models.from_numpyro import deviances, quantiles
-from robabc_jax.models.from_numpyro.families import Family
-from robabc_jax.models.from_numpyro.program import unchecked
-from robabc_jax.models.from_numpyro.quadrature import nodes_and_weights
+from robabc_jax.models.families import count_quantiles
+from robabc_jax.models.from_numpyro.laws import deviances, quantiles
+from robabc_jax.models.from_numpyro.laws.families import Family
+from robabc_jax.models.from_numpyro.laws.quadrature import nodes_and_weights
+from robabc_jax.models.from_numpyro.tracing.program import unchecked
 
 DRAWS = 20_000
 CATEGORIES = stats.rv_discrete(values=([0, 1, 2], np.diff([0, *special.expit([-1.5, 0.5]), 1])))

@@ -13,7 +13,7 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.models.from_numpyro.reading import read
+from robabc_jax.models.from_numpyro.tracing.reading import read
 from tests import numpyro_models as models
 
 X, Y = models.CASES["linear"].data()
@@ -181,5 +181,5 @@ def test_the_guard_does_not_pass_off_a_wrong_model_as_outliers():
     x, _ = models.CASES["poisson"].data()
     overdispersed = stats.nbinom.rvs(1, 1e-3, size=len(x), random_state=0)
     reporter = rabc.from_numpyro(models.poisson, x, y=overdispersed).reporter
-    assert not reporter.guarded.rows
+    assert not reporter.set_aside.rows
     assert re.search("too many to be outliers.*NegativeBinomial2", reporter.data_warnings[0].text)

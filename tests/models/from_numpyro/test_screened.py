@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.models.from_numpyro import deviances
+from robabc_jax.models.from_numpyro.laws import deviances
 from studies.gallery import multilevel, processes
 from studies.gallery.__main__ import CASES, measure
 from tests import numpyro_models as models
@@ -199,7 +199,7 @@ def test_either_method_can_be_forced_and_a_failed_trial_hands_over(monkeypatch, 
     )
     assert rabc.sample(forced.model, method="exact", ess=100).method == "exact"
 
-    monkeypatch.setattr("robabc_jax.samplers.exact_sampler.ExactSampler.gave_up", lambda *_: True)
+    monkeypatch.setattr("robabc_jax.samplers.exact.sampler.ExactSampler.gave_up", lambda *_: True)
     for _ in range(2):
         handed = rabc.sample(model, checkpoint=tmp_path / "chains")
         np.testing.assert_array_equal(handed.draws["sigma"], forced.draws["sigma"])

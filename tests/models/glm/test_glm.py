@@ -6,8 +6,10 @@ from scipy import optimize, special, stats
 import robabc_jax as rabc
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.glm.counts import Counts
-from robabc_jax.models.padding import Padding
+from robabc_jax.models.designs.padding import Padding
+from robabc_jax.models.families.binomial import Binomial
+from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.families.poisson import Poisson
 from tests.support import ESTIMATES, STANDARD_ERRORS, assert_quantile, data_of
 
 EPILEPSY = ESTIMATES["epilepsy"]
@@ -20,8 +22,8 @@ CASES += [(1, 0.3), (1, 0.999), (19, 9.4), (20, 10), (100, 10), (100, 97), (4_00
 
 def counts_and_law(trials, mean, size):
     if trials is None:
-        return Counts(np.full(size, float(mean)), None), stats.poisson(mean)
-    counts = Counts(np.full(size, mean / (trials - mean)), np.full(size, float(trials)))
+        return Poisson(None, rate=np.full(size, float(mean))), stats.poisson(mean)
+    counts = Binomial(None, np.full(size, float(trials)), rate=np.full(size, mean / (trials - mean)))
     return counts, stats.binom(trials, mean / trials)
 
 
@@ -130,9 +132,9 @@ def test_padded_rows_change_nothing():
     for count in (50, 55):
         data = {"x": X[:count], "z": generator.normal(size=count), "y": generator.binomial(9, 0.8, count)}
         design = build_design("y / 9 ~ x + z", data, family="binomial")
-        models.append(model_from_design(design, family="binomial", pad=Padding(lambda _: ROWS, int)))
+        models.append(model_from_design(design, pad=Padding(lambda _: ROWS, int)))
     assert jax.tree.structure(models[0]) == jax.tree.structure(models[1])
-    padded, plain = rabc.estimate(models[1]), rabc.estimate(model_from_design(design, family="binomial"))
+    padded, plain = rabc.estimate(models[1]), rabc.estimate(model_from_design(design))
     np.testing.assert_allclose(padded.theta, plain.theta, atol=1e-9)
     np.testing.assert_allclose(padded.sandwich, plain.sandwich, rtol=1e-7)
 

@@ -2,34 +2,36 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from robabc_jax.models.count_quantiles import gamma_parts, unit_gamma
-from robabc_jax.models.glm import laws
-from robabc_jax.models.glm.counts import Counts
+from robabc_jax.models.families.binomial import Binomial
+from robabc_jax.models.families.count_quantiles import gamma_parts, unit_gamma
+from robabc_jax.models.families.negative_binomial import NegativeBinomial
+from robabc_jax.models.families.poisson import Poisson
 
 Y = np.arange(13.0)
+THREE = np.log(3) + 0 * Y
 LAWS = [
-    (Counts(3 + 0 * Y, None), stats.poisson(3)),
-    (Counts(0.25 + 0 * Y, 12 + 0 * Y), stats.binom(12, 0.2)),
-    (Counts(3 + 0 * Y, None, 2.0), stats.nbinom(0.5, 1 / 7)),
+    (Poisson(THREE), stats.poisson(3)),
+    (Binomial(np.log(0.25) + 0 * Y, 12 + 0 * Y), stats.binom(12, 0.2)),
+    (NegativeBinomial(THREE, None, 2.0), stats.nbinom(0.5, 1 / 7)),
 ]
 
 
 @pytest.mark.parametrize(("counts", "law"), LAWS)
 def test_masses_moments_and_scores_are_scipys(counts, law):
-    np.testing.assert_allclose(laws.log_masses(counts, Y), law.logpmf(Y), rtol=1e-10)
+    np.testing.assert_allclose(counts.log_masses(Y), law.logpmf(Y), rtol=1e-10)
     mean, variance, skewness = law.stats("mvs")
     np.testing.assert_allclose([counts.mean[0], counts.variance[0]], [mean, variance])
     np.testing.assert_allclose(counts.skew, skewness * variance**0.5)
-    scores = laws.normal_scores(counts, Y)
+    scores = counts.normal_scores(Y)
     np.testing.assert_allclose(scores, stats.norm.isf(law.sf(Y) + law.pmf(Y) / 2), atol=1e-8)
-    np.testing.assert_array_equal(laws.counts_of_scores(counts, scores), Y)
+    np.testing.assert_array_equal(counts.at_scores(scores), Y)
 
 
 @pytest.mark.parametrize("dispersion", [1e-3, 0.3, 5.0])
 def test_the_dispersions_score_is_the_slope_of_the_log_mass(dispersion):
-    up, down = (laws.log_masses(Counts(3 + 0 * Y, None, dispersion * each), Y) for each in (1.01, 0.99))
+    up, down = (NegativeBinomial(THREE, None, dispersion * each).log_masses(Y) for each in (1.01, 0.99))
     slopes = (up - down) / (0.02 * dispersion)
-    found = Counts(3 + 0 * Y, None, dispersion).dispersion_scores(Y)
+    found = NegativeBinomial(THREE, None, dispersion).dispersion_scores(Y)
     np.testing.assert_allclose(found, slopes, atol=0.03 * np.abs(slopes).max())
 
 
@@ -42,5 +44,5 @@ def test_simulated_gammas_have_scipys_distribution(variance):
 
 def test_the_counts_of_an_enormous_mean_are_normal():
     means, scores = np.repeat([1e12, 1e16], 2), np.tile([-2.0, 1.0], 2)
-    found = laws.counts_of_scores(Counts(means, None), scores)
+    found = Poisson(None, rate=means).at_scores(scores)
     np.testing.assert_allclose((found - means) / means**0.5, scores, atol=0.01)

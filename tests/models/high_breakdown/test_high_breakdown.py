@@ -6,7 +6,7 @@ from scipy import stats
 import robabc_jax as rabc
 from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.padding import Padding
+from robabc_jax.models.designs.padding import Padding
 from tests.support import ESTIMATES, STANDARD_ERRORS, data_of
 
 STACKLOSS = ESTIMATES["stackloss"]

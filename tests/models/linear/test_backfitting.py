@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax import route
 from robabc_jax.core.summary import AutodiffSummary
-from robabc_jax.fitting.choice import serving
-from robabc_jax.fitting.continuing import as_stored
+from robabc_jax.fitting.preparing import serving
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.linear import iterative, structure
-from robabc_jax.models.linear.backfitting import BackfitData, BackfitSummary
-from robabc_jax.models.linear.henderson import Henderson, Sparsity
-from robabc_jax.models.padding import UNPADDED
+from robabc_jax.models.designs.padding import UNPADDED
+from robabc_jax.models.effects import iterative, structure
+from robabc_jax.models.effects.henderson import Henderson, Sparsity
+from robabc_jax.models.linear.crossed.backfitting import BackfitData, BackfitSummary
 from robabc_jax.samplers.methods import Request
 from tests.oracles import covariance_slopes
 from tests.support import CLASSICAL, assert_same_posterior
@@ -144,9 +144,9 @@ def test_a_small_cell_has_the_posterior_that_the_papers_equations_give_it():
 
 
 def test_the_papers_equations_stay_where_they_are_asked_for_and_for_stored_chains(monkeypatch):
-    monkeypatch.setattr(structure, "_WORTH_AVOIDING", 50)
+    monkeypatch.setattr(route, "_WORTH_BACKFITTING", 50)
     default, paper = (rabc.from_formula(SCHOOLS, schools(150), guard=each) for each in (True, False))
-    models = default, serving(default, Request(ess=50_000)), as_stored(default, {}), paper
+    models = default, serving(default, Request(ess=50_000)), serving(default, Request(), {}), paper
     assert [isinstance(each.problem.data, BackfitData) for each in models] == [True, True, False, False]
 
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import robabc_jax as rabc
+from robabc_jax.base.trees import on_host
 from robabc_jax.core.summary import AutodiffSummary
-from robabc_jax.core.trees import on_host
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.linear.lanes import LinearSummary
 from robabc_jax.models.linear.likelihood import LinearMarginal
+from robabc_jax.models.linear.summary import LinearSummary
 from tests.oracles import covariance_slopes, dense_equations
 from tests.support import ragged
 

@@ -10,8 +10,8 @@ import robabc_jax as rabc
 from robabc_jax.core.psi import huber_second_moment
 from robabc_jax.core.summary import AutodiffSummary
 from robabc_jax.formula.designs import build_design
-from robabc_jax.models.linear.lanes import LinearSummary
-from robabc_jax.models.linear.unequal_likelihood import UnequalMarginal
+from robabc_jax.models.linear.likelihood import LinearMarginal
+from robabc_jax.models.linear.summary import LinearSummary
 from tests.oracles import covariance_slopes
 from tests.support import ANSWERS, CLASSICAL, LEVELS, assert_quantile, case_file, ragged
 
@@ -57,7 +57,7 @@ def test_equations_simulator_and_likelihoods_match_dense_matrices(formula):
     def engine(problem, position):
         theta, noise = problem.parameters.theta(position), np.zeros(problem.noise_shape)
         summary = LinearSummary(problem.data, *[None] * 7)
-        marginal = UnequalMarginal(summary, *[None] * 5)
+        marginal = LinearMarginal(summary, *[None] * 6)
         return (
             problem.psi(theta, problem.y) - problem.correction(theta),
             jax.jacfwd(lambda noise: problem.simulate(theta, noise))(noise),
@@ -81,7 +81,7 @@ def test_equations_simulator_and_likelihoods_match_dense_matrices(formula):
         problem.parameters.report_jacobians(position)[1] @ equations, expected, rtol=1e-6
     )
 
-    units = np.sqrt(problem.data.unequal.at(position) / rows)
+    units = np.sqrt(problem.data.residuals.at(position) / rows)
     covariance *= np.outer(units, units)
     columns, logs = np.column_stack([problem.data.fixed, problem.y]), np.linalg.slogdet(covariance)[1]
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-8)
@@ -161,7 +161,7 @@ def test_the_screen_judges_a_row_by_the_variance_of_its_own_level_and_weight():
     data = pd.read_csv(case_file("unequal_var")).assign(n=lambda d: np.where(d["arm"] == "control", 30, 1))
     data.loc[[3, 95], "y"] = [17.0, 17.0]  # 8 sds out in the control arm, and 1.5 in the other
     for options in ({"sigma": "~ arm"}, {"inverse_variance": "n"}):
-        assert rabc.from_formula(UNEQUAL, data, **options).reporter.guarded.rows == ("3",)
+        assert rabc.from_formula(UNEQUAL, data, **options).reporter.set_aside.rows == ("3",)
 
 
 def test_a_batch_pads_levels_and_slopes_without_changing_the_estimate():

@@ -14,7 +14,7 @@ def test_errors_on_one_side_do_not_pass_for_a_spread_that_grows_with_the_mean(si
     y = 1 + x + random.normal(size=2000)[group] + random.normal(size=2000) + 60 * gross
     data = {"x": x, "g": group, "arm": np.array(["a", "b"])[group % 2], "y": y}
     found = rabc.from_formula("y ~ x + (1 | g)", data, sigma=sigma).reporter
-    assert set(np.flatnonzero(gross)) <= set(found.guarded.positions) and len(found.guarded.rows) <= 103
+    assert set(np.flatnonzero(gross)) <= set(found.set_aside.positions) and len(found.set_aside.rows) <= 103
     assert not any(each.kind.blames_model for each in found.data_warnings)
 
 

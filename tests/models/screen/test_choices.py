@@ -25,9 +25,11 @@ def spoiled(family="gaussian"):
     return pd.DataFrame({"x": x, "g": group, "y": y})
 
 
-def sure(guarded):
-    groups = [level for group, level in guarded.groups if guarded.group_probabilities[group][level] > 0.99]
-    return [each for each in guarded.positions if guarded.row_probabilities[each] > 0.99], groups
+def sure(set_aside):
+    groups = [
+        level for group, level in set_aside.groups if set_aside.group_probabilities[group][level] > 0.99
+    ]
+    return [each for each in set_aside.positions if set_aside.row_probabilities[each] > 0.99], groups
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
@@ -42,13 +44,15 @@ def sure(guarded):
     ],
 )
 def test_what_the_user_keeps_is_not_set_aside(family, options, rows, groups):
-    guarded = rabc.from_formula(FORMULA, spoiled(family), family=family, **options).reporter.guarded
-    assert (sorted(guarded.positions), [level for _, level in guarded.groups]) == (rows, groups)
+    set_aside = rabc.from_formula(FORMULA, spoiled(family), family=family, **options).reporter.set_aside
+    assert (sorted(set_aside.positions), [level for _, level in set_aside.groups]) == (rows, groups)
 
 
 def test_gross_leaves_in_what_is_in_doubt():
     formula, data = "Reaction ~ Days + (Days | Subject)", rabc.dataset("sleepstudy")
-    every, gross = (rabc.from_formula(formula, data, guard=each).reporter.guarded for each in (True, "gross"))
+    every, gross = (
+        rabc.from_formula(formula, data, guard=each).reporter.set_aside for each in (True, "gross")
+    )
     assert sorted(gross.positions) == sorted(sure(every)[0]) != sorted(every.positions)
     assert dict(gross.shares)["rows"] == pytest.approx(len(gross.rows) / 180, rel=0.01)
 
@@ -101,4 +105,4 @@ def test_a_numpyro_model_counts_the_rows_to_keep_from_one():
     model = rabc.from_numpyro(
         rabc.RobustABC(regression, keep=[4]), data["x"].to_numpy(), data["y"].to_numpy()
     )
-    assert model.reporter.guarded.rows == ("45",)
+    assert model.reporter.set_aside.rows == ("45",)

@@ -148,18 +148,18 @@ def test_a_far_row_that_is_alone_in_its_group_is_not_blamed_for_the_groups_effec
     rng, group = np.random.default_rng(0), np.append(np.arange(300) // 3, 100)
     x, effects = np.append(rng.normal(size=300), 5), np.append(rng.normal(size=100), 1.5)
     y = x + 10 * effects[group] + rng.normal(size=301)
-    guarded = rabc.from_formula("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}).reporter.guarded
-    assert guarded.row_probabilities[-1] < 0.5
+    set_aside = rabc.from_formula("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}).reporter.set_aside
+    assert set_aside.row_probabilities[-1] < 0.5
 
 
 def test_a_fifth_of_the_rows_on_one_side_do_not_mask_each_other():
     rng, group = np.random.default_rng(1), np.arange(300) // 3
     bad = rng.random(300) < 0.2
     y = rng.normal(size=100)[group] + rng.normal(size=300) + 10 * bad
-    guarded = rabc.from_formula("y ~ 1 + (1 | g)", {"y": y, "g": group}).reporter.guarded
+    set_aside = rabc.from_formula("y ~ 1 + (1 | g)", {"y": y, "g": group}).reporter.set_aside
     # Where all three rows of a group are moved, the group may take the blame.
     alone = np.bincount(group, bad)[group] < 3
-    assert np.array_equal((guarded.row_probabilities > 0.5)[alone], bad[alone])
+    assert np.array_equal((set_aside.row_probabilities > 0.5)[alone], bad[alone])
 
 
 def test_leverage_weights_keep_outlying_covariates_from_tilting_the_line():

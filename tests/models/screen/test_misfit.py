@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.core.warning_records import Kind, WarningRecord, warning_fields
-from robabc_jax.models.design import Covariate
+from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields
+from robabc_jax.models.designs.design import Covariate
 from robabc_jax.models.screen import misfit
 
 FORMULAS = ["y ~ x + arm + f", "y ~ x + arm + f + (1 | g)"]
@@ -52,7 +52,7 @@ def test_the_cause_comes_first_with_its_column_and_remedy(formula, response, sub
     reporter = rabc.from_formula(formula, synthetic(response)).reporter
     first = reporter.data_warnings[0]
     assert (first.kind, first.subject) == (Kind.WRONG_MODEL, subject) and remedy in first.text
-    assert len(reporter.guarded.rows) <= 1 and not reporter.guarded.groups
+    assert len(reporter.set_aside.rows) <= 1 and not reporter.set_aside.groups
 
 
 def test_a_column_outside_the_model_is_named_and_changes_nothing():
@@ -71,7 +71,7 @@ def test_unequal_variances_are_not_blamed_on_outliers_but_a_gross_error_still_is
     data = rabc.read_table(Path(__file__).parents[2] / "cases/unequal_var.csv").to_pandas()
     reporter = rabc.from_formula("y ~ arm + (1 | id)", data).reporter
     assert [each.subject for each in reporter.data_warnings] == ["arm"]
-    assert not reporter.guarded.rows and not reporter.guarded.groups
+    assert not reporter.set_aside.rows and not reporter.set_aside.groups
     data.loc[5, "y"] = 1000
     reporter = rabc.from_formula("y ~ arm + (1 | id)", data).reporter
     assert [each.subject for each in reporter.data_warnings] == ["arm", "row 5"]
@@ -80,10 +80,10 @@ def test_unequal_variances_are_not_blamed_on_outliers_but_a_gross_error_still_is
 def test_a_floor_is_no_set_of_outliers_but_a_code_for_missing_is():
     data = synthetic(lambda x, e, **_: np.maximum(1.2 + x + e, 0))
     reporter = rabc.from_formula("y ~ x", data).reporter
-    assert reporter.scale_check.ties.end == "floor" and not reporter.guarded.rows
+    assert reporter.scale_check.ties.end == "floor" and not reporter.set_aside.rows
     coded = rabc.from_formula("y ~ x", data | {"y": np.where(data["y"] > 0, data["y"], -999)}).reporter
     assert coded.scale_check.ties is None and set(np.flatnonzero(data["y"] == 0)) <= set(
-        coded.guarded.positions
+        coded.set_aside.positions
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import robabc_jax as rabc
-from robabc_jax.core.warning_records import Kind
+from robabc_jax.base.warning_records import Kind
 from robabc_jax.models.screen import patterns
 from studies import harm
 from studies.running import generator
@@ -36,7 +36,7 @@ def screened(formula, data, **options):
 )
 def test_real_structure_stays_in_and_is_named_first(name, formula, family, words):
     found = screened(formula, name, family=family)
-    assert not found.guarded.rows and not found.guarded.groups
+    assert not found.set_aside.rows and not found.set_aside.groups
     assert [each for each in words if each not in found.data_warnings[0].text] == []
     assert not any("gross error" in each.text for each in found.data_warnings)
 
@@ -47,7 +47,7 @@ def test_real_structure_stays_in_and_is_named_first(name, formula, family, words
 )
 def test_the_remedy_that_is_named_ends_the_warning(name, formula):
     found = screened(formula, name)
-    assert not found.data_warnings and not found.guarded.rows and not found.guarded.groups
+    assert not found.data_warnings and not found.set_aside.rows and not found.set_aside.groups
 
 
 @pytest.mark.parametrize(("inflated", "words"), [(True, "too many zeros"), (False, "overdispersed")])
@@ -83,7 +83,7 @@ def test_both_answers_are_printed_and_stored(tmp_path):
 def test_an_error_that_moves_nothing_gets_one_answer():
     data = rabc.dataset("sleepstudy")
     data.loc[40, "Reaction"] += 1e4
-    found = screened("Reaction ~ Days + (Days | Subject)", data).guarded
+    found = screened("Reaction ~ Days + (Days | Subject)", data).set_aside
     assert "40" in found.rows and not found.moves
 
 
@@ -95,8 +95,8 @@ def regression(x, y):
 def test_a_numpyro_model_keeps_a_minority_of_responders():
     data = pd.read_csv(case_file("responders"))
     found = rabc.from_numpyro(regression, 1.0 * (data["arm"] == "verum").to_numpy(), data["score"].to_numpy())
-    assert not found.reporter.guarded.rows and "where x is 1" in found.reporter.data_warnings[0].text
-    assert found.reporter.guarded.moves["beta[1]"]["in_full"] == pytest.approx(4.31, abs=0.3)  # lm's
+    assert not found.reporter.set_aside.rows and "where x is 1" in found.reporter.data_warnings[0].text
+    assert found.reporter.set_aside.moves["beta[1]"]["in_full"] == pytest.approx(4.31, abs=0.3)  # lm's
 
 
 def test_the_mixture_that_is_advised_for_responders_gets_no_warning():
@@ -120,13 +120,15 @@ def test_heavy_tails_are_no_errors_but_an_error_among_them_is(law):
     y[7] += 300
     found = screened("y ~ x + (1 | g)", {"x": x, "g": group, "y": y})
     assert found.data_warnings[0].kind is Kind.HEAVY_TAILS
-    assert 7 in found.guarded.positions and dict(found.guarded.shares)["rows"] < 0.01
+    assert 7 in found.set_aside.positions and dict(found.set_aside.shares)["rows"] < 0.01
 
 
 def test_gross_error_is_said_only_of_what_is_nearly_sure():
     found = screened("Reaction ~ Days + (Days | Subject)", "sleepstudy")
     chances = dict(
-        zip(found.guarded.rows, found.guarded.row_probabilities[[*found.guarded.positions]], strict=True)
+        zip(
+            found.set_aside.rows, found.set_aside.row_probabilities[[*found.set_aside.positions]], strict=True
+        )
     )
     sure, doubtful = found.data_warnings[0].text.split("Less sure")
     assert min(chances.values()) < 0.9 < 0.99 < max(chances.values())

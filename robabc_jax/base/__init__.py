@@ -1,0 +1,1 @@
+"""Errors, warnings, files and small tools that every layer uses."""

@@ -1,0 +1,1 @@
+"""Everything that touches JAX's internals: compiling, caching and running programs on devices."""

@@ -1,0 +1,1 @@
+"""What count models share, with random effects or without: a rough fit and the screen."""

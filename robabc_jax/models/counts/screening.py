@@ -1,0 +1,271 @@
+"""The screen of a count model: the mixture of ``models/screen`` on each count's and level's normal score."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from robabc_jax.base.warning_records import WarningRecord
+from robabc_jax.core.outlying import score_limit
+from robabc_jax.core.screening import Screen
+from robabc_jax.models.counts import overdispersion
+from robabc_jax.models.counts.modes import Modes, Rows, Weighting, bounded, unweighted
+from robabc_jax.models.counts.rough import RoughCounts
+from robabc_jax.models.designs.arrays import orthonormalise
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.padding import UNPADDED
+from robabc_jax.models.effects.henderson import Sparsity
+from robabc_jax.models.effects.structure import Linkage, gather_effects, layout_of
+from robabc_jax.models.families.table import overdispersed
+from robabc_jax.models.interface.weights import huber_weights
+from robabc_jax.models.screen import mixture, tails
+from robabc_jax.models.screen.assumptions import extra_zeros
+from robabc_jax.models.screen.designs import setting_of
+from robabc_jax.models.screen.evidence import Setting, Suspects
+from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.moves import Moves
+from robabc_jax.models.screen.review import review
+
+_CHAINS, _BRANCHES = 4, 4
+_ALL_WORK = 2**25
+_FEWEST_LEVELS = 4
+# Bounds on a draw's change of a linear predictor that is all but unknown, and on a score that is kept.
+_MOST_MOVE, _MOST_SCORE = 2.0, 4.0
+_RESOLVED = 7.0  # the largest score whose probability is not rounded to 1
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """A fit without them, and the way to draw counts in their place."""
+
+    fit: Modes
+    widening: float  # of the rows' scores, under overdispersion that the fit has no parameter for
+    probabilities: list[np.ndarray]  # of the rows, then of each factor's levels
+    permitted: Sequence[np.ndarray] = ()  # marks those that the user lets it set aside; by default all
+
+    @classmethod
+    def of(cls, rough: Modes, widening: float = 1.0, allowed: Sequence[np.ndarray] = ()) -> "Outliers":
+        """Only what is ``allowed`` may be an outlier; by default, anything."""
+        rows = rough.rows
+        # One trial cannot be an outlier, and nor can a level that is one row: that row is.
+        eligible = [1.0 * rows.can_be_outliers]
+        for own in rows.effects:
+            enough = _FEWEST_LEVELS + 2 * (len(own.names) - 1) <= len(own.levels) < len(rows.y)
+            eligible.append(np.full(len(own.levels), 1.0 * enough))
+        eligible = [own * mask for own, mask in zip(eligible, allowed, strict=True)] if allowed else eligible
+
+        def chances(fit: Modes) -> list[np.ndarray]:
+            scores = fit.row_scores / widening if eligible[0].any() else eligible[0]
+            return [_chances(*each) for each in zip([scores, *fit.level_scores], eligible, strict=True)]
+
+        def weighting(fit: Modes) -> Weighting:
+            kept = [1 - each for each in chances(fit)]
+            if not eligible[0].all():
+                kept[0] = np.where(eligible[0], kept[0], bounded(fit)[0])
+            return kept[0], kept[1:]
+
+        fit = rough.settled(weighting)
+        return cls(fit, widening, chances(fit))
+
+    @property
+    def set_aside(self) -> list[np.ndarray]:
+        chances = [
+            a * b for a, b in zip(self.probabilities, self.permitted, strict=False)
+        ] or self.probabilities
+        return [each * (each.max() > mixture.ACTING) for each in chances]
+
+    def suspects(self) -> list[Suspects]:
+        fit, (rows, *levels) = self.fit, self.set_aside
+        scores = fit.row_scores / self.widening
+        found = [Suspects(scores, rows, (scores != 0) & fit.rows.can_be_outliers)]
+        for own, scores, chances in zip(fit.rows.effects, fit.level_scores, levels, strict=True):
+            found.append(Suspects(scores, chances, scores != 0, own.group, own.index))
+        return found
+
+    @cached_property
+    def dropped(self) -> np.ndarray:
+        """Marks outliers of high leverage. Fresh counts there would decide the coefficients."""
+        system, counts = self.fit.system, self.fit.counts
+        variances = np.einsum("np,np->n", system.within @ system.covariance, system.within)
+        return (
+            (self.set_aside[0] > 0.5)
+            & (counts.variance > 1)
+            & (variances * np.maximum(counts.precision, 4) > 1)
+        )
+
+    def _replaced(
+        self, out: Sequence[np.ndarray], normals: Sequence[np.ndarray], moves: tuple, shares: np.ndarray
+    ) -> np.ndarray:
+        """The response with these ``normals`` for what is ``out``, at the fit plus ``moves``.
+
+        A row of an outlying level keeps its place in its distribution, and so what it says within the level.
+        """
+        fit, y = self.fit, self.fit.rows.y
+        spherical, touched = fit.solution[1] + moves[1], out[0].copy()
+        before = fit.predictor + fit.predictor_of(*moves).clip(-_MOST_MOVE, _MOST_MOVE)
+        after = before.copy()
+        for own, effects, root, levels, fresh in zip(
+            fit.rows.effects, fit.effects_of(spherical), fit.roots, out[1:], normals[1:], strict=True
+        ):
+            touched |= levels[own.index]
+            after += (own.columns * ((fresh @ root.T - effects) * levels[:, None])[own.index]).sum(1)
+        touched &= ~self.dropped
+        old, new = (fit.rows.law(each, fit.dispersion, touched) for each in (before, after))
+        kept = old.normal_scores(y[touched], shares[touched]) / self.widening
+        scores = np.where(out[0][touched], normals[0][touched], kept.clip(-_MOST_SCORE, _MOST_SCORE))
+        response = y.copy()
+        response[touched] = new.at_scores((self.widening * scores).clip(-_RESOLVED, _RESOLVED))
+        return response
+
+    def _normals(self, generator: Generator) -> list[np.ndarray]:
+        shapes = [self.fit.rows.y.shape, *(slots.shape for slots in self.fit.rows.sparsity.slots)]
+        return [generator.standard_normal(shape) for shape in shapes]
+
+    def draw(self, generator: Generator) -> np.ndarray:
+        """One screening."""
+        moves, out = (
+            self.fit.system.deviation(generator),
+            [generator.random(len(each)) < each for each in self.set_aside],
+        )
+        return self._replaced(out, self._normals(generator), moves, generator.random(len(self.fit.rows.y)))
+
+    def pair(self) -> np.ndarray:
+        """``(2, n)``: two screenings on opposite sides of their mean. They depend on no seed."""
+        y, chances, generator = self.fit.rows.y, self.set_aside, np.random.default_rng(0)
+        if not any(map(np.any, chances)):
+            return np.stack([y, y])
+        signs, moves = (
+            [np.sign(each) for each in self._normals(generator)],
+            tuple(0 * a for a in self.fit.solution),
+        )
+        return np.stack(
+            [
+                self._replaced(
+                    [each > limit for each in chances], [side * a for a in signs], moves, 0 * y + 0.5
+                )
+                for side, limit in ((1, 0.75), (-1, 0.25))
+            ]
+        )
+
+
+def _chances(scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    if not eligible.any():
+        return eligible
+    chances = np.zeros(len(scores))
+    chances[eligible > 0] = mixture.probabilities(scores[eligible > 0])
+    # Fewer than half can be out.
+    return chances.clip(0, 1) * (np.argsort(np.argsort(-np.abs(scores))) < (len(scores) - 1) // 2)
+
+
+@dataclass(frozen=True, eq=False)
+class CountScreen(Screen):
+    outliers: Outliers
+    mirrored: np.ndarray | bool  # marks the rows whose failures the engine counts
+
+    @property
+    def affordable(self) -> float:
+        return _ALL_WORK / len(self.centre)
+
+    def responses(self, generator: Generator) -> Iterator[np.ndarray]:
+        trials = self.outliers.fit.rows.trials
+        while True:
+            drawn = np.array([self.outliers.draw(generator) for _ in range(_CHAINS * _BRANCHES)])
+            drawn = drawn if trials is None else np.where(self.mirrored, trials - drawn, drawn)
+            yield drawn.reshape(_CHAINS, _BRANCHES, -1)
+
+
+class ScreenedCounts(NamedTuple):
+    fit: Modes  # without the outliers, and of the family that was asked for
+    outliers: Outliers | None  # None without the screen
+    pair: np.ndarray  # (2, n) the responses that stand for all screenings
+    rare: np.ndarray | bool  # marks the rows that overdispersion does not explain
+    warnings: tuple[WarningRecord, ...]
+    moves: Moves | None = None  # in the user's units
+    probabilities: Sequence[np.ndarray] = ()  # of being an outlier, as the user is told
+
+    @property
+    def set_aside(self) -> list[np.ndarray]:
+        return self.outliers.set_aside if self.outliers else []
+
+    @property
+    def trust(self) -> np.ndarray:
+        """``(2, n)``: each row's weight in the classical likelihood, and in that of what remains."""
+        rows = self.fit.rows
+        kept = 1 - self.set_aside[0] if self.outliers else np.ones(len(rows.y))
+        return np.stack(
+            [np.ones(len(kept)), rows.leverage * np.where(rows.can_be_outliers, kept, self.fit.row_weights)]
+        )
+
+    def screen(self, centre: np.ndarray, mirrored: np.ndarray | bool = False) -> CountScreen | None:
+        if self.outliers is None or not any(map(np.any, self.set_aside)):
+            return None
+        return CountScreen(centre, self.outliers, mirrored)
+
+
+def screen_counts(design: Design, leverage: np.ndarray | None, guard: Guard, c1: float) -> ScreenedCounts:
+    """Overdispersed counts are screened under a law that allows for it, so that few rows take the blame."""
+    y, effects, dispersed = design.response, gather_effects(design.random), bool(design.family.extra)
+    leverage = np.ones(len(y)) if leverage is None else leverage
+    factors, (fixed, change) = [own.factor(UNPADDED) for own in effects], orthonormalise(design.fixed)
+    sparsity = Sparsity(effects, layout_of(factors, UNPADDED, not Linkage.of(design.random).dense), len(y))
+    rows = Rows(y, design.trials, design.offset, fixed, effects, sparsity, leverage, design.family)
+    rough = RoughCounts(design, rows)
+    outliers, warnings = Outliers.of(rough.dispersed if dispersed else rough.plain), []
+    rare: np.ndarray | bool = True
+    if not dispersed and overdispersion.is_possible(outliers.fit, outliers.set_aside[0]):
+        if overdispersed(design.family):
+            wider = Outliers.of(rough.dispersed)
+        else:
+            wider = Outliers.of(rough.plain, overdispersion.widening(rough.plain))
+        warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
+        if warnings and overdispersed(design.family):
+            # A wrong covariate can trap the first fit, and not the wider one.
+            outliers = Outliers.of(replace(wider.fit, dispersion=None))
+            warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
+        if warnings:
+            narrow, outliers = outliers, wider
+            rare = np.abs(wider.fit.row_scores) > wider.widening * score_limit(len(y))
+    if not guard:
+        fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
+        return ScreenedCounts(fit, None, np.stack([y, y]), rare, tuple(warnings))
+
+    first, setting = outliers, _setting(design, outliers.fit)
+    zeros = extra_zeros(narrow.suspects()[0], _setting(design, narrow.fit)) if warnings else None
+    if (reviewed := review(outliers.suspects(), setting, warnings, zeros=zeros)).holds_back:
+        outliers = Outliers.of(outliers.fit, outliers.widening, reviewed.allowed)
+    levels = {own.group: own.levels for own in effects}
+    chances = reviewed.capped(outliers.probabilities)
+    outliers = replace(outliers, permitted=guard.permits(chances, design.rows, levels))
+    moves = _moves(first if reviewed.disputed else outliers, dispersed, reviewed.disputed, c1)
+    fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
+    if outliers.dropped.any():
+        fit = replace(fit, rows=rows._replace(leverage=np.where(outliers.dropped, 1e-30, leverage)))
+    moves = moves and moves.mapped(change)
+    return ScreenedCounts(fit, outliers, outliers.pair(), rare, tuple(reviewed.warnings), moves, chances)
+
+
+def _setting(design: Design, fit: Modes) -> Setting:
+    zero_chances = np.exp(fit.counts.log_masses(0 * design.response))
+    y, trials = design.response, design.trials
+    graded = tails.is_graded(y) and (trials is None or tails.is_graded(trials - y))
+    return setting_of(design, fit.rows.fixed @ fit.solution[0], graded, zero_chances)
+
+
+def _moves(outliers: Outliers, dispersed: bool, disputed: bool, c1: float) -> Moves | None:
+    if not any((each > 0.5).any() for each in outliers.set_aside):
+        return None
+    fit, (rows, *levels) = outliers.fit, outliers.set_aside
+    start = replace(fit, linearised=fit.predictor, dispersion=fit.dispersion if dispersed else None)
+
+    def leaving(fit: Modes) -> Weighting:
+        return keeping(fit)[0] * (1 - rows), [1 - each for each in levels]
+
+    def keeping(fit: Modes) -> Weighting:
+        return huber_weights(fit.counts.residuals(fit.rows.y), c1), unweighted(fit)[1]
+
+    without, kept, in_full = (start.settled(each) for each in (leaving, keeping, unweighted))
+    errors = np.linalg.cholesky(without.system.covariance)
+    return Moves(without.solution[0], kept.solution[0], in_full.solution[0], errors, disputed)

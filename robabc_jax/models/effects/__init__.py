@@ -1,0 +1,1 @@
+"""Random effects: their design Z, Henderson's equations, and their simulation."""

@@ -1,0 +1,1 @@
+"""NumPyro's distributions as observed laws: their simulation, quadrature and normal scores."""

@@ -1,0 +1,1 @@
+"""Reading a NumPyro function: its sites, its data and a start."""

@@ -1,0 +1,1 @@
+"""Priors: the user's, the defaults, and the parameters that carry them."""

@@ -1,0 +1,1 @@
+"""The covariance structures of a linear model's residuals, one file each."""

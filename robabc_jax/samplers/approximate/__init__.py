@@ -1,0 +1,1 @@
+"""The samplers with a bandwidth: Algorithm 1 and guided proposals."""

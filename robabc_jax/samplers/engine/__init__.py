@@ -1,0 +1,1 @@
+"""What all samplers share: the driver, its compiled loops and their shapes."""

@@ -1,0 +1,1 @@
+"""The samplers of a likelihood: classical, screened or empirical."""
