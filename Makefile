@@ -2,10 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+# Compiled programs and bytecode are kept, for the tests' many processes and for the next run.
+CACHED := env -u PYTHONDONTWRITEBYTECODE JAX_COMPILATION_CACHE_DIR=$(abspath build/test-cache)
 # What leans on JAX's or NumPyro's internals, and the command.
 VERSION_TESTS := $(addprefix tests/, api/test_numpyro_kernel.py cli/test_commands.py \
 	models/from_numpyro/test_reading.py models/from_numpyro/test_screened.py \
-	$(addprefix core/test_, changing_code.py internals.py interpreting.py lapack.py noise.py program_cache.py sums.py))
+	$(addprefix jit/test_, changing_code.py internals.py interpreting.py lapack.py noise.py program_cache.py sums.py))
 
 .PHONY: demo test test-all test-newest lint package
 
@@ -13,10 +15,10 @@ demo: $(VENV)/.installed
 	$(BIN)/robabc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(CACHED) $(BIN)/python $(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.installed-dev
-	$(BIN)/python $(PYTEST)
+	$(CACHED) $(BIN)/python $(PYTEST)
 
 test-newest: .venv-newest/.installed
 	.venv-newest/bin/python $(PYTEST) -m "not slow" $(VERSION_TESTS)

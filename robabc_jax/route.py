@@ -155,12 +155,12 @@ ROOTS = Way("exact sampler, with independent draws", "exact.sampler.RootsSampler
 ALTERNATING = Way("alternating chain", "exact.alternating_sampler.AlternatingSampler", "exact")
 CHAIN = Way("exact sampler", "exact.sampler.ExactSampler", "exact")
 GUIDED = Way(
-    "guided ABC with regression adjustment (approximate)",
+    "guided ABC with regression adjustment, approximate",
     "approximate.guided_sampler.GuidedSampler",
     "adjusted",
 )
 ADJUSTED = Way(
-    "ABC-MCMC with regression adjustment (approximate)", "approximate.adjustment.AdjustedSampler", "adjusted"
+    "ABC-MCMC with regression adjustment, approximate", "approximate.adjustment.AdjustedSampler", "adjusted"
 )
 
 

@@ -48,7 +48,7 @@ def test_calibration_fails_without_the_jacobian_in_the_weights(monkeypatch):
 
     monkeypatch.setattr(exact_sampler, "Exact", Wrong)
     monkeypatch.setattr(proposal, "solve_lanes", without_jacobian)
-    assert smallest_p_value() < SIGNIFICANCE
+    assert smallest_p_value(300) < SIGNIFICANCE
 
 
 def test_a_failed_fit_is_recorded_as_a_miss():
@@ -90,6 +90,7 @@ def test_the_studies_classical_posterior_agrees_with_quadrature():
     assert np.all(np.abs(found - means) < STANDARD_ERRORS * error)
 
 
+@pytest.mark.slow_cases("simulation", "rivals")
 @pytest.mark.parametrize(
     ("study", "figures"),
     [

@@ -61,6 +61,7 @@ def test_a_notebook_is_stored_without_outputs(name):
     assert not [cell.source for cell in cells if cell.get("outputs") or cell.get("execution_count")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs_and_shows_what_it_claims(name, tmp_path):
     outputs = outputs_of(nbformat.read(NOTEBOOKS[name], 4), CLAIMS[name], tmp_path)

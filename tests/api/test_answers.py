@@ -39,6 +39,7 @@ def test_the_verdict_fires_on_contaminated_data_and_names_the_cause(size):
     assert "Subject 2" in group.verdict
 
 
+@pytest.mark.slow_cases("Penicillin")
 @pytest.mark.parametrize("name", ["sleepstudy", "Penicillin"])
 def test_without_clipping_random_effects_are_the_blups(name):
     formula, data = ESTIMATES[name]["formula"], rabc.dataset(name)

@@ -51,6 +51,7 @@ def assert_good_chains(draws):
         assert abs(np.corrcoef(values)[0, 1]) < 4 / np.sqrt(500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
 def test_chains_are_independent_and_agree_with_our_own_driver(chain_method):
     assert_good_chains(scalars(finished(chain_method).get_samples(group_by_chain=True)))
@@ -68,6 +69,7 @@ numpy.savez(sys.argv[1], **run(mcmc, x, y=y))
 """
 
 
+@pytest.mark.slow
 def test_parallel_chains_run_on_two_devices(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", PARALLEL, tmp_path / "draws.npz"],
@@ -113,7 +115,7 @@ def test_the_estimate_names_the_outliers():
 
 
 def test_a_finished_run_is_pickled_and_goes_on_without_a_new_pilot(monkeypatch):
-    original = finished("vectorized")
+    original = finished("sequential")
     loaded = pickle.loads(pickle.dumps(original))
     np.testing.assert_array_equal(loaded.get_samples()["beta"], original.get_samples()["beta"])
     assert loaded.sampler.estimate.to_dict() == original.sampler.estimate.to_dict()
@@ -123,6 +125,7 @@ def test_a_finished_run_is_pickled_and_goes_on_without_a_new_pilot(monkeypatch):
     assert_good_chains(run(loaded, X, y=Y, seed=2))
 
 
+@pytest.mark.slow
 def test_counts_take_the_adjusted_sampler():
     x, y = CASES["poisson"].data()
     mcmc = MCMC(rabc.RobustABC(models.poisson), num_warmup=20, num_samples=700, progress_bar=False)
@@ -131,6 +134,7 @@ def test_counts_take_the_adjusted_sampler():
     assert min(map(bulk_ess, draws.values())) > 250
 
 
+@pytest.mark.slow
 def test_a_reused_mcmc_follows_new_data_and_never_continues_on_old_ones_in_silence():
     kernel = rabc.RobustABC(models.linear)
     mcmc = MCMC(kernel, num_warmup=10, num_samples=200, progress_bar=False, jit_model_args=True)

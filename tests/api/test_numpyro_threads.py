@@ -33,6 +33,7 @@ def validation_stays_on():
             dist.Normal(0, -1)
 
 
+@pytest.mark.slow
 def test_a_batch_whose_models_builders_and_reduce_all_run_numpyro():
     def build(seed):
         return rabc.from_numpyro(slow_mean, np.asarray(simulated(seed)["y"]["value"]))

@@ -48,6 +48,7 @@ def test_default_shifts_are_the_papers_in_the_units_of_the_data():
     assert (found.shifts, found.value) == (tuple(range(-15_000, 15_001, 1000)), -1200)
 
 
+@pytest.mark.slow
 def test_a_formula_moves_the_row_with_that_label():
     data = STOOLS.set_axis([f"r{number}" for number in range(36)])
     found = rabc.sensitivity(ERGO, data, row="r5", shifts=[2], methods="robust")

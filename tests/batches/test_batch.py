@@ -29,6 +29,7 @@ def normal_mean(y, centre, sd=0.5):
     return rabc.Model(_residuals, _shifted, prior, y, log_likelihood=_log_likelihood)
 
 
+@pytest.mark.slow_cases("classical")
 @pytest.mark.parametrize("method", ["exact", "adjusted", "classical"])
 def test_each_model_gets_the_conjugate_posterior_of_its_own_data_and_prior(method):
     ys = np.random.default_rng(0).normal(np.arange(5)[:, None], 1, (5, 12))

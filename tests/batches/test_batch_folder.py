@@ -147,6 +147,7 @@ def interrupt(folder, monkeypatch):
         run(folder, ess=LONG)
 
 
+@pytest.mark.slow
 def test_chains_under_way_go_on_where_they_stopped_whatever_the_chunks(tmp_path, monkeypatch, steps):
     run(tmp_path / "whole", ess=LONG, memory=ONE_A_CHUNK)
     whole = len(steps)

@@ -49,6 +49,7 @@ def test_other_sizes_missing_rows_and_counts_of_fits_compile_nothing(subsets):
     assert [result[label].n_obs for label in result] == [36, 35, 34, 33]
 
 
+@pytest.mark.slow
 def test_padding_leaves_a_crossed_design_as_it_is():
     case = ESTIMATES["Penicillin"]
     model = jobs_of_formula(

@@ -22,7 +22,7 @@ def batch(data, out, *more, ess=ESS):
 
 
 def test_batch_writes_a_row_for_each_fit_and_parameter_and_a_reason_for_a_failure(tmp_path, capsys):
-    wide = lines("a").eval("y_minus = -y").assign(y_constant=1, y_text="a", **{"y_`x": 2})
+    wide = lines()[:32].eval("y_minus = -y").assign(y_constant=1, y_text="a", **{"y_`x": 2})
     wide.to_csv(tmp_path / "wide.csv", index=False)
     arguments = ["batch", str(tmp_path / "wide.csv"), "~ x", "--responses", "y*", "--no-draws", "--json"]
     assert main([*arguments, "--out", str(tmp_path / "out")]) == 0
@@ -51,6 +51,7 @@ def test_unusable_options_exit_with_status_2(data, tmp_path, capsys, more, messa
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_batch_that_is_killed_again_and_again_ends_as_one_that_was_not(data, tmp_path):
     whole, out = tmp_path / "whole", tmp_path / "out"
     assert main(batch(data, whole, ess=LONG)) == 0
@@ -71,6 +72,7 @@ def test_a_batch_that_is_killed_again_and_again_ends_as_one_that_was_not(data, t
     assert not list(out.rglob("*.tmp")) and not (out / "running").exists()
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_killed_again_and_again_ends_as_one_that_was_not(data, tmp_path, capsys):
     out, chains = tmp_path / "fit.nc", tmp_path / "fit.nc.checkpoint"
     arguments, calls = ["fit", data, LINE, "--ess", str(LONG), "--out", str(out)], []

@@ -8,8 +8,10 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+import robabc_jax as rabc
+from robabc_jax.cli.main import main
 from robabc_jax.storage.archive import unpack
-from tests.batch_inputs import LINE, LONG, ROOT, lines
+from tests.batch_inputs import LINE, LONG, ROOT, assert_same_draws, lines, stopped
 
 PROMISED_SECONDS = 5
 # The command, stuck at the Nth call of one function. It is stuck in C, where no Python handler runs: waiting
@@ -109,3 +111,12 @@ def test_the_work_does_not_outlive_a_command_that_is_killed(tmp_path, library):
         process.kill()
         # The pipes close only when the child has gone too.
         assert process.communicate(timeout=PROMISED_SECONDS)[0] == ""
+
+
+def test_a_fit_that_is_killed_resumes_to_the_draws_of_one_that_was_not(tmp_path):
+    lines().to_csv(tmp_path / "data.csv", index=False)
+    command = ["fit", str(tmp_path / "data.csv"), LINE, "--ess", str(2 * LONG), "--out"]
+    assert stopped("SIGKILL", "after", "cut.checkpoint", 2, [*command, tmp_path / "cut"]).returncode != 0
+    assert not unpack(tmp_path / "cut.checkpoint", "chains")[""]["progress"]["finished"]
+    assert [main([*command, str(tmp_path / name)]) for name in ("cut", "whole")] == [0, 0]
+    assert_same_draws(rabc.load(tmp_path / "cut"), rabc.load(tmp_path / "whole"))

@@ -76,6 +76,7 @@ def test_the_estimate_lowers_for_cuda_and_tpu(problem):
     assert not faults(Solve(400), (problem, seed_key(0)))
 
 
+@pytest.mark.slow_cases("slopes-classical", "slopes-mcmc")
 @pytest.mark.parametrize(
     ("problem", "name"),
     [
@@ -144,6 +145,7 @@ def test_the_posterior_in_float32_is_the_reference(level, case, options):
     assert_matches_reference(in_float32(level, **options), POSTERIORS[case])
 
 
+@pytest.mark.slow
 def test_the_classical_posterior_in_float32_is_that_in_float64():
     precise = rabc.sample(ergo(0.0), method="classical", seed=1)
     assert_same_posterior(in_float32(LEVEL, method="classical").draws, precise.draws)

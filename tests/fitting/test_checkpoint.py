@@ -39,6 +39,7 @@ def later_engine(monkeypatch):
         monkeypatch.setattr(module, "ENGINE", "robabc_jax 99")
 
 
+@pytest.mark.slow_cases("classical")
 @pytest.mark.parametrize("method", ["exact", "adjusted", "classical"])
 def test_a_run_interrupted_at_every_step_ends_as_one_that_was_not(model, method, tmp_path, monkeypatch):
     options = {"method": method, "ess": 2 * LONG if method == "exact" else ESS}

@@ -87,6 +87,7 @@ def test_the_smallest_change_to_what_was_given_is_refused(stopped, change, messa
         rabc.sample(model, ess=LONG, checkpoint=stopped)
 
 
+@pytest.mark.slow
 def test_chains_burn_in_again_when_rounding_turns_the_eigenvectors(tmp_path, monkeypatch):
     # Every subject has the same days, so any two orthogonal directions are eigenvectors of its Gram matrix.
     formula, data, eigh = "Reaction ~ Days + (Days | Subject)", rabc.dataset("sleepstudy"), np.linalg.eigh

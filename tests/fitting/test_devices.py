@@ -81,6 +81,7 @@ def flagged(*commands):
     return [([*command, *meeting, "--host-id", str(number)], {}) for number, command in enumerate(commands)]
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_draws_of_one(data, tmp_path):
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", THREE_DEVICES, data, str(tmp_path)]
@@ -89,6 +90,7 @@ def test_three_devices_give_the_draws_of_one(data, tmp_path):
     assert_same_draws(rabc.load(tmp_path / "fit.nc"), rabc.fit(LINE, data, ess=ESS))
 
 
+@pytest.mark.slow
 def test_two_hosts_resume_a_batch_that_only_the_first_can_see(data, tmp_path):
     rabc.batch(LINE, data, by="group", ess=ESS, out=tmp_path / "out", memory=1e-6)
     for path in sorted((tmp_path / "out" / "fits").iterdir())[1:]:
@@ -101,6 +103,7 @@ def test_two_hosts_resume_a_batch_that_only_the_first_can_see(data, tmp_path):
     assert_is_the_batch_of_one_device(tmp_path / "out", data)
 
 
+@pytest.mark.slow
 def test_two_hosts_of_a_scheduler_share_the_chains_of_one_fit(data, tmp_path):
     job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
     job["JAX_COORDINATOR_ADDRESS"] = loopback()

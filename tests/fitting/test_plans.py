@@ -54,6 +54,7 @@ def test_a_default_fit_is_the_reference_from_few_calls_and_waits(cuda):
     assert counts["numbers_a_step"] >= 36 * posterior.iterations and not posterior.warnings
 
 
+@pytest.mark.slow
 def test_algorithm_1_is_the_reference_in_a_tpus_float32(monkeypatch):
     monkeypatch.setenv("ROBABC_PLAN", "tpu")
     posterior = rabc.sample(stools(), method="mcmc", bandwidth=1.0, ess=400)
@@ -62,6 +63,7 @@ def test_algorithm_1_is_the_reference_in_a_tpus_float32(monkeypatch):
         rabc.sample(stools(), precision="float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "name", "options"),
     [
@@ -78,6 +80,7 @@ def test_other_models_have_the_posterior_of_the_cpus_plan(formula, name, options
     assert_same_posterior(rabc.sample(model, ess=1000, seed=1).draws, usual.draws)
 
 
+@pytest.mark.slow
 def test_a_batch_advances_all_its_fits_in_each_call(monkeypatch):
     usual = rabc.batch(LINE, lines(), by="group", ess=ESS)
     monkeypatch.setenv("ROBABC_PLAN", "cuda")
@@ -88,6 +91,7 @@ def test_a_batch_advances_all_its_fits_in_each_call(monkeypatch):
         assert_same_posterior(fits[label].draws, usual[label].draws)
 
 
+@pytest.mark.slow
 def test_a_small_memory_makes_more_calls_and_the_same_draws(cuda, monkeypatch):
     model, widths, width_for = rabc.location_scale(np.arange(20.0) % 7), [], workers.Workers._width_for
     monkeypatch.setattr(
@@ -139,6 +143,7 @@ def interrupted(model, monkeypatch, **options):
     return stored[0]
 
 
+@pytest.mark.slow
 def test_chains_go_on_under_another_plan(tmp_path, monkeypatch):
     model = rabc.location_scale(np.arange(20.0) % 7)
     options = {"method": "mcmc", "bandwidth": 1.0, "ess": 900, "checkpoint": tmp_path / "chains"}
@@ -170,6 +175,7 @@ def test_an_unknown_plan_is_refused(monkeypatch):
         rabc.estimate(stools())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan", ["cpu", "cuda"])
 def test_one_fit_uses_twenty_devices_and_has_the_draws_of_one(plan, tmp_path, monkeypatch):
     script = f"""

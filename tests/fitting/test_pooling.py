@@ -124,6 +124,7 @@ def test_outliers_compile_nothing_that_clean_data_have_not():
     assert predicted["upper"] < 20
 
 
+@pytest.mark.slow
 def test_the_estimate_lies_amid_the_posterior_where_many_rows_are_in_doubt():
     rng, group = np.random.default_rng(0), np.arange(3000) // 3
     y = rng.normal(size=1000)[group] + rng.standard_t(5, 3000)

@@ -37,6 +37,7 @@ def test_each_fault_would_be_found():
             jnp.sin(np.ones(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [each.__name__ for each in PATHS])
 def test_products_are_precise_sums_unscattered_and_other_devices_untouched(path, tmp_path):
     command = [sys.executable, "-m", "tests.fitting.public_paths", str(tmp_path), path]

@@ -79,6 +79,7 @@ def test_a_root_beyond_a_bounded_prior_is_not_a_failed_solve():
         )
 
 
+@pytest.mark.slow
 def test_formula_models_stack_under_jit_and_vmap():
     data = rabc.dataset("ergoStool")
     models = [rabc.from_formula(ERGO, data.assign(effort=data["effort"] ** power)) for power in (1, 2)]

@@ -18,6 +18,7 @@ def page():
     return names
 
 
+@pytest.mark.slow
 def test_the_pairwise_score_gives_the_spread_of_the_full_likelihood(page):
     means, mu = page["rows"].mean(1), page["composite"].draws["mu"]
     assert page["composite"].method == "exact"
@@ -25,6 +26,7 @@ def test_the_pairwise_score_gives_the_spread_of_the_full_likelihood(page):
     assert mu.std() == pytest.approx(stats.sem(means), rel=0.12)
 
 
+@pytest.mark.slow
 def test_the_scoring_rule_ignores_newcombs_two_errors(page):
     clean, draws = page["times"][page["times"] > 0], page["scored"].draws
     assert abs(np.median(draws["mu"]) - clean.mean()) < 0.5 * stats.sem(clean)
@@ -32,6 +34,7 @@ def test_the_scoring_rule_ignores_newcombs_two_errors(page):
     assert draws["mu"].std() == pytest.approx(stats.sem(clean), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_black_box_is_adjusted_and_ignores_gross_waits(page):
     logs = np.log(page["black_box"].draws["mean"])
     assert page["black_box"].method == "adjusted"

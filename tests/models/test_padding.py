@@ -20,6 +20,7 @@ def test_sizes_are_few_and_waste_little():
     assert len(set(map(rows, range(1, 10_000)))) < 30
 
 
+@pytest.mark.slow_cases("y ~ x + (x | a)-options0")
 @pytest.mark.parametrize(
     ("formula", "options"),
     [("y ~ x + (x | a)", {"sigma": "~ o"}), ("y ~ x + (1 | a/b)", {}), ("y ~ x", {"estimator": "mm"})],

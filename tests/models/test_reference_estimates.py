@@ -7,6 +7,9 @@ import robabc_jax as rabc
 from tests.support import CLASSICAL, ESTIMATES, data_of
 
 
+@pytest.mark.slow_cases(
+    "sleepstudy_uncorrelated", "Penicillin", "Pastes", "RatPupWeight", "synthetic_24x6", "synthetic_70x7"
+)
 @pytest.mark.parametrize("name", [name for name, case in ESTIMATES.items() if "family" not in case])
 def test_the_root_matches_the_reference_in_any_row_order(name):
     case = ESTIMATES[name]

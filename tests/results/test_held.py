@@ -56,6 +56,7 @@ def test_an_earlier_file_is_mended_by_its_model(comparison, tmp_path):
     assert "At age = 50.2414." in str(rabc.load(tmp_path / "fit.nc", model=model).means("arm"))
 
 
+@pytest.mark.slow
 def test_a_batch_needs_no_weights_for_it():
     fits = rabc.batch("~ arm * age", DATA, responses="pressure", guard=False, leverage=True, ess=100)
     assert "At age = 50.2414." in str(fits["pressure"].means("arm"))

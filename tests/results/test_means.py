@@ -1,5 +1,7 @@
 """Marginal means, slopes, tests of terms and derived variances."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.formula.designs import build_design, compile_formula
+from robabc_jax.models.families.gaussian import Gaussian
 from tests.oracles import covariance_slopes
 from tests.support import ANSWERS, CLASSICAL, STANDARD_ERRORS, case_file
 
@@ -33,7 +36,8 @@ def normal_posterior(formula, data, tmp_path, **settings):
         variances *= np.einsum("i,kij,j", projection @ y, slopes, projection @ y) / (projection * slopes).sum(
             (1, 2)
         )
-    names, kinds = design.labels.names, design.labels.kinds
+    labels = replace(design, family=Gaussian).labels
+    names, kinds = labels.names, labels.kinds
     theta, sandwich = (
         np.append(covariance @ x.T @ inverse @ y, variances),
         np.pad(covariance, (0, len(slopes))),

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import stats
 
 import robabc_jax as rabc
@@ -29,6 +30,7 @@ def test_few_effective_draws_of_many_parameters_keep_their_spread():
     assert 0.95 < adjusted.std(0).mean() < 1.03
 
 
+@pytest.mark.slow
 def test_adjusted_intervals_have_the_exact_width_where_plain_ones_are_too_wide():
     case = ESTIMATES["synthetic_24x6"]
     model = rabc.from_formula(case["formula"], data_of(case))
@@ -40,6 +42,7 @@ def test_adjusted_intervals_have_the_exact_width_where_plain_ones_are_too_wide()
     assert np.median(plain / exact) > 1.2
 
 
+@pytest.mark.slow
 def test_the_adjusted_poisson_posterior_is_calibrated():
     x, generator, ranks = np.linspace(-1.5, 1.5, 59), np.random.default_rng(2), []
     prior = {"Intercept": "Normal(1, 0.3)", "x": "Normal(0.5, 0.15)"}

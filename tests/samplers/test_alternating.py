@@ -50,6 +50,7 @@ def test_it_matches_the_reference(monkeypatch):
     assert_matches_reference(posterior, POSTERIORS["ergoStool"])
 
 
+@pytest.mark.slow
 def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
     data = rabc.dataset("ergoStool")
     priors = firm(rabc.from_formula(ERGO, data))
@@ -65,6 +66,7 @@ def test_under_firm_priors_it_agrees_with_the_chain_of_roots(monkeypatch):
     assert_same_posterior(alternating.draws, roots.draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "law"),
     [
@@ -86,6 +88,7 @@ def test_priors_that_are_not_normal_give_the_posterior_of_quadrature(prior, law,
             assert_quantile(draws, grid_quantile(grid, mass.sum(axis) / mass.sum(), level), level)
 
 
+@pytest.mark.slow
 def test_a_factor_of_two_levels_has_the_posterior_of_its_analysis_of_variance():
     data = pd.read_csv(CASES / "gauge.csv")
     data["y"] = 100 * np.log(data["y"])
@@ -121,6 +124,7 @@ def test_a_root_is_found_where_one_variance_is_thousands_of_times_the_rest(monke
     assert found.converged and means.median() < found.theta[0] < means.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("file", "formula"), [("gauge", GAUGE), ("singular_block", "y ~ b + (b | site)")])
 def test_small_hard_models_take_few_solves(file, formula):
     posterior = rabc.fit(formula, CASES / f"{file}.csv")
@@ -128,6 +132,7 @@ def test_small_hard_models_take_few_solves(file, formula):
     assert posterior.warnings == posterior.estimate.warnings
 
 
+@pytest.mark.slow
 def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypatch):
     data = rabc.dataset("ergoStool")
     model = rabc.from_formula(ERGO, data, prior_fixed=firm(rabc.from_formula(ERGO, data)))
@@ -146,6 +151,7 @@ def test_a_run_that_was_handed_over_resumes_to_the_same_draws(tmp_path, monkeypa
     np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
 
 
+@pytest.mark.slow_cases("False")
 @pytest.mark.parametrize("typical", [False, True])
 def test_a_response_centred_within_groups_has_its_posterior_also_from_the_typical_sample(
     typical, monkeypatch

@@ -111,6 +111,7 @@ def test_the_chains_reach_the_far_tail_that_a_gross_error_makes():
     assert np.quantile(posterior.draws["sigma"], 0.975) > 5 * posterior.estimate.values["sigma"]
 
 
+@pytest.mark.slow
 def test_for_binary_data_it_is_the_beta_posterior():
     model = rabc.Model(
         lambda theta, y, data: y[:, None],

@@ -30,6 +30,7 @@ def reference_model(case):
     return rabc.location_scale(data_of(case)["y"], prior=PAPER_EXAMPLE)
 
 
+@pytest.mark.slow_cases("synthetic_24x6", "chem")
 @pytest.mark.parametrize("name", ["ergoStool", "synthetic_24x6", "newcomb", "chem"])
 def test_the_exact_sampler_matches_the_reference(name):
     posterior = rabc.sample(reference_model(POSTERIORS[name]), ess=40_000)
@@ -49,6 +50,7 @@ def test_both_samplers_give_the_papers_posterior_at_bandwidth_one():
     assert "widens the posterior by a factor of about 1.41" in str(paper)
 
 
+@pytest.mark.slow
 def test_the_bandwidth_is_tuned_to_one_acceptance_in_a_thousand():
     posterior = rabc.sample(reference_model(POSTERIORS["chem"]), method="mcmc", ess=1000)
     # The last warm-up rounds see about 1,500 correlated acceptances: 4 % in the rate.
@@ -57,6 +59,7 @@ def test_the_bandwidth_is_tuned_to_one_acceptance_in_a_thousand():
     assert_matches_reference(posterior, POSTERIORS["chem"])
 
 
+@pytest.mark.slow_cases("boundary")
 @pytest.mark.parametrize(
     ("name", "distance"),
     [("ergoStool", None), ("ergoStool", 6), ("Dyestuff2", None)],
@@ -80,6 +83,7 @@ def test_without_clipping_the_exact_sampler_gives_the_ordinary_posterior(name, d
     assert not distance or "Type[T.T2] is 3.889, 6.0 prior sds away" in posterior.warnings[0]
 
 
+@pytest.mark.slow
 def test_chains_find_the_support_when_nearly_every_root_lies_beyond_it():
     data, formula = rabc.dataset("Dyestuff2"), ESTIMATES["Dyestuff2"]["formula"]
     # Batch means this alike leave about one fresh proposal in 700 with a positive variance.
@@ -117,6 +121,7 @@ def test_the_posterior_approaches_the_sandwich_normal_in_large_samples():
             assert_quantile(draws, theta + z * se, level, (z * stats.norm.pdf(z)) ** 2 / 800)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sleepstudy", "Pastes", "Penicillin"])
 def test_without_clipping_exact_and_classical_agree_for_slopes_nesting_and_crossing(name):
     model = rabc.from_formula(ESTIMATES[name]["formula"], data_of(ESTIMATES[name]), **CLASSICAL)
@@ -125,6 +130,7 @@ def test_without_clipping_exact_and_classical_agree_for_slopes_nesting_and_cross
     assert not comparison.outliers_matter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sleepstudy", "Pastes", "Penicillin"])
 def test_both_samplers_agree_for_slopes_nesting_and_crossing(name):
     # Under a prior that reaches 0, Algorithm 1 spends minutes in the neck of a correlated covariance matrix.
@@ -135,6 +141,7 @@ def test_both_samplers_agree_for_slopes_nesting_and_crossing(name):
     assert_same_posterior(paper.draws, exact.draws)
 
 
+@pytest.mark.slow
 def test_a_correlation_of_one_gives_a_posterior_and_a_note():
     data = rabc.dataset("sleepstudy")
     rng, subject = np.random.default_rng(2), np.arange(180) // 10

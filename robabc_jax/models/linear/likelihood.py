@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from robabc_jax.base.trees import pytree, static
+from robabc_jax.base.trees import is_traced, pytree, static
 from robabc_jax.core.marginal import Marginal
 from robabc_jax.core.problem import Problem
 from robabc_jax.models.linear.summary import LinearSummary
@@ -26,12 +27,15 @@ class LinearMarginal(Marginal):
     def at(cls, problem: Problem, summary: LinearSummary) -> "LinearMarginal":
         data, size = problem.data, problem.data.residuals.size
         shapes = data.residuals.split(summary.whitening.variances)[0]
-        information = -np.array(summary.correction_slopes[:, summary.coefficients.size :])
+        information = -summary.correction_slopes[:, summary.coefficients.size :]
         # V is not linear in a shape, so the slope of its trace is not its information.
-        own = len(information) - size + np.arange(len(shapes))
-        information[own], information[:, own] = 0, 0
-        information[own, own] = data.second_moment * data.counts[-1] / shapes**2
-        levels = np.concatenate(
+        xp: Any = jnp if is_traced(summary) else np
+        own = np.eye(len(information))[len(information) - size :][: len(shapes)]
+        rest = np.diag(1 - own.sum(0))
+        information = (
+            rest @ information @ rest + own.T * (data.second_moment * data.counts[-1] / shapes**2) @ own
+        )
+        levels = xp.concatenate(
             [data.counts[:-1], data.counts[-1:].repeat(len(shapes)), data.residuals.counts]
         )
         return cls(summary, problem.screening, None, levels, information, (*data.terms, *[1] * size), size)

@@ -27,6 +27,7 @@ def misses(draws, truth):
     return [not 0.025 < np.mean(draws[name] < value) < 0.975 for name, value in values.items()]
 
 
+@pytest.mark.slow_cases("emax", "gamma", "poisson")
 @pytest.mark.parametrize("name", CASES)
 def test_clean_data_give_nearly_the_posterior_of_nuts(name):
     case = CASES[name]
@@ -37,6 +38,7 @@ def test_clean_data_give_nearly_the_posterior_of_nuts(name):
     assert_close_to(scalars(posterior.draws), run(nuts(case.function), x, y=y))
 
 
+@pytest.mark.slow_cases("emax", "gamma", "poisson")
 @pytest.mark.parametrize("name", CASES)
 def test_with_gross_outliers_intervals_cover_the_truth_where_those_of_nuts_do_not(name):
     case, missed = CASES[name], []
@@ -51,6 +53,7 @@ def test_with_gross_outliers_intervals_cover_the_truth_where_those_of_nuts_do_no
     assert np.sum(missed) <= stats.binom.ppf(0.999, np.size(missed), 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guard", [True, False])
 def test_the_size_of_an_outlier_does_not_matter(guard):
     x, y = CASES["emax"].data()
@@ -104,6 +107,7 @@ def test_deterministic_sites_are_in_the_draws():
     np.testing.assert_allclose(draws["mean"], draws["beta"] @ [np.ones_like(x), x], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [models.centred, models.non_centred])
 def test_a_hierarchy_is_exact(function):
     # The group means are sufficient, so without clipping the two posteriors are one.
@@ -114,6 +118,7 @@ def test_a_hierarchy_is_exact(function):
     assert_same_posterior(reference, scalars(posterior.draws))
 
 
+@pytest.mark.slow
 def test_compare_sets_the_classical_posterior_of_a_hierarchy_beside_the_robust_one():
     group, y = models.grouped_data()
     y[0] += 40

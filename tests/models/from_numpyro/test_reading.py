@@ -126,6 +126,7 @@ def test_constrained_vector_and_dependent_priors_have_numpyro_s_density():
     assert float(ours) == pytest.approx(float(theirs), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_masks_several_sites_and_arguments_that_python_must_see():
     # The names are those of our own options, and they still reach the function.
     def function(group, y, counts, *, clip, fn):
@@ -150,6 +151,7 @@ def test_masks_several_sites_and_arguments_that_python_must_see():
     assert len(posterior.predict()) == 130
 
 
+@pytest.mark.slow
 def test_a_row_with_no_trials_changes_nothing():
     def function(trials, y):
         observe(dist.Binomial(trials, logits=mu()), y)

@@ -38,6 +38,7 @@ def assert_meta_analysis(draws, kept):
             assert_quantile(np.asarray(draws[name]), value, level, name=name)
 
 
+@pytest.mark.slow_cases("0")
 @pytest.mark.parametrize("error", [0, 100, 1e200])
 def test_the_posterior_is_that_of_the_clean_studies(error):
     y = EFFECTS + error * (np.arange(STUDIES) < 2)
@@ -58,6 +59,7 @@ def test_an_outlier_cannot_hide_in_its_own_latent_effect():
     assert abs(np.median(tau) - 0.38) < tau.std() < (np.median(comparison.classical.draws["tau"]) - 0.38) / 3
 
 
+@pytest.mark.slow
 def test_under_mcmc_a_short_warm_up_is_made_up_and_the_kernel_says_what_ran():
     kernel = rabc.RobustABC(multilevel.meta_analysis)
     mcmc = MCMC(
@@ -111,6 +113,7 @@ def test_a_wrong_model_is_named_before_any_outlier(errors, cause):
     assert found.warnings[0].startswith("The model is probably wrong") and len(found.guarded_rows) <= 2
 
 
+@pytest.mark.slow
 def test_clean_data_seldom_get_a_warning():
     warned = 0
     for seed in range(20):
@@ -120,6 +123,7 @@ def test_clean_data_seldom_get_a_warning():
     assert warned <= stats.binom.ppf(0.999, 20, 0.02)
 
 
+@pytest.mark.slow
 def test_a_row_set_aside_does_not_return_as_the_next_row_s_predictor():
     random, y, wrong = np.random.default_rng(0), np.zeros(120), [20, 50, 80, 81]
     for t in range(1, len(y)):
@@ -153,6 +157,7 @@ def test_a_row_set_aside_does_not_return_as_the_next_row_s_predictor():
             assert_quantile(posterior.draws[name], value, share, name=name)
 
 
+@pytest.mark.slow_cases("gaussian-process", "closure", "odeint", "garch", "imputed", "censored")
 @pytest.mark.parametrize(
     "name", ["scan", "censored", "imputed", "gaussian-process", "closure", "odeint", "factor", "garch"]
 )
@@ -167,6 +172,7 @@ def test_the_screen_finds_the_gross_errors_of_a_gallery_model(name):
     assert (np.abs(found.theta - clean.theta) < 2 * np.maximum(clean.se, found.se))[top].all()
 
 
+@pytest.mark.slow
 def test_a_gallery_model_meets_the_bounds_against_nuts():
     found = measure(CASES["measurement-error"])
     assert found["median, sd"] < 0.6 and found["width"] < 1.3 and found["with gross errors, sd"] < 1.5
@@ -176,6 +182,7 @@ def rates(group, y):
     sample("y", dist.Bernoulli(logits=sample("logit", dist.Normal(0, 1.5).expand([2]))[group]), obs=y)
 
 
+@pytest.mark.slow
 def test_a_group_of_ones_has_the_posterior_that_its_prior_allows_and_the_equations_say_why_not():
     group = np.arange(40) // 30
     y = np.maximum(group, np.arange(40) % 2)
@@ -190,6 +197,7 @@ def test_a_group_of_ones_has_the_posterior_that_its_prior_allows_and_the_equatio
         rabc.estimate(rabc.from_numpyro(rabc.RobustABC(rates, guard=False), group, y))
 
 
+@pytest.mark.slow
 def test_either_method_can_be_forced_and_a_failed_trial_hands_over(monkeypatch, tmp_path):
     x, y = models.CASES["linear"].data(outliers=True)
     model = rabc.from_numpyro(models.linear, x, y=y)
@@ -203,10 +211,15 @@ def test_either_method_can_be_forced_and_a_failed_trial_hands_over(monkeypatch, 
     for _ in range(2):
         handed = rabc.sample(model, checkpoint=tmp_path / "chains")
         np.testing.assert_array_equal(handed.draws["sigma"], forced.draws["sigma"])
+    in_a_batch = rabc.batch({"only": model}, ess=100)["only"]
+    assert handed.route == in_a_batch.route and handed.route["equations"].endswith(
+        "exact sampler proved slow"
+    )
     handed.save(tmp_path / "posterior.nc")
     assert rabc.load(tmp_path / "posterior.nc").estimate.guarded_rows == ("1", "2", "3", "4", "5")
 
 
+@pytest.mark.slow
 def test_counts_that_only_numpyro_can_simulate_go_to_nuts():
     def inflated(y):
         gate, rate = sample("gate", dist.Beta(2, 2)), sample("rate", dist.LogNormal(1, 1))
@@ -221,6 +234,7 @@ def test_counts_that_only_numpyro_can_simulate_go_to_nuts():
         assert abs(np.median(posterior.draws[name]) - value) < posterior.draws[name].std() / 2
 
 
+@pytest.mark.slow
 def test_a_batch_takes_models_without_equations():
     built = {
         k: rabc.from_numpyro(multilevel.meta_analysis, ERRORS, EFFECTS + k * (ERRORS < 0.07)) for k in (0, 99)

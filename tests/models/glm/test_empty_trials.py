@@ -25,6 +25,7 @@ def test_the_fit_is_that_of_the_other_rows(left):
     )
 
 
+@pytest.mark.slow
 def test_each_response_of_a_batch_drops_its_own_rows_and_predicts_the_rest():
     data = DATA.assign(none=[2, 1, 4, 0, 3, 0, 2, 3], misses=[7, 9, 5, 0, 3, 0, 2, 4])
     fits = rabc.batch(

@@ -8,7 +8,6 @@ from robabc_jax.formula.builders import model_from_design
 from robabc_jax.formula.designs import build_design
 from robabc_jax.models.designs.padding import Padding
 from robabc_jax.models.families.binomial import Binomial
-from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.families.poisson import Poisson
 from tests.support import ESTIMATES, STANDARD_ERRORS, assert_quantile, data_of
 
@@ -33,17 +32,26 @@ def poisson_data(seed=0):
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-5), (False, 3e-5)])
 def test_simulated_counts_have_scipys_distribution(x64, tolerance):
-    simulate = jax.jit(Counts.simulate)
+    simulate = jax.jit(
+        lambda family, rate, trials, z: family(None, trials, rate=rate).simulate(z), static_argnums=0
+    )
     for case in CASES:
         counts, law = counts_and_law(*case, 64)
         levels = np.round(np.linspace(law.ppf(1e-9), law.ppf(1 - 1e-9), 64))
         with jax.enable_x64(x64):
             # Just below the normal quantile of F(k) the count is k at most, and just above it is more.
             below, above = (
-                np.asarray(simulate(counts, special.ndtri(np.clip(law.cdf(levels) + gap, 1e-8, 1 - 1e-8))))
+                np.asarray(
+                    simulate(
+                        type(counts),
+                        counts.rate,
+                        counts.trials,
+                        special.ndtri(np.clip(law.cdf(levels) + gap, 1e-8, 1 - 1e-8)),
+                    )
+                )
                 for gap in (-tolerance, tolerance)
             )
-            extremes = np.asarray(simulate(counts, np.linspace(-6, 6, 64)))
+            extremes = np.asarray(simulate(type(counts), counts.rate, counts.trials, np.linspace(-6, 6, 64)))
         assert (below <= levels)[law.cdf(levels) > 2 * tolerance].all(), case
         assert (above > levels)[law.sf(levels) > 2 * tolerance].all(), case
         assert (np.diff(extremes) >= 0).all()
@@ -126,6 +134,7 @@ def test_leverage_weights_resist_a_wrong_covariate():
     assert all(abs(each.values["x"] - 0.6) < 0.3 for each in weighted)
 
 
+@pytest.mark.slow
 def test_padded_rows_change_nothing():
     generator = np.random.default_rng(3)
     models = []

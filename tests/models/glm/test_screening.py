@@ -58,6 +58,7 @@ def test_overdispersion_is_blamed_on_the_family_and_only_gross_rows_are_set_asid
     assert gross <= (found.set_aside[0] > 0.5).sum() <= gross + 2
 
 
+@pytest.mark.slow
 def test_the_pooled_posterior_is_that_of_the_remaining_counts():
     y = np.append(np.random.default_rng(2).poisson(6, 47), [900] * 12)
     # With so wide a clip the summary is the total, and under a flat prior the mean is a gamma.

@@ -36,6 +36,7 @@ def test_the_other_levels_keep_their_estimates_and_the_penalised_one_is_named():
     assert "15 of 75 rows" in warning and "penalised by the prior" in warning and found.root is None
 
 
+@pytest.mark.slow
 def test_both_posteriors_of_a_level_of_zeros_equal_quadrature():
     # With c1 = inf the summary is sufficient. Given the intercept, the other coefficients are independent.
     model = rabc.from_formula(
@@ -51,6 +52,7 @@ def test_both_posteriors_of_a_level_of_zeros_equal_quadrature():
             assert_weighted(posterior.draws[f"year[T.y{year}]"], b, intercept / density.sum(1) @ density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrong", [[], [42]])
 def test_a_covariate_that_splits_the_outcomes_has_the_posterior_of_importance_sampling(wrong):
     y = (X > 0) ^ np.isin(np.arange(len(X)), wrong)
@@ -102,6 +104,7 @@ def test_two_rows_of_aggregated_counts_give_the_odds_ratio():
     assert "2 rows with 2 coefficients cannot check each other" in warning
 
 
+@pytest.mark.slow
 def test_a_saturated_poisson_model_with_offsets_has_the_classical_posterior():
     y, time = np.array([0, 1, 2, 6, 9, 51, 104, 30_000]), np.linspace(1, 9, 8)
     data = {"y": y, "t": time, "g": list("abcdefgh")}

@@ -56,6 +56,7 @@ def by_numpyro(family, x, y):
     return np.concatenate([sampler.get_samples()[name] for name in ("beta", "variances")], 1).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", STRUCTURES)
 def test_clean_counts_give_nearly_the_posterior_of_numpyro(family):
     (formula, terms), random = STRUCTURES[family], np.random.default_rng(2)
@@ -86,6 +87,7 @@ def as_published(name):
     return fit(name, rabc.dataset(name))
 
 
+@pytest.mark.slow_cases("Salamanders")
 @pytest.mark.parametrize("name", R_FITS)
 def test_coefficients_are_near_rs_or_the_rows_that_explain_the_gap_are_named(name):
     posterior, case = as_published(name), R_FITS[name]
@@ -96,6 +98,7 @@ def test_coefficients_are_near_rs_or_the_rows_that_explain_the_gap_are_named(nam
     assert gaps.max() < (1.5 if posterior.estimate.guarded_rows or overdispersed else 0.6)
 
 
+@pytest.mark.slow_cases("Salamanders-count-site")
 @pytest.mark.parametrize(
     ("name", "response", "group"),
     [("epil", "y", "subject"), ("Salamanders", "count", "site"), ("quine", "Days", None)],
@@ -140,6 +143,7 @@ def test_predictions_means_and_tests_survive_saving(tmp_path):
     assert typical["mean"].item() == pytest.approx(np.exp(draws["Intercept"]).mean(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_level_of_zeros_is_left_to_the_likelihood_and_says_so():
     data = rabc.dataset("cbpp")
     data.loc[data["period"] == 4, "incidence"] = 0
@@ -149,6 +153,7 @@ def test_a_level_of_zeros_is_left_to_the_likelihood_and_says_so():
     assert np.quantile(posterior.draws["factor(period)[T.4]"], 0.975) < -2.5
 
 
+@pytest.mark.slow
 def test_a_batch_of_padded_models_agrees_with_single_fits():
     data, case = rabc.dataset("cbpp"), R_FITS["cbpp"]
     tables = {"all": data, "fewer": data[data["herd"] != 15]}

@@ -58,6 +58,7 @@ def test_the_line_is_recovered_under_30_percent_of_bad_leverage_points(options):
     assert coefficients(rabc.from_formula("y ~ x", data, guard=False))[1] < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [0, 18])
 def test_the_mm_posterior_is_calibrated(bad):
     ranks = []
@@ -74,6 +75,7 @@ def test_the_mm_posterior_is_calibrated(bad):
     assert abs(scores.std() - 1) < STANDARD_ERRORS / (2 * scores.size) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_classical_side_sees_the_rejected_rows_and_predictions_do_not():
     data = line(0, bad=18)
     both = rabc.compare(rabc.from_formula("y ~ x", data, estimator="mm"), ess=100)

@@ -61,6 +61,7 @@ def test_conjugate_gradients_solve_hendersons_equations_and_nearly_give_the_shar
     assert np.abs(found[1][1] - found[0][1]).mean() < 0.1  # This moves a clipping point by about 5 %.
 
 
+@pytest.mark.slow
 def test_the_simulator_and_the_jacobian_match_dense_matrices_and_plain_autodiff():
     data = schools(150)
     model, design = backfitted(SLOPES, data, guard=False), build_design(SLOPES, data)
@@ -92,6 +93,7 @@ def unclipped():
     return backfitted(SCHOOLS, schools(), **options), rabc.from_formula(SCHOOLS, schools(), **options)
 
 
+@pytest.mark.slow
 def test_unclipped_it_is_nearly_reml(unclipped):
     ours, reml = map(rabc.estimate, unclipped)
     # Its mean comes from 400 samples, and both standard errors from at least as many.
@@ -99,6 +101,7 @@ def test_unclipped_it_is_nearly_reml(unclipped):
     np.testing.assert_allclose(ours.se, reml.se, rtol=4 * (2 / 800) ** 0.5)
 
 
+@pytest.mark.slow
 def test_unclipped_its_posterior_is_the_classical_one_by_nuts_on_the_effects(unclipped):
     exact, classical = (
         rabc.sample(unclipped[0], method=method, ess=400) for method in ("exact", "classical")
@@ -107,6 +110,7 @@ def test_unclipped_its_posterior_is_the_classical_one_by_nuts_on_the_effects(unc
     assert_same_posterior(exact.draws, classical.draws)
 
 
+@pytest.mark.slow
 def test_its_classical_posterior_is_that_of_the_marginal_likelihood():
     data, options = schools(150), PRIORS | {"sigma": "~ x"}
     models = backfitted(SCHOOLS, data, **options), rabc.from_formula(SCHOOLS, data, **options)
@@ -118,6 +122,7 @@ def without_a_day_effect():
     return data.assign(y=data["y"] - 0.3 * (data.groupby("day")["y"].transform("mean") - data["y"].mean()))
 
 
+@pytest.mark.slow
 def test_a_variance_of_zero_gives_the_ordinary_posterior_by_guided_draws():
     formula, options = "y ~ x + (1 | pupil) + (1 | teacher) + (1 | day)", CLASSICAL | PRIORS
     model = backfitted(formula, without_a_day_effect(), **options)
@@ -127,6 +132,7 @@ def test_a_variance_of_zero_gives_the_ordinary_posterior_by_guided_draws():
     assert_same_posterior(robust.draws, nuts.draws)
 
 
+@pytest.mark.slow
 def test_a_slope_that_does_not_vary_has_nearly_the_posterior_of_nuts():
     model = backfitted(SLOPES, schools(), **CLASSICAL | PRIORS)
     robust, nuts = (rabc.sample(model, method=each, ess=300) for each in ("auto", "classical"))
@@ -134,6 +140,7 @@ def test_a_slope_that_does_not_vary_has_nearly_the_posterior_of_nuts():
     assert_same_posterior(robust.draws, nuts.draws)
 
 
+@pytest.mark.slow
 def test_a_small_cell_has_the_posterior_that_the_papers_equations_give_it():
     """Its coefficient rests on three rows. The centres differ, as two estimates do."""
     formula, options = "y ~ x + rare + (1 | pupil) + (1 | teacher)", PRIORS | {"guard": False}
@@ -143,6 +150,7 @@ def test_a_small_cell_has_the_posterior_that_the_papers_equations_give_it():
     assert_same_posterior(*({"rare": each - np.median(each)} for each in draws))
 
 
+@pytest.mark.slow
 def test_the_papers_equations_stay_where_they_are_asked_for_and_for_stored_chains(monkeypatch):
     monkeypatch.setattr(route, "_WORTH_BACKFITTING", 50)
     default, paper = (rabc.from_formula(SCHOOLS, schools(150), guard=each) for each in (True, False))
@@ -161,6 +169,7 @@ def test_gross_errors_hardly_move_the_estimate_and_are_named():
     assert {"5", "50", "500"} <= set(spoiled.guarded_rows)
 
 
+@pytest.mark.slow_cases("1700000-(1 | b) + (1 | c)")
 @pytest.mark.parametrize(
     ("rows", "terms"), [(1_700_000, "(1 | b) + (1 | c)"), (60_000, "(poly(x, 6) | b) + (poly(x, 5) | c)")]
 )

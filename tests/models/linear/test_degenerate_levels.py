@@ -33,6 +33,7 @@ def test_fewer_ties_get_a_warning_though_they_are_a_minority_of_the_response():
     assert found.warnings[0].startswith("26 of the 48 values of arm=b tie at 0.")
 
 
+@pytest.mark.slow
 def test_sds_a_million_apart_are_fitted_without_a_warning():
     posterior = rabc.sample(model(MIXED, EFFECTS + NOISE * np.where(ROWS < 48, 1, 1e6)), ess=200)
     assert not posterior.warnings

@@ -64,6 +64,7 @@ def test_equations_simulator_and_likelihood_match_dense_matrices(formula):
     assert log_likelihood == pytest.approx(-dense / 2)
 
 
+@pytest.mark.slow_cases("y ~ x + (1 | a/b) + (1 | t)")
 @pytest.mark.parametrize("formula", [STRUCTURES[0], "y ~ x + (1 | a/b) + (1 | t)"])
 def test_structured_jacobians_match_plain_autodiff(formula):
     model = rabc.from_formula(formula, ragged(), leverage=np.linspace(0.5, 1, 150))

@@ -19,6 +19,7 @@ OPTIONS = {"sigma": "~ factor(c) + o", "inverse_variance": "1 + b"}
 UNEQUAL = "y ~ arm + (1 | id)"
 
 
+@pytest.mark.slow_cases("~ Treatment", "~ Days", "1 / (Days + 2)")
 @pytest.mark.parametrize("case", ANSWERS["estimates"], ids=lambda case: str(*case["options"].values()))
 def test_without_clipping_the_estimate_is_that_of_nlme_and_lme4(case):
     model = rabc.from_formula(case["formula"], case_file(case["data"]), **case["options"], **CLASSICAL)
@@ -37,6 +38,7 @@ def dense(design, theta):
     return covariance, [*effects, *(np.diag(rows * each) for each in own)], rows
 
 
+@pytest.mark.slow_cases("y ~ x + (x || s) + (1 | t) + (1 | f)")
 @pytest.mark.parametrize(
     "formula", ["y ~ x", "y ~ x + (x | a)", "y ~ x + (1 | a/b)", "y ~ x + (x || s) + (1 | t) + (1 | f)"]
 )
@@ -109,6 +111,7 @@ def test_structured_jacobians_match_plain_autodiff():
             np.testing.assert_allclose(fast, plain, atol=1e-8)
 
 
+@pytest.mark.slow_cases("classical")
 @pytest.mark.parametrize("method", ["exact", "classical"])
 def test_two_samples_have_the_posterior_of_behrens_and_fisher(method):
     rng, arm = np.random.default_rng(0), np.repeat(["a", "b"], [7, 12])
@@ -131,6 +134,7 @@ def comparison():
     return rabc.compare(rabc.from_formula(UNEQUAL, case_file("unequal_var"), sigma="~ arm"), ess=1000)
 
 
+@pytest.mark.slow
 def test_a_noisy_arm_has_its_own_variance_and_no_outliers(comparison):
     posterior = comparison.robust
     assert list(posterior.kinds.items())[-2:] == [
@@ -143,6 +147,7 @@ def test_a_noisy_arm_has_its_own_variance_and_no_outliers(comparison):
     assert 0.8 < posterior.summary().loc["arm[T.treated]", "sd"] < 1.3
 
 
+@pytest.mark.slow
 def test_each_prediction_has_the_spread_of_its_level(comparison):
     posterior = comparison.robust
     found = posterior.predict({"arm": ["control", "treated"]}, population=True, draws=4000)
@@ -164,6 +169,7 @@ def test_the_screen_judges_a_row_by_the_variance_of_its_own_level_and_weight():
         assert rabc.from_formula(UNEQUAL, data, **options).reporter.set_aside.rows == ("3",)
 
 
+@pytest.mark.slow
 def test_a_batch_pads_levels_and_slopes_without_changing_the_estimate():
     data = ragged().assign(z=lambda d: d["y"].where(d.index > 20))
     fits = rabc.batch("~ x + (1 | a)", data, responses=["y", "z"], ess=100, guard=False, **OPTIONS)

@@ -10,6 +10,7 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.cli.main import main
+from tests.batch_inputs import ESS, LINE, lines
 
 FORMULA = "y ~ x + (1 | g)"
 
@@ -90,9 +91,10 @@ def test_the_flags_name_lines_as_results_do(tmp_path, capsys):
 
 
 def test_a_batch_keeps_a_row_in_the_fit_that_has_it():
-    data = spoiled().query("g != 5").assign(half=lambda own: own["g"] < 8)
-    fits = rabc.batch("y ~ x", data, by="half", keep=[50], ess=100, progress=False)
-    assert sorted(fits[label].estimate.guarded_rows for label in fits.statuses) == [(), ("3",)]
+    data = lines("ab")
+    data.loc[[3, 20], "y"] += 30
+    fits = rabc.batch(LINE, data, by="group", keep=[20], ess=ESS)
+    assert [fits[label].estimate.guarded_rows for label in "ab"] == [("3",), ()]
 
 
 def regression(x, y):
@@ -106,3 +108,14 @@ def test_a_numpyro_model_counts_the_rows_to_keep_from_one():
         rabc.RobustABC(regression, keep=[4]), data["x"].to_numpy(), data["y"].to_numpy()
     )
     assert model.reporter.set_aside.rows == ("45",)
+
+
+def test_a_count_model_with_groups_records_what_the_screen_may_do():
+    model = rabc.from_formula(
+        "incidence / size ~ factor(period) + (1 | herd)",
+        rabc.dataset("cbpp"),
+        family="binomial",
+        guard="rows",
+        keep=[3],
+    )
+    assert (model.specification.options["guard"], model.specification.options["keep"]) == ("rows", ("3",))

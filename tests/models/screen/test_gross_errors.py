@@ -37,6 +37,7 @@ def assert_named(found, where):
         assert " ".join(where) in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_no_single_row_or_subject_moves_a_variance_of_sleepstudy_by_a_standard_error():
     clean = estimate("sleepstudy", INTERCEPT)
     subjects = [("Subject", str(subject)) for subject in rabc.dataset("sleepstudy")["Subject"].unique()]
@@ -47,6 +48,7 @@ def test_no_single_row_or_subject_moves_a_variance_of_sleepstudy_by_a_standard_e
         assert_named(found, where)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", [3, ("Subject", "333")])
 def test_the_posterior_is_the_same_for_a_large_and_an_absurd_error(where):
     large, absurd = (
@@ -57,6 +59,12 @@ def test_the_posterior_is_the_same_for_a_large_and_an_absurd_error(where):
     assert_same_posterior(large.draws, absurd.draws)
 
 
+@pytest.mark.slow_cases(
+    "Pastes-strength ~ 1 + (1 | batch/cask)-7",
+    "Pastes-strength ~ 1 + (1 | batch/cask)-where4",
+    "Penicillin-diameter ~ 1 + (1 | plate) + (1 | sample)-7",
+    "Penicillin-diameter ~ 1 + (1 | plate) + (1 | sample)-where6",
+)
 @pytest.mark.parametrize(
     ("name", "formula", "where"),
     [
@@ -87,6 +95,7 @@ def test_without_the_guard_divergence_is_a_clear_error(size):
         estimate("sleepstudy", INTERCEPT, 3, size, guard=False)
 
 
+@pytest.mark.slow_cases("sizes1")
 @pytest.mark.parametrize("sizes", [[4] * 6, [2] * 15, [1, 1, 1, 2, 2, 3, 5, 8, 13, 30]])
 def test_the_guard_is_quiet_on_clean_data(sizes):
     rng, group, trials = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes), 100

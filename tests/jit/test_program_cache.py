@@ -79,6 +79,7 @@ def test_a_new_process_with_other_data_traces_nothing_and_draws_the_same(tmp_pat
     assert [path.stat().st_mode & 0o077 for path in (tmp_path / "robabc", *tmp_path.glob("*/*"))] == [0] * 8
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     assert run(SMALL, **settings) == run(SMALL, **settings) == 0.5  # The second must find LAPACK by itself.

@@ -18,6 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import robabc_jax as rabc
+from robabc_jax.core.problem import Extensions
 
 # 1,600 bytes, which JAX 0.12 keeps out of a program's text.
 Y = 1 + stats.norm.ppf((np.arange(200) + 0.5) / 200)
@@ -101,11 +102,12 @@ def functions(read):
     return equation, simulator, model
 
 
+_SMOOTH = Extensions(continuous=True)  # It halves each program, by leaving out the test of that.
 FUNCTIONS = {kind: functions(read) for kind, (read, _) in KINDS.items()}
 
 
 def own_model(kind):
-    return rabc.Model(*FUNCTIONS[kind][:2], {"mu": dist.Normal(0, 100)}, Y)
+    return rabc.Model(*FUNCTIONS[kind][:2], {"mu": dist.Normal(0, 100)}, Y, extensions=_SMOOTH)
 
 
 def numpyro_model(kind):

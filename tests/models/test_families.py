@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import robabc_jax as rabc
 from robabc_jax.models.families.binomial import Binomial
 from robabc_jax.models.families.count_quantiles import gamma_parts, unit_gamma
 from robabc_jax.models.families.negative_binomial import NegativeBinomial
@@ -46,3 +47,8 @@ def test_the_counts_of_an_enormous_mean_are_normal():
     means, scores = np.repeat([1e12, 1e16], 2), np.tile([-2.0, 1.0], 2)
     found = Poisson(None, rate=means).at_scores(scores)
     np.testing.assert_allclose((found - means) / means**0.5, scores, atol=0.01)
+
+
+def test_a_column_cannot_take_the_name_of_the_dispersion():
+    with pytest.raises(rabc.InputError, match="Rename that column"):
+        rabc.from_formula("y ~ dispersion", {"y": Y, "dispersion": Y % 5}, family="negative_binomial")

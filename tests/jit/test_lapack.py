@@ -70,7 +70,7 @@ def test_every_routine_of_jax_is_known():
 
 def test_the_package_compiles_through_jitted_alone():
     package = Path(robabc_jax.__file__).parent
-    found = {path.name for path in package.rglob("*.py") if "jax.jit" in path.read_text()}
+    found = {path.name for path in package.rglob("*.py") if re.search(r"\bjax\.jit\b", path.read_text())}
     assert found == {"compiling.py", "executables.py", "fingerprints.py", "rewriting.py"}
 
 
@@ -107,6 +107,7 @@ print(len(fits), sum("XLAEigen" in name for name in names))
 """
 
 
+@pytest.mark.slow_cases("1", "4")
 @pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
 @pytest.mark.parametrize("threads", [1, 2, 4])
 def test_overlapping_fits_end_on_a_pool_of_any_size(threads):

@@ -25,6 +25,7 @@ def no_sampling(monkeypatch):
         raise Sampled
 
     monkeypatch.setattr(Driver, "run", run)
+    monkeypatch.setattr(Driver, "prepare", lambda *_: None)
     return Sampled
 
 

@@ -1,5 +1,6 @@
 """A user's own model: the public door, its checks, and the engine under jit and vmap."""
 
+import inspect
 import subprocess
 import sys
 
@@ -59,6 +60,7 @@ def test_the_root_is_found_from_a_start_where_every_residual_is_clipped():
     assert found.theta == pytest.approx([1e4 + 50 * expected["mu"], 50 * expected["sigma"]], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_invariant_to_reparameterisation():
     def original(theta):
         return {"mu": theta["half"] * 2, "sigma": jnp.sqrt(theta["variance"])}
@@ -173,3 +175,10 @@ def test_using_the_package_leaves_jax_settings_alone():
         "r.sample(r.location_scale(r.dataset('chem')['y'])); assert dict(jax.config.values) == before"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_help_shows_the_users_arguments_alone_and_the_others_still_work():
+    assert list(inspect.signature(rabc.Model).parameters)[-2:] == ["log_likelihood", "weights"]
+    assert rabc.Model(proposal_two, normal_sample, PRIOR, CHEM, screen=None, labels=None).screen is None
+    with pytest.raises(TypeError, match="no argument 'strat'"):
+        rabc.Model(proposal_two, normal_sample, PRIOR, CHEM, strat=START)

@@ -17,13 +17,13 @@ from numpyro.infer import MCMC
 
 import robabc_jax as rabc
 from robabc_jax.jit.fingerprints import fingerprint
-from tests.core import changing_code
-from tests.core.changing_code import FUNCTIONS, KINDS, SHIFTS, Y, mean_of, numpyro_model, own_model
+from tests.jit import changing_code
+from tests.jit.changing_code import FUNCTIONS, KINDS, SHIFTS, Y, mean_of, numpyro_model, own_model
 from tests.support import assert_quantile, compilations
 
 BUILDERS = {"own": own_model, "numpyro": numpyro_model}
-# A NumPyro model takes seconds to compile, so the quick set has it for two kinds.
-QUICK = ("array in place", "distribution")
+# A NumPyro model takes seconds to compile, so the quick set has it for one kind.
+QUICK = ("array in place",)
 CASES = [
     pytest.param(builder, kind, marks=[pytest.mark.slow] * (builder == "numpyro" and kind not in QUICK))
     for builder in BUILDERS
@@ -210,6 +210,7 @@ def builder(shift):
     return build
 
 
+@pytest.mark.slow
 def test_each_builder_of_a_batch_may_set_what_its_model_reads_and_a_folder_notices(tmp_path):
     fits = rabc.batch({"a": builder(SHIFTS[0]), "b": builder(SHIFTS[1])}, ess=400, out=tmp_path)
     assert [fits[label].estimate.values["mu"] for label in "ab"] == list(map(expected, SHIFTS))

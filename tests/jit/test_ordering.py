@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 
 from robabc_jax.jit.ordering import as_given, in_order
 from tests.batch_inputs import ROOT
@@ -22,6 +23,7 @@ for each in (own.problem.parameters, built_in.problem.parameters):
 """
 
 
+@pytest.mark.slow
 def test_priors_lower_to_one_program_under_any_hash_seed():
     def run(seed):
         settings = os.environ | {"PYTHONHASHSEED": seed}
