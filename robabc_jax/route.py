@@ -148,7 +148,9 @@ EMPIRICAL = Way(
     "empirical likelihood of the estimating equations", "likelihood.empirical.EmpiricalSampler", "empirical"
 )
 SCREENED = Way(
-    "NUTS on the likelihood of the screened data", "likelihood.screened.ScreenedSampler", "screened"
+    "NUTS on the screened data, approximate where outliers are in doubt",
+    "likelihood.screened.ScreenedSampler",
+    "screened",
 )
 ALGORITHM_1 = Way("ABC-MCMC (Algorithm 1)", "approximate.abc_mcmc.McmcSampler", "mcmc")
 ROOTS = Way("exact sampler, with independent draws", "exact.sampler.RootsSampler", "exact")

@@ -38,7 +38,7 @@ def runnable(page):
     "own_model.md",
     "results.md",
 )
-@pytest.mark.parametrize("page", filter(runnable, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
@@ -49,6 +49,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             assert main(example[1:]) == 0, example
 
 
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
 def test_the_commands_that_take_too_long_to_run_are_understood(monkeypatch):
     def parsed(parser, *arguments, parse=argparse.ArgumentParser.parse_args):
         parse(parser, *arguments)
