@@ -1,10 +1,13 @@
 """The further questions that ``fit`` and ``show`` put to a posterior, and how the answers are printed."""
 
 import argparse
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robabc_jax.base.errors import InputError
+from robabc_jax.base.errors import InputError, RobustABCWarning
+from robabc_jax.base.json_values import strict_json
+from robabc_jax.results.report import Report, evidence, number
 
 _MOST_PAIRS = 200
 
@@ -94,12 +97,6 @@ class Answers(NamedTuple):
 
 
 def answer(posterior: Any, args: argparse.Namespace, rows: Any) -> Answers:
-    import warnings
-
-    from robabc_jax.base.errors import RobustABCWarning
-    from robabc_jax.base.json_values import strict_json
-    from robabc_jax.results.report import Report, evidence, number
-
     results, values, reports = {}, {}, []
     if args.means:
         results["means"] = posterior.means(args.means, by=args.by, at=_at(args), scale=args.scale or "link")

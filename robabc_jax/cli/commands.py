@@ -1,10 +1,11 @@
-"""What ``demo``, ``estimate``, ``fit``, ``show`` and ``compare`` do."""
+"""What ``demo``, ``estimate``, ``fit``, ``show``, ``compare`` and ``batch`` do."""
 
 import argparse
 import contextlib
 import json
 import os
 import sys
+from collections import Counter
 from typing import Any
 
 import robabc_jax as rabc
@@ -14,6 +15,7 @@ from robabc_jax.cli.answers import answer, check_flags, check_questions, rows_to
 from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
+from robabc_jax.plots.files import check_figure_path, save_figure
 
 _DEMO = "effort ~ Type + (1 | Subject)"
 _ABOUT_DEMO = """\
@@ -63,7 +65,8 @@ def fit(args: argparse.Namespace) -> None:
 
 def show(args: argparse.Namespace) -> None:
     check_flags(args)
-    _check_plot(args.plot)
+    if args.plot:
+        check_figure_path(args.plot)
     posterior = rabc.load(args.file)
     if args.predict and not args.population and posterior._encoder.syntax.random:
         raise InputError(
@@ -85,20 +88,47 @@ def compare(args: argparse.Namespace) -> None:
     _show(rabc.compare(_model(args), **run_options(args)), args)
 
 
+def batch(args: argparse.Namespace) -> None:
+    from robabc_jax.fitting.hosts import is_first
+    from robabc_jax.results.batch import STATUSES
+
+    summary = os.path.join(args.out, "summary.csv")
+    result = rabc.batch(
+        args.formula,
+        table_from(args),
+        by=args.by,
+        responses=args.responses,
+        out=args.out,
+        draws=not args.no_draws,
+        weights=args.weights,
+        memory=args.memory,
+        **model_options(args),
+        **run_options(args),
+    )
+    counts = Counter(result.statuses.values())
+    if is_first() and args.json:
+        _print_warnings(result)
+        whole = {"fits": len(result), "summary": summary, "warnings": result.warnings}
+        print(json.dumps(whole | {status: counts[status] for status in STATUSES}, indent=2), flush=True)
+    elif is_first():
+        print(f"{result}\n\nThe results are in {plain(summary)}.", flush=True)
+    if counts["failed"] == len(result):
+        raise InputError(f"Every fit failed. The first: {next(iter(result.reasons.values()))}")
+
+
 def _model(args: argparse.Namespace) -> Any:
     from robabc_jax.fitting.progress import progress_bar
 
-    _check_plot(args.plot)
+    if args.plot:
+        check_figure_path(args.plot)
     table = table_from(args)
     with progress_bar(None, "building the model"):
         return rabc.from_formula(args.formula, table, **model_options(args))
 
 
-def _check_plot(path: str | None) -> None:
-    if path:
-        from robabc_jax.plots.files import check_figure_path
-
-        check_figure_path(path)
+def _print_warnings(result: Any) -> None:
+    for warning in result.warnings:
+        print(f"robabc: warning: {plain(warning)}", file=sys.stderr)
 
 
 def _show(result: Any, args: argparse.Namespace) -> None:
@@ -107,13 +137,10 @@ def _show(result: Any, args: argparse.Namespace) -> None:
     if not is_first():
         return
     if args.json:
-        for warning in result.warnings:
-            print(f"robabc: warning: {plain(warning)}", file=sys.stderr)
+        _print_warnings(result)
     # The figure comes first, as a reader may close the pipe; and a failure to draw must not cost the text.
     try:
         if getattr(args, "plot", None):
-            from robabc_jax.plots.files import save_figure
-
             save_figure(result.plot(), args.plot)
     finally:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result, flush=True)

@@ -16,7 +16,7 @@ from robabc_jax.base.errors import ConvergenceError, InputError, PriorWarning, R
 from robabc_jax.base.escaping import plain
 from robabc_jax.cli import commands
 from robabc_jax.cli.answers import add_answer_options
-from robabc_jax.cli.batch_command import add_batch_options, batch
+from robabc_jax.cli.batch_options import add_batch_options
 from robabc_jax.cli.doctor import doctor
 from robabc_jax.cli.host_options import add_host_options, join_hosts
 from robabc_jax.cli.model_options import add_model_options
@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", commands.fit, "the robust posterior"),
         ("show", commands.show, "a saved posterior, and further answers from it"),
         ("compare", commands.compare, "robust beside classical: do outliers drive the result?"),
-        ("batch", batch, "one model for many responses or subsets"),
+        ("batch", commands.batch, "one model for many responses or subsets"),
         ("doctor", doctor, "check and time this machine's devices, in a report for an issue"),
     ):
         command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)

@@ -13,16 +13,16 @@ from robabc_jax.formula.covariates import covariates, unused_columns
 from robabc_jax.formula.encoder import Encoder, RandomCoding
 from robabc_jax.formula.estimable import Estimable, estimable_columns
 from robabc_jax.formula.expressions import columns_of
-from robabc_jax.formula.functions import Basis, State
+from robabc_jax.formula.functions import State
 from robabc_jax.formula.groups import group_rows
 from robabc_jax.formula.identifiability import check_design
-from robabc_jax.formula.recipes import recipe_of
+from robabc_jax.formula.recipes import example_from, example_record, recipe_of
 from robabc_jax.formula.reference import reference_values
 from robabc_jax.formula.sigma import SigmaCoding, parse_sigma, without_zero_weights
 from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
 from robabc_jax.formula.ties import find_cuts, find_nests
-from robabc_jax.formula.variables import Predictor, Variables
+from robabc_jax.formula.variables import Variables
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.columns import read_as_missing
@@ -80,7 +80,7 @@ def compile_formula(
                 f"{variable.name!r} has only one level ({value.levels[0]!r}) in the usable rows."
             )
     labels = {variable: variables.factor(variable) for variable in syntax.groups()}
-    examples = {variable: _without_rows(value) for variable, value in values.items()}
+    examples = {variable: example_from(example_record(value)) for variable, value in values.items()}
 
     def columns(terms: Sequence[Term], what: str) -> Estimable:
         found, notes = estimable_columns(terms, values, len(table), what)
@@ -113,12 +113,6 @@ def compile_formula(
     return replace(design, recipe=recipe_of(encoder)), encoder
 
 
-def _without_rows(value: Predictor) -> Predictor:
-    if isinstance(value, Factor):
-        return value.without_rows()
-    return Basis(np.empty((0, value.columns.shape[1]))) if isinstance(value, Basis) else np.empty(0)
-
-
 def _parse_for(formula: str, table: Table) -> Syntax:
     try:
         syntax = parse_formula(formula, table.columns, table._split_by)
@@ -141,18 +135,17 @@ def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Table, list[str]
     dropped = np.zeros(len(table), bool)
     for column in columns:
         dropped |= column.codes < 0
-    if dropped.any():
-        gaps = first_few([f"{gap:,} in {c.name!r}" for c in columns if (gap := int((c.codes < 0).sum()))], 10)
-        if dropped.all():
-            raise InputError(
-                f"Too few rows: every row has a missing value ({gaps}).{read_as_missing(columns)}"
-            )
-        where = places(table.row_word, table.rows[dropped])
-        notes.append(
-            f"Dropped {dropped.sum():,} of {count(len(table), 'row')} with missing values ({gaps}): {where}."
-            + read_as_missing(columns)
-        )
-    return (table.take(~dropped) if dropped.any() else table), notes
+    if not dropped.any():
+        return table, notes
+    gaps = first_few([f"{gap:,} in {c.name!r}" for c in columns if (gap := int((c.codes < 0).sum()))], 10)
+    if dropped.all():
+        raise InputError(f"Too few rows: every row has a missing value ({gaps}).{read_as_missing(columns)}")
+    where = places(table.row_word, table.rows[dropped])
+    notes.append(
+        f"Dropped {dropped.sum():,} of {count(len(table), 'row')} with missing values ({gaps}): {where}."
+        + read_as_missing(columns)
+    )
+    return table.take(~dropped), notes
 
 
 def _lost_levels(whole: Table, usable: Table, names: Sequence[str]) -> Iterator[str]:

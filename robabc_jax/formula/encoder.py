@@ -123,8 +123,8 @@ class Encoder:
         return index
 
     def _trials(self, variables: Variables) -> np.ndarray:
-        trials = responses.trials_of(self.syntax.response)
-        if trials is not None:
+        if counts := responses.counts_of(self.syntax.response):
+            _, trials = counts
             if set(trials.columns) <= set(variables.table.columns):
                 return responses.read_trials(trials, variables)
             variables.notes.append(

@@ -9,7 +9,7 @@ import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.formula.coding import Coding, Values, factors_in, plan_coding, wider_than_in_r
-from robabc_jax.formula.groups import Grouping
+from robabc_jax.formula.groups import Grouping, combined_codes
 from robabc_jax.formula.rank import Dependence, dependences, too_few_rows
 from robabc_jax.formula.terms import Term, term_name
 from robabc_jax.tables.phrases import count, first_few
@@ -93,7 +93,7 @@ def _cell(term: Term, values: Values, codes: Sequence[int]) -> str:
 
 
 def _empty_note(term: Term, filled: Grouping, values: Values) -> str:
-    seen = set(zip(*(part.codes.tolist() for part in filled.parts), strict=True))
+    seen = combined_codes(filled.parts)
     empty = (
         cell for cell in product(*(range(len(part.levels)) for part in filled.parts)) if cell not in seen
     )

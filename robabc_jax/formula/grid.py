@@ -77,9 +77,7 @@ class Grid:
         }
         # A value for one of its columns decides the level of a cut.
         grid = replace(every, cuts={k: v for k, v in cuts.items() if not placed.keys() & columns_of(v)})
-        used = grid.axes_of(
-            [*(each for term in encoder.syntax.fixed for each in term), *encoder.syntax.offsets]
-        )
+        used = grid.axes_of([*encoder.syntax.variables, *encoder.syntax.offsets])
         for name in placed.keys() - used:
             raise InputError(f"at gives both {name!r} and a column that it is made of. Give one of them.")
         for name, nest in encoder.nests.items():
@@ -94,13 +92,13 @@ class Grid:
     def axis_named(self, given: Any) -> str:
         """An axis goes by its name, or by that of a variable on it alone, such as ``factor(dose)``."""
         names = {column: name for name, term in self.cuts.items() for column in columns_of(term)}
-        for variable in (each for term in self.encoder.syntax.fixed for each in term):
+        for variable in self.encoder.syntax.variables:
             if len(axes := self.axes_of([variable])) == 1:
                 names[variable.name.replace(" ", "")] = axes[0]
         name = tidy(str(given)).strip("`")
         if found := name if name in self.axes else names.get(name) or names.get(name.replace(" ", "")):
             return found
-        if name in (column for each in self.encoder.syntax.groups() for column in each.columns):
+        if name in columns_of(self.encoder.syntax.groups()):
             hint = " It is a group: see estimate.random_effects()."
         else:
             hint = f" Did you mean {near!r}?" if (near := closest(name, self.axes)) else ""

@@ -1,7 +1,8 @@
 """Grouping factors as one index a row. They are never turned into indicator columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,15 @@ from robabc_jax.tables.phrases import distinct_names
 class Grouping:
     """The combinations of one or more factors that occur in the fit."""
 
-    levels: tuple[str, ...]
     parts: tuple[Factor, ...]  # each factor's value in every combination
 
-    @classmethod
-    def of(cls, parts: Sequence[Factor]) -> "Grouping":
-        labels = zip(*([part.levels[code] for code in part.codes.tolist()] for part in parts), strict=True)
-        return cls(tuple(distinct_names(list(labels), ":".join)), tuple(parts))
+    @cached_property
+    def levels(self) -> tuple[str, ...]:
+        return tuple(distinct_names(self.labels(), ":".join))
+
+    def labels(self) -> list[tuple[str, ...]]:
+        each = ([part.levels[code] for code in part.codes.tolist()] for part in self.parts)
+        return list(zip(*each, strict=True))
 
     def index(self, factors: Sequence[Factor]) -> np.ndarray:
         """The level of each new row, or -1."""
@@ -36,4 +39,16 @@ def group_rows(factors: Sequence[Factor]) -> tuple[Grouping, np.ndarray]:
         index = np.unique(index * len(factor.levels) + factor.codes, return_inverse=True)[1]
     example = np.empty(index.max() + 1, np.intp)
     example[index] = np.arange(len(index))
-    return Grouping.of([replace(factor, codes=factor.codes[example]) for factor in factors]), index
+    return Grouping(tuple(replace(factor, codes=factor.codes[example]) for factor in factors)), index
+
+
+def combined_codes(factors: Iterable[Factor]) -> set[tuple[int, ...]]:
+    """The combinations that occur."""
+    return set(zip(*(factor.codes.tolist() for factor in factors), strict=True))
+
+
+def per_level(index: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """The value in each level, if it never varies within one."""
+    chosen = np.empty((index.max() + 1, *values.shape[1:]), values.dtype)
+    chosen[index] = values
+    return chosen if np.array_equal(chosen[index], values) else None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from robabc_jax.base.errors import InputError
+from robabc_jax.formula.groups import per_level
 from robabc_jax.formula.rank import dependences, scaled_triangle, too_few_rows
 from robabc_jax.models.designs.design import Design, RandomTerm
 from robabc_jax.tables.phrases import first_few
@@ -57,15 +58,8 @@ def _check_sizes(term: RandomTerm, rows: int, residual: bool) -> None:
         )
 
 
-def _per_level(term: RandomTerm, values: np.ndarray) -> np.ndarray | None:
-    """The value in each level, if it never varies within one."""
-    chosen = np.empty((len(term.levels), *values.shape[1:]), values.dtype)
-    chosen[term.index] = values
-    return chosen if np.array_equal(chosen[term.index], values) else None
-
-
 def _same_groups(one: RandomTerm, other: RandomTerm) -> bool:
-    return one is other or (len(one.levels) == len(other.levels) and _per_level(one, other.index) is not None)
+    return len(one.levels) == len(other.levels) and per_level(one.index, other.index) is not None
 
 
 def _check_distinct(terms: Sequence[RandomTerm]) -> None:
@@ -92,7 +86,7 @@ def _check_distinct(terms: Sequence[RandomTerm]) -> None:
 def _check_slopes_vary(term: RandomTerm) -> None:
     """Effects that are constant within groups show only as one variance for each kind of group."""
     size = len(term.names)
-    kinds = _per_level(term, term.columns) if size > 1 else None
+    kinds = per_level(term.index, term.columns) if size > 1 else None
     if kinds is not None and len(np.unique(kinds, axis=0)) < size * (size + 1) // 2:
         slopes = first_few([name for name in term.names if name != "Intercept"])
         raise InputError(f"{_written(term)} cannot be estimated: {slopes} never varies within a group.")

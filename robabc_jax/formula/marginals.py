@@ -16,6 +16,7 @@ from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import Expression
 from robabc_jax.formula.functions import Basis
 from robabc_jax.formula.grid import Cells, Grid, numbered
+from robabc_jax.formula.groups import combined_codes
 from robabc_jax.formula.terms import Term, term_name
 from robabc_jax.tables.factors import Factor
 
@@ -52,8 +53,9 @@ class Marginals:
     def _tied(self) -> dict[Expression, str]:
         """The variables of the columns that are nested or have others nested in them, and those columns."""
         names = self._grid.with_outer(self.encoder.nests)
-        variables = (each for term in self.encoder.syntax.fixed for each in term)
-        return {each: name for each in variables for name in each.columns if name in names}
+        return {
+            each: name for each in self.encoder.syntax.variables for name in each.columns if name in names
+        }
 
     @cached_property
     def _coding(self) -> Coding:
@@ -63,16 +65,12 @@ class Marginals:
             factors = list(factors_in(term, examples))
             tied = [each for each in factors if each in self._tied]
             free = [each for each in term if each not in tied]
-            values = factors_in(
-                tuple(tied), self._grid.values(tied, self._grid.cells(self._grid.axes_of(tied)))
-            )
-            possible = sorted(set(zip(*(each.codes.tolist() for each in values.values()), strict=True))) or [
-                ()
-            ]
+            values = self._grid.values(tied, self._grid.cells(self._grid.axes_of(tied)))
+            possible = sorted(combined_codes(factors_in(tuple(tied), values).values())) or [()]
             size = len(possible) * math.prod(self._width(each) for each in factors if each in free)
             if size > len(filled.levels) + _MOST_EMPTY_CELLS:
                 raise InputError(f"{term_name(term)} has too many empty cells to be averaged over.")
-            seen = set(zip(*(part.codes.tolist() for part in filled.parts), strict=True))
+            seen = combined_codes(filled.parts)
             for first, *others in product(possible, *(range(self._width(each)) for each in free)):
                 cell: dict[Expression, Any] = dict(zip((*tied, *free), (*first, *others), strict=True))  # type: ignore[misc]
                 if tuple(cell[each] for each in factors) not in seen:
@@ -104,10 +102,8 @@ class Marginals:
         products = self._coding.products
         matrix = np.zeros((len(shown.codes), len(products)))
         for term in dict.fromkeys(each.term for each in products):
-            own, cells = (
-                [j for j, each in enumerate(products) if each.term == term],
-                grid.cells(grid.axes_of(term)),
-            )
+            own = [j for j, each in enumerate(products) if each.term == term]
+            cells = grid.cells(grid.axes_of(term))
             found = columns(Coding(tuple(products[j] for j in own)), grid.values(term, cells), cells)
             matrix[:, own] = grid.averaged(found, cells, shown)
         return matrix
@@ -185,7 +181,7 @@ class Marginals:
     def _centres(self, grid: Grid) -> Mapping[Expression, np.ndarray]:
         """The mean over the grid of each variable's columns."""
         found = {}
-        for variable in {each for term in self.encoder.syntax.fixed for each in term}:
+        for variable in self.encoder.syntax.variables:
             cells = grid.cells(grid.axes_of([variable]))
             value, width = grid.values([variable], cells)[variable], self._width(variable)
             if isinstance(value, Factor) and len(np.unique(value.codes)) < width:

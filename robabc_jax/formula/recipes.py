@@ -16,19 +16,28 @@ from robabc_jax.formula.rank import Dependence
 from robabc_jax.formula.reference import Reference
 from robabc_jax.formula.sigma import SigmaCoding, SigmaSyntax, parse_sigma
 from robabc_jax.formula.syntax import Syntax, parse_formula
-from robabc_jax.formula.terms import Term
+from robabc_jax.formula.terms import Term, variables_of
 from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor
 from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.factors import Factor
 
 
-def _predictors(syntax: Syntax, sigma: SigmaSyntax) -> list[Expression]:
-    return list(dict.fromkeys(variable for term in (*syntax.fixed, *sigma.terms) for variable in term))
-
-
 def _computed(syntax: Syntax, sigma: SigmaSyntax) -> list[Expression]:
-    return [*_predictors(syntax, sigma), *syntax.offsets, *filter(None, [sigma.weights])]
+    return [*variables_of([*syntax.fixed, *sigma.terms]), *syntax.offsets, *filter(None, [sigma.weights])]
+
+
+def example_record(value: Predictor) -> Any:
+    """A predictor's type and levels, without its rows."""
+    if isinstance(value, Factor):
+        return value.levels_record()
+    return value.columns.shape[1] if isinstance(value, Basis) else None
+
+
+def example_from(stored: Any) -> Predictor:
+    if stored is None:
+        return np.empty(0)
+    return Basis(np.empty((0, stored))) if isinstance(stored, int) else Factor.from_record(stored)
 
 
 def reference_record(reference: Mapping[str, Reference]) -> dict[str, Any]:
@@ -51,18 +60,12 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
     def cells(term: Term, grouping: Grouping | None) -> list[Any]:
         return [names(term), [part.codes.tolist() for part in grouping.parts] if grouping else []]
 
-    def example(value: Predictor) -> Any:
-        if isinstance(value, Factor):
-            return value.levels_record()
-        return value.columns.shape[1] if isinstance(value, Basis) else None
-
     fixed, sigma = encoder.fixed, encoder.sigma
+    predictors = variables_of([*encoder.syntax.fixed, *sigma.syntax.terms])
     return {
         "columns": list(encoder.columns),
         "binomial": encoder.family.of_trials,
-        "variables": {
-            v.name: example(encoder.examples[v]) for v in _predictors(encoder.syntax, sigma.syntax)
-        },
+        "variables": {v.name: example_record(encoder.examples[v]) for v in predictors},
         "states": {
             v.name: [encoder.states[key] for key in v.calls] for v in _computed(encoder.syntax, sigma.syntax)
         },
@@ -85,18 +88,10 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
 
 def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encoder:
     texts, levels, slopes, centres = recipe["sigma"]
-    syntax, sigma = (
-        parse_formula(formula, recipe["columns"]),
-        parse_sigma(texts[0], texts[1], recipe["columns"]),
-    )
+    syntax = parse_formula(formula, recipe["columns"])
+    sigma = parse_sigma(texts[0], texts[1], recipe["columns"])
     named = {variable.name: variable for variable in _computed(syntax, sigma)}
-
-    def example(stored: Any) -> Predictor:
-        if stored is None:
-            return np.empty(0)
-        return Basis(np.empty((0, stored))) if isinstance(stored, int) else Factor.from_record(stored)
-
-    examples = {named[name]: example(stored) for name, stored in recipe["variables"].items()}
+    examples = {named[name]: example_from(stored) for name, stored in recipe["variables"].items()}
 
     def term(names: Sequence[str]) -> Term:
         return tuple(named[name] for name in names)
@@ -111,8 +106,8 @@ def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encode
 
     def cells(names: Sequence[str], codes: Sequence[Any]) -> Grouping:
         factors = (each for variable in term(names) if isinstance(each := examples[variable], Factor))
-        return Grouping.of(
-            [replace(a, codes=np.array(b, np.intp)) for a, b in zip(factors, codes, strict=True)]
+        return Grouping(
+            tuple(replace(a, codes=np.array(b, np.intp)) for a, b in zip(factors, codes, strict=True))
         )
 
     planned = coding(recipe["products"])

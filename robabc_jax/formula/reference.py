@@ -43,7 +43,7 @@ def reference_values(
 
     As in emmeans, numbers are levels if the formula makes them a factor, or if there are only two.
     """
-    variables, found, held = [variable for term in syntax.fixed for variable in term], {}, {}
+    variables, found, held = syntax.variables, {}, {}
     for name in columns_of([*variables, *syntax.offsets]):
         column = source.table.column(name)
         first = np.unique(column.codes, return_index=True)[1]
@@ -68,7 +68,7 @@ def reference_values(
 
 def _date_call(name: str, syntax: Syntax) -> Expression | None:
     """Where the formula reads this column with ``as.Date``."""
-    for variable in (*(each for term in syntax.fixed for each in term), *syntax.offsets):
+    for variable in (*syntax.variables, *syntax.offsets):
         for node in ast.walk(variable.tree):
             called = isinstance(node, ast.Call) and ast.unparse(node.func) == "as.Date"
             if called and variable.part(node).columns == (name,):  # type: ignore[arg-type]
@@ -130,7 +130,7 @@ def without_far_values(
     if not far.any():
         return known
     distinct = np.unique(numbers[~far]).tolist()
-    if len(distinct) == 2 and any(name in columns_of(term) for term in syntax.fixed):
+    if len(distinct) == 2 and name in columns_of(syntax.variables):
         found = _at_levels(known.kind, distinct)
     else:
         found = _at_mean(known.kind, numbers[~far])

@@ -23,16 +23,16 @@ def read_response(response: Expression, variables: Variables) -> np.ndarray:
 
 def read_binomial(response: Expression, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
     """Successes and trials, from ``successes / trials``, ``cbind(successes, failures)`` or two outcomes."""
-    if (trials := trials_of(response)) is None:
+    if (counts := counts_of(response)) is None:
         successes = _outcomes(response, variables)
         totals = np.ones_like(successes)
     else:
-        successes, totals = _successes(response, variables), read_trials(trials, variables)
+        successes, totals = variables.numbers(counts[0]), read_trials(counts[1], variables)
     bad = (successes != np.round(successes)) | (successes < 0) | (successes > totals)
     if bad.any():
         need = (
             "be 0 or 1, or be written as successes / trials"
-            if trials is None
+            if counts is None
             else "count whole successes between 0 and the number of trials"
         )
         found = f"{variables.where(bad)} (the first has {successes[bad][0]:g})"
@@ -45,10 +45,11 @@ def read_binomial(response: Expression, variables: Variables) -> tuple[np.ndarra
 
 def without_empty_trials(table: Table, notes: list[str], response: Expression) -> tuple[Table, list[str]]:
     """No successes in no trials say nothing. Any other count in no trials is left to be refused."""
-    if (trials := trials_of(response)) is None:
+    if (counts := counts_of(response)) is None:
         return table, notes
+    successes, trials = counts
     variables = Variables(table, {})
-    empty = (read_trials(trials, variables) == 0) & (_successes(response, variables) == 0)
+    empty = (read_trials(trials, variables) == 0) & (variables.numbers(successes) == 0)
     if empty.all():
         raise InputError(f"Too few rows: the trials {trials.name!r} are 0 in all of them.")
     if not empty.any():
@@ -57,12 +58,13 @@ def without_empty_trials(table: Table, notes: list[str], response: Expression) -
     return table.take(~empty), [*notes, dropped]
 
 
-def trials_of(response: Expression) -> Expression | None:
+def counts_of(response: Expression) -> tuple[Expression, Expression] | None:
+    """The successes and the trials, unless the response is a single outcome."""
     match response.tree:
-        case ast.BinOp(op=ast.Div(), right=trials):
-            return response.part(trials)
+        case ast.BinOp(successes, ast.Div(), trials):
+            return response.part(successes), response.part(trials)
         case ast.Call(args=[successes, failures]) if _is_cbind(response.tree):
-            return response.part(ast.BinOp(successes, ast.Add(), failures))
+            return response.part(successes), response.part(ast.BinOp(successes, ast.Add(), failures))
     return None
 
 
@@ -77,12 +79,6 @@ def read_trials(trials: Expression, variables: Variables) -> np.ndarray:
             f"see {variables.where(bad)} (the first has {totals[bad][0]:g})."
         )
     return totals
-
-
-def _successes(response: Expression, variables: Variables) -> np.ndarray:
-    tree = response.tree
-    first = tree.left if isinstance(tree, ast.BinOp) else tree.args[0]  # type: ignore[attr-defined]
-    return variables.numbers(response.part(first))
 
 
 def _is_cbind(tree: ast.expr) -> bool:

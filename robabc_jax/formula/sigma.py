@@ -11,7 +11,7 @@ from robabc_jax.formula.coding import Coding, Values, factors_in, plan_coding
 from robabc_jax.formula.expressions import Expression, columns_of, parse_expression
 from robabc_jax.formula.groups import Grouping, group_rows
 from robabc_jax.formula.rank import dependences
-from robabc_jax.formula.terms import Term, expand, summands
+from robabc_jax.formula.terms import Term, expand, summands, variables_of
 from robabc_jax.formula.tokens import Token, text_of, tokenize
 from robabc_jax.formula.variables import Variables
 from robabc_jax.models.designs.design import Sigma
@@ -32,8 +32,8 @@ class SigmaSyntax:
     weights: Expression | None
 
     @property
-    def variables(self) -> tuple[Expression, ...]:
-        return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
+    def variables(self) -> Term:
+        return variables_of(self.terms)
 
     @property
     def columns(self) -> list[str]:
@@ -113,7 +113,7 @@ class SigmaCoding:
     @classmethod
     def of(cls, syntax: SigmaSyntax, values: Values, rows: int) -> "SigmaCoding":
         plain = [term for term in syntax.terms if len(factors_in(term, values)) == len(term)]
-        factors = factors_in(tuple(variable for term in plain for variable in term), values)
+        factors = factors_in(variables_of(plain), values)
         cells, index = group_rows(list(factors.values())) if factors else (None, np.zeros(rows, np.intp))
         numeric = Coding(())
         if len(plain) < len(syntax.terms):
@@ -135,10 +135,7 @@ class SigmaCoding:
         def write(row: Sequence[str]) -> str:
             return ",".join(f"{each.name}={level}" for each, level in zip(self.factors, row, strict=True))
 
-        labels = [
-            [part.levels[code] for code in part.codes] for part in (self.cells.parts if self.cells else ())
-        ]
-        return tuple(distinct_names(list(zip(*labels, strict=True)), write)) or ("",)
+        return tuple(distinct_names(self.cells.labels(), write)) if self.cells else ("",)
 
     def __call__(self, values: Values, variables: Variables) -> Sigma | None:
         if not self.syntax.terms and self.syntax.weights is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.formula.expressions import Expression, parse_expression
-from robabc_jax.formula.terms import Summand, Term, expand, summands
+from robabc_jax.formula.terms import Summand, Term, expand, summands, variables_of
 from robabc_jax.formula.tokens import Token, Tokens, find, inside, text_of, tokenize
 from robabc_jax.tables.columns import tidy
 from robabc_jax.tables.phrases import spelled
@@ -28,12 +28,16 @@ class Syntax:
     random: tuple[RandomSyntax, ...]
     mentioned: tuple[str, ...]  # every column named, even in a term that is subtracted
 
-    def predictors(self) -> list[Expression]:
-        terms = (*self.fixed, *(term for random in self.random for term in random.terms))
-        return list(dict.fromkeys(variable for term in terms for variable in term))
+    @property
+    def variables(self) -> Term:
+        """Those of the fixed terms."""
+        return variables_of(self.fixed)
 
-    def groups(self) -> list[Expression]:
-        return list(dict.fromkeys(variable for random in self.random for variable in random.group))
+    def predictors(self) -> Term:
+        return variables_of([*self.fixed, *(term for random in self.random for term in random.terms)])
+
+    def groups(self) -> Term:
+        return variables_of(random.group for random in self.random)
 
 
 def parse_formula(formula: str, columns: Sequence[str], split_by: str | None = None) -> Syntax:

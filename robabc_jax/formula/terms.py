@@ -19,6 +19,10 @@ def term_name(term: Term) -> str:
     return ":".join(variable.name for variable in term) or "Intercept"
 
 
+def variables_of(terms: Iterable[Term]) -> Term:
+    return tuple(dict.fromkeys(chain(*terms)))
+
+
 def summands(tokens: Tokens) -> list[Summand]:
     cuts = [cut for cut in find(tokens, "+", "-") if cut and _ends_operand(tokens[cut - 1])]
     return [

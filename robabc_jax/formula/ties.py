@@ -8,7 +8,7 @@ import numpy as np
 
 from robabc_jax.formula.coding import Values
 from robabc_jax.formula.expressions import Expression, columns_of
-from robabc_jax.formula.groups import Grouping, group_rows
+from robabc_jax.formula.groups import Grouping, group_rows, per_level
 from robabc_jax.formula.reference import Reference
 from robabc_jax.formula.syntax import Syntax
 from robabc_jax.formula.terms import Term
@@ -28,13 +28,12 @@ def find_cuts(syntax: Syntax, values: Values, held: Collection[str]) -> dict[Ter
 
     If the formula uses the column in any other way, its value decides the level, and there is no cut.
     """
-    variables = list(dict.fromkeys(variable for term in syntax.fixed for variable in term))
     linked: list[set[Expression]] = []
-    for variable in variables:
+    for variable in syntax.variables:
         sharing = [each for each in linked if set(variable.columns) & set(columns_of(each))]
         linked = [*(each for each in linked if each not in sharing), {variable}.union(*sharing)]
     cuts = {}
-    for term in (tuple(variable for variable in variables if variable in each) for each in linked):
+    for term in (tuple(variable for variable in syntax.variables if variable in each) for each in linked):
         factors = [value for variable in term if isinstance(value := values[variable], Factor)]
         if len(factors) == len(term) and not any(set(each.columns).isdisjoint(held) for each in term):
             cuts[term] = group_rows(factors)[0]
@@ -50,7 +49,7 @@ def find_nests(
     formula has it only together with a, as in ``a / b``, and some combinations do not occur.
     """
     terms, factors = [set(columns_of(term)) for term in syntax.fixed], {}
-    variables, inner = {each for term in syntax.fixed for each in term}, []
+    variables, inner = syntax.variables, []
     for name, known in reference.items():
         uses = [each for each in variables if name in each.columns]
         if uses and all(_tells_levels(each, values, known) for each in uses):
@@ -69,7 +68,8 @@ def find_nests(
                 outer[each] |= found
 
     for name in reversed(inner):  # Of two that are the same but for their labels, the later is inside.
-        nest(name, [each for each in factors if each != name and _decides(factors[name], factors[each])])
+        own, others = factors[name].codes, [each for each in factors if each != name]
+        nest(name, [each for each in others if per_level(own, factors[each].codes) is not None])
     for name in inner:
         always = set(factors).intersection(*(term for term in terms if name in term))
         others = [each for each in always if any(each in term and name not in term for term in terms)]
@@ -78,15 +78,8 @@ def find_nests(
     found = {}
     for name in sorted(filter(outer.get, inner), key=lambda each: len(outer[each])):
         names = sorted((each for each in factors if each in outer[name]), key=lambda each: len(outer[each]))
-        labels = ([part.levels[code] for code in part.codes] for part in cells([*names, name]).parts)
-        found[name] = Nest(names, [list(cell) for cell in zip(*labels, strict=True)])
+        found[name] = Nest(names, list(map(list, cells([*names, name]).labels())))
     return found
-
-
-def _decides(inner: Factor, outer: Factor) -> bool:
-    seen = np.empty(len(inner.levels), np.intp)
-    seen[inner.codes] = outer.codes
-    return np.array_equal(seen[inner.codes], outer.codes)
 
 
 def _tells_levels(variable: Expression, values: Values, known: Reference) -> bool:

@@ -1,7 +1,7 @@
 """The words of a formula, in R's spelling."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from robabc_jax.base.errors import InputError
@@ -68,22 +68,19 @@ def text_of(tokens: Tokens) -> str:
     return "".join(token.source for token in tokens).strip()
 
 
-def outermost(tokens: Tokens) -> Iterator[tuple[int, Token]]:
-    """The tokens outside all parentheses, and the outermost parentheses themselves."""
-    depth = 0
+def find(tokens: Tokens, *symbols: str) -> list[int]:
+    """Where these symbols stand outside all parentheses. The outermost parentheses count as outside."""
+    depth, found = 0, []
     for position, token in enumerate(tokens):
         depth -= token.is_symbol(")")
-        if depth == 0:
-            yield position, token
+        if depth == 0 and token.is_symbol(*symbols):
+            found.append(position)
         depth += token.is_symbol("(")
-
-
-def find(tokens: Tokens, *symbols: str) -> list[int]:
-    return [position for position, token in outermost(tokens) if token.is_symbol(*symbols)]
+    return found
 
 
 def closing(tokens: Tokens, opening: int) -> int:
-    return opening + next(position for position, token in outermost(tokens[opening:]) if token.is_symbol(")"))
+    return opening + find(tokens[opening:], ")")[0]
 
 
 def inside(tokens: Tokens, opening: int) -> Tokens | None:

@@ -2,7 +2,6 @@
 
 import re
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -34,10 +33,17 @@ class Variables:
         return places(self.table.row_word, self.table.rows[mask])
 
     def numbers(self, variable: Expression) -> np.ndarray:
-        return self._numbers(variable, self.evaluate(variable))
+        value = self.evaluate(variable)
+        if isinstance(value, Column):
+            return self._finite(variable, value.numbers())
+        if np.ndim(value) != 1 or isinstance(value, list) or value.dtype.kind == "U":
+            raise InputError(f"{variable.name} must give one number for each row.")
+        return self._finite(variable, functions.numbers(value))
 
     def factor(self, variable: Expression) -> Factor:
-        return self._factor(variable, self.evaluate(variable))
+        factor = functions.as_factor(self.evaluate(variable))
+        self.notes += look_alikes(variable.name, factor)
+        return factor
 
     def predictor(self, variable: Expression) -> Predictor:
         value = self.evaluate(variable)
@@ -46,8 +52,8 @@ class Variables:
         if not is_categorical(value):
             if isinstance(value, Column):
                 self._note_codes(value)
-            return self._numbers(variable, value)
-        factor = self._factor(variable, value)
+            return self.numbers(variable)
+        factor = self.factor(variable)
         if isinstance(value, Column) and value.kind == "text" and value.holds_dates:
             self.notes.append(
                 f"Column {value.name!r} holds dates ({quoted(factor.levels, 3)}) and is taken as "
@@ -60,15 +66,6 @@ class Variables:
             self.notes.append(value.order_note)
         return factor
 
-    def _numbers(self, variable: Expression, value: Any) -> np.ndarray:
-        if not isinstance(value, Column) and (
-            np.ndim(value) != 1 or isinstance(value, list) or value.dtype.kind == "U"
-        ):
-            raise InputError(f"{variable.name} must give one number for each row.")
-        return self._finite(
-            variable, value.numbers() if isinstance(value, Column) else functions.numbers(value)
-        )
-
     def _finite(self, variable: Expression, values: np.ndarray) -> np.ndarray:
         bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
         if not bad.any():
@@ -80,11 +77,6 @@ class Variables:
         raise InputError(
             f"{variable.name} is not finite in {self.where(bad)} (in the first, {cause}).{advice}"
         )
-
-    def _factor(self, variable: Expression, value: Any) -> Factor:
-        factor = functions.as_factor(value)
-        self.notes += look_alikes(variable.name, factor)
-        return factor
 
     def _note_numerals(self, name: str, factor: Factor) -> None:
         words = [level for level, value in zip(factor.levels, factor.values, strict=True) if np.isnan(value)]

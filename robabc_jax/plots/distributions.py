@@ -26,6 +26,8 @@ MAX_TRACE_POINTS = 2000
 MAX_PEAK_RATIO = 20
 # Positive draws that span more than this factor go on a logarithmic axis in a forest plot.
 LOG_AXIS_RATIO = 30
+# In marginals and violins they do so if their medians span more than this factor.
+LOG_MEDIANS_RATIO = 5
 
 
 class Quantity(NamedTuple):
@@ -57,6 +59,14 @@ def plot_draws(kind: str, sides: Mapping[str, Side], names: Sequence[str]) -> Fi
     return figure
 
 
+def far_apart(quantities: Sequence[Quantity]) -> bool:
+    """Whether they need a log axis: an outlier can move a classical variance by orders of magnitude."""
+    medians = [np.median(each.draws) for each in quantities]
+    return min(each.draws.min() for each in quantities) > 0 and max(medians) > LOG_MEDIANS_RATIO * min(
+        medians
+    )
+
+
 def parameter_label(name: str, limit: int) -> str:
     """A long interaction takes two lines: shortening it would cut out the level that tells it apart."""
     first, colon, rest = name.partition(":")
@@ -72,21 +82,14 @@ def _marginals(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
 
 
 def _marginal_panel(panel: Axes, sides: Mapping[str, Side], name: str) -> None:
-    samples = [side[name].draws for side in sides.values()]
+    quantities = [side[name] for side in sides.values()]
     tests = {label: side[name].evidence for label, side in sides.items()}
-    medians = [np.median(sample) for sample in samples]
-    # An outlier can put the classical variance orders of magnitude from the robust one.
-    logarithmic = (
-        not any(tests.values()) and min(map(np.min, samples)) > 0 and max(medians) > 5 * min(medians)
-    )
-    curves = [
-        density_curve(np.log(sample) if logarithmic else sample, side[name].ess)
-        for sample, side in zip(samples, sides.values(), strict=True)
-    ]
+    logarithmic = not any(tests.values()) and far_apart(quantities)
+    curves = [density_curve(each, logarithmic) for each in quantities]
     peaks = [height.max() for _, height in curves]
     rescaled = max(peaks) > MAX_PEAK_RATIO * min(peaks)
-    for label, (grid, height), (colour, dash, _) in zip(sides, curves, STYLES, strict=False):
-        x, y = np.exp(grid) if logarithmic else grid, height / height.max() if rescaled else height
+    for label, (x, height), (colour, dash, _) in zip(sides, curves, STYLES, strict=False):
+        y = height / height.max() if rescaled else height
         panel.fill_between(x, y, color=colour, alpha=0.12, linewidth=0)
         panel.plot(x, y, color=colour, linestyle=dash, label=label)
     if logarithmic:
@@ -104,17 +107,20 @@ def _marginal_panel(panel: Axes, sides: Mapping[str, Side], name: str) -> None:
     panel.spines["left"].set_visible(False)
 
 
-def density_curve(values: np.ndarray, ess: float) -> tuple[np.ndarray, np.ndarray]:
+def density_curve(quantity: Quantity, logarithmic: bool) -> tuple[np.ndarray, np.ndarray]:
     """Points on the density, or on a histogram's outline where the draws take few values."""
+    values, back = (np.log(quantity.draws), np.exp) if logarithmic else (quantity.draws, np.asarray)
     if len(np.unique(values)) < MIN_DISTINCT:
         heights, edges = np.histogram(values, 30, density=True)
-        return np.repeat(edges, 2), np.pad(np.repeat(heights, 2), 1)
+        return back(np.repeat(edges, 2)), np.pad(np.repeat(heights, 2), 1)
     low, lower, upper, high = np.quantile(values, [0.001, 0.25, 0.75, 0.999])
     # A variance's tail would squeeze its bulk into a spike.
     reach = 4 * (upper - lower) or np.inf
     grid = np.linspace(max(low, lower - reach), min(high, upper + reach), 300)
     # The estimate follows the uneven gaps between draws, which only show as ripples.
-    return grid, gaussian_filter1d(np.exp(Density(values, ess).log_at(grid)), 3, mode="nearest")
+    return back(grid), gaussian_filter1d(
+        np.exp(Density(values, quantity.ess).log_at(grid)), 3, mode="nearest"
+    )
 
 
 def _forest(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:

@@ -1,6 +1,7 @@
 """Marginal means as points with intervals."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import cycle
 
 import numpy as np
@@ -49,12 +50,10 @@ def plot_means(
 
 def _places(levels: Sequence[str]) -> tuple[np.ndarray, bool]:
     """Numbers stand at their values, unless that would crowd some of them."""
-    try:
+    with suppress(ValueError):
         places = np.array(levels, float)
-    except ValueError:
-        return np.arange(len(levels), dtype=float), False
-    if np.isfinite(places).all() and 50 * len(levels) ** 0.5 * np.diff(np.sort(places)).min(
-        initial=np.inf
-    ) > np.ptp(places):
-        return places, True
+        if np.isfinite(places).all():
+            gap = np.diff(np.sort(places)).min(initial=np.inf)
+            if 50 * len(levels) ** 0.5 * gap > np.ptp(places):
+                return places, True
     return np.arange(len(levels), dtype=float), False

@@ -10,7 +10,7 @@ import numpy as np
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, label_log_axis, legend, panels
-from robabc_jax.plots.distributions import Side, density_curve, parameter_label
+from robabc_jax.plots.distributions import Quantity, Side, density_curve, far_apart, parameter_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 COLOURS = {"classical": VERMILION, "empirical": GREEN}
 MAX_PARAMETERS = 20
 MAX_TICKS = 7
-# Medians of a positive quantity that span more than this factor go on a logarithmic axis.
-LOG_AXIS_RATIO = 5
 
 
 def plot_violins(
@@ -38,12 +36,10 @@ def plot_violins(
     figure, axes = panels(len(names) * len(fits), columns=len(fits), size=(4.2, 2.3))
     for index, name in enumerate(names):
         row = axes[index * len(fits) : (index + 1) * len(fits)]
-        samples = [side[name].draws for own in fits.values() for side in own.values()]
-        medians = [np.median(sample) for sample in samples]
-        logarithmic = min(map(np.min, samples)) > 0 and max(medians) > LOG_AXIS_RATIO * min(medians)
+        logarithmic = far_apart([side[name] for own in fits.values() for side in own.values()])
         for panel, (method, own) in zip(row, fits.items(), strict=True):
             for shift, side in own.items():
-                _violin(panel, shifts.index(shift), side, name, method, logarithmic)
+                _violin(panel, shifts.index(shift), side[name], method, logarithmic)
                 if (method, shift) in unreliable:
                     middle = np.median(side[name].draws)
                     panel.plot(shifts.index(shift), middle, "X", color="black", label="not to be relied on")
@@ -64,9 +60,8 @@ def plot_violins(
     return figure
 
 
-def _violin(panel: Axes, x: int, side: Side, name: str, method: str, logarithmic: bool) -> None:
-    sample = side[name].draws
-    grid, height = density_curve(np.log(sample) if logarithmic else sample, side[name].ess)
-    y, half = np.exp(grid) if logarithmic else grid, 0.45 * height / height.max()
+def _violin(panel: Axes, x: int, quantity: Quantity, method: str, logarithmic: bool) -> None:
+    y, height = density_curve(quantity, logarithmic)
+    half = 0.45 * height / height.max()
     panel.fill_betweenx(y, x - half, x + half, color=COLOURS.get(method, BLUE), alpha=0.7, linewidth=0)
-    panel.plot(x, np.median(sample), "o", ms=3, color="black", mfc="white", mew=0.7, label="median")
+    panel.plot(x, np.median(quantity.draws), "o", ms=3, color="black", mfc="white", mew=0.7, label="median")

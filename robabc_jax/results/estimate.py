@@ -81,7 +81,7 @@ class Estimate(Displayed, Warned):
         """The columns ``estimate`` and ``se``, one row a parameter."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns(), index=pd.Index(self.names, name="parameter"))
+        return pd.DataFrame.from_dict(self._points(), orient="index").rename_axis("parameter")
 
     def weights(self, group: str | None = None) -> pd.DataFrame:
         """The columns ``weight``, ``guarded`` and ``outlier``, for each row or each level of ``group``.
@@ -107,11 +107,8 @@ class Estimate(Displayed, Warned):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that ``robabc estimate --json`` prints."""
-        columns = self._columns()
-        parameters = [
-            {"name": name, "kind": kind} | {key: column[index] for key, column in columns.items()}
-            for index, (name, kind) in enumerate(zip(self.names, self.kinds, strict=True))
-        ]
+        rows = zip(self._points().items(), self.kinds, strict=True)
+        parameters = [{"name": name, "kind": kind} | point for (name, point), kind in rows]
         whole = {"formula": self.formula, "n_obs": self.n_obs, "parameters": parameters}
         return strict_json(whole | self._findings() | {"warnings": self.warnings})
 
@@ -137,13 +134,12 @@ class Estimate(Displayed, Warned):
         return super()._repr_html_() if self._is_single() else None
 
     def _report(self) -> Report:
-        columns = self._columns()
         notes = self._outlier_notes()
         if not np.all(self.converged):
             notes.insert(0, "The solver did not converge: do not rely on these values.")
         rows = [
-            [name, number(value, se), number(se, se)]
-            for name, value, se in zip(self.names, columns["estimate"], columns["se"], strict=True)
+            [name, number(point["estimate"], point["se"]), number(point["se"], point["se"])]
+            for name, point in self._points().items()
         ]
         if self._of_pilot:
             notes.insert(0, "This model has no estimating equations, so sample it for numbers to quote.")
@@ -206,7 +202,7 @@ class Estimate(Displayed, Warned):
         ]
         if shares:
             notes.append(f"The screen sets aside {listing(shares)} on average. Variances describe the rest.")
-        errors = dict(zip(self.names, self._columns()["se"], strict=True))
+        errors = {name: point["se"] for name, point in self._points().items()}
         return notes + describe_moves(self.with_and_without, errors)
 
     def _is_single(self) -> bool:
@@ -223,9 +219,10 @@ class Estimate(Displayed, Warned):
                 "with jax.tree.map(lambda leaf: leaf[0], estimate)."
             )
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _points(self) -> dict[str, dict[str, float]]:
         self._require_single()
-        return {"estimate": np.asarray(self.theta, dtype=float), "se": np.asarray(self.se, dtype=float)}
+        rows = zip(self.names, np.asarray(self.theta, float), np.asarray(self.se, float), strict=True)
+        return {name: {"estimate": value, "se": se} for name, value, se in rows}
 
     def _of_group(self, by_group: Mapping[str, Any], group: str | None, what: str) -> Any:
         if not by_group and self.row_weights is None:
@@ -241,17 +238,11 @@ class Estimate(Displayed, Warned):
         if group is not None:
             levels = self._of_group(self.group_weights, group, "group weights")
             set_aside = _positions(levels, [level for name, level in self.guarded_groups if name == group])
-            values, chances = (
-                np.array(list(levels.values()), dtype=float),
-                self._group_probabilities.get(group),
-            )
+            values = np.array(list(levels.values()), dtype=float)
+            chances = self._group_probabilities.get(group)
+            probabilities = chances and list(chances.values())
             return WeightTable.of(
-                list(levels),
-                values,
-                self._group_limits.get(group),
-                set_aside,
-                None,
-                chances and list(chances.values()),
+                list(levels), values, self._group_limits.get(group), set_aside, probabilities
             )
         if self.row_weights is None:
             raise InputError(
@@ -262,7 +253,7 @@ class Estimate(Displayed, Warned):
         labels = range(1, len(values) + 1) if self.rows is None or not len(self.rows) else self.rows
         set_aside = self._guarded_positions or _positions(labels, self.guarded_rows)
         return WeightTable.of(
-            labels, values, self._row_limit, set_aside, self._excused, self._row_probabilities
+            labels, values, self._row_limit, set_aside, self._row_probabilities, self._excused
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -78,38 +78,36 @@ class Means(Draws):
     _layout: Layout
     _linear: Linear
     _values: np.ndarray  # (chain, draw, k) before any transform
-    _transform: Callable[[np.ndarray], np.ndarray]
-    _scale: Scale | None  # of the response, where that was asked for
+    _scale: Scale | None  # of the response or of its pairs, where that was asked for
     _null: float | None  # the value that the summary tests
 
     @classmethod
-    def _of(cls, coefficients: Coefficients, layout: Layout, linear: Linear, scale: Scale | None) -> Means:
-        values = np.where(linear.estimable, coefficients.draws @ linear.weights.T + linear.offset, np.nan)
-        transform = np.asarray if scale is None else scale.inverse
-        return cls._built(
-            coefficients, layout, linear, values, transform, scale, 0.0 if scale is None else None
-        )
-
-    @classmethod
-    def _built(
+    def _of(
         cls,
         coefficients: Coefficients,
         layout: Layout,
         linear: Linear,
-        values: np.ndarray,
-        transform: Callable[[np.ndarray], np.ndarray],
         scale: Scale | None,
-        null: float | None,
+        values: np.ndarray | None = None,
     ) -> Means:
+        """``values`` are the draws of quantities that are not linear in the coefficients."""
+        if values is None:
+            values = coefficients.draws @ linear.weights.T + linear.offset
+        values = np.where(linear.estimable, values, np.nan)
+        null: float | None = 0.0
+        if scale is not None:
+            null = float(bool(scale.ratio)) if layout.paired else None
         names, records = layout.names(), [*coefficients.posterior._warning_records, *layout.warnings]
         if missing := [name for name, known in zip(names, linear.estimable, strict=True) if not known]:
             text = (
                 f"Not estimable: {'; '.join(missing[:8])}{' and more' if missing[8:] else ''}. That needs a "
+                "combination of levels that has no rows. Leave it out with at=, or drop the interaction."
             )
-            text += "combination of levels that has no rows. Leave it out with at=, or drop the interaction."
             records.append(WarningRecord(Kind.NOT_ESTIMABLE, listing(missing), text))
         with np.errstate(over="ignore"):
-            draws = dict(zip(names, np.moveaxis(transform(values), -1, 0), strict=True))
+            draws = dict(
+                zip(names, np.moveaxis(scale.inverse(values) if scale else values, -1, 0), strict=True)
+            )
         return cls(
             draws,
             kinds=dict.fromkeys(names, "mean" if null is None else "derived"),
@@ -118,7 +116,6 @@ class Means(Draws):
             _layout=layout,
             _linear=linear,
             _values=values,
-            _transform=transform,
             _scale=scale,
             _null=null,
             **warning_fields(records),
@@ -154,14 +151,16 @@ class Means(Draws):
             families={family: [(names[pair],) for pair in own] for family, own in pairs.items() if own},
             paired=True,
         )
-        values = self._coefficients.draws @ linear.weights.T + linear.offset
-        if scale is not None and not ratio:  # A difference of transformed means needs both of them.
-            known = np.abs(matrix) @ ~self._linear.estimable == 0
-            linear = linear._replace(weights=linear.weights * np.nan, missing=2.0 * ~known[:, None])
-            values = np.nan_to_num(self._transform(self._values)) @ matrix.T
-        values = np.where(linear.estimable, values, np.nan)
-        transform = (lambda x: scale.base**x) if scale and ratio else np.asarray
-        return self._built(self._coefficients, layout, linear, values, transform, scale, float(bool(ratio)))
+        if scale is None:
+            return self._of(self._coefficients, layout, linear, None)
+        if ratio:
+            of_ratios = scale._replace(inverse=lambda x: scale.base**x)
+            return self._of(self._coefficients, layout, linear, of_ratios)
+        # A difference of transformed means needs both of them.
+        known = np.abs(matrix) @ ~self._linear.estimable == 0
+        linear = linear._replace(weights=linear.weights * np.nan, missing=2.0 * ~known[:, None])
+        values = np.nan_to_num(scale.inverse(self._values)) @ matrix.T
+        return self._of(self._coefficients, layout, linear, scale._replace(inverse=np.asarray), values)
 
     def fbst(self, name: str | Sequence[str] | None = None, value: Any = None) -> float:
         """As a posterior's. Ratios are tested as logs, and by default against 1."""
@@ -224,19 +223,18 @@ class Means(Draws):
         linear, (_, _, estimate, sandwich) = self._linear, self._coefficients
         points = np.where(linear.estimable, linear.weights @ estimate + linear.offset, np.nan)
         errors = np.sqrt(((linear.weights @ sandwich) * linear.weights).sum(1))
+        transform = np.asarray if self._scale is None else self._scale.inverse
         with np.errstate(over="ignore", invalid="ignore"):
-            slopes = (
-                self._transform(points + 1e-4 * errors) - self._transform(points - 1e-4 * errors)
-            ) / 2e-4
+            slopes = (transform(points + 1e-4 * errors) - transform(points - 1e-4 * errors)) / 2e-4
             found = {
-                "estimate": self._transform(points),
+                "estimate": transform(points),
                 "se": errors + 0 * points if self._scale is None else slopes,
             }
             if self._layout.paired:
                 starts = np.cumsum([len(levels) for levels in self._layout.families.values()])[:-1]
                 families = np.split(self._values.reshape(-1, len(self.draws)), starts, 1)
                 ends = np.hstack(list(map(_simultaneous, families)))
-                found |= zip(_SIMULTANEOUS, self._transform(ends), strict=True)
+                found |= zip(_SIMULTANEOUS, transform(ends), strict=True)
         return found
 
     def _summarise(self, name: str) -> dict[str, float]:

@@ -33,8 +33,8 @@ class WeightTable(NamedTuple):
         values: np.ndarray,
         limit: float | None,
         set_aside: Sequence[int],
+        probabilities: Any,
         excused: np.ndarray | None = None,
-        probabilities: Any = None,
     ) -> WeightTable:
         """``set_aside`` holds positions, since labels may repeat; ``excused`` is a mask."""
         limit = USUAL_HUBER_CONSTANT / score_limit(len(values)) if limit is None else limit

@@ -158,15 +158,9 @@ class Posterior(Draws):
 
         ``attrs["notes"]`` says where the covariates that it interacts with are held.
         """
-        import pandas as pd
-
         from robabc_jax.results.questions import anova
 
-        rows, notes, warnings = anova(self._encoder, self._coefficients)
-        warn(warnings)
-        table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), ["df", "fbst"])
-        table.attrs["notes"] = notes
-        return table
+        return anova(self._encoder, self._coefficients)
 
     def variances(self) -> Draws:
         """The variances and covariances, with their sds, correlations and intraclass correlations."""
@@ -244,8 +238,13 @@ class Posterior(Draws):
         return cls(**fields, estimate=estimate, _known_warnings=known_warnings(stored))
 
     @property
+    def _own_estimate(self) -> Estimate | None:
+        """A classical posterior carries the robust estimate too, but does not rest on it."""
+        return self.estimate if self.estimate and method_of(self.method).robust else None
+
+    @property
     def _fitted(self) -> Fitted:
-        theta = self.estimate.theta if self.estimate and method_of(self.method).robust else None
+        theta = self._own_estimate.theta if self._own_estimate else None
         return Fitted(self, theta, self.formula, self.settings, self.n_obs)
 
     @cached_property
@@ -265,11 +264,8 @@ class Posterior(Draws):
     def _coefficients(self) -> Coefficients:
         names = self._encoder.fixed.coding.names
         estimate, sandwich = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
-        if self.estimate is not None and method_of(self.method).robust:
-            estimate, sandwich = (
-                self.estimate.theta[: len(names)],
-                self.estimate.sandwich[: len(names), : len(names)],
-            )
+        if own := self._own_estimate:
+            estimate, sandwich = own.theta[: len(names)], own.sandwich[: len(names), : len(names)]
         return Coefficients(self, np.stack([self._finite(name) for name in names], -1), estimate, sandwich)
 
     @property
@@ -279,13 +275,7 @@ class Posterior(Draws):
 
     @cached_property
     def _point_estimates(self) -> dict[str, dict[str, float]]:
-        if self.estimate is None:
-            return {}
-        columns = self.estimate._columns()
-        return {
-            name: {key: column[index] for key, column in columns.items()}
-            for index, name in enumerate(self.estimate.names)
-        }
+        return {} if self.estimate is None else self.estimate._points()
 
     def _point(self, name: str) -> dict[str, float]:
         return self._point_estimates.get(name, {"estimate": math.nan, "se": math.nan})
@@ -302,9 +292,9 @@ class Posterior(Draws):
 
     def _is_contradicted(self, name: str, row: Mapping[str, float]) -> bool:
         """No interval reaches the boundary, and a classical one owes nothing to θ̃. Both say so."""
-        if self.estimate is None or self._estimate_is_a_pilots or not method_of(self.method).robust:
+        if self._own_estimate is None or self._estimate_is_a_pilots:
             return False
-        singular = self.estimate.on_boundary and self._kinds[name] in ("variance", "covariance")
+        singular = self._own_estimate.on_boundary and self._kinds[name] in ("variance", "covariance")
         return not singular and is_outside(self._point(name)["estimate"], row)
 
     @property
@@ -327,7 +317,7 @@ class Posterior(Draws):
 
     def _report(self) -> Report:
         report, method = super()._report(), method_of(self.method)
-        outliers = self.estimate._outlier_notes() if self.estimate is not None and method.robust else []
+        outliers = self._own_estimate._outlier_notes() if self._own_estimate else []
         if method.guarantee and (self.formula is None or not method.equations):
             outliers.append(f"This is {method.guarantee}")
         if self.estimate is not None and not method.robust:

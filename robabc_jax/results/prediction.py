@@ -74,10 +74,8 @@ def simulate_population(
     from robabc_jax.models.interface.reporter import Simulated, check_prediction_size
 
     chosen = _chosen(posterior.draws, draws)
-    design, values = (
-        encode(data),
-        np.stack([each.ravel()[chosen] for each in posterior.draws.draws.values()], 1),
-    )
+    design = encode(data)
+    values = np.stack([each.ravel()[chosen] for each in posterior.draws.draws.values()], 1)
     check_prediction_size(len(values), len(design.rows))
     predictor = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
     found = design.draw(predictor, values, np.random.default_rng(seed))

@@ -1,14 +1,13 @@
 """What a posterior's ``means``, ``slopes`` and ``anova`` are asked, put to the terms of its formula."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from robabc_jax.base.errors import InputError, check_choice
+from robabc_jax.base.errors import InputError, check_choice, warn
 from robabc_jax.base.escaping import listing
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.formula.encoder import Encoder
@@ -97,22 +96,14 @@ def ask_means(encoder: Encoder, factors: Any, by: Any, at: Any, scale: str) -> Q
     grid, response = Grid.of(encoder, at), encoder.syntax.response
     if by is None and isinstance(factors, str) and "|" in factors and factors not in grid.axes:
         factors, by = factors.split("|", 1)
-    compared, within, other = (
-        _columns(grid, factors),
-        _columns(grid, by),
-        response_scale(response, encoder.family),
-    )
+    compared, within = _columns(grid, factors), _columns(grid, by)
+    other = response_scale(response, encoder.family)
     if scale == "response" and other is None:
         raise InputError(f"{response.name} cannot be transformed back. Use derive on its means.")
     same = other is None or (other.label == response.name and not encoder.family.link)
     chosen = other if scale == "response" and not same else None
-    layout, shown = _layout(
-        grid,
-        "Marginal means",
-        chosen.label if chosen else link_label(response, encoder.family),
-        compared,
-        within,
-    )
+    label = chosen.label if chosen else link_label(response, encoder.family)
+    layout, shown = _layout(grid, "Marginal means", label, compared, within)
     note = (
         chosen.note if chosen else "" if same else 'scale="response" (--scale response) transforms them back.'
     )
@@ -125,8 +116,7 @@ def ask_means(encoder: Encoder, factors: Any, by: Any, at: Any, scale: str) -> Q
 def ask_slopes(encoder: Encoder, covariate: Any, by: Any, at: Any) -> Question:
     grid = Grid.of(encoder, at)
     name, compared = grid.axis_named(covariate), _columns(grid, by)
-    variables = (each for term in encoder.syntax.fixed for each in term)
-    uses = [encoder.examples[each] for each in variables if name in grid.axes_of([each])]
+    uses = [encoder.examples[each] for each in encoder.syntax.variables if name in grid.axes_of([each])]
     offsets = [f"offset({each.name})" for each in encoder.syntax.offsets if name in each.columns]
     if not uses and not any(name in columns_of(term) for term in grid.cuts.values()):
         raise InputError(f"{name!r} is only in {listing(offsets)}, so it has no slope to estimate.")
@@ -145,19 +135,12 @@ def ask_slopes(encoder: Encoder, covariate: Any, by: Any, at: Any) -> Question:
     return layout, Marginals(encoder).slopes(grid, shown, name), None
 
 
-class Anova(NamedTuple):
-    rows: dict[str, tuple[int, float]]  # the df and the evidence of each term
-    notes: list[str]
-    warnings: list[WarningRecord]
-
-
-def anova(encoder: Encoder, coefficients: Coefficients) -> Anova:
+def anova(encoder: Encoder, coefficients: Coefficients) -> pd.DataFrame:
     grid = Grid.of(encoder)
     interacting = (each for term in encoder.syntax.fixed if len(term) > 1 for each in term)
     numeric = [each for each in interacting if not isinstance(encoder.examples[each], Factor)]
     notes, warnings = _held(grid, columns_of(numeric))
-    averaged = "Each term is tested on average over the factors that it interacts with."
-    found = Anova({}, [averaged, *_nesting(grid), *notes], list(warnings))
+    rows, incomplete = {}, []
     for term, weights, wanted in Marginals(encoder).hypotheses(grid):
         evidence, size = math.nan, len(weights)
         if size:
@@ -165,12 +148,11 @@ def anova(encoder: Encoder, coefficients: Coefficients) -> Anova:
             evidence = values.fbst(term)
         if size < wanted:
             text = f"only {size} of its {wanted} degrees of freedom are tested" if size else "it has no test"
-            found.warnings.append(
-                WarningRecord(
-                    Kind.NOT_ESTIMABLE,
-                    term,
-                    f"Some combinations of levels have no rows, so {term} is not wholly estimable: {text}.",
-                )
-            )
-        found.rows[term] = size, evidence
-    return found
+            text = f"Some combinations of levels have no rows, so {term} is not wholly estimable: {text}."
+            incomplete.append(WarningRecord(Kind.NOT_ESTIMABLE, term, text))
+        rows[term] = size, evidence
+    warn([*warnings, *incomplete])
+    table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), ["df", "fbst"])
+    averaged = "Each term is tested on average over the factors that it interacts with."
+    table.attrs["notes"] = [averaged, *_nesting(grid), *notes]
+    return table

@@ -36,9 +36,6 @@ class Report:
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
     def html(self) -> str:
-        def paragraph(label: str, text: str) -> str:
-            return f"<p><strong>{label}</strong> {for_html(text)}</p>"
-
         def lines(pairs: Mapping[str, str]) -> str:
             return "".join(f"<br>{for_html(key)}: {for_html(value)}" for key, value in pairs.items())
 
@@ -54,7 +51,7 @@ class Report:
             "</tbody></table>",
             f"<p><strong>Priors</strong>{lines(self.priors)}</p>" if self.priors else "",
             *(f"<p>{for_html(note)}</p>" for note in self._notes()),
-            *(paragraph("Warning:", warning) for warning in self.warnings),
+            *(f"<p><strong>Warning:</strong> {for_html(warning)}</p>" for warning in self.warnings),
             "</div>",
         ]
         return "\n".join(parts)

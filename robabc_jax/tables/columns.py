@@ -35,7 +35,7 @@ _TRUTH = {"false": 0.0, "true": 1.0}
 class Conventions:
     """How the cells of one table are written."""
 
-    style: numerals.NumberStyle
+    given_mark: str | None  # the decimal mark that the user's options imply
     missing: frozenset[str]
     mark_elsewhere: Callable[[], str | None]  # the decimal mark that the table as a whole shows
     point: numerals.Point
@@ -54,9 +54,8 @@ class Column:
     ambiguous: str | None = None  # a cell whose value depends on an unknown decimal mark
     notes: tuple[str, ...] = ()
     gap_words: tuple[str, ...] = ()  # such as "NA", read as missing without being asked to
-    order_note: str | None = (
-        None  # the source lost the order of the levels, which matters unless they are groups
-    )
+    # The source lost the order of the levels, which matters unless they are groups.
+    order_note: str | None = None
 
     def take(self, index: np.ndarray) -> "Column":
         return replace(self, codes=self.codes[index], rows=self.rows[index])
@@ -72,10 +71,8 @@ class Column:
                 f"mark is a decimal mark or a thousands separator. Pass {option('decimal', ',')} "
                 f"or {option('decimal', '.')}."
             )
-        values = np.full(len(self.codes), np.nan)
-        present = self.codes >= 0
-        values[present] = self.values[self.codes[present]]
-        stray = present & np.isnan(values)
+        values = np.append(self.values, np.nan)[self.codes]
+        stray = (self.codes >= 0) & np.isnan(values)
         if stray.any():
             raise InputError(self._not_numbers(stray))
         return values
@@ -171,7 +168,7 @@ def read_column(name: str, cells: Any, rows: np.ndarray, row_word: str, conventi
     if cells.dtype.kind in "mM":
         column = replace(column, kind="date")
     sentinels = [float(text) for text in map(numerals.reader("."), conventions.missing) if text]
-    return _without(column, np.isin(column.values, sentinels)) if sentinels else column
+    return _without(column, np.isin(column.values, sentinels))
 
 
 def _without(column: Column, missing: np.ndarray) -> Column:
@@ -262,14 +259,14 @@ def _stored_label(cell: object) -> str:
 def _with_values(column: Column, wanted: np.ndarray, conventions: Conventions) -> tuple[Column, np.ndarray]:
     """Read the wanted cells as numbers; also gives every label with its number respelled plainly."""
     texts, values = column.distinct[wanted], column.values.copy()
-    mark = conventions.style.mark
+    mark = conventions.given_mark
     if mark == "." or (mark is None and conventions.point != "open" and conventions.mark_elsewhere() != ","):
         plain = numerals.plain_numbers(texts)
         if plain is not None:
             values[wanted] = plain
             return replace(column, values=values), column.distinct
     mark = mark or numerals.evident_mark(texts[:1000]) or numerals.evident_mark(texts[1000:])
-    if conventions.style.mark is None and (doubtful := numerals.first_ambiguous(texts)):
+    if conventions.given_mark is None and (doubtful := numerals.first_ambiguous(texts)):
         elsewhere = conventions.mark_elsewhere()
         conflict = mark is None and elsewhere == "," and "." in doubtful and conventions.point == "decimal"
         mark = mark or elsewhere

@@ -28,9 +28,6 @@ class Factor:
         levels = tuple(self.levels[i] for i in order)
         return Factor(levels, position[self.codes], self.values[order], self.stored_as_numbers)
 
-    def without_rows(self) -> "Factor":
-        return Factor(self.levels, np.empty(0, np.intp), self.values, self.stored_as_numbers)
-
     def levels_record(self) -> list[Any]:
         """The levels as JSON values."""
         return [list(self.levels), self.values.tolist(), bool(self.stored_as_numbers)]

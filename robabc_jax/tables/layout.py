@@ -82,8 +82,6 @@ def header_position(head: Sequence[Record]) -> int:
     above = max((i for i in range(first) if wordy[i]), default=None)
     if above is not None and not wordy[first] and 2 * filled[above] >= typical:
         return above
-    if all(wordy):
-        return first
     for i in range(first + 1, min(len(head) - 1, first + 20)):
         number, cells = head[i]
         if not wordy[i] or 2 * filled[i] < typical or _has_missing_word(cells):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
@@ -25,24 +24,15 @@ Point = Literal["decimal", "probably decimal", "open"]
 Reader = Callable[[str], str | None]
 
 
-@dataclass(frozen=True)
-class NumberStyle:
-    """What the user has said about the numbers of a table; ``None`` leaves it to the cells."""
-
-    decimal: str | None = None
-    thousands: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, *_OTHER_MARK):
-            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
-        if self.thousands not in (None, *_OTHER_MARK, *_SPACES, *_APOSTROPHES):
-            raise InputError(f'thousands must be ",", ".", a space or an apostrophe, not {self.thousands!r}.')
-        if self.decimal is not None and self.decimal == self.thousands:
-            raise InputError(f"decimal and thousands cannot both be {self.decimal!r}.")
-
-    @property
-    def mark(self) -> str | None:
-        return self.decimal or _OTHER_MARK.get(self.thousands or "")
+def given_mark(decimal: str | None, thousands: str | None) -> str | None:
+    """The decimal mark that the user's options imply; ``None`` leaves it to the cells."""
+    if decimal not in (None, *_OTHER_MARK):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    if thousands not in (None, *_OTHER_MARK, *_SPACES, *_APOSTROPHES):
+        raise InputError(f'thousands must be ",", ".", a space or an apostrophe, not {thousands!r}.')
+    if decimal is not None and decimal == thousands:
+        raise InputError(f"decimal and thousands cannot both be {decimal!r}.")
+    return decimal or _OTHER_MARK.get(thousands or "")
 
 
 @cache

@@ -1,9 +1,11 @@
 """From a path or standard input to bytes, and from bytes to text."""
 
 import codecs
+import gzip
 import io
 import os
 import sys
+import zlib
 from pathlib import Path
 
 from robabc_jax.base.errors import InputError
@@ -48,9 +50,6 @@ def _read_file(path: Path, name: str) -> bytes:
 
 
 def _gunzip(content: bytes, name: str) -> bytes:
-    import gzip
-    import zlib
-
     try:
         content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.MAX_FILE_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
@@ -63,13 +62,13 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, tuple[
     """The text, and a note if its encoding had to be assumed."""
     declared = next((codec for mark, codec in _MARKS if content.startswith(mark)), encoding)
     notes: tuple[str, ...] = ()
+    advice = f"name its encoding with {option('encoding', 'NAME')}."
     try:
         text = content.decode(declared or _unmarked_encoding(content))
     except LookupError:
         raise InputError(f"There is no text encoding called {encoding!r}; try cp1252 or utf-16.") from None
     except UnicodeDecodeError as error:
         line = len((content[: error.start] + b".").splitlines())
-        advice = f"name its encoding with {option('encoding', 'NAME')}."
         text = content.decode("cp1252", errors="replace")
         # A file that is UTF-8 but for a damaged byte would have all its other accents garbled by a code page.
         damaged = not content[: error.start].isascii() or _is_mostly_utf8(content)
@@ -85,8 +84,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, tuple[
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
             f"{name} has a zero byte in line {line}, so it is damaged or not a CSV, TSV, Excel (.xlsx) or "
-            "Parquet file. If it is text, "
-            f"name its encoding with {option('encoding', 'NAME')}."
+            f"Parquet file. If it is text, {advice}"
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), notes
 

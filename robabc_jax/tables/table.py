@@ -13,9 +13,13 @@ import pandas as pd
 from robabc_jax.base.errors import InputError, check_texts
 from robabc_jax.tables import frames, numerals
 from robabc_jax.tables.columns import Column, Conventions, read_as_missing, read_column, tidy
+from robabc_jax.tables.delimited import read_delimited
 from robabc_jax.tables.factors import factor_of, look_alikes
 from robabc_jax.tables.layout import HEAD_ROWS, Grid
+from robabc_jax.tables.parquet import read_parquet
 from robabc_jax.tables.phrases import closest, count, first_few, option, spelled
+from robabc_jax.tables.sources import read_bytes
+from robabc_jax.tables.workbooks import read_workbook
 
 
 class Table:
@@ -27,8 +31,8 @@ class Table:
         notes: what was assumed or skipped while reading.
     """
 
-    def __init__(self, grid: Grid, style: numerals.NumberStyle, missing: frozenset[str]) -> None:
-        self._source = _Source(grid, style, missing)
+    def __init__(self, grid: Grid, given_mark: str | None, missing: frozenset[str]) -> None:
+        self._source = _Source(grid, given_mark, missing)
         self._index: np.ndarray | None = None
         self._split_by: str | None = None
         self.columns: tuple[str, ...] = tuple(self._source.positions)
@@ -92,8 +96,8 @@ class Table:
 class _Source:
     """The cells that a table shares with its parts, so that each column is interpreted once."""
 
-    def __init__(self, grid: Grid, style: numerals.NumberStyle, missing: frozenset[str]) -> None:
-        self.grid, self.style, self.missing = grid, style, missing
+    def __init__(self, grid: Grid, given_mark: str | None, missing: frozenset[str]) -> None:
+        self.grid, self.given_mark, self.missing = grid, given_mark, missing
         self.read: dict[str, Column] = {}
         self.positions: dict[str, list[int]] = {}
         for position, name in enumerate(map(tidy, grid.names)):
@@ -103,7 +107,9 @@ class _Source:
     def column(self, name: str) -> Column:
         if name not in self.read:
             grid = self.grid
-            conventions = Conventions(self.style, self.missing, lambda: self.mark, grid.point, grid.typed)
+            conventions = Conventions(
+                self.given_mark, self.missing, lambda: self.mark, grid.point, grid.typed
+            )
             position = self._position(name)
             column = read_column(name, grid.cells[position], grid.rows, grid.row_word, conventions)
             self.read[name] = replace(column, order_note=grid.order_notes.get(position))
@@ -156,33 +162,25 @@ def read_table(
 
     Whatever is not given is found from the file; where the file leaves it open, the error names the option.
     """
-    from robabc_jax.tables.sources import read_bytes
-
     if not isinstance(source, str | os.PathLike):
         raise InputError(f'read_table takes a path or "-", not {type(source).__name__}.')
     if header_row is not None and (not isinstance(header_row, int) or header_row < 1):
         raise InputError(f"header_row counts from 1, so it cannot be {header_row!r}.")
     check_texts(encoding=encoding, delimiter=delimiter, decimal=decimal, thousands=thousands)
-    style = numerals.NumberStyle(decimal, thousands)
+    mark = numerals.given_mark(decimal, thousands)
     content, name = read_bytes(source)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        from robabc_jax.tables.workbooks import read_workbook
-
         grid = read_workbook(content, name, sheet=sheet, header_row=header_row)
     elif sheet is not None:
         raise InputError(f"{name} is not an Excel workbook, so it has no sheet {sheet!r}.")
     elif content.startswith(b"PAR1") and b"\0" in content[:1000]:
-        from robabc_jax.tables.parquet import read_parquet
-
         grid = read_parquet(content, name)
     else:
-        from robabc_jax.tables.delimited import read_delimited
-
         grid = read_delimited(content, name, encoding=encoding, delimiter=delimiter, header_row=header_row)
     words = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
-    return Table(grid, style, frozenset(tidy(numerals.label(word)) for word in words))
+    return Table(grid, mark, frozenset(tidy(numerals.label(word)) for word in words))
 
 
 def as_table(data: Any) -> Table:
@@ -191,4 +189,4 @@ def as_table(data: Any) -> Table:
         return data
     if isinstance(data, str | os.PathLike):
         return read_table(data)
-    return Table(frames.grid_of(data), numerals.NumberStyle(), frozenset())
+    return Table(frames.grid_of(data), None, frozenset())
