@@ -12,8 +12,6 @@ def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
 
 def orthonormalise(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``columns @ T`` with orthogonal columns of mean square 1, and the upper triangular T."""
-    if not columns.shape[1]:
-        return columns, np.zeros((0, 0))
     triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
     change = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
     return columns @ change, change

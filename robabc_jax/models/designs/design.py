@@ -65,7 +65,7 @@ class Design:
     rows: np.ndarray  # (n,) each row's label as the user sees it
     row_word: str  # "line" where those labels are the lines of a file
     encoder: Callable[[Any], "Design"]  # gives new data the same columns
-    notes: tuple[str, ...] = field(default=())  # dropped rows, look-alike levels
+    notes: tuple[str, ...] = ()  # dropped rows, look-alike levels
     # For the checks of the model: the formula's variables, and the table's other columns.
     predictors: dict[str, Covariate] = field(default_factory=dict)
     unused: Callable[[], dict[str, Covariate]] = dict

@@ -30,8 +30,8 @@ def duplicate_warnings(design: Design) -> Iterator[WarningRecord]:
     if count - len(keys) < _LEAST_SHARE * count:
         return
     # Zeros, or a floor, can fill whole cells.
-    telling = values[first] != frequencies.argmax()
-    if _is_multiple(design, times, first[telling]):
+    informative = values[first] != frequencies.argmax()
+    if _is_multiple(design, times, first[informative]):
         least = np.gcd.reduce(times)
         found = f"Every row appears {least:,} times{', or a multiple of that' * bool(times.max() > least)}"
     elif _ties_stand_alone(keys, values[first], times):
@@ -57,13 +57,13 @@ def _cells(design: Design) -> np.ndarray:
     return np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_inverse=True)[1]
 
 
-def _is_multiple(design: Design, times: np.ndarray, telling: np.ndarray) -> bool:
+def _is_multiple(design: Design, times: np.ndarray, informative: np.ndarray) -> bool:
     """However coarse the response is, about one natural frequency in k is a multiple of k."""
     if (common := int(np.gcd.reduce(times))) == 1:
         return False
     if design.trials is not None:  # The model itself may make the outcomes of a cell agree.
-        telling = telling[~Geometry(design.fixed).separated(design)[telling]]
-    return bool(len(telling) > 2 and len(telling) * np.log(common) > -np.log(_CHANCE))
+        informative = informative[~Geometry(design.fixed).separated(design)[informative]]
+    return bool(len(informative) > 2 and len(informative) * np.log(common) > -np.log(_CHANCE))
 
 
 def _ties_stand_alone(keys: np.ndarray, values: np.ndarray, times: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """Responses that are fitted without error, in every row or in most, and what that does to a scale. NumPy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,15 +110,11 @@ class ExactFit:
         y, (standard, change) = design.response - design.offset, orthonormalise(design.fixed)
         coefficients = change @ np.linalg.lstsq(standard[on], y[on])[0]
         shown = np.abs(coefficients) * np.abs(design.fixed[on]).max(0) > 100 * rounding_error(y)
-        terms = _terms(coefficients[shown], np.array(design.fixed_names)[shown].tolist())
+        each = zip(coefficients[shown], np.array(design.fixed_names)[shown], strict=True)
+        terms = [f"{value:.6g}" if name == "Intercept" else f"{value:.6g} {name}" for value, name in each]
         terms += ["the offset"] * bool(design.offset.any())
         terms = terms if len(terms) <= _TERMS_SHOWN else [*terms[:_TERMS_SHOWN], "…"]
         return f"{design.response_name} = {' + '.join(terms).replace('+ -', '- ') or 0}"
-
-
-def _terms(coefficients: np.ndarray, names: Sequence[str]) -> list[str]:
-    each = zip(coefficients, names, strict=True)
-    return [f"{value:.6g}" if name == "Intercept" else f"{value:.6g} {name}" for value, name in each]
 
 
 def without_scale(finding: str, scale: str, remedy: str) -> str:

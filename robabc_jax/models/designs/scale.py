@@ -26,9 +26,9 @@ def huber_variance(residuals: np.ndarray, c2: float) -> float:
     if np.isinf(c2):
         return float(squares.mean())
     # With the j smallest unclipped the equation is linear; the right j is the last whose own square is.
-    room = len(squares) * huber_second_moment(c2) - c2**2 * np.arange(len(squares))[::-1]
-    variances = np.cumsum(squares)[room > 0] / room[room > 0]
-    return float(variances[np.flatnonzero(squares[room > 0] <= c2**2 * variances)[-1]])
+    divisors = len(squares) * huber_second_moment(c2) - c2**2 * np.arange(len(squares))[::-1]
+    variances = np.cumsum(squares)[divisors > 0] / divisors[divisors > 0]
+    return float(variances[np.flatnonzero(squares[divisors > 0] <= c2**2 * variances)[-1]])
 
 
 def resolution(y: np.ndarray) -> float:

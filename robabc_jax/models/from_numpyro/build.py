@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -20,24 +20,24 @@ from robabc_jax.jit.hardware import on_the_host, tracing, untraced
 from robabc_jax.models.from_numpyro import nuts_options
 from robabc_jax.models.from_numpyro.configuration import CLIP, Configured
 from robabc_jax.models.from_numpyro.estimating import equations
-from robabc_jax.models.from_numpyro.estimating.equations import Equations, tamed
+from robabc_jax.models.from_numpyro.estimating.equations import Equations, clamped
 from robabc_jax.models.from_numpyro.estimating.hierarchy import hidden_coordinates, locate
 from robabc_jax.models.from_numpyro.estimating.sites import Hidden, SiteParameters
 from robabc_jax.models.from_numpyro.estimating.trial import is_efficient
 from robabc_jax.models.from_numpyro.reporter import NumPyroReporter, ScreenedReporter
-from robabc_jax.models.from_numpyro.screen.fitted import RowsInUse, screen_rows
+from robabc_jax.models.from_numpyro.screen.fitted import RobustFit, robust_fit
 from robabc_jax.models.from_numpyro.screen.pilot import screen
 from robabc_jax.models.from_numpyro.screen.remainder import SiteRemainder
 from robabc_jax.models.from_numpyro.source import Source
 from robabc_jax.models.from_numpyro.tracing.behaviour import fingerprint_of
 from robabc_jax.models.from_numpyro.tracing.obstacles import score_obstacle
-from robabc_jax.models.from_numpyro.tracing.start import Fitter, first_guesses, robust_start
+from robabc_jax.models.from_numpyro.tracing.start import Fitter, first_guesses
 from robabc_jax.models.from_numpyro.tracing.units import Role
 from robabc_jax.models.interface.current import CHANGED, with_warning
 from robabc_jax.models.interface.model import Model
 
 # The equations take one screening, so the variance between screenings must be under this share of the rest.
-_MOST_DOUBT = 0.3
+_MOST_VARIANCE_RATIO = 0.3
 
 
 def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: Any) -> Model:
@@ -59,10 +59,8 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
 def _current(source: Source, model: Model) -> Model:
     """The screen and the start have run the code, so a change to it means building the model again."""
     program, before = source.reading.program, source.reading.program.fingerprint
-    now, traced = (
-        untraced(partial(fingerprint_of, program, source.options.own)),
-        tracing() or is_traced(model),
-    )
+    now = untraced(partial(fingerprint_of, program, source.options.own))
+    traced = tracing() or is_traced(model)
     changed = now.digest != before.digest
     if traced and changed:
         raise InputError("What the model function reads has changed since from_numpyro: call that again.")
@@ -97,31 +95,13 @@ def _obstacle(source: Source) -> str | None:
     return source.reading.obstacle or (None if own else score_obstacle(source.reading.program))
 
 
-class _Fit(NamedTuple):
-    start: np.ndarray
-    scales: np.ndarray
-    rows: RowsInUse
-
-
-def _fit(source: Source) -> _Fit:
-    options, reading, y = source.options, source.reading, np.asarray(tamed(source.reading.y))
-    start, scales = robust_start(Fitter(reading.program, y, reading.present), options.start)
-    screened = bool(options.guard) and options.estimating_function is None
-    return _Fit(
-        start, scales, screen_rows(source, y, start, scales) if screened else RowsInUse(reading.present)
-    )
-
-
 class _Facts:
     """What ``route.FOR_NUMPYRO`` asks."""
 
     def __init__(self, source: Source) -> None:
         self._source, self._reading, self._program = source, source.reading, source.reading.program
-        self.options, self.size, self.clipped = (
-            source.options,
-            self._program.size,
-            source.options.clip != CLIP,
-        )
+        self.options, self.size = source.options, self._program.size
+        self.clipped = source.options.clip != CLIP
         self.covered = all(site.family.covered for site in self._program.observed)
 
     @property
@@ -137,22 +117,23 @@ class _Facts:
         return bool(possible & reading.children or hidden_coordinates(program, point, reading.present))
 
     @cached_property
-    def fit(self) -> _Fit:
-        return _fit(self._source)
+    def fit(self) -> RobustFit:
+        return robust_fit(self._source)
 
     @property
     def in_doubt(self) -> bool:
-        return self.fit.rows.doubt > _MOST_DOUBT
+        return self.fit.variance_ratio > _MOST_VARIANCE_RATIO
 
     @property
     def efficient(self) -> bool:
-        start, _, rows = self.fit
-        hidden = hidden_coordinates(self._program, start, rows.used, self._reading.flat)
-        return not hidden and is_efficient(self._reading, rows.position, rows.used)
+        hidden = hidden_coordinates(self._program, self.fit.start, self.fit.used, self._reading.flat)
+        return not hidden and is_efficient(self._reading, self.fit.position, self.fit.used)
 
 
 @_building()
-def _with_equations(source: Source, why: str = "the method needs them", fit: _Fit | None = None) -> Model:
+def _with_equations(
+    source: Source, why: str = "the method needs them", trial: RobustFit | None = None
+) -> Model:
     options, reading, program = source.options, source.reading, source.reading.program
     if options.nuts:
         raise nuts_options.refusal(dict(options.nuts), "the paper's method")
@@ -161,25 +142,26 @@ def _with_equations(source: Source, why: str = "the method needs them", fit: _Fi
             f"The paper's method cannot fit this model: {reason}. Leave method, guard and "
             'estimating_function at their defaults, and it is sampled by method "screened"'
         )
-    (start, scales, rows), y = fit or _fit(source), np.asarray(tamed(reading.y))
+    fit = trial or robust_fit(source)
+    start, scales, y = fit.start, fit.scales, np.asarray(clamped(reading.y))
     own, smooth = options.estimating_function is not None, all(s.family.smooth for s in program.observed)
-    indices, whitener = hidden_coordinates(program, start, rows.used, reading.flat), np.zeros((0, 0))
+    indices, whitener = hidden_coordinates(program, start, fit.used, reading.flat), np.zeros((0, 0))
     if len(indices) == program.size:
         raise InputError(
             "the likelihood is flat in every parameter at the best start found. Give values near the "
             "data: RobustABC(model, start={...})"
         )
     if indices:
-        start, whitener = locate(program, y, rows.used, start, indices)
+        start, whitener = locate(program, y, fit.used, start, indices)
         scales[list(indices)] = 0
-        start = Fitter(program, y, rows.used).fit(start, scales)
+        start = Fitter(program, y, fit.used).fit(start, scales)
     hidden = Hidden(start[list(indices)], whitener, indices, informative=smooth or own)
     data = Equations(
         program,
         hidden,
         np.float64(options.clip),
         reading.present,
-        rows.used,
+        fit.used,
         *options.own,
     )
     if own:
@@ -204,14 +186,14 @@ def _with_equations(source: Source, why: str = "the method needs them", fit: _Fi
             not indices, partial(_current, source), route.because(route.OWN if own else route.SCORE, why)
         ),
         reporter=NumPyroReporter(
-            data_warnings=rows.warnings,
-            set_aside=rows.set_aside,
+            data_warnings=fit.warnings,
+            set_aside=fit.set_aside,
             labels=labels,
             masked=source.masked(),
             observations=source.observations(),
             equations=data,
             y=reading.y,
-            bounded=fit is not None,
+            bounded=trial is not None,
         ),
         other=None if options.needs_equations else partial(_without_equations, source),
     )

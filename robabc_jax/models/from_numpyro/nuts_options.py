@@ -6,8 +6,6 @@ from typing import Any
 
 from robabc_jax.base.errors import ArgumentError, InputError, check_flags, check_whole
 
-NutsOptions = tuple[tuple[str, Any], ...]
-
 _FLAGS = (
     "adapt_step_size",
     "adapt_mass_matrix",
@@ -28,7 +26,7 @@ _REFUSED = {
 }
 
 
-def checked(given: Mapping[str, Any], others: Iterable[str]) -> NutsOptions:
+def checked(given: Mapping[str, Any], others: Iterable[str]) -> tuple[tuple[str, Any], ...]:
     """``others`` are the names of the kernel's own options."""
     for name, value in given.items():
         if name in _REFUSED:

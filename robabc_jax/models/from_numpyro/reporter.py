@@ -14,7 +14,7 @@ from robabc_jax.core.outlying import tail_limit
 from robabc_jax.core.problem import Problem
 from robabc_jax.jit.compiling import BRIEF, jitted
 from robabc_jax.models.from_numpyro.estimating import score
-from robabc_jax.models.from_numpyro.estimating.equations import Equations, tamed
+from robabc_jax.models.from_numpyro.estimating.equations import Equations, clamped
 from robabc_jax.models.from_numpyro.estimating.trial import unbounded_sites
 from robabc_jax.models.interface.default_reporter import DefaultReporter
 from robabc_jax.models.interface.reporter import GroupWeights, Simulated, Weights
@@ -51,7 +51,7 @@ class NumPyroReporter(DefaultReporter):
         if data.own:
             return None
         diagnose = jitted(score.row_diagnostics, BRIEF)
-        found = on_host(diagnose(data.program, position, data.clip, tamed(self.y)))
+        found = on_host(diagnose(data.program, position, data.clip, clamped(self.y)))
         weights = np.where(data.used, found.weight, ~data.present)
         # The size of a score takes in both tails.
         return row_weights(weights, huber_limit(count, data.clip), found.rarity < 2 * tail_limit(count))

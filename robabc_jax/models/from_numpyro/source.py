@@ -15,7 +15,7 @@ from robabc_jax.jit.compiling import jitted
 from robabc_jax.jit.hardware import on_the_host
 from robabc_jax.jit.jaxprs import digest_of
 from robabc_jax.models.from_numpyro.configuration import Configured
-from robabc_jax.models.from_numpyro.estimating.equations import tamed
+from robabc_jax.models.from_numpyro.estimating.equations import clamped
 from robabc_jax.models.from_numpyro.laws.families import unwrap
 from robabc_jax.models.from_numpyro.tracing.captured import capture, ordered
 from robabc_jax.models.from_numpyro.tracing.program import Program
@@ -99,12 +99,9 @@ def captured_digests(function: Any) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for path, leaf in jax.tree.leaves_with_path(capture(function)):
         name = next((str(each.key) for each in path if hasattr(each, "key")), "an argument of partial")
-        found.setdefault(name, []).append(digest_of(leaf) if _holds_numbers(leaf) else repr(leaf))
+        numeric = isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype != object
+        found.setdefault(name, []).append(digest_of(leaf) if numeric else repr(leaf))
     return found
-
-
-def _holds_numbers(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype != object
 
 
 def _probe(reading: Reading) -> dict[str, Any]:
@@ -124,7 +121,7 @@ def _densities(program: Program, y: Any) -> tuple[Any, Any, list[Any]]:
     position = jnp.cos(jnp.arange(1, program.size + 1)) / 2
     laws = [unwrap(site["fn"])[0] for site in program.at(position).values() if site["type"] == "sample"]
     factors = [jnp.ravel(each.log_factor) for each in laws if isinstance(each, Unit)]
-    rows = program.log_densities(position, tamed(y)) if program.observed else jnp.zeros(0)
+    rows = program.log_densities(position, clamped(y)) if program.observed else jnp.zeros(0)
     return program.log_prior(position), rows, factors
 
 

@@ -24,8 +24,7 @@ class HighBreakdownReporter(DesignReporter):
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        means = design.offset + values[:, :-1] @ design.fixed.T
-        return means, generator.normal(means, np.sqrt(values[:, -1:]))
+        return design.draw(design.offset + values[:, :-1] @ design.fixed.T, values, generator)
 
 
 def fit_warnings(design: Design, rivals: np.ndarray) -> Iterator[WarningRecord]:

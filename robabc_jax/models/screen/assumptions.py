@@ -31,7 +31,7 @@ class Serial(NamedTuple):
 
 def serial_correlation(rows: Suspects, setting: Setting) -> Serial | None:
     """Between neighbours along a numeric predictor, or along the rows of a group."""
-    kept, group = rows.telling & ~rows.outlying, setting.finest
+    kept, group = rows.informative & ~rows.outlying, setting.finest
     scores = rows.scores[kept].clip(-_CLIP, _CLIP)
     index = np.zeros(len(scores), np.intp) if group is None else setting.groups[group].values[kept]
     numeric = [(name, each.values[kept]) for name, each in setting.predictors.items() if each.levels is None]
@@ -72,10 +72,8 @@ def _lag_one(scores: np.ndarray, index: np.ndarray, times: np.ndarray) -> tuple[
     index, times = index[order], times[order]
     scores = scores[order] - (np.bincount(index, scores[order]) / np.bincount(index).clip(1))[index]
     starts = np.flatnonzero(np.append(True, (np.diff(index) != 0) | (np.diff(times) != 0)))
-    values, index = (
-        np.add.reduceat(scores, starts) / np.sqrt(np.diff(starts, append=len(scores))),
-        index[starts],
-    )
+    values = np.add.reduceat(scores, starts) / np.sqrt(np.diff(starts, append=len(scores)))
+    index = index[starts]
     counts = np.bincount(index).clip(1)
     values = values - (np.bincount(index, values) / counts)[index]
     squares, spare = np.bincount(index, values**2), (counts - 2).clip(0)
@@ -105,27 +103,25 @@ def unequal_group_spread(levels: Suspects, setting: Setting) -> Spread | None:
         (chance, Spread(name, ratio, (names[ends[0]], names[ends[1]]), own))
         for name, (codes, names) in factors.items()
         for column in scores.T
-        for chance, ratio, ends, own in _bartlett(column, codes, levels.telling)
+        for chance, ratio, ends, own in _bartlett(column, codes, levels.informative)
         if names and ratio > _SPREAD_RATIO and chance * len(factors) * scores.shape[1] < _FALSE_ALARM
     ]
     return min(found, key=lambda each: each[0])[1] if found else None
 
 
 def _bartlett(
-    scores: np.ndarray, codes: np.ndarray, telling: np.ndarray
+    scores: np.ndarray, codes: np.ndarray, informative: np.ndarray
 ) -> Iterator[tuple[float, float, tuple[int, int], np.ndarray]]:
     """His test of equal variances, on values in which a few wild ones count for little."""
-    kinds = np.flatnonzero(np.bincount(codes[telling], minlength=1) >= _FEWEST_IN_A_LEVEL)
+    kinds = np.flatnonzero(np.bincount(codes[informative], minlength=1) >= _FEWEST_IN_A_LEVEL)
     if len(kinds) < 2:
         return
-    parts = [(own := scores[telling & (codes == kind)]) - np.median(own) for kind in kinds]
+    parts = [(own := scores[informative & (codes == kind)]) - np.median(own) for kind in kinds]
     scale = np.median(np.abs(np.concatenate(parts))) / 0.6745
     scales = np.array([max(np.median(np.abs(own)) / 0.6745, scale, 1e-9) for own in parts])
     clipped = [own.clip(-_WIDEST * each, _WIDEST * each) for own, each in zip(parts, scales, strict=True)]
-    freedom, variances = (
-        np.array([len(own) - 1 for own in parts]),
-        np.array([own.var(ddof=1) for own in clipped]),
-    )
+    freedom = np.array([len(own) - 1 for own in parts])
+    variances = np.array([own.var(ddof=1) for own in clipped])
     if not variances.min() > 0:
         return
     statistic = freedom.sum() * np.log(freedom @ variances / freedom.sum()) - freedom @ np.log(variances)
@@ -135,13 +131,9 @@ def _bartlett(
     statistic /= max((np.mean(pooled**4) - 1) / 2, 1)
     sds = np.full(codes.max() + 1, variances.max() ** 0.5)
     sds[kinds] = variances**0.5
-    ends = int(kinds[variances.argmin()]), int(kinds[variances.argmax()])
-    yield (
-        float(chdtrc(len(kinds) - 1, statistic)),
-        float(sds[ends[1]] / sds[ends[0]]),
-        ends,
-        scores / sds[codes],
-    )
+    least, most = int(kinds[variances.argmin()]), int(kinds[variances.argmax()])
+    chance = float(chdtrc(len(kinds) - 1, statistic))
+    yield chance, float(sds[most] / sds[least]), (least, most), scores / sds[codes]
 
 
 def extra_zeros(rows: Suspects, setting: Setting) -> tuple[int, float] | None:
@@ -158,7 +150,7 @@ def extra_zeros(rows: Suspects, setting: Setting) -> tuple[int, float] | None:
     exponent = (observed * np.log(observed / max(expected, 1e-300)) - observed + expected) / inflation
     if ndtr(-np.sqrt(2 * exponent)) > _FALSE_ALARM / 2:
         return None
-    others = ~zeros & (rows.telling & (np.abs(rows.scores) < _GROSS))[counted]
+    others = ~zeros & (rows.informative & (np.abs(rows.scores) < _GROSS))[counted]
     above = (ndtr(-rows.scores[counted]) / (1 - chances).clip(1e-12))[others]
     spread = np.std(ndtri(above.clip(1e-4, 1 - 1e-4))) if len(above) > 1 else np.inf
     return (observed, expected) if spread < _DISPERSED + 1 / np.sqrt(len(above) + 1) else None

@@ -13,7 +13,7 @@ class Suspects(NamedTuple):
 
     scores: np.ndarray  # standard normal for clean ones; (units, k) for levels with several effects
     probabilities: np.ndarray  # of being an outlier
-    telling: np.ndarray  # marks those whose score says something about the law of the others
+    informative: np.ndarray  # marks those whose score says something about the law of the others
     group: str = ""  # empty for the rows
     of_rows: np.ndarray | None = None  # the level of each row, where that is known
     odds: np.ndarray | float = 1.0  # of being an outlier, beforehand: over 1 where the covariates lie far out
@@ -21,7 +21,7 @@ class Suspects(NamedTuple):
 
     @property
     def outlying(self) -> np.ndarray:
-        return self.telling & (self.probabilities > 0.5)
+        return self.informative & (self.probabilities > 0.5)
 
     @property
     def outlying_at_even_odds(self) -> np.ndarray:

@@ -36,14 +36,9 @@ def screen_warnings(set_aside: SetAside, row_word: str) -> Iterator[WarningRecor
     named = _with_probabilities(set_aside, row_word)
     sure = abridged([name for name, chance in named if chance > SURE], _NAMED)
     likely = abridged([f"{name} ({chance:.2f})" for name, chance in named if chance <= SURE], _NAMED // 2)
+    rows = 0 if set_aside.row_probabilities is None else len(set_aside.row_probabilities)
     # The noun, how many are set aside, and how many there are.
-    kinds = [
-        (
-            "rows",
-            len(set_aside.rows),
-            len(() if set_aside.row_probabilities is None else set_aside.row_probabilities),
-        )
-    ]
+    kinds = [("rows", len(set_aside.rows), rows)]
     for group, levels in set_aside.group_probabilities.items():
         kinds.append((f"levels of {group}", [own for own, _ in set_aside.groups].count(group), len(levels)))
     many = any(size > 10 and count > _MANY * size for _, count, size in kinds)
@@ -205,10 +200,8 @@ def misfit_warning(
         subject, remedy = response, f"Use {scale}, which fits far better"
         finding = f"{response} is skewed, or its spread grows with its mean"
     elif cause == "skew":
-        subject, finding = (
-            response,
-            f"the residuals of {response} are skewed to the {'right' if size > 0 else 'left'}",
-        )
+        subject, side = response, "right" if size > 0 else "left"
+        finding = f"the residuals of {response} are skewed to the {side}"
         remedy = (
             f"Try {scale}" if size > 0 else f"Try another scale for {response}, such as a power or a logit"
         )

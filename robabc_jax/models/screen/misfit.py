@@ -4,11 +4,13 @@ A cause is reported only if it is both certain and large, and if it shows in the
 even under that cause. Real outliers then seldom raise it.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import combinations
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.models.designs.design import Covariate
@@ -29,11 +31,13 @@ _GROSS_SHARE, _GROSS_SCALE = 0.02, 10.0
 _CLIP = 2.5
 _TESTED_ROWS, _MOST_TERMS, _MOST_COLUMNS = 4000, 60, 40
 
+Term = tuple[Covariate, ...]  # their product
+
 
 class Residuals(NamedTuple):
     scores: np.ndarray  # (n,) standard normal for clean rows under a right model
     outlying: np.ndarray  # (n,) marks the rows that the screen would set aside
-    telling: np.ndarray  # (n,) marks those that say something about the law of the errors
+    informative: np.ndarray  # (n,) marks those that say something about the law of the errors
     fitted: np.ndarray  # (n,)
     clusters: np.ndarray | None  # (n,) the level of the finest grouping
     freedom: float  # the scores' degrees of freedom, as a share of n
@@ -46,7 +50,7 @@ class Finding(NamedTuple):
     size: float  # the skewness, the ratio of two sds, or the share of the variance explained
     scores: np.ndarray  # (n,) as they would be with the remedy
     ends: tuple[str, str] = ("", "")  # where the spread is least and greatest
-    evidence: float = 0.0  # −log p
+    evidence: float = 0.0  # −log p, by which spreads are ranked
 
     @property
     def extreme(self) -> np.ndarray:
@@ -72,7 +76,7 @@ def find_misfit(
         # A log scale mends curves and interactions too, so it comes first if the term would leave it needed.
         left = _of_the_law(residuals._replace(scores=term.scores, outlying=term.extreme), predictors)
         return [*found, term] if found and left and left[0].cause in ("skew", "mean") else [term, *found]
-    return found or list(_slopes(residuals, predictors, groups))[:1]
+    return found or list(islice(_slopes(residuals, predictors, groups), 1))
 
 
 def with_log(
@@ -82,7 +86,6 @@ def with_log(
 
     ``fits`` has the scores and the residual sd of each.
     """
-
     (plain, plain_sd), (logged, logged_sd) = fits
     kept = ~_extreme(logged)  # A log shrinks a gross error too, but that is no reason to take it.
     if np.ptp(logs := np.log(y[kept])) < _LOG_RANGE:
@@ -100,7 +103,7 @@ def with_log(
 
 def find_omitted(residuals: Residuals, fixed: np.ndarray, unused: Mapping[str, Covariate]) -> Finding | None:
     """A column outside the model that accounts for the outliers."""
-    terms = {name: _product(each) for name, each in unused.items()}
+    terms = {name: (each,) for name, each in unused.items()}
     if term := _best_term(residuals, fixed, terms, strong=False):
         return term._replace(cause="column")
     spreads = (each for each in _spreads(residuals, unused, False) if _accounts(residuals, each.scores))
@@ -120,8 +123,6 @@ def _accounts(residuals: Residuals, scores: np.ndarray) -> bool:
 
 def _evidence(statistic: float, freedom: int, tests: int) -> float:
     """−log p of a χ² statistic that is significant among so many tests, and otherwise 0."""
-    from scipy.special import chdtrc
-
     chance = chdtrc(freedom, statistic) if freedom else 1.0
     if not chance * tests < _FALSE_ALARM:
         return 0.0
@@ -167,9 +168,8 @@ def _spread(
             return 0.0, used
         codes_kept, roots = codes[kept], roots[kept] - roots[kept].mean()
         pattern = (np.bincount(codes_kept, roots, len(counts)) / np.maximum(counts, 1))[codes_kept]
-        pattern = (codes_kept - codes_kept.mean() if ordered else pattern) * (counts >= _FEWEST_IN_A_LEVEL)[
-            codes_kept
-        ]
+        pattern = codes_kept - codes_kept.mean() if ordered else pattern
+        pattern *= counts[codes_kept] >= _FEWEST_IN_A_LEVEL
         slope = pattern @ roots / max(pattern @ pattern, 1e-300)
         statistic = slope * (pattern @ roots) / variance * residuals.freedom**0.5
         if residuals.clusters is not None:
@@ -180,14 +180,14 @@ def _spread(
             )
         return _evidence(statistic, 1 if ordered else len(used) - 1, tests), used
 
-    informed = residuals.telling
-    evidence, used = test(informed, np.sqrt(np.minimum(sizes, 2 * _CLIP)))
+    informative = residuals.informative
+    evidence, used = test(informative, np.sqrt(np.minimum(sizes, 2 * _CLIP)))
     if not evidence:
         return None
     scales = np.full(codes.max() + 1, np.nan)
-    scales[used] = [_scale(residuals.scores[informed & (codes == code)]) for code in used]
+    scales[used] = [_scale(residuals.scores[informative & (codes == code)]) for code in used]
     scores = residuals.scores / np.nan_to_num(scales, nan=np.nanmax(scales))[codes]
-    kept = informed & ~_extreme(scores)
+    kept = informative & ~_extreme(scores)
     evidence, used = test(kept, np.sqrt(sizes))
     if not evidence:
         return None
@@ -214,14 +214,14 @@ def _skewness(scores: np.ndarray, freedom: float) -> tuple[float, float]:
 
 def _skew(residuals: Residuals) -> Iterator[Finding]:
     """Outliers on one side are skewed too. Skew shows in the rows that remain, or as a short other tail."""
-    informed = residuals.telling
+    informative = residuals.informative
     skewness, evidence = _skewness(
-        np.clip(residuals.scores[informed], -2 * _CLIP, 2 * _CLIP), residuals.freedom
+        np.clip(residuals.scores[informative], -2 * _CLIP, 2 * _CLIP), residuals.freedom
     )
     if not evidence or abs(skewness) < _SKEWNESS:
         return
     scores = np.sign(skewness) * residuals.scores
-    points = mixture.representative(scores[informed])
+    points = mixture.representative(scores[informative])
     low, middle, high = np.quantile(points, [0.2, 0.5, 0.8])
     if not high > low:
         return
@@ -240,70 +240,59 @@ def _skew(residuals: Residuals) -> Iterator[Finding]:
     gross = _GROSS_SHARE * 0.8 / _GROSS_SCALE / (1 + (np.clip(points, -4e3, 4e3) / _GROSS_SCALE) ** 2)
     heights = np.log((1 - _GROSS_SHARE) * np.exp(-normal * (normal / 2 + shape)) / scale + gross).sum(1)
     gain = (heights.max() - mixture.Fit.of(points).log_density(points).sum()) * residuals.freedom
-    kept, kept_evidence = _skewness(scores[informed & ~residuals.outlying], residuals.freedom)
+    kept, kept_evidence = _skewness(scores[informative & ~residuals.outlying], residuals.freedom)
     if gain > (_KEPT_SKEW_MARGIN if kept_evidence and kept > _KEPT_SKEWNESS else _SKEW_MARGIN):
         # The short tail of the fitted law ends abruptly, so on that side the plain scores judge.
         remedied = np.where(scores > middle, normal_scores(scores, heights.argmax()), scores / 1.5)
-        yield Finding("skew", "", skewness, remedied, evidence=evidence)
+        yield Finding("skew", "", skewness, remedied)
 
 
-class _Term(NamedTuple):
-    columns: Callable[[np.ndarray | slice], np.ndarray]  # at these rows
-    width: int
-    numeric: bool
+def _columns(term: Term, rows: np.ndarray | slice) -> np.ndarray:
+    found = np.ones((len(term[0].values[rows]), 1))
+    for values, levels in term:
+        own = values[rows, None] - np.median(values) if levels is None else np.eye(len(levels))[values[rows]]
+        found = (found[:, :, None] * own[:, None]).reshape(len(found), -1)
+    return found
 
 
-def _product(*covariates: Covariate) -> _Term:
-    def columns(rows: np.ndarray | slice) -> np.ndarray:
-        found = np.ones((len(covariates[0].values[rows]), 1))
-        for values, levels in covariates:
-            own = (
-                values[rows, None] - np.median(values)
-                if levels is None
-                else np.eye(len(levels))[values[rows]]
-            )
-            found = (found[:, :, None] * own[:, None]).reshape(len(found), -1)
-        return found
-
-    width = int(np.prod([len(each.levels or "1") for each in covariates]))
-    return _Term(columns, width, any(each.levels is None for each in covariates))
+def _width(term: Term) -> int:
+    return math.prod(len(each.levels) for each in term if each.levels)
 
 
-def _terms(predictors: Mapping[str, Covariate]) -> dict[str, _Term]:
-    terms = {f"I({name}^2)": _product(each, each) for name, each in predictors.items() if each.levels is None}
-    return terms | {
-        f"{a}:{b}": _product(predictors[a], predictors[b]) for a, b in combinations(predictors, 2)
-    }
+def _terms(predictors: Mapping[str, Covariate]) -> dict[str, Term]:
+    squares = {f"I({name}^2)": (each, each) for name, each in predictors.items() if each.levels is None}
+    return squares | {f"{a}:{b}": (predictors[a], predictors[b]) for a, b in combinations(predictors, 2)}
 
 
 def _best_term(
-    residuals: Residuals, fixed: np.ndarray, terms: Mapping[str, _Term], strong: bool
+    residuals: Residuals, fixed: np.ndarray, terms: Mapping[str, Term], strong: bool
 ) -> Finding | None:
     """It must account for the outliers; or, if ``strong`` is enough, for much of the residual variance."""
-    tried = [(name, term) for name, term in terms.items() if term.width <= _MOST_COLUMNS][:_MOST_TERMS]
+    tried = [(name, term) for name, term in terms.items() if _width(term) <= _MOST_COLUMNS][:_MOST_TERMS]
     every = np.arange(0, len(fixed), -(-len(fixed) // _TESTED_ROWS))
     bases: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
     significant = []
     for name, term in tried:
-        if term.numeric not in bases:
+        numeric = any(each.levels is None for each in term)
+        if numeric not in bases:
             # Wrong covariates bend the residuals too, so a numeric term must show in the other rows.
-            rows = every[~residuals.outlying[every]] if term.numeric else every
-            bases[term.numeric] = rows, _span(fixed[rows])
-        rows, basis = bases[term.numeric]
+            rows = every[~residuals.outlying[every]] if numeric else every
+            bases[numeric] = rows, _span(fixed[rows])
+        rows, basis = bases[numeric]
         if len(rows) < _FEWEST_ROWS:
             continue
-        added = _span(term.columns(rows) * residuals.scales[rows, None], basis)
+        added = _span(_columns(term, rows) * residuals.scales[rows, None], basis)
         clipped = np.clip(residuals.scores[rows], -_CLIP, _CLIP)
         clipped -= basis @ (basis.T @ clipped)
         share = float(((added.T @ clipped) ** 2).sum() / max(clipped @ clipped, 1e-300))
         if evidence := _evidence(share * len(rows) * residuals.freedom, added.shape[1], len(tried)):
             significant.append((evidence, share, name, term))
-    for evidence, share, name, term in sorted(significant, key=lambda each: -each[0])[:3]:
-        added = term.columns(slice(None)) * residuals.scales[:, None]
+    for _, share, name, term in sorted(significant, key=lambda each: -each[0])[:3]:
+        added = _columns(term, slice(None)) * residuals.scales[:, None]
         scores = _refitted(residuals.scores, np.concatenate([fixed, added], 1))
         # A column that leaves next to nothing is the response in another form.
         if (strong and share > _EXPLAINED) or (_accounts(residuals, scores) and (strong or share < 0.9)):
-            return Finding("term", name, share, scores, evidence=evidence)
+            return Finding("term", name, share, scores)
     return None
 
 
@@ -329,21 +318,16 @@ def _slopes(
 ) -> Iterator[Finding]:
     """Random slopes that would account for the outliers."""
     numeric = {name: each.values for name, each in predictors.items() if each.levels is None}
+    kept, clipped = residuals.informative, np.clip(residuals.scores, -_CLIP, _CLIP)
     for group, index in groups.items() if residuals.outlying.sum() >= 3 else ():
         for name, values in list(numeric.items())[:_MOST_TERMS]:
             x = values - (np.bincount(index, values) / np.bincount(index))[index]
-            kept, clipped = residuals.telling, np.clip(residuals.scores, -_CLIP, _CLIP)
             squares = np.bincount(index, x * x * kept)
             varying = squares > 1e-12 * max(values.var(), 1e-300)
             squares = np.where(varying, squares, np.inf)
-            explained = (np.bincount(index, x * clipped * kept) ** 2 / squares).sum() / (
-                clipped[kept] ** 2
-            ).mean()
-            if evidence := _evidence(
-                explained * residuals.freedom, varying.sum(), len(numeric) * len(groups)
-            ):
+            products = np.bincount(index, x * clipped * kept)
+            explained = (products**2 / squares).sum() / (clipped[kept] ** 2).mean()
+            if _evidence(explained * residuals.freedom, varying.sum(), len(numeric) * len(groups)):
                 slopes = np.bincount(index, x * residuals.scores * kept) / squares
                 if _accounts(residuals, scores := residuals.scores - slopes[index] * x):
-                    yield Finding(
-                        "slope", f"({name} | {group})", explained / kept.sum(), scores, evidence=evidence
-                    )
+                    yield Finding("slope", f"({name} | {group})", explained / kept.sum(), scores)

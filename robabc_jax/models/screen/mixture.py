@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import ndtri
 
 MEANS = np.array([0, 0, 0, 0, 0, 5, -5, 7.5, -7.5, 12, -12, 30, -30, 0, 0], float)
 SCALES = np.array([1, 3, 5, 10, 30, 1.3, 1.3, 1.6, 1.6, 3, 3, 10, 10, 100, 2000], float)
@@ -203,8 +204,6 @@ def _gain(standardised: np.ndarray) -> float:
 
 def suspicious(scores: np.ndarray) -> bool:
     """Whether scores may hold outliers, also masked ones. Clean scores do about one time in ten."""
-    from scipy.special import ndtri
-
     if len(scores) < 3:
         return False
     centred = np.clip(scores, -_FURTHEST, _FURTHEST)

@@ -30,20 +30,20 @@ class Pattern(NamedTuple):
 
 def find_pattern(suspects: Suspects, setting: Setting) -> Pattern | None:
     """The most striking one. A value of the response comes first, unless a column is certain too."""
-    outlying, telling = suspects.outlying_at_even_odds, suspects.telling
+    outlying, informative = suspects.outlying_at_even_odds, suspects.informative
     if outlying.sum() < _FEWEST_OUTLIERS:
         return None
     if suspects.group:
-        columns = (
-            {} if suspects.of_rows is None else by_level(setting.predictors, suspects.of_rows, len(telling))
-        )
-        return _strongest([("column", *each) for each in columns.items()], outlying, telling, None)
+        if suspects.of_rows is None:
+            return None
+        columns = by_level(setting.predictors, suspects.of_rows, len(informative))
+        return _strongest([("column", *each) for each in columns.items()], outlying, informative, None)
     candidates = [("column", *each) for each in setting.predictors.items()]
     if len(candidates) > 1:
         candidates.append(("column", FITTED, Covariate(setting.fitted, None)))
     candidates += [("group", *each) for each in setting.groups.items()]
     clusters = None if setting.finest is None else setting.groups[setting.finest].values
-    found = _strongest(candidates, outlying, telling, clusters)
+    found = _strongest(candidates, outlying, informative, clusters)
     if found is None or found.kind != "column":
         return _at_a_bound(outlying, setting) or found
     values, levels = setting.predictors.get(found.subject, Covariate(setting.fitted, None))
@@ -65,16 +65,16 @@ def _at_a_bound(outlying: np.ndarray, setting: Setting) -> Pattern | None:
 def _strongest(
     candidates: list[tuple[str, str, Covariate]],
     outlying: np.ndarray,
-    telling: np.ndarray,
+    informative: np.ndarray,
     clusters: np.ndarray | None,
 ) -> Pattern | None:
     found = []
     for kind, name, covariate in candidates:
         codes, labels = _binned(covariate)
-        units, hit = codes[telling], outlying[telling]
+        units, hit = codes[informative], outlying[informative]
         if kind == "column" and clusters is not None and _is_constant(codes, clusters):
             # One noisy group is one piece of evidence about its arm, however many rows it has.
-            (present, first), struck = np.unique(clusters[telling], return_index=True), clusters[outlying]
+            (present, first), struck = np.unique(clusters[informative], return_index=True), clusters[outlying]
             units, hit = units[first], np.isin(present, struck)
         counts, hits = (np.bincount(units, weights, len(labels)) for weights in (None, hit))
         ranges = list(_ranges(counts, hits, ordered=covariate.levels is None))

@@ -77,7 +77,7 @@ def review(
         warnings = [*causes, *warnings]
     if setting.continuous and not any(each.kind.blames_model for each in warnings):
         clustered = (
-            each for each in units if tails.cluster(each.first[each.telling & ~each.outlying]) is not None
+            each for each in units if tails.cluster(each.first[each.informative & ~each.outlying]) is not None
         )
         warnings += [messages.breakdown_warning(each, setting) for each in islice(clustered, 1)]
     if rows is not None:
@@ -98,7 +98,7 @@ def is_a_pattern(finding: Finding, rows: Suspects, setting: Setting) -> bool:
 
 
 def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
-    sizes, telling, count = np.abs(suspects.sizes), suspects.telling, len(suspects.scores)
+    sizes, informative, count = np.abs(suspects.sizes), suspects.informative, len(suspects.scores)
     found = Ruling(np.ones(count, bool), np.zeros(count, bool), np.ones(count), [])
     limit = score_limit(count) + 1
     if too_many_zeros:  # They also make ordinary groups look low.
@@ -107,7 +107,7 @@ def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
         found.allowed &= np.abs(spread.scores) > limit
         found.warnings.append(messages.group_spread_warning(spread, suspects.group, setting))
     found.disputed = suspects.outlying & ~found.allowed
-    heavy = telling.sum() > _FEW and not spread and tails.are_heavy(suspects)
+    heavy = informative.sum() > _FEW and not spread and tails.are_heavy(suspects)
     pattern = None if spread else patterns.find_pattern(suspects, setting)
     # Under heavy tails some groups always have most of the far rows, and the fitted values follow groups.
     if pattern and not (heavy and (pattern.kind == "group" or pattern.subject == patterns.FITTED)):
@@ -122,10 +122,10 @@ def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
         if not (too_many_zeros and pattern.kind == "value"):
             stays = bool(found.allowed[inside].mean() < 0.5)
             found.warnings.append(messages.pattern_warning(pattern, suspects, setting, stays))
-    if telling.sum() <= _FEW:
+    if informative.sum() <= _FEW:
         found.allowed &= suspects.probabilities > _LIKELY
     elif heavy:
-        found.ceilings[telling] = tails.beyond_heavy_tails(suspects.sizes[telling])
+        found.ceilings[informative] = tails.beyond_heavy_tails(suspects.sizes[informative])
         found.allowed &= found.ceilings > 0.5
         found.warnings.append(messages.tails_warning(suspects, setting))
     return found

@@ -28,7 +28,7 @@ def in_doubt(probabilities: np.ndarray) -> bool:
 
 
 def are_heavy(suspects: Suspects) -> bool:
-    chances, scores = suspects.probabilities[suspects.telling], suspects.sizes[suspects.telling]
+    chances, scores = suspects.probabilities[suspects.informative], suspects.sizes[suspects.informative]
     if suspects.wide and (chances > 0.5).sum() >= _FEWEST_IN_DOUBT:
         chances = mixture.Fit.of(scores, steps=_SLOW_STEPS).probabilities(scores)
     return in_doubt(chances)

@@ -71,14 +71,14 @@ class Equations:
         return terms.sum(0) if terms.ndim == 2 else terms
 
 
-def tamed(y: Any) -> Array:
+def clamped(y: Any) -> Array:
     """A response whose score cannot overflow. ψ has long reached its bound at this size."""
     limit = 1e30 if y.dtype == jnp.float64 else 1e9
     return jnp.clip(y, -limit, limit)
 
 
 def estimating_function(theta: Any, y: Array, data: Equations) -> Array:
-    return data.total(data.frame(theta.position), tamed(y))
+    return data.total(data.frame(theta.position), clamped(y))
 
 
 def simulator(theta: Any, noise: Array, data: Equations) -> Array:

@@ -60,11 +60,8 @@ def information_root(program: Program, position: np.ndarray, used: np.ndarray) -
 def hidden_coordinates(
     program: Program, position: np.ndarray, used: np.ndarray, flat: frozenset[str] = frozenset()
 ) -> tuple[int, ...]:
-    scores, improper = (
-        information_root(program, position, used),
-        [s for s in program.latent if s.name in flat],
-    )
-    if improper:
+    scores = information_root(program, position, used)
+    if improper := [site for site in program.latent if site.name in flat]:
         check_determined(np.column_stack([scores[:, site.place] for site in improper]), improper)
     return tuple(_dependent(scores))
 
@@ -77,9 +74,8 @@ def _explore(program: Program, y: Array, used: Array, start: Array) -> Array:
 
     begin, transition = hmc(potential, algo="NUTS")
     first = begin(start, _WARMUP, find_heuristic_step_size=False, max_tree_depth=8)
-    return lax.scan(lambda state, _: (transition(state), state.z), first, length=_WARMUP + _DRAWS)[1][
-        _WARMUP:
-    ]
+    _, draws = lax.scan(lambda state, _: (transition(state), state.z), first, length=_WARMUP + _DRAWS)
+    return draws[_WARMUP:]
 
 
 def locate(

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from robabc_jax.models.from_numpyro.laws.quadrature import nodes_and_weights
@@ -151,27 +152,18 @@ def _informative(program: Program, values: list[Array]) -> list[tuple[Observed, 
     return [(site, value) for site, value in zip(program.observed, values, strict=True) if site.varying]
 
 
-def _arguments(program: Program, position: Array) -> list[Arguments]:
+def _arguments(program: Program, position: Array) -> tuple[list[Array], list[Arguments]]:
+    """For each informative site: the arguments that vary, side by side, and all the arguments."""
     sites = [(site, d) for site, d in program.sites(program.at(position)) if site.varying]
-    return [tuple(site.family.recipe.rows(d, site.rows)) for site, d in sites]  # type: ignore[union-attr]
+    found = [tuple(site.family.recipe.rows(d, site.rows)) for site, d in sites]  # type: ignore[union-attr]
+    return [_varying(s, each, (s.count,)) for (s, _), each in zip(sites, found, strict=True)], found
 
 
-class _Parts(NamedTuple):
-    frame: Frame
-    law: Law
-
-
-def _parts(program: Program, position: Array, clip: Array, used: Array) -> list[_Parts]:
-    sites = _informative(program, program.split_rows(used))
-
-    def varying(position: Array) -> tuple[list[Array], list[Arguments]]:
-        found = _arguments(program, position)
-        return [_varying(s, each, (s.count,)) for (s, _), each in zip(sites, found, strict=True)], found
-
-    parts = []
-    for (site, kept), jacobian, arguments in zip(
-        sites, *jax.jacfwd(varying, has_aux=True)(position), strict=True
-    ):
+def _parts(program: Program, position: Array, clip: Array, used: Array) -> list[tuple[Frame, Law]]:
+    edges = np.cumsum([site.count for site in program.observed])[:-1]
+    sites, parts = _informative(program, jnp.split(used, edges)), []
+    jacobians, found = jax.jacfwd(partial(_arguments, program), has_aux=True)(position)
+    for (site, kept), jacobian, arguments in zip(sites, jacobians, found, strict=True):
         law = _laws(site, arguments, clip)
         loading = jnp.einsum("nqd,nqr->drn", jacobian, law.root) * kept
         correction = jnp.einsum("drn,nr->d", loading, law.mean)
@@ -180,12 +172,12 @@ def _parts(program: Program, position: Array, clip: Array, used: Array) -> list[
             every = jnp.arange(arguments[0].shape[1], dtype=position.dtype)[:, None] + jnp.zeros(site.count)
             clipped = jax.vmap(partial(_clipped, site, frame))(every)
             frame = frame._replace(table=jnp.einsum("drn,krn->dkn", loading, clipped))
-        parts.append(_Parts(frame, law))
+        parts.append((frame, law))
     return parts
 
 
 def frames(program: Program, position: Array, clip: Array, used: Array) -> list[Frame]:
-    return [part.frame for part in _parts(program, position, clip, used)]
+    return [frame for frame, _ in _parts(program, position, clip, used)]
 
 
 def _standardised(site: Observed, frame: Frame, y: Array) -> Array:
@@ -238,14 +230,13 @@ def row_diagnostics(program: Program, position: Array, clip: Array, y: Array) ->
     found = []
     for site, values in zip(program.observed, program.split(y), strict=True):
         if site.varying:
-            found.append(_site_diagnostics(site, next(parts), values))
+            found.append(_site_diagnostics(site, *next(parts), values))
         else:
             found.append(RowDiagnostics(jnp.ones(site.count), jnp.ones(site.count)))
     return RowDiagnostics(*map(jnp.concatenate, zip(*found, strict=True)))
 
 
-def _site_diagnostics(site: Observed, parts: _Parts, y: Array) -> RowDiagnostics:
-    frame, law = parts
+def _site_diagnostics(site: Observed, frame: Frame, law: Law, y: Array) -> RowDiagnostics:
     scores = _standardised(site, frame, y)
     sizes = jnp.linalg.norm(scores, axis=0)
     rarity = _map_rows(lambda row: _rarity(site, *row), (frame.arguments, law.whitener, sizes), site.count)

@@ -84,15 +84,13 @@ class SiteParameters(Parameters):
             return super().report_jacobians(position)
         # Such a model may have no forward-mode derivative.
         steps = _STEP * np.eye(self.size, dtype=position.dtype)
-        return (self.report(position + steps) - self.report(position - steps)).T / (2 * _STEP), np.eye(
-            self.size
-        )
+        slopes = (self.report(position + steps) - self.report(position - steps)).T / (2 * _STEP)
+        return slopes, np.eye(self.size)
 
     def log_prior(self, positions: Array) -> Array:
         def one(position: Array) -> Array:
-            total = self.program.log_prior(position) - (
-                self.hidden.log_likelihood(position) if self.hidden else 0
-            )
+            pseudo = self.hidden.log_likelihood(position) if self.hidden else 0
+            total = self.program.log_prior(position) - pseudo
             return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
         return jax.vmap(one, in_axes=1)(positions)

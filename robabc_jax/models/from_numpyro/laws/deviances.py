@@ -131,10 +131,8 @@ def entries_log_density(d: Any, value: Array, kept: Array) -> Array:
 def entries_scores(d: Any, value: Array, kept: Array) -> Array:
     """Of each entry, given the others that are ``kept``."""
     residuals, root = _kept_part(d, value, kept)
-    precision, covariance = (
-        cho_solve((root, True), jnp.eye(len(kept))),
-        d.covariance_matrix.reshape(root.shape),
-    )
+    precision = cho_solve((root, True), jnp.eye(len(kept)))
+    covariance = d.covariance_matrix.reshape(root.shape)
     weights, links = precision @ residuals, covariance * kept
     variances = jnp.diag(covariance) - ((links @ precision) * links).sum(1)
     left_out = (value.ravel() - d.loc.ravel() - links @ weights) / jnp.sqrt(jnp.where(kept, 1, variances))

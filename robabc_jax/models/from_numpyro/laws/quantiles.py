@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
+from scipy import special
 
 _WIDEST_NOISE = 6.0
 _DEGREES = (12, 8)
@@ -14,8 +15,6 @@ _DEGREES = (12, 8)
 @functools.cache
 def _gamma_polynomial() -> np.ndarray:
     """√a·log(Q(Φ(u); a) / a) for a ≥ 1, as a polynomial in u and 1/√a. Its error is below 0.001."""
-    from scipy import special
-
     grid = np.cos(np.pi * (np.arange(32) + 0.5) / 32)
     first, second = (axis.ravel() for axis in np.meshgrid(grid, grid))
     shape, tail = (2 / (second + 1)) ** 2, special.ndtr(-_WIDEST_NOISE * np.abs(first))

@@ -49,8 +49,6 @@ def setting_of(
             predictors[name] = Covariate(codes[live], tuple(f"{each:g}" for each in levels.astype(float)))
     scalar = units.role is Role.ROWS and not units.event
     y = reading.observed[units.name].ravel()[live] if scalar else np.full(live.sum(), np.nan)
-    fitted, zeros = (
-        np.nan_to_num(centres, posinf=0, neginf=0),
-        zero_chances if scalar and units.discrete else None,
-    )
+    fitted = np.nan_to_num(centres, posinf=0, neginf=0)
+    zeros = zero_chances if scalar and units.discrete else None
     return Setting(units.name, y, fitted, predictors, groups, False, is_graded(reading, units), None, zeros)

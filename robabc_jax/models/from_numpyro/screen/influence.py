@@ -1,6 +1,8 @@
 """A NumPyro model's parameters with and without its outliers."""
 
+import math
 from collections.abc import Collection
+from itertools import compress
 
 import numpy as np
 
@@ -18,12 +20,12 @@ def notable_moves(
     reading, labels = source.reading, source.labels()
     parameters = SiteParameters(reading.program, None, tuple(reading.derived))
     left, right = (parameters.report(each[:, : reading.program.size]) for each in (without, in_full))
+    sizes = [math.prod(shape) for shape in labels.shapes]
     wanted = [
-        np.full(np.prod(shape, dtype=int), kind == "parameter" and name not in effects)
-        & (np.prod(shape) <= _MOST_ELEMENTS)
-        for name, shape, kind in zip(labels.names, labels.shapes, labels.kinds, strict=True)
+        kind == "parameter" and name not in effects and size <= _MOST_ELEMENTS
+        for name, kind, size in zip(labels.names, labels.kinds, sizes, strict=True)
     ]
-    chosen = np.flatnonzero(np.concatenate(wanted))
+    chosen = np.repeat(wanted, sizes)
     middle, moved = np.median(left, 0)[chosen], np.median(right, 0)[chosen]
-    names = [labels.components()[i][0] for i in chosen]
+    names = [name for name, _ in compress(labels.components(), chosen)]
     return Moves(middle, moved, moved, left.std(0)[chosen, None], True).notable(names)

@@ -20,7 +20,7 @@ from robabc_jax.jit.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.models.from_numpyro.screen import verdict
 from robabc_jax.models.from_numpyro.screen.effects import check_proper, group_effects
 from robabc_jax.models.from_numpyro.screen.influence import notable_moves
-from robabc_jax.models.from_numpyro.screen.remainder import SiteRemainder
+from robabc_jax.models.from_numpyro.screen.remainder import Diagnostics, SiteRemainder
 from robabc_jax.models.from_numpyro.source import Source
 from robabc_jax.models.from_numpyro.tracing.reading import Reading
 from robabc_jax.models.from_numpyro.tracing.start import NOT_FINITE, WELL_FITTED, first_guesses
@@ -38,12 +38,6 @@ _BEND_WITHOUT_SCORES = 0.9
 _CUT = 4.5
 
 
-class Screened(NamedTuple):
-    remainder: SiteRemainder
-    set_aside: SetAside
-    warnings: tuple[WarningRecord, ...]
-
-
 class Steps(NamedTuple):
     """Each has a leading axis of steps."""
 
@@ -52,7 +46,7 @@ class Steps(NamedTuple):
     scores: np.ndarray
     centres: np.ndarray
     zero_chances: np.ndarray
-    levels: np.ndarray  # the rows' total misfit, with outliers capped
+    levels: np.ndarray  # the rows' total loss, with outliers capped
 
     @property
     def typical_point(self) -> np.ndarray:
@@ -61,22 +55,19 @@ class Steps(NamedTuple):
         return self.points[np.abs(scores - np.median(scores, 0)).sum(1).argmin()]
 
 
-def _look(remainder: SiteRemainder, point: Array, aside: Array) -> tuple[Array, ...]:
-    return *remainder.look(point, aside), remainder.zero_chances(point, aside)
-
-
 def _move(remainder: SiteRemainder, key_data: Array) -> tuple[Array, ...]:
     nuts = Screening(0)
     state = nuts.move(remainder, nuts.start(remainder, remainder.origin), as_key(key_data)).nuts
     return remainder.point(state.z), state.z_grad / remainder.scale, state.accept_prob, state.potential_energy
 
 
-class Viewer:
+class Scorer:
     """A model's units at any point, with nothing set aside until ``remainder`` says so."""
 
     def __init__(self, reading: Reading) -> None:
         count, size = len(reading.eligible), reading.program.size + sum(each.size for each in reading.series)
         self.reading = reading
+        self.eligible = reading.eligible & (np.arange(count) < reading.rows)  # at first, only rows
         self.remainder = SiteRemainder(
             thresholds=np.full(count, np.inf),
             aside=np.zeros(count, bool),
@@ -94,30 +85,30 @@ class Viewer:
     def set(self, **fields: object) -> None:
         self.remainder = replace(self.remainder, **fields)  # type: ignore[arg-type]
 
-    def look(self, point: np.ndarray) -> verdict.Look:
-        return verdict.Look(*on_host(jitted(_look, UNOPTIMISED)(self.remainder, point, self.remainder.aside)))
+    def diagnostics(self, point: np.ndarray) -> Diagnostics:
+        diagnose = jitted(SiteRemainder.diagnostics, UNOPTIMISED)
+        return on_host(diagnose(self.remainder, point, self.remainder.aside))
 
-    def bend(self, misfits: np.ndarray) -> None:
-        bends, misfits = np.zeros(len(misfits)), np.nan_to_num(misfits, nan=_OVERFLOW, posinf=_OVERFLOW)
+    def bend(self, losses: np.ndarray) -> None:
+        bends, losses = np.zeros(len(losses)), np.nan_to_num(losses, nan=_OVERFLOW, posinf=_OVERFLOW)
         for units, place in self.reading.placed():
-            if len(own := misfits[place][self.reading.eligible[place]]):
+            if len(own := losses[place][self.reading.eligible[place]]):
                 share, margin = (WELL_FITTED, 1) if units.freedom else (_BEND_WITHOUT_SCORES, verdict.GROSS)
                 bends[place] = np.quantile(own, share, method="lower") + margin
         self.set(bends=bends)
 
 
-class _Pilot(Viewer):
+class _Pilot(Scorer):
     def __init__(self, reading: Reading, guard: Guard) -> None:
         super().__init__(reading)
         self.guard, self.cluster = guard, np.zeros(len(reading.eligible), bool)
         self._generator = np.random.default_rng(0)
-        self.eligible = reading.eligible & (np.arange(len(reading.eligible)) < reading.rows)
 
     def begin(self, start: dict[str, object]) -> None:
         for guess in first_guesses(self.reading.program, start):
             origin = np.pad(guess, (0, len(self.remainder.origin) - len(guess)))
             self.set(origin=origin, soft=self.eligible, step_size=np.float64(1e100))
-            self._soften(*self.look(origin)[:2])
+            self._soften(*self.diagnostics(origin)[:2])
             # Such a step diverges at once, and so only evaluates the start.
             _, gradient, _, energy = self._moved()
             if np.isfinite(energy) and np.isfinite(gradient).all() and self.remainder.aside.mean() < 0.25:
@@ -129,9 +120,9 @@ class _Pilot(Viewer):
         key_data = self._generator.integers(2**32, size=2, dtype=np.uint32)
         return on_host(jitted(_move, BRIEF)(self.remainder, key_data))
 
-    def _soften(self, scores: np.ndarray, misfits: np.ndarray) -> None:
-        self.bend(misfits)
-        aside, linked = ~(misfits < _OVERFLOW) | self.cluster, {each.site for each in self.reading.series}
+    def _soften(self, scores: np.ndarray, losses: np.ndarray) -> None:
+        self.bend(losses)
+        aside, linked = ~(losses < _OVERFLOW) | self.cluster, {each.site for each in self.reading.series}
         for units, place in self.reading.placed():
             if units.freedom and (units.role is Role.ENTRIES or units.name in linked):
                 sizes = np.abs(scores[place])
@@ -142,15 +133,15 @@ class _Pilot(Viewer):
         found = []
         for _ in range(steps):
             now = self.remainder
-            scores, misfits, centres, zero_chances = self.look(now.origin)
+            scores, losses, centres, zero_chances = self.diagnostics(now.origin)
             if soft:
-                self._soften(scores, misfits)
+                self._soften(scores, losses)
             else:
                 self.set(aside=screening(scores, now.thresholds, self._generator.logistic(size=len(scores))))
             point, gradient, acceptance, _ = self._moved()
             change = _GAIN * (np.nan_to_num(acceptance) - _ACCEPTANCE) * gain
             self.set(origin=point, step_size=np.minimum(now.step_size * np.exp(change), 10))
-            level = np.fmin(misfits, self.remainder.bends)[: self.reading.rows].sum()
+            level = np.fmin(losses, self.remainder.bends)[: self.reading.rows].sum()
             found.append((point, gradient, scores, centres, zero_chances, level))
         made = Steps(*map(np.array, zip(*found, strict=True)))
         # Near a normal law, positions vary as σ and gradients as 1 / σ. Their ratio holds in a drift too.
@@ -178,8 +169,8 @@ class _Pilot(Viewer):
         wandering = np.maximum(spread - 1 - _SCALE_ERROR * np.abs(middle), 0)
         typical = np.sign(middle) * np.maximum(np.abs(middle) - 5 * wandering, 0)
         freedom = 1 - np.minimum(spread**2, 1)
-        look = verdict.Look(typical, typical, self.last.centres.mean(0), self.last.zero_chances.mean(0))
-        return verdict.judge(self.reading, look, self.eligible, freedom, self.guard)
+        seen = Diagnostics(typical, typical, self.last.centres.mean(0), self.last.zero_chances.mean(0))
+        return verdict.judge(self.reading, seen, self.eligible, freedom, self.guard)
 
     def points_without(self, aside: np.ndarray) -> np.ndarray:
         """Draws with just these units set aside. It leaves the pilot as it was."""
@@ -195,16 +186,16 @@ class _Pilot(Viewer):
         return points
 
 
-def screen(source: Source) -> Screened:
+def screen(source: Source) -> tuple[SiteRemainder, SetAside, tuple[WarningRecord, ...]]:
     pilot = _Pilot(reading := source.reading, source.options.screening)
     pilot.begin(source.options.start)
     pilot.run(_FIRST, soft=True)
 
-    def misfits(point: np.ndarray) -> np.ndarray:
-        return pilot.look(point)[1][: reading.rows]
+    def losses(point: np.ndarray) -> np.ndarray:
+        return pilot.diagnostics(point).losses[: reading.rows]
 
-    check_proper(reading, misfits, pilot.remainder.origin)
-    groups = group_effects(reading, misfits, pilot.remainder.origin)
+    check_proper(reading, losses, pilot.remainder.origin)
+    groups = group_effects(reading, losses, pilot.remainder.origin)
     for units, place in reading.placed():
         pilot.eligible[place] |= reading.eligible[place] & (units.name in groups)
     pilot.set(soft=pilot.eligible)
@@ -240,4 +231,4 @@ def screen(source: Source) -> Screened:
         warnings.append(WarningRecord(Kind.NOT_CONVERGED, "screen", text))
     aside, origin = pilot.remainder.aside & acting, np.median(points, 0)
     pilot.set(thresholds=thresholds, aside=aside, points=points, origin=origin, soft=None)
-    return Screened(on_host(pilot.remainder), set_aside, tuple(warnings))
+    return on_host(pilot.remainder), set_aside, tuple(warnings)

@@ -1,7 +1,7 @@
 """A NumPyro model with some of its units set aside."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,15 @@ from robabc_jax.models.from_numpyro.tracing.units import Role, Units, places_of
 _OUTLYING, _SOFT = (1.0, 5.0), (4.0, 1.0)
 # While most rows fit worse than this, the likelihood is tempered, or NUTS would crawl down from its start.
 _HOT = 30.0
+
+
+class Diagnostics(NamedTuple):
+    """A model's units at one point. Each array is ``(units,)``."""
+
+    scores: Any
+    losses: Any  # minus the log densities
+    centres: Any  # of their laws
+    zero_chances: Any  # the probability of a 0 for a count, and otherwise 0
 
 
 @pytree
@@ -64,7 +73,7 @@ class SiteRemainder(Remainder):
                     # A stand-in that is drawn follows the model, unless a shift in the series forces it out.
                     if units.name in drawn:
                         own, soft = jnp.zeros_like(own), own if soft is None else own | soft
-                    terms = -_misfits(units, site, own)
+                    terms = -_losses(units, site, own)
                     if soft is not None:
                         heat = jnp.maximum(self.bends[place] / _HOT, 1)
                         terms = jnp.where(soft, -softened(-terms, self.bends[place]) / heat, terms)
@@ -72,50 +81,41 @@ class SiteRemainder(Remainder):
                 total += (weight_of(site, units.shape) * terms).sum()
         return total
 
-    def look(self, point: Array, aside: Array) -> tuple[Array, Array, Array]:
-        """For each unit: its score, minus its log density, and the centre of its law."""
+    def diagnostics(self, point: Array, aside: Array) -> Diagnostics:
         trace, found = self._trace(point, aside)[0], []
         observed = {each.site: each.observed(self.program.arrays[each.array]) for each in self.series}
         with unchecked():
             for units in self.units:
-                site, place, zeros = trace[units.name], self.places[units.name], jnp.zeros(units.count)
+                site, place = trace[units.name], self.places[units.name]
                 site = site | {"value": observed.get(units.name, site["value"])}
-                d = unwrap(site["fn"])[0]
-                if units.role is Role.ENTRIES:
-                    scores = deviances.entries_scores(d, site["value"], ~aside[place])
-                    found.append((scores, scores**2 / 2, zeros))
-                    continue
-                misfits = _misfits(units, site, zeros > 0)
-                if not units.freedom:
-                    found.append((deviances.root_of(misfits - self.bends[place]), misfits, zeros))
-                    continue
-                scores = deviances.score(d, _value(units, site).astype(float)).ravel()
-                centres = zeros if units.event else jnp.broadcast_to(deviances.centre_of(d), units.shape)
-                found.append((scores, misfits, centres.ravel()))
-        scores, misfits, centres = map(jnp.concatenate, zip(*found, strict=True))
-        return scores, misfits, centres
-
-    def zero_chances(self, point: Array, aside: Array) -> Array:
-        """For each unit: the probability of a 0 if it is a count, and otherwise 0."""
-        trace, found = self._trace(point, aside)[0], []
-        with unchecked():
-            for units in self.units:
-                site, nothing = trace[units.name], jnp.zeros(units.count)
-                if units.discrete and units.freedom and not units.event:
-                    found.append(jnp.exp(-_misfits(units, site | {"value": nothing}, nothing > 0)))
-                else:
-                    found.append(nothing)
-        return jnp.concatenate(found)
+                found.append(_diagnostics(units, site, aside[place], self.bends[place]))
+        return Diagnostics(*map(jnp.concatenate, zip(*found, strict=True)))
 
     def scores(self, point: Array, aside: Array) -> Array:
-        return self.look(point, aside)[0]
+        return self.diagnostics(point, aside).scores
+
+
+def _diagnostics(units: Units, site: dict[str, Any], aside: Array, bends: Array) -> Diagnostics:
+    d, zeros = unwrap(site["fn"])[0], jnp.zeros(units.count)
+    if units.role is Role.ENTRIES:
+        scores = deviances.entries_scores(d, site["value"], ~aside)
+        return Diagnostics(scores, scores**2 / 2, zeros, zeros)
+    losses = _losses(units, site, zeros > 0)
+    if not units.freedom:
+        return Diagnostics(deviances.root_of(losses - bends), losses, zeros, zeros)
+    scores = deviances.score(d, _value(units, site).astype(float)).ravel()
+    if units.event:
+        return Diagnostics(scores, losses, zeros, zeros)
+    centres = jnp.broadcast_to(deviances.centre_of(d), units.shape).ravel()
+    zero_chances = jnp.exp(-_losses(units, site | {"value": zeros}, zeros > 0)) if units.discrete else zeros
+    return Diagnostics(scores, losses, centres, zero_chances)
 
 
 def _value(units: Units, site: dict[str, Any]) -> Array:
     return jnp.reshape(jnp.asarray(site["value"]), units.shape + units.event)
 
 
-def _misfits(units: Units, site: dict[str, Any], hidden: Array) -> Array:
+def _losses(units: Units, site: dict[str, Any], hidden: Array) -> Array:
     """Minus the log density of each row, and 0 if it is masked. A ``hidden`` row cannot overflow."""
     d, _, mask = unwrap(site["fn"])
     kept = mask & ~hidden.reshape(units.shape)

@@ -9,6 +9,7 @@ from scipy import special
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import SURE, score_limit
 from robabc_jax.models.from_numpyro.screen.columns import is_graded, setting_of
+from robabc_jax.models.from_numpyro.screen.remainder import Diagnostics
 from robabc_jax.models.from_numpyro.tracing.reading import Reading
 from robabc_jax.models.from_numpyro.tracing.units import FEWEST_UNITS, Role, Units, level_names
 from robabc_jax.models.interface.reporter import SetAside
@@ -24,15 +25,6 @@ _SUSPECT = 2.0  # A unit whose mean score is smaller always stays.
 _CERTAIN = 7.0  # The odds are reckoned at no larger a score, since they would round to infinity.
 _OVERDISPERSED, _FEWEST_ROWS = 1.3, 16
 _APART = 10.0  # A larger score says nothing of the spread of the others.
-
-
-class Look(NamedTuple):
-    """A model's units at one point. Each array is ``(units,)``."""
-
-    scores: np.ndarray
-    misfits: np.ndarray
-    centres: np.ndarray
-    zero_chances: np.ndarray
 
 
 class Verdict(NamedTuple):
@@ -68,7 +60,9 @@ def clusters(reading: Reading, scores: np.ndarray, eligible: np.ndarray) -> np.n
     return found
 
 
-def judge(reading: Reading, look: Look, eligible: np.ndarray, freedom: np.ndarray, guard: Guard) -> Verdict:
+def judge(
+    reading: Reading, seen: Diagnostics, eligible: np.ndarray, freedom: np.ndarray, guard: Guard
+) -> Verdict:
     """``freedom`` is the share of a score's variance that the fit has not absorbed."""
     count, first = len(eligible), None
     found = Verdict(np.zeros(count), np.full(count, np.inf), np.zeros(count, bool), np.ones(count), [])
@@ -76,7 +70,7 @@ def judge(reading: Reading, look: Look, eligible: np.ndarray, freedom: np.ndarra
         live = place.start + np.flatnonzero(eligible[place])
         if len(live) < FEWEST_UNITS - 1:
             continue
-        raw = look.scores[live]
+        raw = seen.scores[live]
         if not units.freedom:
             found.probabilities[live] = gross = raw**2 / 2 > GROSS
             found.thresholds[live[gross]] = GROSS
@@ -89,7 +83,7 @@ def judge(reading: Reading, look: Look, eligible: np.ndarray, freedom: np.ndarra
             same = (own.values for own in setting.groups.values() if len(own.levels or ()) == len(live))
             suspects = suspects._replace(group=units.name, of_rows=next(same, None))
         else:
-            setting = setting_of(reading, units, eligible[place], look.centres[live], look.zero_chances[live])
+            setting = setting_of(reading, units, eligible[place], seen.centres[live], seen.zero_chances[live])
             first, zeros = first or setting, extra_zeros(suspects, setting)
             cause = _excess_spread(units, raw, suspects.probabilities) or _wrong_model(
                 units, suspects, setting, float(freedom[live].mean())
@@ -125,7 +119,7 @@ def upheld(first: Verdict, later: Verdict) -> Verdict:
 
 def _excess_spread(units: Units, scores: np.ndarray, chances: np.ndarray) -> _Cause | None:
     count = len(scores)
-    if units.role is Role.EFFECTS or units.event or count < _FEWEST_ROWS:
+    if units.event or count < _FEWEST_ROWS:
         return None
     sizes, kept = np.abs(scores), scores[chances < 0.9]
     bulk = np.median(sizes[sizes < _APART] if np.median(sizes) < _APART / 2 else sizes) / 0.6745
@@ -152,7 +146,9 @@ def _wrong_model(units: Units, rows: Suspects, setting: Setting, freedom: float)
         for own in setting.predictors.values()
     ]
     clusters = None if setting.finest is None else setting.groups[setting.finest].values
-    residuals = misfit.Residuals(rows.scores, outlying, rows.telling, setting.fitted, clusters, freedom, ones)
+    residuals = misfit.Residuals(
+        rows.scores, outlying, rows.informative, setting.fitted, clusters, freedom, ones
+    )
     with np.errstate(all="ignore"):
         fixed = np.column_stack([ones, setting.fitted, *columns])
         findings = misfit.find_misfit(residuals, fixed, setting.predictors, {})

@@ -166,10 +166,6 @@ class Program:
                 total += jnp.sum(biject_to(prior.support).log_abs_det_jacobian(free[name], value))
         return total
 
-    def position_of(self, trace: Trace) -> Array:
-        sites = [trace[site.name] for site in self.latent]
-        return jnp.concatenate([biject_to(s["fn"].support).inv(s["value"]).ravel() for s in sites])
-
     def sites(self, trace: Trace) -> list[tuple[Observed, Any]]:
         """Each observed site with its distribution, out of its plates and masks."""
         return [(site, unwrap(trace[site.name]["fn"])[0]) for site in self.observed]
@@ -179,9 +175,6 @@ class Program:
         edges = np.cumsum([site.count * math.prod(site.event) for site in self.observed])[:-1]
         pieces = zip(self.observed, jnp.split(y, edges), strict=True)
         return [piece.reshape(site.count, *site.event) for site, piece in pieces]
-
-    def split_rows(self, values: Array) -> list[Array]:
-        return jnp.split(values, np.cumsum([site.count for site in self.observed])[:-1])
 
     def simulate(self, trace: Trace, noise: Array) -> Array:
         edges = np.cumsum([site.count * site.family.normals for site in self.observed])[:-1]

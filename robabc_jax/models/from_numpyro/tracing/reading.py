@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from robabc_jax.jit.hardware import tracing
 from robabc_jax.models.from_numpyro.laws.families import unwrap
 from robabc_jax.models.from_numpyro.tracing.behaviour import Own, fingerprint_of
 from robabc_jax.models.from_numpyro.tracing.captured import capture, ordered
-from robabc_jax.models.from_numpyro.tracing.dependence import Dependence, dependence
+from robabc_jax.models.from_numpyro.tracing.dependence import dependence
 from robabc_jax.models.from_numpyro.tracing.layout import OWN_MODEL, Layout, lay_out
 from robabc_jax.models.from_numpyro.tracing.obstacles import obstacles
 from robabc_jax.models.from_numpyro.tracing.program import Constant, Observed, Program
@@ -72,7 +71,7 @@ def read(
     leaves, structure = inputs_of(function, args, kwargs)
     given = jax.tree.leaves((ordered(tuple(args)), ordered(dict(kwargs)), capture(function)))
 
-    def program(kinds: str, devices: bool) -> Program:
+    def version(kinds: str, devices: bool) -> Program:
         # A model's data must be finite, but a function may use NaN to mark what is missing.
         moves = [isinstance(x, np.ndarray) and x.dtype.kind in kinds and np.isfinite(x).all() for x in leaves]
         constants = (
@@ -81,32 +80,19 @@ def read(
         )
         return Program(tuple(itertools.compress(leaves, moves)), function, structure, tuple(constants))
 
-    tried = itertools.starmap(program, itertools.product(("fiub", "f", ""), (False, True)))
-    *others, last = {each.constants: each for each in tried}.values()
-
-    def attempt(program: Program, sites: Callable[[Program], Layout]) -> Reading:
-        program = dataclasses.replace(program, fingerprint=fingerprint_of(program, own))
+    tried = itertools.starmap(version, itertools.product(("fiub", "f", ""), (False, True)))
+    for distinct in {each.constants: each for each in tried}.values():
+        program = dataclasses.replace(distinct, fingerprint=fingerprint_of(distinct, own))
         with tracing_for(program.fingerprint):
-            return _read(sites(program))
-
-    for each in others:
-        # JAX reports a traced value in Python's hands by errors of many types.
-        with suppress(_Untraceable):
-            return attempt(each, _laid_out)
-    return attempt(last, lay_out)
-
-
-class _Untraceable(Exception):
-    pass
-
-
-def _laid_out(program: Program) -> Layout:
-    try:
-        return lay_out(program)
-    except InputError:
-        raise
-    except Exception as error:
-        raise _Untraceable from error
+            try:
+                layout = lay_out(program)
+            except InputError:
+                raise
+            except Exception as error:  # JAX reports a traced value in Python's hands by many types.
+                failure = error
+            else:
+                return _read(layout)
+    raise failure
 
 
 def inputs_of(function: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], Any]:
@@ -124,7 +110,7 @@ def _own_copy(array: Any) -> np.ndarray:
     return array
 
 
-def _uses(program: Program, factors: list[str]) -> Dependence:
+def _uses(program: Program, factors: list[str]) -> tuple[dict[str, Any], bool]:
     """What each part of the model is computed from: latent sites first, then the arrays."""
     names = [site.name for site in program.latent]
 
@@ -247,12 +233,8 @@ def _derived(layout: Layout, uses: dict[str, Any]) -> dict[str, tuple[int, ...]]
     derived: dict[str, tuple[int, ...]] = {}
     count = len(layout.program.latent)
     for name, value in sorted(layout.deterministic.items(), key=lambda item: item[1].size):
-        room = _MOST_DERIVED - sum(map(math.prod, derived.values()))
-        if (
-            value.dtype.kind == "f"
-            and value.size <= room
-            and min(uses["values"][name], default=count) < count
-        ):
+        fits = value.size + sum(map(math.prod, derived.values())) <= _MOST_DERIVED
+        if value.dtype.kind == "f" and fits and min(uses["values"][name], default=count) < count:
             derived[name] = value.shape
     return derived
 
@@ -283,9 +265,8 @@ def _read(layout: Layout) -> Reading:
         present.append(np.resize(found.masks[i], units.count))
         # An imputed value has no other prior than its row.
         eligible.append(present[-1] & (~moves | moves.all()))
-    if not moving and not latent & frozenset().union(
-        *itertools.chain(*uses["laws"]), *uses["factors"].values()
-    ):
+    in_likelihood = frozenset().union(*itertools.chain(*uses["laws"]), *uses["factors"].values())
+    if not moving and not latent & in_likelihood:
         raise InputError("no observed distribution depends on a parameter, so the data say nothing")
     masks = [each.ravel() for each in found.factor_masks]
     effects = [np.ones(each.count, bool) for each in layout.units if each.role is Role.EFFECTS]

@@ -14,7 +14,7 @@ from robabc_jax.base.errors import InputError
 from robabc_jax.jit.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.models.from_numpyro.laws.deviances import centre_of
 from robabc_jax.models.from_numpyro.laws.families import unwrap
-from robabc_jax.models.from_numpyro.tracing.program import Program
+from robabc_jax.models.from_numpyro.tracing.program import Program, is_latent
 
 _PRIOR_DRAWS = 64
 _CANDIDATES = 4
@@ -29,9 +29,9 @@ NOT_FINITE = (
 )
 
 
-def softened(misfit: Array, bend: Array) -> Array:
+def softened(losses: Array, bend: Array) -> Array:
     """Minus a log density, growing only logarithmically beyond ``bend``."""
-    return jnp.minimum(misfit, bend) + jnp.log1p(jnp.maximum(misfit - bend, 0))
+    return jnp.minimum(losses, bend) + jnp.log1p(jnp.maximum(losses - bend, 0))
 
 
 def origin_of(site: dict[str, Any]) -> Array:
@@ -48,14 +48,15 @@ def _prior_centre(program: Program) -> Array:
             centre = prior.scale
         return origin if centre is None else jnp.where(jnp.isfinite(centre), centre, origin)
 
-    return program.position_of(program.trace(choose))
+    sites = filter(is_latent, program.trace(choose).values())
+    return jnp.concatenate([biject_to(s["fn"].support).inv(s["value"]).ravel() for s in sites])
 
 
 def first_guesses(program: Program, values: dict[str, Any]) -> Iterator[np.ndarray]:
     """The priors' centres with the user's values. Without those, also NumPyro's usual starts."""
     centre = np.nan_to_num(jitted(_prior_centre, UNOPTIMISED)(program), nan=0, posinf=0, neginf=0)
     if values:
-        yield _position_of(program, centre, values)
+        yield _with_values(program, centre, values)
     else:
         yield from (centre, 0 * centre, *np.random.default_rng(0).uniform(-2, 2, (_PRIOR_DRAWS, len(centre))))
 
@@ -82,14 +83,14 @@ def _prior_draws(program: Program) -> Array:
 
 
 def _loss(program: Program, y: Array, used: Array, position: Array, bend: Array) -> tuple[Array, ...]:
-    """The softened misfit under the weights ``used``; its gradient; its terms."""
+    """The softened loss under the weights ``used``; its gradient; its terms."""
 
     def loss(position: Array) -> tuple[Array, Array]:
-        misfit = -program.log_densities(position, y)
-        return jnp.where(used > 0, used * softened(misfit, bend), 0).sum(), misfit
+        losses = -program.log_densities(position, y)
+        return jnp.where(used > 0, used * softened(losses, bend), 0).sum(), losses
 
-    (value, misfit), gradient = jax.value_and_grad(loss, has_aux=True)(position)
-    return value, gradient, misfit
+    (value, losses), gradient = jax.value_and_grad(loss, has_aux=True)(position)
+    return value, gradient, losses
 
 
 class Fitter:
@@ -102,8 +103,8 @@ class Fitter:
         self._loss: Callable[..., Any] = lambda *args: map(np.asarray, loss(*on_device, *args))
 
     def bend(self, position: np.ndarray) -> np.float64:
-        *_, misfit = self._loss(position, np.float64(0))
-        return np.float64(np.quantile(np.nan_to_num(misfit[self.used], nan=1e300), WELL_FITTED) + 1)
+        *_, losses = self._loss(position, np.float64(0))
+        return np.float64(np.quantile(np.nan_to_num(losses[self.used], nan=1e300), WELL_FITTED) + 1)
 
     def value(self, position: np.ndarray, bend: np.float64) -> float:
         value, gradient, _ = self._loss(position, bend)
@@ -141,7 +142,7 @@ def robust_start(fitter: Fitter, values: dict[str, Any]) -> tuple[np.ndarray, np
     # A vague prior must not make the first step so long that everything overflows.
     scales = np.clip(high - low, 1e-6, np.maximum(1, np.abs(middle)))
     if values:
-        guesses = [_position_of(fitter.program, middle, values)]
+        guesses = [_with_values(fitter.program, middle, values)]
     else:
         guesses = [middle, np.zeros_like(middle), *sorted(draws, key=fitter.bend)]
     usable = (guess for guess in guesses if fitter.value(guess, fitter.bend(guess)) < np.inf)
@@ -155,7 +156,7 @@ def robust_start(fitter: Fitter, values: dict[str, Any]) -> tuple[np.ndarray, np
     return fits[int(np.argmax(losses <= losses.min() + 0.5))], scales
 
 
-def _position_of(program: Program, default: np.ndarray, values: dict[str, Any]) -> np.ndarray:
+def _with_values(program: Program, default: np.ndarray, values: dict[str, Any]) -> np.ndarray:
     sites = {site.name: site for site in program.latent}
     if unknown := sorted(set(values) - set(sites)):
         raise InputError(f"start names {unknown}, but the latent sites are {list(sites)}")
