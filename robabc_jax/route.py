@@ -103,10 +103,8 @@ def _always(_: Any) -> bool:
 
 HUBER, REML = Way("Huber's proposal 2"), Way("robust REML II")
 BACKFITTING, HIGH_BREAKDOWN = Way("clipped REML scores by backfitting"), Way("those of an S- or MM-estimate")
-QUASI_LIKELIHOOD, LAPLACE = (
-    Way("Cantoni and Ronchetti's"),
-    Way("clipped Laplace scores, matched by simulation"),
-)
+QUASI_LIKELIHOOD = Way("Cantoni and Ronchetti's")
+LAPLACE = Way("clipped Laplace scores, matched by simulation")
 OWN, SCORE, NO_EQUATIONS = Way("your own"), Way("the model's clipped score"), Way("none")
 
 FOR_A_FORMULA = (
@@ -131,9 +129,7 @@ FOR_NUMPYRO = (
     Rule(NO_EQUATIONS, lambda m: m.options.method != "auto", "the method needs none"),
     Rule(NO_EQUATIONS, lambda m: m.obstacle, "the paper's method cannot fit this model"),
     Rule(SCORE, lambda m: m.clipped, "clip was given"),
-    Rule(
-        NO_EQUATIONS, lambda m: m.size > _MOST_PARAMETERS, f"the model has over {_MOST_PARAMETERS} parameters"
-    ),
+    Rule(NO_EQUATIONS, lambda m: m.size > _MOST_PARAMETERS, "the model has many parameters"),
     Rule(NO_EQUATIONS, lambda m: not m.covered, "the score of an observed distribution is not known well"),
     Rule(NO_EQUATIONS, lambda m: m.group_effects, "only the screen of NUTS can set a group effect aside"),
     Rule(NO_EQUATIONS, lambda m: m.in_doubt, "many rows may or may not be outliers"),
@@ -170,30 +166,35 @@ def _hopeless_roots(c: Case) -> str:
     # In a costly model guided draws come next. At a variance of 0 they are far quicker; in a matrix, not.
     if c.boundary and not (c.costly and c.correlated):
         return "the estimate lies on the boundary"
-    return "a variance rests on three or fewer levels" * c.few_levels
+    return "a variance rests on three or fewer levels" if c.few_levels else ""
 
 
+_TUNED = "a bandwidth or an acceptance rate was given"
 _STEPS = "the summary is not smooth, as with counts"
 SAMPLERS = (
     Rule(CLASSICAL, lambda c: c.method == "classical"),
     Rule(EMPIRICAL, lambda c: c.method == "empirical"),
     Rule(SCREENED, lambda c: c.method == "screened" or (c.auto and not c.equations)),
     Rule(ALGORITHM_1, lambda c: c.method == "mcmc"),
+    Rule(ALGORITHM_1, lambda c: c.auto and c.smooth and c.tuned, _TUNED),
     Rule(
-        ALGORITHM_1, lambda c: c.auto and c.smooth and c.tuned, "a bandwidth or an acceptance rate was given"
+        ROOTS,
+        lambda c: c.weighted and (c.linear or (c.costly and c.open)),
+        on_trial=_always,
+        hopeless=_hopeless_roots,
     ),
-    Rule(ROOTS, lambda c: c.weighted and (c.linear or (c.costly and c.open)), "", _always, _hopeless_roots),
     Rule(GUIDED, lambda c: c.weighted and c.costly and c.open),
     Rule(ALTERNATING, lambda c: c.weighted and c.linear),
-    Rule(CHAIN, lambda c: c.exact, "", lambda c: c.open and c.without_equations),
+    Rule(CHAIN, lambda c: c.exact, on_trial=lambda c: c.open and c.without_equations),
     Rule(SCREENED, lambda c: c.exact),
-    Rule(ADJUSTED, lambda c: c.tuned, "a bandwidth or an acceptance rate was given"),
+    # What is left is for the method "adjusted".
+    Rule(ADJUSTED, lambda c: c.tuned, _TUNED),
     Rule(ADJUSTED, lambda c: c.smooth and not c.costly),
     Rule(SCREENED, lambda c: c.nuts and c.separated and c.latent, "some rows are separated"),
     Rule(ADJUSTED, lambda c: c.separated, "some rows have coefficients to themselves"),
     Rule(SCREENED, lambda c: c.nuts and not c.sufficient, "the estimate hides how little these counts say"),
     Rule(GUIDED, lambda c: c.costly),
-    Rule(GUIDED, _always, _STEPS, _always),
+    Rule(GUIDED, _always, _STEPS, on_trial=_always),
     Rule(SCREENED, lambda c: c.nuts),
     Rule(ADJUSTED, _always),
 )

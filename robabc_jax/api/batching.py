@@ -18,7 +18,8 @@ from robabc_jax.base.errors import (
     is_number,
     warn,
 )
-from robabc_jax.batches.engine import Settings, run_batch
+from robabc_jax.batches.chunk import Settings
+from robabc_jax.batches.engine import run_batch
 from robabc_jax.batches.jobs import Jobs, jobs_of_formula, jobs_of_models
 from robabc_jax.fitting.runtime import check_precision, check_seed, find_devices
 from robabc_jax.jit.hardware import plan_for

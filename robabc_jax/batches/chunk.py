@@ -55,6 +55,21 @@ class Solve:
         return solve_from(item[0], item[0].start, item[1], self.simulations)
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of ``batch``."""
+
+    request: Request
+    seed: int
+    precision: str | None
+    simulations: int | None
+    weights: bool
+    draws: bool
+    memory: float
+    device: str | None
+    devices: list[Any]  # this host's
+
+
 @dataclass
 class _Fit:
     label: str
@@ -90,13 +105,7 @@ class Fitter:
     """Fits chunks on this host's devices. Several threads may use it at once."""
 
     build: Callable[[str], Model]
-    request: Request
-    seed: int
-    device: str | None
-    precision: str | None
-    simulations: int | None
-    weights: bool
-    devices: Sequence[Any]
+    settings: Settings
     width: int  # fits in one call on an accelerator
     memory: float  # bytes for one chunk
     identified: bool  # whether each model is to be recognised when the batch resumes
@@ -106,9 +115,9 @@ class Fitter:
     stop: threading.Event = field(default_factory=threading.Event)
 
     def __post_init__(self) -> None:
-        self.wide = plan_for(self.devices[0]) != "cpu"
-        self._workers = Workers(self.devices, self.width if self.wide else _CPU_WIDTH)
-        self._one_by_one = Workers(self.devices, 1)
+        self.wide = plan_for(self.settings.devices[0]) != "cpu"
+        self._workers = Workers(self.settings.devices, self.width if self.wide else _CPU_WIDTH)
+        self._one_by_one = Workers(self.settings.devices, 1)
 
     def __call__(self, labels: Sequence[str], checkpoint: Checkpoint) -> list[Outcome]:
         outcomes: dict[str, Outcome] = {}
@@ -117,7 +126,9 @@ class Fitter:
                 # A fit that was handed over has no outcome yet, and another model.
                 while held := [fit for fit in held if fit.label not in outcomes]:
                     for alike in _grouped(held, lambda fit: signature(on_host(fit.model.problem))):
-                        runtime = Runtime.choose(alike[0].model.problem, self.device, self.precision)
+                        runtime = Runtime.choose(
+                            alike[0].model.problem, self.settings.device, self.settings.precision
+                        )
                         turn = self.users_code if _users_code(alike[0].model) else nullcontext()
                         with turn, runtime.hosting():
                             if self._in_force(alike, outcomes):
@@ -152,10 +163,10 @@ class Fitter:
         size = 0
         for label in labels:
             with self.users_code, on_the_host(), self._failing(label, outcomes):
-                model = serving(self.build(label), self.request, self.chains.get(label))
+                model = serving(self.build(label), self.settings.request, self.chains.get(label))
                 identity = identify_model(model, {}) if self.identified else {}
-                held.append(_Fit(label, model, stream_of(self.seed, label), identity))
-                size += footprint(model, self.request)
+                held.append(_Fit(label, model, stream_of(self.settings.seed, label), identity))
+                size += footprint(model, self.settings.request)
             if size >= self.memory:
                 yield held
                 held, size = [], 0
@@ -184,13 +195,13 @@ class Fitter:
         problems = [on_host(fit.model.problem, runtime.estimating) for fit in fits]
         keys = np.array([seed_key(*fit.stream) for fit in fits])
         simulations = max(
-            self.simulations or default_simulations(problems[0], _MOMENT_BUDGET),
+            self.settings.simulations or default_simulations(problems[0], _MOMENT_BUDGET),
             2 * problems[0].parameters.size + 2,
         )
         targets = self._workers_for(problems[0]).map(Solve(simulations), None, (stack(problems), keys))
         solved = []
         for index, fit in enumerate(fits):
-            with self._failing(fit, outcomes), estimating(fit.model, self.request):
+            with self._failing(fit, outcomes), estimating(fit.model, self.settings.request):
                 fit.target = take(targets, (index, ...))
                 if not fit.target.converged or fit.target.flat:
                     with runtime.using(runtime.estimating):
@@ -206,7 +217,9 @@ class Fitter:
         for fit in fits:
             with self._failing(fit, outcomes):
                 workers = self._workers_for(fit.model.problem)
-                own = prepare(fit.model, self.request, fit.target, runtime, fit.stream, workers, alone=False)
+                own = prepare(
+                    fit.model, self.settings.request, fit.target, runtime, fit.stream, workers, alone=False
+                )
                 self._begin(fit, own)
                 ready.append((fit, own))
 
@@ -234,8 +247,8 @@ class Fitter:
         check_route(finished)
         root = None if fit.target.on_boundary else fit.target.position
         pool = finished.pool or draw_pool(fit.model, fit.target, finished.runtime, fit.stream, None)
-        found = describe_estimate(fit.model, fit.target, root, pool, weights=self.weights)
-        posterior = assemble(finished, found, seed=self.seed, seconds={})
+        found = describe_estimate(fit.model, fit.target, root, pool, weights=self.settings.weights)
+        posterior = assemble(finished, found, seed=self.settings.seed, seconds={})
         rows, of_the_run = posterior._summary, {Kind.NOT_CONVERGED, Kind.FAILED_STEPS, Kind.NOT_FINITE}
         reasons = [each.text for each in posterior._warning_records if each.kind in of_the_run]
         return Outcome(

@@ -7,13 +7,13 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax
 
 from robabc_jax.base.warning_records import Kind, WarningRecord
-from robabc_jax.batches.chunk import FAILURES, Fitter, footprint
+from robabc_jax.batches.chunk import FAILURES, Fitter, Settings, footprint
 from robabc_jax.batches.jobs import Jobs
 from robabc_jax.batches.resuming import Earlier, earlier_chains, earlier_fits, holds
 from robabc_jax.fitting import hosts
@@ -35,21 +35,6 @@ from robabc_jax.storage.stopping import saving_on_stop
 _UNDER_WAY = 2
 # The most fits in a chunk, for each core of a CPU and for each accelerator.
 _FITS_A_CORE, _FITS_A_DEVICE = 16, 256
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The checked options of ``batch``."""
-
-    request: Request
-    seed: int
-    precision: str | None
-    simulations: int | None
-    weights: bool
-    draws: bool
-    memory: float
-    device: str | None
-    devices: list[Any]  # this host's
 
 
 @on_the_host()
@@ -91,14 +76,11 @@ def run_batch(
         size = _chunk_size(jobs, pending, request, devices, memory * 1e9 / _UNDER_WAY)
         fitter = Fitter(
             build=lambda label: jobs.build(jobs.keys[label]),
-            request=request,
-            device=settings.device,
-            devices=devices,
+            settings=settings,
             width=math.ceil(size / len(devices)),
             memory=memory * 1e9 / _UNDER_WAY,
             identified=out is not None and jobs.digests is None,
             chains=under_way,
-            **run,
         )
         reduced = {}
 

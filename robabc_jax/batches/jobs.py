@@ -120,7 +120,8 @@ def jobs_of_formula(
         return column_digests(table, used)
 
     settings = {name: _described(each) for name, each in options.items()}
-    usual = checked_options(groups, **options | dict.fromkeys(("c1", "c2")))[1]
+    untuned: dict[str, Any] = {**options, "c1": None, "c2": None}
+    usual = checked_options(groups, **untuned)[1]
     defaults = defaults | {name: getattr(usual, name) for name in ("psi", "c1", "c2")}
     return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests, defaults)
 

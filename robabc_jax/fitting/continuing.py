@@ -17,7 +17,7 @@ from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.running import Sampling
 from robabc_jax.results.diagnostics import diagnose
-from robabc_jax.samplers.engine.driver import Counts, Progress
+from robabc_jax.samplers.engine.driver import Progress, Tally
 from robabc_jax.storage.archive import DamagedError, check_sums
 from robabc_jax.storage.checkpoint import Chains, check_writable, read_chains, restored
 from robabc_jax.storage.identity import ENGINE, Identity, is_comparable, model_differences
@@ -66,7 +66,7 @@ def take_up(fit: Sampling, chains: Chains, after_call: Callable[[], None] = lamb
 
 
 def _burnt_in(fit: Sampling, run: Progress, after_call: Callable[[], None]) -> Progress | None:
-    trial = replace(run, draws=[], goal=_BURN_IN, counts=Counts(), finished=False)
+    trial = replace(run, draws=[], goal=_BURN_IN, counts=Tally(), finished=False)
     driver = replace(fit.sampler.driver, ess=1, draws_limit=None)
     with fit.runtime.using(fit.dtype):
         driver.run(

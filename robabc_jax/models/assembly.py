@@ -62,14 +62,14 @@ class ChosenPriors:
     ) -> None:
         self._design, self._concentration = design, options.prior_correlation
         names = [name for name, kind in design.parameters.items() if kind == "variance"]
-        weak = (
-            dict(zip(design.fixed_names, coefficients, strict=True)),
-            dict(zip(names, variances, strict=True)),
-        )
-        self.fixed = choose_priors("prior_fixed", options.prior_fixed, weak[0])
-        self._priors = self.fixed | choose_priors("prior_variance", options.prior_variance, weak[1])
+        weak_fixed = dict(zip(design.fixed_names, coefficients, strict=True))
+        weak_variances = dict(zip(names, variances, strict=True))
+        self.fixed = choose_priors("prior_fixed", options.prior_fixed, weak_fixed)
+        self._priors = self.fixed | choose_priors("prior_variance", options.prior_variance, weak_variances)
         self._described = {name: describe(prior) for name, prior in self._priors.items()}
-        self._given = {name for name, prior in (weak[0] | weak[1]).items() if self._priors[name] is not prior}
+        self._given = {
+            name for name, prior in (weak_fixed | weak_variances).items() if self._priors[name] is not prior
+        }
         self._earlier = {
             name: prior for name, prior in zip(names, earlier, strict=False) if name not in self._given
         }

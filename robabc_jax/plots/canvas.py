@@ -8,9 +8,9 @@ from robabc_jax.base.extras import require
 
 require("matplotlib", extra="plot")
 
-from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.axes import Axes as Axes  # noqa: E402
 from matplotlib.axis import Axis  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.figure import Figure as Figure  # noqa: E402
 from matplotlib.ticker import LogLocator  # noqa: E402
 
 # From Okabe and Ito's colour-blind-safe palette. Shape or dash always repeats what colour says.

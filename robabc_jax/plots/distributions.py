@@ -1,9 +1,7 @@
 """Figures of draws: marginals, a forest plot and traces, for one posterior or robust over classical."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -11,11 +9,18 @@ from scipy.ndimage import gaussian_filter1d
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import for_figure
 from robabc_jax.core.density import MIN_DISTINCT, Density
-from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, label_log_axis, legend, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from robabc_jax.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Axes,
+    Figure,
+    label_log_axis,
+    legend,
+    panels,
+)
 
 # Colour, dash and marker of the first posterior and of the second.
 STYLES = ((BLUE, "-", "o"), (VERMILION, "--", "s"))

@@ -5,10 +5,9 @@ from contextlib import suppress
 from itertools import cycle
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from robabc_jax.base.escaping import for_figure
-from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, panels
+from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, Figure, panels
 
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "black", "#CC79A7")
 _MARKERS, _DASHES = "osD^vPX", ("-", "--", "-.", ":", (0, (5, 1)))

@@ -1,20 +1,14 @@
 """Figures about the data: robustness weights and the predictive check."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import for_figure
-from robabc_jax.plots.canvas import BLUE, GREY, ORANGE, VERMILION, legend, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from robabc_jax.plots.canvas import BLUE, GREY, ORANGE, VERMILION, Axes, Figure, legend, panels
 
 MAX_LABELS = 12
 MAX_TICKS = 30

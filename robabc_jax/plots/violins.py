@@ -1,20 +1,13 @@
 """Violins of many posteriors along one axis."""
 
-from __future__ import annotations
-
 from collections.abc import Container, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import for_figure
-from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, label_log_axis, legend, panels
+from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, Axes, Figure, label_log_axis, legend, panels
 from robabc_jax.plots.distributions import Quantity, Side, density_curve, far_apart, parameter_label
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 COLOURS = {"classical": VERMILION, "empirical": GREEN}
 MAX_PARAMETERS = 20

@@ -15,7 +15,7 @@ import numpy as np
 from robabc_jax.base.atomic import atomic_write
 from robabc_jax.base.trees import ravel, unravel
 from robabc_jax.jit.workers import signature
-from robabc_jax.samplers.engine.driver import Counts, Progress
+from robabc_jax.samplers.engine.driver import Progress, Tally
 from robabc_jax.samplers.engine.kernel import Round
 from robabc_jax.samplers.exact import kernel as exact
 from robabc_jax.storage.archive import check_format, pack, unpack
@@ -71,7 +71,7 @@ def restored(fresh: Progress, chains: Chains, screenings: int | None = None) -> 
         return None
     fields["states"] = jax.tree.unflatten(structure, fields["states"])
     fields["round"] = Round(unravel(tuning, fresh.round.tuning), *steps)
-    return Progress(counts=Counts(*fields.pop("totals").tolist()), **fields)
+    return Progress(counts=Tally(*fields.pop("totals").tolist()), **fields)
 
 
 class Checkpoint:

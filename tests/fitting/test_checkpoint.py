@@ -10,7 +10,7 @@ from robabc_jax.fitting import continuing
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.jit.workers import Workers
-from robabc_jax.samplers.engine.driver import Counts, Driver
+from robabc_jax.samplers.engine.driver import Driver, Tally
 from robabc_jax.samplers.legs import plan_legs
 from robabc_jax.samplers.methods import Request
 from robabc_jax.storage import checkpoint
@@ -114,9 +114,7 @@ def test_chains_that_never_moved_leave_no_checkpoint_to_refuse_the_corrected_run
 ):
     record = Driver._record
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_WRITES", 0)
-    monkeypatch.setattr(
-        Driver, "_record", lambda *args: record(*args) or setattr(args[1], "counts", Counts())
-    )
+    monkeypatch.setattr(Driver, "_record", lambda *args: record(*args) or setattr(args[1], "counts", Tally()))
     with pytest.raises(rabc.ConvergenceError, match="never moved"):
         rabc.sample(model, ess=ESS, checkpoint=tmp_path / "chains")
     assert not list(tmp_path.iterdir())

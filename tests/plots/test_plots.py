@@ -1,3 +1,4 @@
+import importlib
 import sys
 from dataclasses import replace
 
@@ -6,7 +7,6 @@ import pytest
 from scipy import stats
 
 from robabc_jax.base.errors import InputError
-from robabc_jax.base.extras import require
 from robabc_jax.plots.observations import plot_predictive_check
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
@@ -93,7 +93,10 @@ def test_a_figure_that_cannot_be_drawn_names_the_cause(draw, cause, posterior):
         draw(posterior)
 
 
-def test_a_missing_library_names_its_extra(monkeypatch):
+@pytest.mark.parametrize("figure", ["distributions", "means", "observations", "violins"])
+def test_a_missing_library_names_its_extra(monkeypatch, figure):
+    for name in [name for name in sys.modules if name.startswith(("matplotlib", "robabc_jax.plots."))]:
+        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"robabc-jax\[plot\]"):
-        require("matplotlib", extra="plot")
+        importlib.import_module(f"robabc_jax.plots.{figure}")

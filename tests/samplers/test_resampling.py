@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import robabc_jax as rabc
 from robabc_jax.fitting import single
 from robabc_jax.results.diagnostics import bulk_ess, diagnose
-from robabc_jax.samplers.engine.driver import Counts, Driver, Progress
+from robabc_jax.samplers.engine.driver import Driver, Progress, Tally
 from robabc_jax.samplers.engine.kernel import Kept, Round
 from robabc_jax.samplers.engine.resampling import chain_acceptance, resampled
 from robabc_jax.samplers.engine.shapes import Shape
@@ -52,7 +52,7 @@ def test_one_giant_weight_among_many_chains_is_not_taken_for_convergence():
     observed[..., 1] = 0
     observed[5, 5] = 1, np.log(3000)
     driver = Driver(Exact(), RhoWarmup(2048), Shape(4, 512), 200_000)
-    fit = Progress(None, Round(Tuning(0.0, 1.0, 0.0), 0, 1), draws=[observed], counts=Counts(1, 1, 1))
+    fit = Progress(None, Round(Tuning(0.0, 1.0, 0.0), 0, 1), draws=[observed], counts=Tally(1, 1, 1))
     ess, r_hat = diagnose(driver.unweighted(fit).draws[..., 0])
     assert ess > driver.ess and r_hat < 1.01
     driver._decide(fit, ess, r_hat)

@@ -49,11 +49,9 @@ _UNMATCHED = WarningRecord(
 
 def mixed_count_model(design: Design, options: Options) -> Model:
     rounded, c1, c2, count = options.pad, options.c1, options.c2, len(design.response)
+    binary = not design.family.can_be_outliers(design.response, design.trials).any()
     for term in design.random:
-        if (
-            len(term.levels) == count
-            and not design.family.can_be_outliers(design.response, design.trials).any()
-        ):
+        if binary and len(term.levels) == count:
             raise InputError(
                 f"The grouping {term.group!r} has one binary outcome in each group, so its variance cannot "
                 "be estimated."
@@ -68,11 +66,8 @@ def mixed_count_model(design: Design, options: Options) -> Model:
     # Half-Cauchy priors stay for the dispersion, and where nothing but the prior bounds a variance.
     firm = half_cauchy_priors(design.random, 1.0)[: None if design.family.extra else -1]
     between = {own.group: np.trace(each) for own, each in zip(fit.rows.effects, fit.covariances, strict=True)}
-    wide = (
-        []
-        if infinite
-        else effect_priors(design.random, 1 / np.mean(fit.counts.precision), between, np.ones(count))
-    )
+    row_noise = 1 / np.mean(fit.counts.precision)
+    wide = [] if infinite else effect_priors(design.random, row_noise, between, np.ones(count))
     priors = ChosenPriors(design, options, weak, [*wide, *firm[len(wide) :]], firm[: len(wide)])
 
     # A unit of a coefficient's position is about its standard error.
@@ -87,12 +82,8 @@ def mixed_count_model(design: Design, options: Options) -> Model:
         relative = 1 - 1 / fit.counts.inflation
         start[-1], errors[-1] = 1, np.sqrt(2 / (relative @ relative))
         noises[-1] = np.clip(relative @ (1 - relative) / (relative @ relative), 0.02, 20)
-    standard = priors.parameters(
-        plain @ fit.solution[0],
-        change,
-        variance_units(effects),
-        *[fit.dispersion] * bool(design.family.extra),
-    )
+    extra = [fit.dispersion] if design.family.extra else []
+    standard = priors.parameters(plain @ fit.solution[0], change, variance_units(effects), *extra)
     parameters = MixedParameters(**vars(standard), noise=np.append(np.zeros(size), noises), unsimulated=held)
     start = np.append(np.zeros(size), start)
 

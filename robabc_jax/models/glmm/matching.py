@@ -74,10 +74,8 @@ def match(
         spread = np.diag(errors[held:]) if before is None else np.linalg.cholesky(before.covariance)
         moves = 0.7 * np.sign(generator.standard_normal((samples, size - held))) @ spread.T
         at = whole(position, samples)
-        (here, values), (there, moved) = (
-            run(at)[..., held:],
-            run(at + np.pad(moves, [(0, 0), (held, 0)]))[..., held:],
-        )
+        here, values = run(at)[..., held:]
+        there, moved = run(at + np.pad(moves, [(0, 0), (held, 0)]))[..., held:]
         slope = np.linalg.lstsq(np.column_stack([there - here, np.ones(samples)]), moved - values)[0][:-1].T
         return here[0], values, slope
 
@@ -96,10 +94,8 @@ def match(
         guesses = errors * ((np.arange(size) < held) | (np.arange(size) >= parameters.fixed))
         unmatched = unmatched or Matched(*matched(found, observed[held:], np.diag(guesses**2)), False)
         expected = errors[held:] * np.maximum((found.position + noise) / (1 + noise), 1)
-        beyond = (np.sqrt(np.diag(found.covariance)) > _SATURATED * expected) | (
-            found.target > _LARGEST_VARIANCE
-        )
-        if beyond[noise > 0].any():
+        saturated = np.sqrt(np.diag(found.covariance)) > _SATURATED * expected
+        if (saturated | (found.target > _LARGEST_VARIANCE))[noise > 0].any():
             return unmatched
     if unmatched and found.distance >= 3 * _LIMITS.near:
         return unmatched

@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from robabc_jax.base.trees import pytree, static
-from robabc_jax.core import linalg
-from robabc_jax.core.covariances import as_matrices, as_rows, spans
 from robabc_jax.models.priors.standardised import StandardisedParameters
 
 # An estimate plus its noise is kept this far inside the support, where its logarithm is taken.
@@ -21,13 +19,7 @@ class MixedParameters(StandardisedParameters):
     noise: Any  # (d,), 0 but for the variances
     unsimulated: int = static()  # leading positions that move separated rows alone
 
-    def project(self, *pieces: Array) -> tuple[Array, ...]:
-        fixed, variances = pieces
-        projected = [
-            as_rows(linalg.positive_part(as_matrices(variances[span], size))[..., None])[:, 0]
-            for span, size in spans(self.terms)
-        ]
-        return fixed, jnp.concatenate(projected)
+    scales = 0
 
     def to_free(self, positions: Array) -> Array:
         """A separated direction has a steep side near 0, and far out the prior's tail."""

@@ -72,9 +72,8 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
     step, ties = resolution(design.response), heavy_ties(design.response)
     inputs = Inputs(design, Scaling.none(count), fixed, effects, step, ties, sparsity)
-    if not (
-        effects or np.isfinite([c1, c2]).any()
-    ):  # With no clipping at all, a regression is least squares.
+    # With no clipping at all, a regression is least squares.
+    if not (effects or np.isfinite([c1, c2]).any()):
         options = replace(options, guard=Guard(False))
     try:
         if design.sigma is not None:
@@ -148,10 +147,7 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
         small_cell_check=cell_check,
     )
     response, spread = (padded(each / scale, rows) for each in (screened.y - fitted, screened.spread))
-    start, extensions = (
-        start_of(fit, effects, scaling.residuals),
-        _BACKFITTING if sparse else _extensions(data),
-    )
+    start = start_of(fit, effects, scaling.residuals)
     if sparse:
         responses = np.stack([response + spread, response - spread])
         data, start = backfit_data(data, effects, inputs.sparsity, parameters, start, responses)
@@ -166,7 +162,7 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
         data=data,
         start=start,
         noise=rows * simulator.noise_rows(parts),
-        extensions=extensions,
+        extensions=_BACKFITTING if sparse else _extensions(data),
         spread=spread,
         screen=screened.screen(response, fitted, scale),
     )

@@ -64,8 +64,12 @@ def choose_scaling(design: Design, sigma: Sigma, fit: Callable[[Scaling], RoughF
 
 def _log_variances(fit: RoughFit, unequal: Unequal) -> np.ndarray:
     """The slopes and the levels of the scores' log variance, by Huber's scale equation."""
-    telling = fit.row_shares > 1e-9
-    squares, index, columns = fit.row_scores[telling] ** 2, unequal.index[telling], unequal.columns[telling]
+    informative = fit.row_shares > 1e-9
+    squares, index, columns = (
+        fit.row_scores[informative] ** 2,
+        unequal.index[informative],
+        unequal.columns[informative],
+    )
     counts, slopes = np.bincount(index), np.zeros(columns.shape[1])
     medians = [np.median(own) for own in np.split(squares[np.argsort(index)], np.cumsum(counts)[:-1])]
     levels = np.log(np.maximum(np.array(medians) / 0.455, np.exp(-_LONGEST_STEP)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,8 @@ class StandardisedParameters(Parameters):
     components: tuple[tuple[int, ...], ...] = static()  # those that each of ``priors`` is for
     fixed: int = static()
     terms: tuple[int, ...] = static()  # the size of each covariance matrix; the scale is a last 1
+
+    scales: ClassVar[int] = 1  # the last variances, which have no boundary at 0 to be projected on
 
     @classmethod
     def of(
@@ -118,9 +120,9 @@ class StandardisedParameters(Parameters):
         fixed, variances = pieces
         projected = [
             as_rows(linalg.positive_part(as_matrices(variances[span], size))[..., None])[:, 0]
-            for span, size in spans(self.terms[:-1])
+            for span, size in spans(self.terms[: len(self.terms) - self.scales])
         ]
-        return fixed, jnp.concatenate([*projected, variances[-1:]])
+        return fixed, jnp.concatenate([*projected, variances[len(variances) - self.scales :]])
 
     def interior(self, position: Array, errors: Array) -> Array:
         pieces = [position[: self.fixed]]

@@ -125,13 +125,10 @@ class Weighted(Residuals):
         grouping, scales = arrays.grouping, jax.lax.rsqrt(self.at(variances))[:, None]
         basis, image, covariance = _Reduced.at(variances, scales**2, grouping)
         root, precisions = linalg.inverse_root(covariance), scales[:, 0] ** 2
-        slopes, rooted = (
-            self.slopes(variances) * (1 if arrays.present is None else arrays.present),
-            basis @ root,
-        )
-        diagonal = precisions + precisions**2 * grouping.row_forms(
-            rooted @ rooted.mT - basis @ basis.mT
-        )  # of V⁻¹
+        slopes = self.slopes(variances) * (1 if arrays.present is None else arrays.present)
+        rooted = basis @ root
+        inverse = rooted @ rooted.mT - basis @ basis.mT  # like M, for V⁻¹ = A²(A⁻² + Q·inverse·Qᵀ)A²
+        diagonal = precisions + precisions**2 * grouping.row_forms(inverse)
         traces = *(form.sum()[None] for form in grouping.quadratic_forms(image @ root)), slopes @ diagonal
         return WeightedRoot(variances, (rooted - basis) @ basis.mT, None, scales, slopes), jnp.concatenate(
             traces

@@ -34,7 +34,7 @@ _TESTED_ROWS, _MOST_TERMS, _MOST_COLUMNS = 4000, 60, 40
 Term = tuple[Covariate, ...]  # their product
 
 
-class Residuals(NamedTuple):
+class RowScores(NamedTuple):
     scores: np.ndarray  # (n,) standard normal for clean rows under a right model
     outlying: np.ndarray  # (n,) marks the rows that the screen would set aside
     informative: np.ndarray  # (n,) marks those that say something about the law of the errors
@@ -63,7 +63,7 @@ class Finding(NamedTuple):
 
 
 def find_misfit(
-    residuals: Residuals,
+    residuals: RowScores,
     fixed: np.ndarray,
     predictors: Mapping[str, Covariate],
     groups: Mapping[str, np.ndarray],
@@ -101,7 +101,7 @@ def with_log(
     return findings
 
 
-def find_omitted(residuals: Residuals, fixed: np.ndarray, unused: Mapping[str, Covariate]) -> Finding | None:
+def find_omitted(residuals: RowScores, fixed: np.ndarray, unused: Mapping[str, Covariate]) -> Finding | None:
     """A column outside the model that accounts for the outliers."""
     terms = {name: (each,) for name, each in unused.items()}
     if term := _best_term(residuals, fixed, terms, strong=False):
@@ -114,7 +114,7 @@ def _extreme(scores: np.ndarray) -> np.ndarray:
     return np.abs(scores) > score_limit(len(scores)) + 1
 
 
-def _accounts(residuals: Residuals, scores: np.ndarray) -> bool:
+def _accounts(residuals: RowScores, scores: np.ndarray) -> bool:
     """Whether most of several outliers would be ordinary rows with these scores."""
     limit = score_limit(len(scores)) - 0.5
     ordinary = np.abs(scores[residuals.outlying & (np.abs(residuals.scores) > limit)]) < limit
@@ -129,7 +129,7 @@ def _evidence(statistic: float, freedom: int, tests: int) -> float:
     return float(-np.log(chance) if chance > 1e-300 else statistic / 2)
 
 
-def _of_the_law(residuals: Residuals, predictors: Mapping[str, Covariate]) -> list[Finding]:
+def _of_the_law(residuals: RowScores, predictors: Mapping[str, Covariate]) -> list[Finding]:
     # A factor is named unless the mean describes the spread clearly better.
     spreads = sorted(
         _spreads(residuals, predictors, True),
@@ -138,7 +138,7 @@ def _of_the_law(residuals: Residuals, predictors: Mapping[str, Covariate]) -> li
     return [*_skew(residuals), *spreads]
 
 
-def _spreads(residuals: Residuals, columns: Mapping[str, Covariate], with_mean: bool) -> Iterator[Finding]:
+def _spreads(residuals: RowScores, columns: Mapping[str, Covariate], with_mean: bool) -> Iterator[Finding]:
     named = [("spread", name, each) for name, each in columns.items()][:_MOST_TERMS]
     named += [("mean", "", Covariate(residuals.fitted, None))] * with_mean
     for cause, name, (values, levels) in named:
@@ -156,7 +156,7 @@ def _spreads(residuals: Residuals, columns: Mapping[str, Covariate], with_mean: 
 
 
 def _spread(
-    residuals: Residuals, codes: np.ndarray, ordered: bool, tests: int
+    residuals: RowScores, codes: np.ndarray, ordered: bool, tests: int
 ) -> tuple[float, np.ndarray, tuple[int, int], float] | None:
     sizes = np.abs(residuals.scores)
 
@@ -212,7 +212,7 @@ def _skewness(scores: np.ndarray, freedom: float) -> tuple[float, float]:
     return skewness, _evidence(skewness**2 * (len(scores) + 6) * freedom / 6, 1, 1)
 
 
-def _skew(residuals: Residuals) -> Iterator[Finding]:
+def _skew(residuals: RowScores) -> Iterator[Finding]:
     """Outliers on one side are skewed too. Skew shows in the rows that remain, or as a short other tail."""
     informative = residuals.informative
     skewness, evidence = _skewness(
@@ -265,7 +265,7 @@ def _terms(predictors: Mapping[str, Covariate]) -> dict[str, Term]:
 
 
 def _best_term(
-    residuals: Residuals, fixed: np.ndarray, terms: Mapping[str, Term], strong: bool
+    residuals: RowScores, fixed: np.ndarray, terms: Mapping[str, Term], strong: bool
 ) -> Finding | None:
     """It must account for the outliers; or, if ``strong`` is enough, for much of the residual variance."""
     tried = [(name, term) for name, term in terms.items() if _width(term) <= _MOST_COLUMNS][:_MOST_TERMS]
@@ -314,7 +314,7 @@ def _refitted(scores: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _slopes(
-    residuals: Residuals, predictors: Mapping[str, Covariate], groups: Mapping[str, np.ndarray]
+    residuals: RowScores, predictors: Mapping[str, Covariate], groups: Mapping[str, np.ndarray]
 ) -> Iterator[Finding]:
     """Random slopes that would account for the outliers."""
     numeric = {name: each.values for name, each in predictors.items() if each.levels is None}

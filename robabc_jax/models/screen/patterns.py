@@ -29,7 +29,7 @@ class Pattern(NamedTuple):
 
 
 def find_pattern(suspects: Suspects, setting: Setting) -> Pattern | None:
-    """The most striking one. A value of the response comes first, unless a column is certain too."""
+    """The most striking one. A column comes first, then a value of the response, then a grouping."""
     outlying, informative = suspects.outlying_at_even_odds, suspects.informative
     if outlying.sum() < _FEWEST_OUTLIERS:
         return None

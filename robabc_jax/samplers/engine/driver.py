@@ -31,7 +31,7 @@ _WIDE_EXCESS = 2.0
 Diagnose = Callable[[list[int]], Sequence[tuple[float, float]]]
 
 
-class Counts(NamedTuple):
+class Tally(NamedTuple):
     steps: float = 0.0
     accepted: float = 0.0
     failed: float = 0.0
@@ -48,7 +48,7 @@ class Progress:
     goal: int = 0  # draws a chain at which to check ESS and R-hat next
     draws: list[np.ndarray] = field(default_factory=list)  # each (chain, draw, k)
     iterations: int = 0  # over all chains, warm-up included
-    counts: Counts = field(default_factory=Counts)  # since warm-up
+    counts: Tally = field(default_factory=Tally)  # since warm-up
     ess: float = 0.0
     r_hat: float = math.inf
     finished: bool = False
@@ -170,7 +170,7 @@ class Driver:
         return fit.round.draws or min(stride, fit.goal - fit.kept)
 
     def _record(self, fit: Progress, made: Made) -> None:
-        counts, last = Counts(made.steps, made.accepted, made.failed), fit.round
+        counts, last = Tally(made.steps, made.accepted, made.failed), fit.round
         fit.states, fit.calls, fit.iterations = made.states, fit.calls + 1, fit.iterations + made.steps
         if last.draws:
             fit.rounds += 1
@@ -178,7 +178,7 @@ class Driver:
             fit.round, fit.finished = following or last, following is None
             if fit.round.draws or not (self.warmup.keeps_trial and self.kernel.is_independent(last.tuning)):
                 return
-        fit.counts, fit.unweighted = Counts(*map(operator.add, fit.counts, counts)), None
+        fit.counts, fit.unweighted = Tally(*map(operator.add, fit.counts, counts)), None
         fit.draws.append(made.draws)
         fit.goal = max(fit.goal, fit.kept)
 

@@ -112,7 +112,7 @@ def test_terms_are_tried_even_if_every_row_is_more_likely_out_than_in():
     """Heavy tails can bring the mixture there, as on the wages of carData's SLID."""
     x, scores = np.random.default_rng(0).normal(size=(2, 200))
     every, ones = np.ones(200, bool), np.ones(200)
-    residuals = misfit.Residuals(scores, every, every, x, None, 1.0, ones)
+    residuals = misfit.RowScores(scores, every, every, x, None, 1.0, ones)
     assert misfit.find_misfit(residuals, np.column_stack([ones, x]), {"x": Covariate(x, None)}, {}) == []
 
 

@@ -146,7 +146,7 @@ def _wrong_model(units: Units, rows: Suspects, setting: Setting, freedom: float)
         for own in setting.predictors.values()
     ]
     clusters = None if setting.finest is None else setting.groups[setting.finest].values
-    residuals = misfit.Residuals(
+    residuals = misfit.RowScores(
         rows.scores, outlying, rows.informative, setting.fitted, clusters, freedom, ones
     )
     with np.errstate(all="ignore"):

@@ -135,14 +135,14 @@ class _Chains:
         self._run()
         return self.screened()
 
-    def residuals(self, found: Screened) -> misfit.Residuals:
+    def residuals(self, found: Screened) -> misfit.RowScores:
         """Outliers with far covariates would look like a spread that grows with them."""
         fit, outlying, effects = found.fit, found.set_aside[0] > 0.5, self.inputs.effects
-        telling = (fit.row_scores != 0) & ~self.held & ~((self.odds > 1) & outlying)
+        informative = (fit.row_scores != 0) & ~self.held & ~((self.odds > 1) & outlying)
         clusters = max(effects, key=lambda own: len(own.levels)).index if effects else None
         scales, freedom = self.inputs.scaling.rows, float(fit.row_shares.mean())
-        return misfit.Residuals(
-            fit.row_scores, outlying, telling, fit.fitted / scales, clusters, freedom, scales
+        return misfit.RowScores(
+            fit.row_scores, outlying, informative, fit.fitted / scales, clusters, freedom, scales
         )
 
     def suspects(self, found: Screened) -> list[Suspects]:
