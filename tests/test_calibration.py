@@ -48,7 +48,7 @@ def test_calibration_fails_without_the_jacobian_in_the_weights(monkeypatch):
 
     monkeypatch.setattr(exact_sampler, "Exact", Wrong)
     monkeypatch.setattr(proposal, "solve_lanes", without_jacobian)
-    assert smallest_p_value(300) < SIGNIFICANCE
+    assert smallest_p_value() < SIGNIFICANCE
 
 
 def test_a_failed_fit_is_recorded_as_a_miss():

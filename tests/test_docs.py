@@ -62,7 +62,7 @@ def test_the_commands_that_take_too_long_to_run_are_understood(monkeypatch):
         monkeypatch.setattr(sys, "argv", [script, *arguments])
         with pytest.raises(StopIteration):
             runpy.run_module(script, run_name="__main__")
-    targets = set(re.findall(r"(?:`|^)make ([\w-]+)", text, re.MULTILINE))
+    targets = set(re.findall(r"(?:`|^)make ([\w-]+)(?:`| *#|$)", text, re.MULTILINE))
     assert scripts and set() < targets <= set(
         re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     )

@@ -53,7 +53,7 @@ def test_other_sizes_missing_rows_and_counts_of_fits_compile_nothing(subsets):
 def test_padding_leaves_a_crossed_design_as_it_is():
     case = ESTIMATES["Penicillin"]
     model = jobs_of_formula(
-        case["formula"], rabc.dataset("Penicillin").assign(all=1), "all", None, {}, {}
+        case["formula"], rabc.dataset("Penicillin").assign(all=1), "all", None, DEFAULTS, {}
     ).build("1")
     assert model.problem.y.size == 256
     assert rabc.estimate(model).values == pytest.approx(case["robust"], rel=1e-5)
