@@ -48,7 +48,8 @@ def test_a_change_after_the_model_was_built_is_followed_or_else_named(builder, k
     KINDS[kind][1](SHIFTS[0])
     model = BUILDERS[builder](kind)
     KINDS[kind][1](SHIFTS[1])
-    copied = builder == "numpyro" and kind in ("global", "array", "closure")
+    # The two versions of "helper" differ only in a number that they close over.
+    copied = builder == "numpyro" and kind in ("global", "helper", "array", "closure")
     with pytest.warns(rabc.RobustABCWarning, match="keeps the values" if copied else "as it is now"):
         assert mean_of(model) == expected(SHIFTS[not copied])
 
