@@ -8,8 +8,11 @@ from tests.support import ESTIMATES, STANDARD_ERRORS, data_of
 
 
 def widths(posterior):
-    table = posterior.summary()
-    return (table["q97.5"] - table["q2.5"]).to_numpy()
+    """Of variances on the log scale, where their posteriors are nearly normal."""
+    ends = posterior.summary()[["q2.5", "q97.5"]]
+    return np.array(
+        [np.ptp(np.log(own) if name.startswith("var(") else own) for name, own in ends.iterrows()]
+    )
 
 
 def test_curvature_and_changing_spread_are_removed():
@@ -36,7 +39,9 @@ def test_adjusted_intervals_have_the_exact_width_where_plain_ones_are_too_wide()
     model = rabc.from_formula(case["formula"], data_of(case))
     exact = widths(rabc.sample(model, method="exact"))
     adjusted = widths(rabc.sample(model, method="adjusted", ess=1500))
-    np.testing.assert_allclose(adjusted / exact, 1, atol=0.1)
+    # The width of a normal's 95 % interval has a relative standard error of 0.95 / √ESS.
+    error = 0.95 * np.sqrt(1 / 1500 + 1 / 4000)
+    np.testing.assert_allclose(adjusted / exact, 1, atol=STANDARD_ERRORS * error)
     # Algorithm 1 accepts 0.1 % at this bandwidth. The exact sampler draws the same posterior, far sooner.
     plain = widths(rabc.sample(model, method="exact", bandwidth=0.55))
     assert np.median(plain / exact) > 1.2

@@ -82,9 +82,13 @@ def rough_fit(
 def huber_fit(y: np.ndarray, fixed: np.ndarray, sparsity: Sparsity, c1: float, c2: float) -> RoughFit | None:
     """With Huber's scales, which reject nothing: close to the root of the paper's equations.
 
-    Those hardly bound a group's pull on the coefficients, so here the effects keep their weight.
+    Those hardly bound a group's pull on the coefficients, so here the effects keep their weight. An absurd
+    group can then leave no fit that floating point resolves, which gives ``None``.
     """
-    return _iterate(y, fixed, sparsity, np.ones(len(y)), partial(Bulk.clipped, c2), 0.0, (c1, np.inf))
+    try:
+        return _iterate(y, fixed, sparsity, np.ones(len(y)), partial(Bulk.clipped, c2), 0.0, (c1, np.inf))
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _iterate(

@@ -17,8 +17,9 @@ from robabc_jax.models.screen.evidence import Setting, Suspects
 from robabc_jax.models.screen.misfit import Finding
 from robabc_jax.models.screen.mixture import ACTING
 
-# So few units say little about their law, so one of them needs more than even odds.
-_FEW, _LIKELY = 20, 0.75
+# So few rows, or groups, say little about their law, so one of them needs more than even odds. Among more
+# groups that would keep wild ones in: they inflate the variance against which they are judged.
+_FEW, _FEW_GROUPS, _LIKELY = 20, 10, 0.75
 # In clean sds. Nobody would take outliers this far out for the finding of a study.
 _ABSURD = 12.0
 
@@ -122,7 +123,7 @@ def _rule(suspects: Suspects, setting: Setting, too_many_zeros: bool) -> Ruling:
         if not (too_many_zeros and pattern.kind == "value"):
             stays = bool(found.allowed[inside].mean() < 0.5)
             found.warnings.append(messages.pattern_warning(pattern, suspects, setting, stays))
-    if informative.sum() <= _FEW:
+    if informative.sum() <= (_FEW_GROUPS if suspects.group else _FEW):
         found.allowed &= suspects.probabilities > _LIKELY
     elif heavy:
         found.ceilings[informative] = tails.beyond_heavy_tails(suspects.sizes[informative])

@@ -11,7 +11,7 @@ from scipy import stats
 import robabc_jax as rabc
 from robabc_jax.base.warning_records import Kind
 from robabc_jax.models.screen import patterns
-from studies import harm
+from studies import harm, scenarios
 from studies.running import generator
 from tests.support import ERGO, case_file
 
@@ -121,6 +121,13 @@ def test_heavy_tails_are_no_errors_but_an_error_among_them_is(law):
     found = screened("y ~ x + (1 | g)", {"x": x, "g": group, "y": y})
     assert found.data_warnings[0].kind is Kind.HEAVY_TAILS
     assert 7 in found.set_aside.positions and dict(found.set_aside.shares)["rows"] < 0.01
+
+
+def test_two_wild_groups_among_fifteen_are_set_aside():
+    case = scenarios.draw("15x10/groups+7", 2)
+    data = pd.DataFrame(case.layout.columns | {"y": case.y})
+    wild = data.groupby("group")["y"].mean().nlargest(2).index
+    assert {level for _, level in screened(case.layout.formula, data).set_aside.groups} == set(map(str, wild))
 
 
 def test_gross_error_is_said_only_of_what_is_nearly_sure():
