@@ -39,6 +39,7 @@ def batch(
     reduce: Callable[[Posterior], Any] | None = None,
     draws: bool | None = None,
     weights: bool = False,
+    moderate: bool = False,
     memory: float = 1.0,
     method: str = "auto",
     ess: int | None = 1000,
@@ -54,9 +55,9 @@ def batch(
 ) -> Batch:
     """Fit many data sets. A fit that fails gets a status and a reason, and the others finish.
 
-    A fit's draws depend on ``seed``, its label and its model, not on the other fits or the hardware's count
-    of devices and hosts. The options not listed here are those of ``sample``, ``estimate`` and, for a
-    formula, ``from_formula``.
+    A fit's draws depend on ``seed``, its label and its model, not on the hardware's count of devices and
+    hosts, nor, without ``moderate``, on the other fits. The options not listed here are those of ``sample``,
+    ``estimate`` and, for a formula, ``from_formula``.
 
     Args:
         fits: a formula; or a mapping from labels to models, or to functions that build one. Such a function
@@ -69,12 +70,13 @@ def batch(
         draws: keep the posteriors, in ``out`` or else in memory. By default they are kept, except in
             memory when ``reduce`` is given.
         weights: give each estimate its robustness weights and random effects.
+        moderate: learn a prior for the residual variance from all the responses, within each value of ``by``.
         memory: the host's gigabytes for the fits under way. It sizes the chunks, and changes no result.
     """
     request = Request(method=method, ess=ess, bandwidth=bandwidth, acceptance=acceptance, chains=chains)
     check_seed(seed)
     check_whole(1, simulations=simulations)
-    check_flags(weights=weights)
+    check_flags(weights=weights, moderate=moderate)
     check_flags(optional=True, draws=draws, progress=progress)
     check_paths(out=out)
     if not (is_number(memory) and 0 < memory < math.inf):
@@ -85,7 +87,7 @@ def batch(
         raise InputError("reduce with out needs draws=True, or a resumed batch could not reduce its fits")
     devices = [each for each in find_devices(device) if each.process_index == jax.process_index()]
     precision = check_precision(precision, plan_for(devices[0]))
-    jobs = _jobs(fits, data, by, responses, options)
+    jobs = _jobs(fits, data, by, responses, bool(moderate), options)
 
     settings = Settings(request, seed, precision, simulations, weights, draws, memory, device, devices)
     result = run_batch(jobs, settings, out, reduce, progress)
@@ -93,13 +95,13 @@ def batch(
     return result
 
 
-def _jobs(fits: Any, data: Any, by: Any, responses: Any, options: dict[str, Any]) -> Jobs:
+def _jobs(fits: Any, data: Any, by: Any, responses: Any, moderate: bool, options: dict[str, Any]) -> Jobs:
     if isinstance(fits, str):
         check_names("batch", options, options_of(batch, from_formula))
-        return jobs_of_formula(fits, data, by, responses, defaults_of(from_formula), options)
+        return jobs_of_formula(fits, data, by, responses, defaults_of(from_formula), options, moderate)
     if not isinstance(fits, Mapping):
         raise InputError(f"batch takes a formula or a mapping of labels to models, not {type(fits).__name__}")
-    given = {"data": data, "by": by, "responses": responses} | options
+    given = {"data": data, "by": by, "responses": responses, "moderate": moderate or None} | options
     if unused := [name for name, value in given.items() if value is not None]:
         raise InputError(f"{', '.join(unused)} cannot be used with a mapping of models, only with a formula")
     return jobs_of_models(fits)

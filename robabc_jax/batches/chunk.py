@@ -18,16 +18,18 @@ from robabc_jax.core.estimation import Target, default_simulations, solve, solve
 from robabc_jax.core.problem import Problem
 from robabc_jax.fitting.continuing import OtherCodeError, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
-from robabc_jax.fitting.pooling import draw_pool
+from robabc_jax.fitting.pooling import pool_of_estimate, run_poolings
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.preparing import HandOver, check_route, estimating, prepare, serving
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.compiling import repeating
 from robabc_jax.jit.fingerprints import fingerprints_in
 from robabc_jax.jit.hardware import on_the_host, plan_for
 from robabc_jax.jit.workers import Workers, signature
 from robabc_jax.models.interface.model import Model
 from robabc_jax.results.outcomes import STATISTICS, Outcome
+from robabc_jax.results.tails import tests_of
 from robabc_jax.samplers.methods import Request
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
 from robabc_jax.storage.identity import ENGINE, Identity, identify_model, model_differences, stream_of
@@ -121,7 +123,7 @@ class Fitter:
 
     def __call__(self, labels: Sequence[str], checkpoint: Checkpoint) -> list[Outcome]:
         outcomes: dict[str, Outcome] = {}
-        with saving_on_stop(checkpoint.write):
+        with saving_on_stop(checkpoint.write), repeating():
             for held in self._within_memory(labels, outcomes):
                 # A fit that was handed over has no outcome yet, and another model.
                 while held := [fit for fit in held if fit.label not in outcomes]:
@@ -213,13 +215,21 @@ class Fitter:
     def _sample(
         self, fits: list[_Fit], runtime: Runtime, checkpoint: Checkpoint, outcomes: dict[str, Outcome]
     ) -> None:
-        ready = []
+        prepared, ready = [], []
         for fit in fits:
             with self._failing(fit, outcomes):
                 workers = self._workers_for(fit.model.problem)
                 own = prepare(
                     fit.model, self.settings.request, fit.target, runtime, fit.stream, workers, alone=False
                 )
+                prepared.append((fit, own))
+        if prepared:
+            poolings = [own.pooling for _, own in prepared if own.pooling]
+            run_poolings(poolings, prepared[0][1].workers, self._check_stop)
+        for fit, own in prepared:
+            with self._failing(fit, outcomes):
+                if own.pooling and own.pooling.pool:
+                    own.take_pool(own.pooling.pool)
                 self._begin(fit, own)
                 ready.append((fit, own))
 
@@ -246,17 +256,21 @@ class Fitter:
     def _outcome(self, fit: _Fit, finished: Sampling) -> Outcome:
         check_route(finished)
         root = None if fit.target.on_boundary else fit.target.position
-        pool = finished.pool or draw_pool(fit.model, fit.target, finished.runtime, fit.stream, None)
+        pool = finished.pool or pool_of_estimate(fit.model, fit.target)
         found = describe_estimate(fit.model, fit.target, root, pool, weights=self.settings.weights)
         posterior = assemble(finished, found, seed=self.settings.seed, seconds={})
         rows, of_the_run = posterior._summary, {Kind.NOT_CONVERGED, Kind.FAILED_STEPS, Kind.NOT_FINITE}
         reasons = [each.text for each in posterior._warning_records if each.kind in of_the_run]
+        others = [each for each in posterior._warning_records if each.kind not in of_the_run]
         return Outcome(
             **self._known(fit),
             status="unreliable" if reasons else "ok",
             engine=ENGINE,
             reason=" ".join(reasons),
-            warnings=tuple(each.text for each in posterior._warning_records if each.kind not in of_the_run),
+            warnings=tuple(each.text for each in others),
+            kinds=tuple(each.kind.value for each in others),
+            terms=posterior.terms,
+            tests=tests_of(posterior),
             parameters=tuple(posterior._kinds.items()),
             statistics=np.array([[row[key] for key in STATISTICS] for row in rows.values()]),
             route=posterior.route,

@@ -19,6 +19,7 @@ from robabc_jax.batches.resuming import Earlier, earlier_chains, earlier_fits, h
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.hosts import check_hosts_agree
 from robabc_jax.fitting.progress import progress_bar
+from robabc_jax.jit.compiling import repeating
 from robabc_jax.jit.hardware import on_the_host, plan_for
 from robabc_jax.jit.threads import cores
 from robabc_jax.models.interface.model import Model
@@ -129,7 +130,7 @@ def _with_model(posterior: Posterior, jobs: Jobs, label: str, model: Model | Non
     That is built again only if this host has not just fitted it.
     """
     if posterior.model is None:
-        with suppress(*FAILURES):  # An earlier release may have fitted what this one refuses.
+        with suppress(*FAILURES), repeating():  # An earlier release may have fitted what this one refuses.
             return replace(posterior, model=model or jobs.build(jobs.keys[label]))
     return posterior
 
@@ -139,7 +140,7 @@ def _chunk_size(jobs: Jobs, pending: list[str], request: Request, devices: list[
     size = _FITS_A_CORE * min(cores(), 16) if plan_for(devices[0]) == "cpu" else _FITS_A_DEVICE * len(devices)
     size = min(size, math.ceil(len(pending) / jax.process_count()))
     for label in pending[:8]:
-        with suppress(*FAILURES):
+        with suppress(*FAILURES), repeating():
             size = min(size, int(memory // footprint(jobs.build(jobs.keys[label]), request)))
             break
     return max(1, min(map(json.loads, hosts.exchange(json.dumps(size).encode()))))

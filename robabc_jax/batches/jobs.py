@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 from robabc_jax.base.errors import InputError, check_texts
+from robabc_jax.batches.moderating import check_moderation, shared_prior, with_prior
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.fitting.earlier_priors import with_earlier_priors
 from robabc_jax.formula.builders import check_kept, check_priors, checked_options, model_from_design
@@ -15,6 +17,7 @@ from robabc_jax.formula.terms import term_name
 from robabc_jax.models.designs.padding import for_a_batch
 from robabc_jax.models.interface.current import current
 from robabc_jax.models.interface.model import Model, check_model
+from robabc_jax.models.priors.moderated import Moderated
 from robabc_jax.results.batch import label_text
 from robabc_jax.storage.identity import Identity, column_digests, digest
 from robabc_jax.tables.columns import tidy
@@ -71,6 +74,7 @@ def jobs_of_formula(
     responses: str | Sequence[str] | None,
     defaults: dict[str, Any],
     given: dict[str, Any],
+    moderate: bool = False,
 ) -> Jobs:
     """The options are those of ``from_formula``. All of them, ``given`` or not, identify the batch."""
     options = defaults | given
@@ -110,19 +114,27 @@ def jobs_of_formula(
             SharedDesign(**design_options(options)).compile(texts[name], table, name), table.rows, options
         )
 
+    if moderate:
+        check_moderation(len(texts) * (responses is not None), options)
+
+    @cache
+    def prior_of(level: Any) -> Moderated | None:
+        return shared_prior(list(texts), lambda name: designs.compile(texts[name], parts[level], name))
+
     def build(label: Any) -> Model:
         level, name = pairs[label]
+        own = with_prior(options, prior_of(level)) if moderate else options
         design = designs.compile(texts[name], parts[level], name)
         # The other responses of a batch are no candidates for a missing term.
-        return model_from_design(design if name is None else replace(design, unused=dict), pad=pad, **options)
+        return model_from_design(design if name is None else replace(design, unused=dict), pad=pad, **own)
 
     def digests() -> dict[str, str]:
         return column_digests(table, used)
 
-    settings = {name: _described(each) for name, each in options.items()}
+    settings = {name: _described(each) for name, each in options.items()} | {"moderate": moderate}
     untuned: dict[str, Any] = {**options, "c1": None, "c2": None}
     usual = checked_options(groups, **untuned)[1]
-    defaults = defaults | {name: getattr(usual, name) for name in ("psi", "c1", "c2")}
+    defaults = defaults | {name: getattr(usual, name) for name in ("psi", "c1", "c2")} | {"moderate": False}
     return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests, defaults)
 
 

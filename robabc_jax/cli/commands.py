@@ -5,13 +5,13 @@ import contextlib
 import json
 import os
 import sys
-from collections import Counter
 from typing import Any
 
 import robabc_jax as rabc
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import plain
 from robabc_jax.cli.answers import answer, check_flags, check_questions, rows_to_predict
+from robabc_jax.cli.batch_answers import BatchAnswers, check_test_flags
 from robabc_jax.cli.model_options import model_options
 from robabc_jax.cli.run_options import run_options
 from robabc_jax.cli.table_options import table_from
@@ -67,6 +67,15 @@ def show(args: argparse.Namespace) -> None:
     check_flags(args)
     if args.plot:
         check_figure_path(args.plot)
+    if os.path.isdir(os.path.expanduser(args.file)):
+        check_test_flags(args)
+        if asked := [
+            name for name in ("means", "slopes", "anova", "variances", "predict") if getattr(args, name)
+        ]:
+            raise InputError(f"--{asked[0]} is for one posterior, and {args.file!r} is a folder")
+        return _show_batch(rabc.Batch.load(args.file), args.file, args.test, args)
+    if args.test:
+        raise InputError("--test is for the folder of a batch. For one posterior, use --anova.")
     posterior = rabc.load(args.file)
     if args.predict and not args.population and posterior._encoder.syntax.random:
         raise InputError(
@@ -89,10 +98,9 @@ def compare(args: argparse.Namespace) -> None:
 
 
 def batch(args: argparse.Namespace) -> None:
-    from robabc_jax.fitting.hosts import is_first
-    from robabc_jax.results.batch import STATUSES
-
-    summary = os.path.join(args.out, "summary.csv")
+    check_test_flags(args)
+    if args.plot:
+        check_figure_path(args.plot)
     result = rabc.batch(
         args.formula,
         table_from(args),
@@ -101,19 +109,24 @@ def batch(args: argparse.Namespace) -> None:
         out=args.out,
         draws=not args.no_draws,
         weights=args.weights,
+        moderate=args.moderate,
         memory=args.memory,
         **model_options(args),
         **run_options(args),
     )
-    counts = Counter(result.statuses.values())
-    if is_first() and args.json:
-        _print_warnings(result)
-        whole = {"fits": len(result), "summary": summary, "warnings": result.warnings}
-        print(json.dumps(whole | {status: counts[status] for status in STATUSES}, indent=2), flush=True)
-    elif is_first():
-        print(f"{result}\n\nThe results are in {plain(summary)}.", flush=True)
-    if counts["failed"] == len(result):
+    failed = set(result.statuses.values()) == {"failed"}
+    _show_batch(result, args.out, None if failed else args.test, args)
+    if failed:
         raise InputError(f"Every fit failed. The first: {next(iter(result.reasons.values()))}")
+
+
+def _show_batch(result: Any, folder: str, term: str | None, args: argparse.Namespace) -> None:
+    summary = os.path.join(folder, "summary.csv")
+    try:
+        answers = BatchAnswers.of(result, summary, term)
+    except InputError as error:
+        raise InputError(f"{error} The fits are kept: try robabc show {plain(folder)} --test TERM.") from None
+    _show(answers, argparse.Namespace(json=args.json, plot=term and args.plot))
 
 
 def _model(args: argparse.Namespace) -> Any:

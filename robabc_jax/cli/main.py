@@ -16,6 +16,7 @@ from robabc_jax.base.errors import ConvergenceError, InputError, PriorWarning, R
 from robabc_jax.base.escaping import plain
 from robabc_jax.cli import commands
 from robabc_jax.cli.answers import add_answer_options
+from robabc_jax.cli.batch_answers import add_test_option
 from robabc_jax.cli.batch_options import add_batch_options
 from robabc_jax.cli.doctor import doctor
 from robabc_jax.cli.host_options import add_host_options, join_hosts
@@ -42,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", commands.demo, "fit a mixed model to bundled real data"),
         ("estimate", commands.estimate, "the robust estimate and its standard errors"),
         ("fit", commands.fit, "the robust posterior"),
-        ("show", commands.show, "a saved posterior, and further answers from it"),
+        ("show", commands.show, "a saved posterior or batch, and further answers from it"),
         ("compare", commands.compare, "robust beside classical: do outliers drive the result?"),
         ("batch", commands.batch, "one model for many responses or subsets"),
         ("doctor", doctor, "check and time this machine's devices, in a report for an issue"),
@@ -54,12 +55,15 @@ def build_parser() -> argparse.ArgumentParser:
             add_device_option(command)
             command.set_defaults(no_cache=True)
             continue
-        if name not in ("demo", "batch"):
+        if name != "demo":
             command.add_argument("--plot", metavar="FILE", help="draw the result: a .png, .pdf or .svg file")
         if name in ("fit", "show"):
             add_answer_options(command)
         if name == "show":
-            command.add_argument("file", metavar="FILE", help="what fit --out or Posterior.save wrote")
+            command.add_argument(
+                "file", metavar="FILE", help="what fit --out, batch --out or Posterior.save wrote"
+            )
+            add_test_option(command)
             command.set_defaults(no_cache=True)
             continue
         add_run_options(command, sampling=name != "estimate")

@@ -55,6 +55,14 @@ class Parameters(ABC):
     def size(self) -> int:
         return sum(self.blocks)
 
+    def is_near_the_modes(self, position: Any, margin: float) -> bool:
+        """Whether each prior's log density is known to be within ``margin`` of its highest there."""
+        return False
+
+    def without_priors(self) -> "Parameters":
+        """For work that no prior enters, and that fits with other priors can then share."""
+        return self
+
     def split(self, position: Array) -> tuple[Array, ...]:
         edges = itertools.accumulate(self.blocks, initial=0)
         return tuple(position[low:high] for low, high in itertools.pairwise(edges))

@@ -60,6 +60,8 @@ def describe_conflicts(conflicts: Sequence[Conflict], effect: str) -> str:
 def find_conflicts(model: Model, target: Target) -> list[Conflict]:
     """The furthest first."""
     labels, priors, parameters = model.labels, model.specification.priors, model.problem.parameters
+    if parameters.is_near_the_modes(target.position, _FLAT):
+        return []
     components, estimates = labels.components(), parameters.report(target.position)
     profiles = [
         each

@@ -16,6 +16,7 @@ from robabc_jax.base.trees import stack
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.fitting import hosts
 from robabc_jax.fitting.running import Sampling
+from robabc_jax.models.interface.model import Model
 from robabc_jax.results.diagnostics import diagnose
 from robabc_jax.samplers.engine.driver import Progress, Tally
 from robabc_jax.storage.archive import DamagedError, check_sums
@@ -107,19 +108,25 @@ def read_single(path: Path) -> Chains | None:
     return stored[""]
 
 
+def check_same_run(path: Path, chains: Chains, identity: Identity, model: Model) -> None:
+    if changed := model_differences(chains["identity"], identity, model):
+        raise _of_another_run(path, changed)
+
+
+def _of_another_run(path: Path, changed: str) -> InputError:
+    return InputError(
+        f"The checkpoint {os.fspath(path)!r} is of another run, which differs in {changed}. "
+        "Repeat that run to finish it, or delete the checkpoint."
+    )
+
+
 def resume(path: Path, chains: Chains, identity: Identity, fit: Sampling) -> tuple[bool, list[WarningRecord]]:
     """Whether a single fit has taken up the chains from its checkpoint, and what the user should be told."""
     shown, before, engine = repr(os.fspath(path)), chains["identity"], chains["engine"]
     try:
-        changed = model_differences(before, identity, fit.model)
-        taken = not changed and take_up(fit, chains)
+        taken = take_up(fit, chains)
     except OtherCodeError:
-        changed = "the equations or the simulator"
-    if changed:
-        raise InputError(
-            f"The checkpoint {shown} is of another run, which differs in {changed}. "
-            "Repeat that run to finish it, or delete the checkpoint."
-        )
+        raise _of_another_run(path, "the equations or the simulator") from None
     if not taken:
         note = f"The chains in {shown}, from {engine}, do not fit this run, so it started again."
         return False, [WarningRecord(Kind.RESUMED, os.fspath(path), note)]

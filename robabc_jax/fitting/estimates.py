@@ -10,7 +10,7 @@ from robabc_jax.base.errors import ConvergenceError
 from robabc_jax.base.trees import on_host, seed_key
 from robabc_jax.base.warning_records import Kind, WarningRecord, warning_fields, with_causes
 from robabc_jax.core.estimation import Meanwhile, Target, default_simulations, solve, solve_from
-from robabc_jax.fitting.pooling import Pool, draw_pool
+from robabc_jax.fitting.pooling import Pool, pool_of_estimate
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.models.interface.model import Model
 from robabc_jax.models.interface.reporter import Weights
@@ -75,7 +75,7 @@ def fit_model(
         if target.on_boundary:
             beyond = solve_from(problem, root, key_data, simulations, constrained=False, lightly=True)
             root = np.asarray(beyond.position) if beyond.converged else None
-    pool = draw_pool(model, target, runtime, (0,), None)
+    pool = pool_of_estimate(model, target)
     with runtime.hosting():
         return target, describe_estimate(model, target, root, pool)
 

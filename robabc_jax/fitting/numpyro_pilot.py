@@ -10,6 +10,7 @@ from robabc_jax.base.errors import InputError
 from robabc_jax.base.trees import on_host, stack
 from robabc_jax.core.estimation import Target
 from robabc_jax.fitting.estimates import fit_model
+from robabc_jax.fitting.pooling import run_alone
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.preparing import check_route, estimating, prepare
 from robabc_jax.fitting.running import run_fits
@@ -61,6 +62,8 @@ def run_pilot(model: Model, request: Request, dtype: np.dtype) -> Pilot:
         Workers(runtime.devices[:1]),
         markov=True,
     )
+    if fit.pooling is not None:
+        fit.take_pool(run_alone(fit.pooling, fit.workers))
     _check_precision(target, dtype)
     fit.begin()
     run_fits([fit])

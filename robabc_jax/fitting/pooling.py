@@ -1,46 +1,45 @@
 """The screenings of one fit: their summaries for the sampler, and the Monte Carlo error that they add."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from robabc_jax.base.trees import on_host
 from robabc_jax.core.estimation import Target, interpreting
 from robabc_jax.core.parameters import Parameters
 from robabc_jax.core.problem import Problem
-from robabc_jax.core.screening import Goals, Screen
-from robabc_jax.core.summary import Summary
-from robabc_jax.fitting.runtime import Runtime
-from robabc_jax.jit.compiling import BRIEF, INTERPRETED, UNOPTIMISED, jitted
+from robabc_jax.core.screening import Goals
+from robabc_jax.fitting.screenings import Screenings, advance
+from robabc_jax.jit.compiling import BRIEF, INTERPRETED, UNOPTIMISED, Options, is_repeated, jitted
+from robabc_jax.jit.hardware import host_device
+from robabc_jax.jit.remembering import contents, remembered
+from robabc_jax.jit.workers import Workers, signature
 from robabc_jax.models.interface.model import Model
 from robabc_jax.results.diagnostics import diagnose
+from robabc_jax.storage.identity import ENGINE
 
-# Workload for screenings. It is part of a compiled sampler, so a single fit always has the most.
+# Room for screenings. It is part of a compiled sampler, so a single fit always has the most.
 _FEWEST_SLOTS, MOST_SLOTS = 512, 2**15
-_FEWEST_SWEEPS, _MOST_SWEEPS = 12, 128
+# Slow chains run on for so many times the slots, and are thinned.
+_MOST_THINNING = 8
+_FEWEST_SWEEPS, _FEWEST_BRANCHED_SWEEPS, _MOST_SWEEPS = 12, 4, 128
 _SETTLED_ESS, _SETTLED_R_HAT = 50, 1.05
-# Until they are settled, so many times the affordable screenings are drawn.
-_UNSETTLED = 4
-# However large the data, so many are affordable.
-_FEWEST_SCREENINGS = 128
-# Where the user has named an ESS, so many times the affordable ones are drawn, if that reaches it.
-_INSISTING = 32
+# Numbers that all the screenings of one fit should usually touch. However large the data, so many are drawn.
+_ALL_WORK, _FEWEST_SCREENINGS = 2**26, 128
+# So many times that, until they are settled; and if it reaches an ESS that the user has named.
+_UNSETTLED, _INSISTING = 4, 32
 _SHORT_STEP = 0.5  # in standard errors
 _FEW_ROWS = 1024
-# Responses that are summarised in one call, and their numbers.
-_MOST_LANES, _NUMBERS = 128, 2**15
-# Screenings are drawn until they alone would allow this many times the ESS that is asked for.
-_MARGIN = 4.0
 # The share of the Monte Carlo variance asked for that they may take: four times the draws then offset it.
 OFFSET = 0.75
-# A single fit runs on for so many times its slots, if that brings it within that share.
-_MOST_THINNING, _SURPLUS = 3, 1.3
+# An effective draw of the sampler costs about so many screenings.
+_DRAW_COST = 4.0
+_SURPLUS = 1.2
 # Split R-hat is about 1 + 1 / (ESS of one chain), so the screen's many short chains are joined into so few.
 _JOINED = 4
 
@@ -49,8 +48,12 @@ class Demand(NamedTuple):
     """What a sampler needs of its screenings."""
 
     ess: int
-    slots: int = MOST_SLOTS  # about the most of them
+    alone: bool = True  # or else in a batch
     named: bool = False  # the ESS is the user's, and no default
+
+    @property
+    def slots(self) -> int:
+        return MOST_SLOTS if self.alone else min(max(1 << self.ess.bit_length(), _FEWEST_SLOTS), MOST_SLOTS)
 
 
 class Pool(NamedTuple):
@@ -85,107 +88,175 @@ class Pool(NamedTuple):
 
 
 def with_blank_goals(problem: Problem, target: Target) -> Target:
-    """The shapes that ``draw_pool`` will give that of a single fit."""
+    """The shapes that its pool will give that of a single fit."""
     if problem.spread is None:
         return target
     return replace(target, goals=Goals(np.zeros((len(target.position), MOST_SLOTS)), np.int32(1)))
 
 
-def _summarise(problem: Problem, summary: Summary, position: Array, responses: Array) -> Array:
-    return summary.of_responses(problem, position, responses)
+class Pooling:
+    """One fit's screenings under way. Without a ``demand``, the few that the estimate needs."""
+
+    def __init__(
+        self, model: Model, target: Target, stream: tuple[int, ...], demand: Demand | None, wide: bool = False
+    ) -> None:
+        assert model.screen is not None
+        self._demand, self._slots = demand, demand.slots if demand else _FEWEST_SLOTS
+        alone, wide = demand is None or demand.alone, wide and demand is not None
+        self.own = Screenings(model.screen, model.problem, target, stream, alone=alone, wide=wide)
+        # To first order, a screening moves the posterior as it moves θ̃.
+        jacobian = model.problem.parameters.report_jacobians(target.position)[0]
+        self._moves = jacobian @ target.inverse_sensitivity
+        self._variances = ((jacobian @ target.sandwich_root) ** 2).sum(1)
+        fewest = max(_FEWEST_SWEEPS * model.screen.chains // self.own.width, _FEWEST_BRANCHED_SWEEPS)
+        self.wanted = 1 + fewest  # sweeps
+        self.pool: Pool | None = None
+
+    @property
+    def inputs(self) -> Any:
+        own = self.own
+        return own.fit, own.screen.inputs, own.seeds, self._moves, self._variances, self._demand
+
+    @property
+    def drawn(self) -> tuple[int, int]:
+        """The screenings so far, and at the next check."""
+        return max(self.own.sweeps - 1, 0) * self.own.width, (self.wanted - 1) * self.own.width
+
+    def stored(self) -> dict[str, Any]:
+        """For a checkpoint, which is of use only to the very same inputs."""
+        state = self.pool or (self.own.states, self.own.summaries, self.wanted)
+        return {"inputs": self._digest, "finished": self.pool is not None, "leaves": jax.tree.leaves(state)}
+
+    def restore(self, stored: dict[str, Any] | None) -> None:
+        if stored is None or stored["inputs"] != self._digest:
+            return
+        if stored["finished"]:
+            values, count, *rest = stored["leaves"]
+            self.pool = Pool(Goals(values, np.int32(count)), *rest)
+        else:
+            *states, self.own.summaries, self.wanted = stored["leaves"]
+            self.own.states = jax.tree.unflatten(jax.tree.structure(self.own.states), states)
+
+    @cached_property
+    def _digest(self) -> str:
+        return contents((self.inputs, ENGINE))
+
+    def check(self) -> None:
+        """Once it has the sweeps that it wanted: want more, or finish."""
+        own = self.own
+        if own.sweeps < self.wanted:
+            return
+        first, drawn, size = own.summaries[0, :1], own.sweeps - 1, own.summaries.shape[-1]
+        kept = np.linspace(1, drawn, min(drawn, (self._slots - 1) // own.width)).astype(int)
+        found = own.summaries[:, kept].reshape(own.screen.chains, -1, size)
+        between, noise, r_hat = self._errors(found)
+        wanted = self._wanted(drawn, noise.max(), r_hat.max()) if np.isfinite(between).all() else 0
+        if wanted > drawn:
+            self.wanted = 1 + wanted
+            return
+        values = np.concatenate([first, found.reshape(-1, size)])
+        goals = Goals(np.resize(values, (self._slots, size)).T.copy(), np.int32(len(values)))
+        self.pool = Pool(goals, between, noise, r_hat)
+
+    def _wanted(self, drawn: int, noise: float, r_hat: float) -> int:
+        if (demand := self._demand) is None or not noise > 0:
+            return drawn
+        count, share, affordable = (
+            drawn * self.own.width,
+            demand.ess * noise,
+            _ALL_WORK / self.own.screen.work,
+        )
+        # The share at which screenings and draws together cost least.
+        aim = min(1 / (1 + math.sqrt(_DRAW_COST / (noise * count))), OFFSET / _SURPLUS)
+        needed = count * share / aim if share > _SURPLUS * aim else count
+        # The need is known only roughly, so it is judged again on the way.
+        wanted, most = min(needed, 8 * count), max(affordable, _FEWEST_SCREENINGS)
+        if noise * _SETTLED_ESS > 1 or r_hat > _SETTLED_R_HAT:
+            wanted = max(wanted, min(2 * drawn, _MOST_SWEEPS) * self.own.width)
+            most = max(most, min(2 * count, _UNSETTLED * most))
+        if demand.named and share > OFFSET and needed <= _INSISTING * affordable:
+            most = max(most, 2 * count)
+        return min(
+            math.ceil(wanted / self.own.width), int(min(most, _MOST_THINNING * self._slots) / self.own.width)
+        )
+
+    def _errors(self, summaries: np.ndarray) -> tuple[np.ndarray, ...]:
+        """From ``(chain, screening, d)``."""
+        centred = summaries - summaries.mean((0, 1))
+        moves, flat = centred @ self._moves.T, centred.reshape(-1, centred.shape[-1])
+        between = moves.var((0, 1))
+        share = between / (between + self._variances)
+        ess = np.maximum(diagnose(moves)[0], 1)
+        r_hat = np.minimum(diagnose(moves.reshape(min(_JOINED, len(moves)), -1, moves.shape[-1]))[1], 10)
+        return flat.T @ flat / len(flat), share / ess, np.sqrt(1 + share * np.maximum(r_hat**2 - 1, 0))
 
 
-def draw_pool(
-    model: Model, target: Target, runtime: Runtime, stream: tuple[int, ...], demand: Demand | None
-) -> Pool | None:
-    """Without a ``demand``, the few that the estimate needs. None for a model without a screen."""
-    problem, screen = on_host(model.problem, runtime.estimating), model.screen
-    if problem.spread is None:
+def has_screenings(model: Model) -> bool:
+    """Of stacked models, each is left with the screen of the first."""
+    return model.screen is not None and np.array_equal(model.screen.centre, model.problem.y)
+
+
+def plain_pool(model: Model, target: Target, demand: Demand | None) -> Pool | None:
+    """Where nothing is set aside. None for a model without a screen."""
+    if model.problem.spread is None:
         return None
-    slots = 1 if demand is None else demand.slots
-    slots, size = min(max(1 << (slots - 1).bit_length(), _FEWEST_SLOTS), MOST_SLOTS), len(target.position)
-    lanes = int(np.clip(_NUMBERS // problem.y.size, 1, _MOST_LANES))
-    program = jitted(_summarise, {**BRIEF, **({} if demand else interpreting(problem))})
-    with runtime.hosting():
-        shared, blank = (
-            (problem, target.summary, target.position),
-            np.zeros((problem.y.size, lanes), runtime.estimating),
-        )
-        # Of stacked models, each is left with the screen of the first.
-        if screen is None or not np.array_equal(screen.centre, model.problem.y):
-            if demand and model.specification.options.get("guard"):
-                program.ahead(*shared, blank)  # So that outliers in the next data set compile nothing.
-            goals = Goals(np.broadcast_to(np.asarray(target.observed)[:, None], (size, slots)), np.int32(1))
-            return Pool(goals, np.zeros((size, size)), np.zeros(size), np.ones(size))
-        shared = jax.device_put(shared) if demand else shared
-
-        def summaries(responses: np.ndarray) -> np.ndarray:
-            """``(count, d)`` from ``(count, n)``."""
-            block, found = blank.copy(), []
-            for low in range(0, len(responses), lanes):
-                piece = responses[low : low + lanes]
-                block[: piece.shape[1], : len(piece)] = piece.T
-                found.append(np.array(program(*shared, block))[:, : len(piece)].T)
-            return np.concatenate(found)
-
-        first = summaries(np.asarray(problem.screening)[None])
-        found = _screenings(
-            screen, stream, summaries, lanes, partial(_errors, problem, target), demand, slots
-        )
-    between, noise, r_hat = _errors(problem, target, found)
-    values = np.concatenate([first, found.reshape(-1, size)])
-    return Pool(
-        Goals(np.resize(values, (slots, size)).T.copy(), np.int32(len(values))), between, noise, r_hat
-    )
+    size, slots = len(target.position), demand.slots if demand else 1
+    goals = Goals(np.broadcast_to(np.asarray(target.observed)[:, None], (size, slots)), np.int32(1))
+    return Pool(goals, np.zeros((size, size)), np.zeros(size), np.ones(size))
 
 
-def _screenings(
-    screen: Screen,
-    stream: tuple[int, ...],
-    summaries: Callable[[np.ndarray], np.ndarray],
-    lanes: int,
-    errors: Callable[[np.ndarray], tuple[np.ndarray, ...]],
-    demand: Demand | None,
-    slots: int,
-) -> np.ndarray:
-    """Summaries ``(chain, screening, d)``. Slow chains run on beyond the slots, and are thinned."""
-    responses = screen.responses(np.random.default_rng([*stream, 0]))
-    chains, branches, _ = next(responses).shape
-    width, ess = chains * branches, demand.ess if demand else 1
-    drawn: list[np.ndarray] = []
-    room, wanted = (slots - 1) // width, max(_FEWEST_SWEEPS // branches, 4)
-    while True:
-        while (left := wanted - len(drawn)) > 0:
-            sweeps = [next(responses).reshape(width, -1) for _ in range(min(left, -(-lanes // width)))]
-            drawn += np.split(summaries(np.concatenate(sweeps)), len(sweeps))
-        found = np.stack(drawn, 1)[:, np.linspace(0, len(drawn) - 1, min(len(drawn), room)).astype(int)]
-        found = found.reshape(chains, -1, found.shape[-1])
-        _, noise, r_hat = errors(found)
-        wanted = min(math.ceil(len(drawn) * min(1.2 * _MARGIN * ess * noise.max(), 8)), room)
-        share, most = ess * noise.max(), max(int(screen.affordable), _FEWEST_SCREENINGS)
-        if demand and (noise.max() * _SETTLED_ESS > 1 or r_hat.max() > _SETTLED_R_HAT):
-            wanted = max(wanted, min(2 * len(drawn), _MOST_SWEEPS))
-            most = max(most, min(2 * len(drawn) * width, _UNSETTLED * most))
-        elif _MARGIN * share <= 1:
-            return found
-        elif slots == MOST_SLOTS and share > OFFSET:
-            needed = math.ceil(_SURPLUS * len(drawn) * share / OFFSET)
-            if len(drawn) >= room and needed <= _MOST_THINNING * room:
-                wanted = needed
-            if demand and demand.named and needed * width <= _INSISTING * screen.affordable:
-                # The need is known only roughly, so it is judged again on the way.
-                most = max(most, min(needed, 2 * len(drawn)) * width)
-        if (wanted := min(wanted, most // width)) <= len(drawn):
-            return found
+def run_poolings(
+    poolings: Sequence[Pooling],
+    workers: Workers,
+    after_call: Callable[[], None] = lambda: None,
+    options: Options = BRIEF,
+) -> None:
+    """Until each has its pool. Those of one shape advance together."""
+    alike = defaultdict(list)
+    for each in poolings:
+        alike[each.own.function, signature(each.own.fit)].append(each)
+    with jax.enable_x64(True):
+        for own in alike.values():
+            while own := [each for each in own if each.pool is None]:
+                advance([(each.own, each.wanted) for each in own], _in_float64(workers), options)
+                for each in own:
+                    each.check()
+                after_call()
 
 
-def _errors(problem: Problem, target: Any, summaries: np.ndarray) -> tuple[np.ndarray, ...]:
-    """From ``(chain, screening, d)``. To first order, a screening moves the posterior as it moves θ̃."""
-    jacobian = problem.parameters.report_jacobians(target.position)[0]
-    centred = summaries - summaries.mean((0, 1))
-    moves, flat = centred @ (jacobian @ target.inverse_sensitivity).T, centred.reshape(-1, centred.shape[-1])
-    between = moves.var((0, 1))
-    share = between / (between + ((jacobian @ target.sandwich_root) ** 2).sum(1))
-    ess = np.maximum(diagnose(moves)[0], 1)
-    r_hat = np.minimum(diagnose(moves.reshape(min(_JOINED, len(moves)), -1, moves.shape[-1]))[1], 10)
-    return flat.T @ flat / len(flat), share / ess, np.sqrt(1 + share * np.maximum(r_hat**2 - 1, 0))
+def compile_pooling(pooling: Pooling, workers: Workers) -> None:
+    """Start to, for a single fit."""
+    with jax.enable_x64(True):
+        pooling.own.prepare(_in_float64(workers), BRIEF)
+
+
+def run_alone(
+    pooling: Pooling,
+    workers: Workers,
+    after_call: Callable[[], None] = lambda: None,
+    options: Options = BRIEF,
+) -> Pool:
+    """A fit that differs from a recent one in its priors alone gets that one's screenings."""
+
+    def run() -> Pool | None:
+        run_poolings([pooling], workers, after_call, options)
+        return pooling.pool
+
+    pooling.pool = remembered(pooling.inputs, run)
+    assert pooling.pool is not None
+    return pooling.pool
+
+
+def pool_of_estimate(model: Model, target: Target) -> Pool | None:
+    if not has_screenings(model):
+        return plain_pool(model, target, None)
+    options = {**BRIEF, **({} if is_repeated() else interpreting(model.problem))}
+    return run_alone(Pooling(model, target, (0,), None), _on_the_host(), options=options)
+
+
+def _on_the_host(width: int | None = None) -> Workers:
+    return Workers([host_device()], width, "cpu")
+
+
+def _in_float64(workers: Workers) -> Workers:
+    return _on_the_host(workers.width and 1) if workers.plan == "tpu" else workers

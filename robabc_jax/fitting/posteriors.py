@@ -16,6 +16,8 @@ from robabc_jax.samplers.methods import METHODS
 
 # Below this ESS or above this R-hat, the screenings are too few or too unlike to be trusted.
 _LEAST_ESS, _MOST_R_HAT = 25, 1.1
+# A shortfall that leaves this ESS needs no warning.
+_AMPLE_ESS = 1000
 _SUSPECT_PRIOR = " A prior far from the data, or much narrower than they are, can cause that."
 
 
@@ -103,6 +105,7 @@ def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:
     ess = (own / (1 + own * fit.pool.noise)).min()
     found = f"With {fit.pool.screenings:,} screenings, the smallest ESS is {ess:.0f} of {wanted} "
     found += f"and the largest R-hat {r_hat:.3f}"
+    enough = min(wanted, _AMPLE_ESS)
     if ess < min(_LEAST_ESS, wanted / 2) or r_hat > _MOST_R_HAT:
         yield WarningRecord(
             Kind.NOT_CONVERGED,
@@ -110,9 +113,11 @@ def _few_screenings(fit: Sampling) -> Iterator[WarningRecord]:
             f"The screen has not converged: its chains disagree on which data are outliers. {found}. Do not "
             "rely on this posterior; look at the outliers.",
         )
-    elif ess < wanted:
+    elif ess < enough:
+        short = bool(ess < enough / 2)
+        advice = " Read the intervals as rough."
         yield WarningRecord(
-            Kind.SCREENINGS,
+            Kind.NOT_CONVERGED if short else Kind.SCREENINGS,
             "screen",
-            f"The doubt about which data are outliers limits the precision. {found}.",
+            f"The doubt about which data are outliers limits the precision. {found}.{advice * short}",
         )

@@ -9,7 +9,7 @@ from robabc_jax import route
 from robabc_jax.base.errors import ConvergenceError
 from robabc_jax.core.estimation import Target
 from robabc_jax.fitting.conflicts import find_conflicts
-from robabc_jax.fitting.pooling import Demand, draw_pool
+from robabc_jax.fitting.pooling import Demand, Pooling, has_screenings, plain_pool
 from robabc_jax.fitting.running import Sampling
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.jit.workers import Workers
@@ -80,9 +80,11 @@ def prepare(
     alone: bool = True,
     markov: bool = False,
     agreed: Callable[[Any], Any] = lambda each: each,
-    before_screening: Callable[[Sampling], None] = lambda _: None,
 ) -> Sampling:
-    """``agreed`` makes arrays the same on every host: those that round differently must sample one target."""
+    """``agreed`` makes arrays the same on every host: those that round differently must sample one target.
+
+    A fit that has a ``pooling`` must then be given its pool.
+    """
     problem, target = agreed((model.problem, target))
     with runtime.hosting():
         conflicts = find_conflicts(model, target)
@@ -95,12 +97,10 @@ def prepare(
             f"The posterior then lies far from the robust estimate, where method {fit.sampler.name} "
             "cannot sample it."
         )
-    if model.screen is not None:
-        before_screening(fit)
-    # A batch stops at about one screening for each effective draw.
-    ess = fit.sampler.driver.ess
-    demand = Demand(ess, named=request.ess is not None) if alone else Demand(ess, slots=ess)
-    if (pool := agreed(draw_pool(model, target, runtime, stream, demand))) is not None:
+    demand = Demand(fit.sampler.driver.ess, alone, named=request.ess is not None)
+    if has_screenings(model):
+        fit.pooling = Pooling(model, target, stream, demand, runtime.wide)
+    elif (pool := plain_pool(model, target, demand)) is not None:
         fit.take_pool(pool)
     return fit
 

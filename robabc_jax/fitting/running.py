@@ -14,7 +14,7 @@ from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.fitting.conflicts import Conflict, describe_conflicts
 from robabc_jax.fitting.device_checks import choose_draws, diagnose_draws
-from robabc_jax.fitting.pooling import OFFSET, Pool
+from robabc_jax.fitting.pooling import OFFSET, Pool, Pooling
 from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.jit.workers import Workers
 from robabc_jax.models.interface.model import Model
@@ -47,6 +47,7 @@ class Sampling:
     workers: Workers
     conflicts: list[Conflict]
     pool: Pool | None = field(init=False, default=None)  # of a screened model
+    pooling: Pooling | None = field(init=False, default=None)  # if anything is set aside
     leg: int = field(init=False)
     sampler: Sampler = field(init=False)
     progress: Progress = field(init=False)
@@ -64,6 +65,10 @@ class Sampling:
             self.sampler = self.sampler.pooling()
 
     def take_pool(self, pool: Pool) -> None:
+        if not np.isfinite(pool.between).all():
+            raise self.failure(
+                "The screen's equations are singular. Look for a wrong unit, or try guard=False."
+            )
         self.pool, self.solved = pool, pool.pooled(self.solved)
         self.turn_to(None)
 

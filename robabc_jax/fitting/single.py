@@ -13,11 +13,18 @@ from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.estimation import Target
 from robabc_jax.core.problem import Problem
 from robabc_jax.fitting import hosts
-from robabc_jax.fitting.continuing import read_single, resume
+from robabc_jax.fitting.continuing import check_same_run, read_single, resume
 from robabc_jax.fitting.earlier_priors import earlier_priors_note, with_earlier_priors
 from robabc_jax.fitting.estimates import fit_model
 from robabc_jax.fitting.hosts import check_hosts_agree
-from robabc_jax.fitting.pooling import with_blank_goals
+from robabc_jax.fitting.pooling import (
+    Demand,
+    Pooling,
+    compile_pooling,
+    has_screenings,
+    run_alone,
+    with_blank_goals,
+)
 from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.preparing import HandOver, check_route, estimating, legs_of, prepare, serving
 from robabc_jax.fitting.progress import Bar, Stopwatch, progress_bar
@@ -29,7 +36,7 @@ from robabc_jax.models.interface.model import Model
 from robabc_jax.results.estimate import Estimate
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.samplers.engine.sampler import Sampler
-from robabc_jax.samplers.methods import Request
+from robabc_jax.samplers.methods import METHODS, Request
 from robabc_jax.storage.checkpoint import Chains, Checkpoint
 from robabc_jax.storage.identity import EARLIER_DEFAULTS, Identity, has_earlier_defaults, identify_model
 from robabc_jax.storage.stopping import saving_on_stop
@@ -76,11 +83,18 @@ class SingleFit:
                     )
             target, found = self._solved[model]
             with stopwatch.stage("sampling"):
-                fit = self._sampling(model, request, target, bar)
+                fit = prepare(
+                    model, request, target, runtime, (seed,), self._workers, agreed=hosts.as_on_first
+                )
                 if fit.prior_warnings:
                     bar.clear()
                     warn(fit.prior_warnings, PriorWarning)
-                resumed, notes = resume(path, chains, identity, fit) if path and chains else (False, [])
+                if path and chains:
+                    check_same_run(path, chains, identity, model)
+                self._screen(fit, saved, {"identity": identity, "padded": bool(model.unpadded)}, chains, bar)
+                resumed, notes = False, list[WarningRecord]()
+                if path and chains and "progress" in chains:
+                    resumed, notes = resume(path, chains, identity, fit)
                 if not resumed:
                     fit.begin()
                 self._run(fit, saved, identity, bar)
@@ -103,9 +117,11 @@ class SingleFit:
         return self._earlier
 
     def _guess(self, model: Model, request: Request, blank: Target) -> None:
-        """Compile the exact sampler beside H and J, if it is already plain that it will be needed."""
+        """Compile the screenings and the exact sampler beside H and J, if they will plainly be needed."""
         if model.problem.functions.extensions.continuous:
             leg = legs_of(model, request, blank, self.runtime)[0]
+            if has_screenings(model) and METHODS[leg.sampler.name].robust:
+                compile_pooling(Pooling(model, blank, (), Demand(1), self.runtime.wide), self._workers.local)
             if leg.sampler.name == "exact" and not leg.passed_over:
                 self._compile(leg.sampler, model.problem, blank)
 
@@ -117,15 +133,24 @@ class SingleFit:
         with self.runtime.using(dtype):
             sampler.driver.prepare(target, self._workers)
 
-    def _sampling(self, model: Model, request: Request, target: Target, bar: Bar) -> Sampling:
-        def before_screening(fit: Sampling) -> None:  # The screen's chains need one core, and no compiler.
-            self._compile(fit.sampler, fit.problem, fit.solved)
-            bar.show("screening")
+    def _screen(
+        self, fit: Sampling, saved: Checkpoint, begun: Chains, chains: Chains | None, bar: Bar
+    ) -> None:
+        """``begun`` is what a checkpoint holds before there are any chains."""
+        if (pooling := fit.pooling) is None:
+            return
+        compile_pooling(pooling, self._workers.local)
+        self._compile(fit.sampler, fit.problem, fit.solved)
+        pooling.restore(chains and chains.get("screenings"))
 
-        where = self.runtime, (self.seed,), self._workers
-        return prepare(
-            model, request, target, *where, agreed=hosts.as_on_first, before_screening=before_screening
-        )
+        def after_call() -> None:
+            if saved.path is not None and "progress" not in (chains or ()):
+                saved.note({"": begun | {"screenings": pooling.stored()}})
+            bar.show("screening", *pooling.drawn)
+
+        bar.show("screening")
+        with saving_on_stop(saved.write):
+            fit.take_pool(hosts.as_on_first(run_alone(pooling, self._workers.local, after_call)))
 
     def _run(self, fit: Sampling, saved: Checkpoint, identity: Identity, bar: Bar) -> None:
         def show() -> None:
@@ -135,7 +160,7 @@ class SingleFit:
 
         def after_call() -> None:
             if saved.path is not None:
-                saved.note({"": fit.chains(identity)})
+                saved.note({"": fit.chains(identity) | {"screenings": fit.pooling and fit.pooling.stored()}})
             show()
 
         with saving_on_stop(saved.write):

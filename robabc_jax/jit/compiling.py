@@ -1,7 +1,9 @@
 """The package's ``jit``, and XLA's options for a CPU. On small data, what runs once is compiled lightly."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, update_wrapper, wraps
 from typing import Any
 
@@ -37,6 +39,21 @@ INTERPRETED: Options = {_BY_NUMPY: True}
 _UNSHARED_TUNING: dict[str, Any] = {"xla_gpu_shard_autotuning": False}
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _trace_state = internal("jax.extend.core", "get_opaque_trace_state")
+_repeated = ContextVar("repeated", default=False)
+
+
+@contextmanager
+def repeating() -> Iterator[None]:
+    """For the work on one fit of many, whose programs are worth compiling well."""
+    token = _repeated.set(True)
+    try:
+        yield
+    finally:
+        _repeated.reset(token)
+
+
+def is_repeated() -> bool:
+    return _repeated.get()
 
 
 class Jitted:

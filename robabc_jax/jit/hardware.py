@@ -73,16 +73,20 @@ def running_on(device: Any, plan: str, x64: bool | None = None) -> Iterator[None
         yield
 
 
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return jax.local_devices()[0]
+
+
 @contextmanager
 def on_the_host(x64: bool | None = None) -> Iterator[None]:
     """For building models and describing results, which is small work and may need float64.
 
     An accelerator is left alone: its first array would make JAX reserve most of its memory.
     """
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
-        device = jax.local_devices()[0]
+    device = host_device()
     plan = "cpu" if device.platform == "cpu" else plan_for(device)
     with running_on(device, plan, False if device.platform == "tpu" else x64):
         yield

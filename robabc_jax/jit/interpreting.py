@@ -5,8 +5,9 @@ compile them. Each operation is tried once as it is translated. If one is unknow
 gives another shape than JAX expects, the whole program is left to XLA.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -41,40 +42,52 @@ class _Program:
     values: list[Any]  # the constants, in their places
     steps: list[_Step]
     outputs: list[int]
+    # Of a loop's body: the steps that are the same in every pass.
+    prelude: Sequence[_Step] = ()
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        values = [*arguments, *self.values[len(arguments) :]]
-        for function, parameters, inputs, outputs, several, spent in self.steps:
-            found = function(*[values[place] for place in inputs], **parameters)
-            if several:
-                for place, value in zip(outputs, found, strict=True):
-                    values[place] = value
-            else:
-                values[outputs[0]] = found
-            for place in spent:
-                values[place] = None
+        values = _run(self.steps, [*arguments, *self.values[len(arguments) :]])
         return [values[place] for place in self.outputs]
+
+    def given(self, shared: Sequence[Any]) -> Callable[..., list[Any]]:
+        """A loop's body, as a function of its other arguments."""
+        values = _run(self.prelude, [*shared, *self.values[len(shared) :]])
+        return partial(_Program(values, self.steps, self.outputs), *shared)
+
+
+def _run(steps: Sequence[_Step], values: list[Any]) -> list[Any]:
+    for function, parameters, inputs, outputs, several, spent in steps:
+        found = function(*[values[place] for place in inputs], **parameters)
+        if several:
+            for place, value in zip(outputs, found, strict=True):
+                values[place] = value
+        else:
+            values[outputs[0]] = found
+        for place in spent:
+            values[place] = None
+    return values
 
 
 def _while(*operands: Any, going: _Program, body: _Program, counts: tuple[int, int]) -> Any:
-    of_going, of_body, carry = (
-        operands[: counts[0]],
-        operands[counts[0] : sum(counts)],
-        operands[sum(counts) :],
-    )
+    of_going, carry = operands[: counts[0]], operands[sum(counts) :]
+    iterate = body.given(operands[counts[0] : sum(counts)])
     while going(*of_going, *carry)[0]:
-        carry = tuple(body(*of_body, *carry))
+        carry = tuple(iterate(*carry))
     return carry
 
 
 def _scan(*operands: Any, body: _Program, counts: tuple[int, int], length: int) -> Any:
-    shared, carry, rows = operands[: counts[0]], operands[counts[0] : sum(counts)], operands[sum(counts) :]
-    kept = []
+    carry, rows = operands[counts[0] : sum(counts)], operands[sum(counts) :]
+    iterate, kept = body.given(operands[: counts[0]]), []
     for index in range(length):
-        found = body(*shared, *carry, *(each[index] for each in rows))
+        found = iterate(*carry, *(each[index] for each in rows))
         carry = tuple(found[: counts[1]])
         kept.append(found[counts[1] :])
     return [*carry, *map(np.stack, zip(*kept, strict=True))]
+
+
+def _cond(index: Any, *operands: Any, branches: list[_Program]) -> Any:
+    return branches[min(max(int(index), 0), len(branches) - 1)](*operands)
 
 
 class _Translation:
@@ -86,7 +99,8 @@ class _Translation:
         self._places: dict[Any, Any] = {}
 
     @classmethod
-    def of(cls, closed: Any) -> _Program:
+    def of(cls, closed: Any, shared: int | None = None) -> _Program:
+        """So many leading arguments of a loop's body are ``shared`` by all its passes."""
         translation = cls(len(opened(closed).invars))
         outputs = translation.call(closed, range(len(opened(closed).invars)))
         needed, steps = set(outputs), []
@@ -94,7 +108,15 @@ class _Translation:
             if needed.intersection(step.outputs):
                 steps.append(step._replace(spent=tuple(set(step.inputs) - needed)))
                 needed.update(step.inputs)
-        return _Program(translation.values, steps[::-1], outputs)
+        varying = set(range(shared or 0, len(opened(closed).invars)))
+        prelude, rest = [], []
+        for step in reversed(steps):
+            if shared is None or varying.intersection(step.inputs):
+                varying.update(step.outputs)
+                rest.append(step)
+            else:
+                prelude.append(step._replace(spent=()))
+        return _Program(translation.values, rest, outputs, prelude)
 
     def call(self, closed: Any, inputs: Sequence[int]) -> list[int]:
         jaxpr = opened(closed)
@@ -129,10 +151,13 @@ class _Translation:
         key: Any = len(self.steps)
         if name == "while":
             function: Any = _while
-            loop = {"going": self.of(given["cond_jaxpr"]), "body": self.of(given["body_jaxpr"])}
+            body = self.of(given["body_jaxpr"], given["body_nconsts"])
+            loop = {"going": self.of(given["cond_jaxpr"]), "body": body}
             parameters: dict[str, Any] = loop | {"counts": (given["cond_nconsts"], given["body_nconsts"])}
             if given["cond_jaxpr"].out_avals[0].shape:
                 raise NotImplementedError
+        elif name == "cond" and not given.get("branches_platforms"):
+            function, parameters = _cond, {"branches": list(map(self.of, given["branches"]))}
         elif name == "scan" and given["length"] and not given["reverse"]:
             # JAX's versions name these counts differently. What is scanned has one more axis outside.
             inner = opened(given["jaxpr"])
@@ -143,7 +168,7 @@ class _Translation:
             counts = whole - carried, carried
             function, parameters = (
                 _scan,
-                {"body": self.of(given["jaxpr"]), "counts": counts, "length": given["length"]},
+                {"body": self.of(given["jaxpr"], counts[0]), "counts": counts, "length": given["length"]},
             )
         else:
             function = PRIMITIVES[name]

@@ -5,7 +5,7 @@ A PRNG key is its two words, on one more axis. A case that is not covered raises
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from jax.lax import GatherScatterMode
 from scipy import linalg, special
 
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
+_COPIED = 8192  # So many values are written sooner than a view of them is made.
 
 
 def _require(condition: Any) -> None:
@@ -46,7 +47,9 @@ def _select_n(which: Any, *cases: Any) -> Any:
 
 
 def _convert_element_type(x: Any, *, new_dtype: Any) -> Any:
-    _require(x.dtype.kind != "f" or new_dtype.kind in "fb")  # XLA saturates, and NumPy does not.
+    if x.dtype.kind == "f" and new_dtype.kind not in "fb":  # XLA saturates, and NumPy does not.
+        _require(new_dtype.itemsize <= 4)
+        x = np.nan_to_num(x.astype(float)).clip(np.iinfo(new_dtype).min, np.iinfo(new_dtype).max)
     return x.astype(new_dtype, copy=False)
 
 
@@ -60,10 +63,20 @@ def _iota(*, dtype: Any, shape: Any, dimension: int) -> Any:
     )
 
 
+@lru_cache(maxsize=4096)
+def _with_ones(own: tuple[int, ...], rank: int, axes: tuple[int, ...]) -> tuple[int, ...]:
+    sizes = dict(zip(axes, own, strict=True))
+    return tuple(sizes.get(axis, 1) for axis in range(rank))
+
+
 def _broadcast_in_dim(x: Any, *, shape: Any, broadcast_dimensions: Any) -> Any:
-    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    x = x.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
-    return x if x.shape == shape else np.broadcast_to(x, shape)
+    x = x.reshape(_with_ones(x.shape, len(shape), tuple(broadcast_dimensions)))
+    if x.shape == shape:
+        return x
+    if math.prod(shape) > _COPIED:
+        return np.broadcast_to(x, shape)
+    (found := np.empty(shape, x.dtype))[...] = x
+    return found
 
 
 def _reshape(x: Any, *, new_sizes: Any, dimensions: Any) -> Any:
@@ -281,7 +294,7 @@ _ELEMENTWISE = {
     "log1p": np.log1p, "lt": np.less, "max": np.maximum, "min": np.minimum, "mul": np.multiply,
     "ne": np.not_equal, "neg": np.negative, "not": np.invert, "or": np.bitwise_or, "pow": np.power,
     "rem": np.fmod, "shift_right_arithmetic": np.right_shift, "sign": np.sign, "sqrt": np.sqrt,
-    "square": np.square, "stop_gradient": _same, "sub": np.subtract,
+    "square": np.square, "stop_gradient": _same, "sub": np.subtract, "xor": np.bitwise_xor,
 }  # fmt: skip
 _REDUCTIONS = {
     "and": np.bitwise_and,

@@ -85,8 +85,8 @@ class Workers:
     else its share of the first call's. An accelerator gets fewer if its memory is short.
     """
 
-    def __init__(self, devices: Sequence[Any], width: int | None = None) -> None:
-        self.devices, self.width, self.plan = list(devices), width, plan_for(devices[0])
+    def __init__(self, devices: Sequence[Any], width: int | None = None, plan: str | None = None) -> None:
+        self.devices, self.width, self.plan = list(devices), width, plan or plan_for(devices[0])
         self._local = local_device(devices)
         self._mesh = Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
         self._threaded = self._mesh is None and self.plan == "cpu"

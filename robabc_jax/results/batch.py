@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import listing
 from robabc_jax.base.warning_records import Kind, Warned, WarningRecord
+from robabc_jax.results.multiple_tests import tested
 from robabc_jax.results.outcomes import COLUMNS, Outcome, finished_in
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.results.report import Displayed, Report
@@ -17,9 +18,33 @@ from robabc_jax.storage.batch_folder import BatchFolder
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 STATUSES = ("ok", "unreliable", "failed")
-_SHOWN = 10
+DISCOVERY_RATE = 0.05
+_SHOWN, _EXAMPLES = 10, 3
+_WARNINGS: dict[str, str] = {
+    Kind.DATA: "rows or columns were dropped, or look wrong",
+    Kind.DUPLICATES: "rows are duplicated",
+    Kind.OVERDISPERSION: "the counts vary more than the family allows",
+    Kind.MISFIT: "too many rows are impossible under the model",
+    Kind.WRONG_MODEL: "the model looks wrong (skew, an unequal spread or a missing term)",
+    Kind.PATTERN: "the outliers follow a column, a group or a value",
+    Kind.CORRELATION: "neighbouring rows are correlated",
+    Kind.SEPARATION: "the outcomes are separated",
+    Kind.UNCHECKED_ROWS: "some rows cannot be checked against others",
+    Kind.UNDETERMINED: "the data leave a parameter undetermined",
+    Kind.FLOOR: "many values are tied",
+    Kind.PRECISION: "the numbers are near the limits of floating point",
+    Kind.GUARD: "outliers were set aside",
+    Kind.HEAVY_TAILS: "the tails are heavy",
+    Kind.BOUNDARY: "the estimate is singular",
+    Kind.SCALE: "the residual sd is in doubt",
+    Kind.RIVAL_FIT: "another fit is about as good",
+    Kind.PRIOR: "a prior is far from the data",
+    Kind.SCREENINGS: "the doubt about outliers limits the ESS",
+    Kind.UNKNOWN: "there is a warning",
+}
 
 
 def label_text(label: Any) -> str:
@@ -80,6 +105,36 @@ class Batch(Displayed, Warned):
         rows = [(label, *row) for label, outcome in self._outcomes.items() for row in outcome.rows()]
         return pd.DataFrame(rows, columns=COLUMNS).astype({"n_obs": "Int64"})
 
+    def test(self, term: str) -> pd.DataFrame:
+        """For each fit, the ``fbst`` evidence that a term or a coefficient is 0, and its ``q_value``.
+
+        Among the fits with a q-value of at most 0.05, about 5 % or fewer have no effect. ``coefficient`` is
+        the term's largest, and ``median`` its posterior median. A fit that failed has NaN.
+        """
+        return tested(self._outcomes, term)
+
+    def plot(self, term: str) -> Figure:
+        """Each fit's effect against its evidence, as ``test`` gives them."""
+        from robabc_jax.plots.volcano import plot_volcano
+
+        table = self.test(term)
+        names = set(table["coefficient"]) - {""}
+        effect = names.pop() if len(names) == 1 else f"the largest coefficient of {term}"
+        found = (table["q_value"] <= DISCOVERY_RATE).to_numpy()
+        titles = f"{effect}, posterior median", f"q ≤ {DISCOVERY_RATE}"
+        return plot_volcano(
+            table["median"].to_numpy(), table["fbst"].to_numpy(), found, list(map(label_text, self)), titles
+        )
+
+    @property
+    def _warned(self) -> dict[str, list[Any]]:
+        """The fits that have each kind of warning, the commonest first."""
+        found = defaultdict(list)
+        for label, each in self._outcomes.items():
+            for kind in dict.fromkeys(each.kinds or [Kind.UNKNOWN.value] * len(each.warnings)):
+                found[kind].append(label)
+        return dict(sorted(found.items(), key=lambda each: -len(each[1])))
+
     def __len__(self) -> int:
         return len(self._outcomes)
 
@@ -110,8 +165,12 @@ class Batch(Displayed, Warned):
     def _report(self) -> Report:
         counts, reasons = Counter(self.statuses.values()), list(self.reasons.items())
         notes = [f"{label}: {reason}" for label, reason in reasons[:_SHOWN]]
-        if noted := sum(bool(each.warnings) for each in self._outcomes.values()):
-            notes.append(f"The summary has warnings on the data or the estimate for {noted:,} of the fits.")
+        for kind, labels in self._warned.items():
+            fits = f"{len(labels):,} {'fit' if len(labels) == 1 else 'fits'}"
+            shown = listing(map(label_text, labels), limit=_EXAMPLES)
+            notes.append(f"In {fits}, {_WARNINGS.get(kind, 'there is another warning')}: {shown}.")
+        if self._warned:
+            notes.append("The summary has each fit's warnings in full.")
         return Report(
             title="Batch of fits",
             header=["status", "fits"],

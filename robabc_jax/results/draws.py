@@ -29,6 +29,7 @@ TESTED_KINDS = ("fixed", "derived", "variance_slope")
 FBST_NOTE = "FBST is the evidence that the value is 0: a small one speaks against it."
 # A derived quantity is given the worst screening error of the parameters, under this name.
 _ANY = ""
+_LEVELS = np.array([0.025, 0.5, 0.975])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -203,7 +204,9 @@ class Draws(Displayed, Warned):
         values = self._components[name].astype(float).ravel()
         statistics = [math.nan] * 5
         if np.isfinite(values).all():
-            low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
+            low, median, high = np.interp(
+                _LEVELS * (values.size - 1), np.arange(values.size), np.sort(values)
+            )
             statistics = [median, values.mean(), values.std(ddof=min(1, values.size - 1)), low, high]
         row = dict(zip(("median", "mean", "sd", "q2.5", "q97.5"), statistics, strict=True))
         row["ess"], row["r_hat"] = self._diagnostics[name]

@@ -15,7 +15,7 @@ STATISTICS = ("estimate", "se", "median", "mean", "sd", "q2.5", "q97.5", "ess", 
 COLUMNS = ("fit", "parameter", "kind", *STATISTICS, "n_obs", "status", "reason", "warnings")
 _STORED = (
     *("label", "status", "engine", "reason", "warnings", "n_obs", "parameters", "statistics"),
-    "identity",
+    *("identity", "route", "kinds", "terms", "tests"),
 )
 
 
@@ -32,7 +32,11 @@ class Outcome:
     parameters: tuple[tuple[str, str], ...] = ()  # name and kind
     statistics: Any = ()  # (parameters, STATISTICS)
     identity: dict[str, Any] = field(default_factory=dict)
-    route: dict[str, str] = field(default_factory=dict)  # A folder of an earlier release has none.
+    # A folder of an earlier release has none of these four.
+    route: dict[str, str] = field(default_factory=dict)
+    kinds: tuple[str, ...] = ()  # of the warnings
+    terms: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    tests: dict[str, float] = field(default_factory=dict)  # as ``tails.tests_of`` gives them
     posterior: Callable[[], Posterior] | None = None
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
@@ -57,7 +61,7 @@ def pack_chunk(outcomes: Sequence[Outcome], *, draws: bool) -> bytes:
         if draws and outcome.posterior is not None:
             records[str(number)] = outcome.posterior()._record()
         fields = {key: getattr(outcome, key) for key in _STORED}
-        records["fits"].append(fields | {"route": outcome.route, "draws": str(number) in records})
+        records["fits"].append(fields | {"draws": str(number) in records})
     return pack(records)
 
 
@@ -65,8 +69,7 @@ def unpack_chunk(source: bytes | Path) -> list[Outcome]:
     """The posteriors stay in ``source`` until they are asked for."""
     return [
         Outcome(
-            **{key: with_tuples(fields[key]) for key in _STORED},
-            route=fields.get("route", {}),
+            **{key: with_tuples(fields[key]) for key in _STORED if key in fields},
             posterior=partial(_read_posterior, source, str(number)) if fields["draws"] else None,
         )
         for number, fields in enumerate(unpack(source, "fits"))

@@ -28,7 +28,8 @@ _WRITING_SHARE = 0.03
 
 # The stored chains of one fit: {"identity": Identity, "frame": θ̃ and its standard errors, "kernel": its
 # name, "padded": whether a single fit's rows were (all three from version 3), "progress": the fields of a
-# Progress}. Reading adds the header's "engine".
+# Progress, "screenings": those of a single fit (from version 4)}. While those are drawn, there is no
+# "frame", "kernel" or "progress" yet. Reading adds the header's "engine".
 Chains = dict[str, Any]
 
 

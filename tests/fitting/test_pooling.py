@@ -6,9 +6,9 @@ from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.fitting import pooling
+from robabc_jax.jit import remembering
 from robabc_jax.models.linear.screen import screening
 from robabc_jax.models.screen import mixture
-from robabc_jax.models.screen.chains import SweptScreen
 from robabc_jax.samplers import legs
 from robabc_jax.samplers.engine.driver import Driver
 from tests.oracles import RandomInterceptPosterior, grid_quantile
@@ -24,6 +24,7 @@ def spoiled(monkeypatch):
     odds = np.where(np.isin(np.arange(36), WRONG), np.inf, 0)
     monkeypatch.setattr(screening, "second_start", lambda *_: ([], odds))
     monkeypatch.setattr(mixture, "ACTING", 0.99)
+    remembering.forget()  # Tests change constants, which it does not know of.
     data = rabc.dataset("ergoStool")
     return data.assign(effort=data["effort"] + 500.0 * np.isinf(odds))
 
@@ -71,7 +72,7 @@ def test_the_empirical_likelihood_of_a_pool_is_near_that_of_the_other_rows(spoil
 
 
 def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monkeypatch):
-    monkeypatch.setattr(SweptScreen, "affordable", 1)
+    monkeypatch.setattr(pooling, "_ALL_WORK", 1)
     monkeypatch.setattr(pooling, "_FEWEST_SCREENINGS", 1)
     model, seeds = rabc.from_formula(ERGO, spoiled), 24
     fits = [rabc.sample(model, seed=seed) for seed in range(seeds)]
@@ -79,13 +80,14 @@ def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monke
     means, errors = np.array([(each["mean"], each["sd"] / each["ess"] ** 0.5) for each in tables]).T
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], seeds - 1)
     assert low < (seeds - 1) * means.var(ddof=1) / np.mean(errors**2) < high
-    assert tables[0]["ess"] < 2000 and "limits the precision" in fits[0].warnings[-1]
+    least = fits[0].summary()["ess"].min()
+    assert tables[0]["ess"] < 2000 and ("limits the precision" in fits[0].warnings[-1]) == (least < 1000)
     assert fits[0].contrast({"Type[T.T2]": 1}).summary()["ess"].item() <= tables[0]["ess"]
 
 
 def test_an_ess_that_is_named_buys_the_screenings_that_reach_it(spoiled, monkeypatch):
-    monkeypatch.setattr(SweptScreen, "affordable", 1000)
     model = rabc.from_formula(ERGO, spoiled)
+    monkeypatch.setattr(pooling, "_ALL_WORK", 1000 * model.screen.work)
     default, named = rabc.sample(model), rabc.sample(model, ess=4000)
     assert default.settings["ess"] == 4000 and default.diagnostics["screenings"] <= 1000
     assert default.summary()["ess"].min() < 4000 <= named.summary()["ess"].min()
@@ -112,9 +114,70 @@ def test_a_pooled_posterior_is_saved_and_resumed_whole(spoiled, tmp_path, monkey
     np.testing.assert_array_equal(resumed.draws["Intercept"], whole.draws["Intercept"])
 
 
-def test_outliers_compile_nothing_that_clean_data_have_not():
+@pytest.fixture
+def sweeps(monkeypatch):
+    """The sweeps of each call for screenings. A list of some length in ``limit`` ends in an interrupt."""
+    made, limit, advance = [], [], pooling.advance
+
+    def counted(orders, *rest):
+        if limit and len(made) == limit[0]:
+            raise KeyboardInterrupt
+        before = orders[0][0].sweeps
+        advance(orders, *rest)
+        made.append(orders[0][0].sweeps - before)
+
+    monkeypatch.setattr(pooling, "advance", counted)
+    return made, limit
+
+
+def test_screenings_that_were_interrupted_go_on_and_finished_ones_are_kept(spoiled, sweeps, tmp_path):
+    (made, limit), model, path = sweeps, rabc.from_formula(ERGO, spoiled), tmp_path / "chains"
+
+    def run(**options):
+        remembering.forget()
+        made.clear()
+        return rabc.sample(model, ess=10_000, **options).draws["Intercept"]
+
+    whole, (of_estimate, *calls) = run(), made
+    limit.append(2)
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=path)
+    limit.clear()
+    with pytest.raises(rabc.InputError, match="of another run, which differs in seed"):
+        run(checkpoint=path, seed=1)
+    np.testing.assert_array_equal(run(checkpoint=path), whole)
+    assert len(calls) > 1 and made == [of_estimate, *calls[1:]]
+    np.testing.assert_array_equal(run(checkpoint=path), whole)
+    assert made == [of_estimate]
+
+
+def test_another_prior_reuses_the_screenings_and_nothing_else_does(spoiled, sweeps):
+    def fit(data=spoiled, **options):
+        sweeps[0].clear()
+        return rabc.fit(ERGO, data, **options).draws["Intercept"], bool(sweeps[0])
+
+    firm = {"prior_fixed": {"Intercept": "Normal(8, 0.5)"}}
+    fit()
+    reused, screened = fit(**firm)
+    assert not screened
+    remembering.forget()
+    np.testing.assert_array_equal(fit(**firm)[0], reused)
+    nudged = spoiled.assign(effort=spoiled["effort"] + 1e-9 * (np.arange(36) == 0))
+    assert all(fit(**other)[1] for other in ({"data": nudged}, {"seed": 1}, {"c1": 2.0}, {"ess": 4001}))
+
+
+@pytest.mark.parametrize(("ess", "status"), [(100, "ok"), (4000, "unreliable")])
+def test_a_fit_far_short_of_its_ess_is_not_ok(spoiled, monkeypatch, ess, status):
+    monkeypatch.setattr(pooling, "_ALL_WORK", 1)
+    monkeypatch.setattr(pooling, "_FEWEST_SCREENINGS", 1)
+    monkeypatch.setattr(pooling, "_FEWEST_SWEEPS", 4)
+    fits = rabc.batch({"a": rabc.from_formula(ERGO, spoiled)}, ess=ess)
+    assert fits.summary()["ess"].min() < 500 and fits.statuses == {"a": status}
+
+
+def test_other_outliers_compile_nothing():
     data = rabc.dataset("ergoStool")
-    rabc.fit(ERGO, data)
+    rabc.fit(ERGO, data.assign(effort=data["effort"] + 90 * (np.arange(36) == 20)))
     data.loc[5, "effort"] = 140
     with compilations() as compiled:
         posterior = rabc.fit(ERGO, data)

@@ -1,16 +1,19 @@
 """The screen of a count model: the mixture of ``models/screen`` on each count's and level's normal score."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.random import Generator
 
+from robabc_jax.base.trees import pytree
 from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.core.outlying import score_limit
-from robabc_jax.core.screening import Screen
+from robabc_jax.core.screening import Drawing, Screen
+from robabc_jax.jit.streams import Stream
 from robabc_jax.models.counts import overdispersion
 from robabc_jax.models.counts.modes import Modes, Rows, Weighting, bounded, unweighted
 from robabc_jax.models.counts.rough import RoughCounts
@@ -29,8 +32,8 @@ from robabc_jax.models.screen.guard import Guard
 from robabc_jax.models.screen.moves import Moves
 from robabc_jax.models.screen.review import review
 
-_CHAINS, _BRANCHES = 4, 4
-_ALL_WORK = 2**25
+_CHAINS = 4
+_WORK_A_ROW = 4  # beside that of a compiled screening
 _FEWEST_LEVELS = 4
 # Bounds on a draw's change of a linear predictor that is all but unknown, and on a score that is kept.
 _MOST_MOVE, _MOST_SCORE = 2.0, 4.0
@@ -160,21 +163,43 @@ def _chances(scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
     return chances.clip(0, 1) * (np.argsort(np.argsort(-np.abs(scores))) < (len(scores) - 1) // 2)
 
 
+@pytree
+class _Supplied(Drawing):
+    supplied: ClassVar[bool] = True
+
+    def step(self, state: Array, step: Array, stream: Stream) -> tuple[Array, Array]:
+        return state, state[step]
+
+
 @dataclass(frozen=True, eq=False)
 class CountScreen(Screen):
+    """Its screenings are independent, and drawn by NumPy."""
+
     outliers: Outliers
     mirrored: np.ndarray | bool  # marks the rows whose failures the engine counts
 
-    @property
-    def affordable(self) -> float:
-        return _ALL_WORK / len(self.centre)
+    most_sweeps: ClassVar[float] = 16
 
-    def responses(self, generator: Generator) -> Iterator[np.ndarray]:
-        trials = self.outliers.fit.rows.trials
-        while True:
-            drawn = np.array([self.outliers.draw(generator) for _ in range(_CHAINS * _BRANCHES)])
-            drawn = drawn if trials is None else np.where(self.mirrored, trials - drawn, drawn)
-            yield drawn.reshape(_CHAINS, _BRANCHES, -1)
+    @property
+    def chains(self) -> int:
+        return _CHAINS
+
+    @property
+    def inputs(self) -> Any:
+        own, fit, rows = self.outliers, self.outliers.fit, self.outliers.fit.rows
+        data = rows.y, rows.trials, rows.offset, rows.fixed, [(a.index, a.columns) for a in rows.effects]
+        fitted = fit.solution, fit.roots, fit.dispersion, fit.level_weights, fit.system.weights
+        return rows.family.name, data, fitted, own.widening, own.set_aside, self.mirrored
+
+    def supply(self, seeds: np.ndarray, first: int, count: int, room: int, lanes: int) -> np.ndarray:
+        trials, found = self.outliers.fit.rows.trials, np.zeros((len(seeds), room, len(self.centre), lanes))
+        for block, step in np.ndindex(len(seeds), count):
+            if first + step:  # The very first is not used.
+                generator = np.random.default_rng([seeds[block], first + step])
+                drawn = np.array([self.outliers.draw(generator) for _ in range(lanes)])
+                drawn = drawn if trials is None else np.where(self.mirrored, trials - drawn, drawn)
+                found[block, step, : drawn.shape[1]] = drawn.T
+        return found
 
 
 class ScreenedCounts(NamedTuple):
@@ -202,7 +227,7 @@ class ScreenedCounts(NamedTuple):
     def screen(self, centre: np.ndarray, mirrored: np.ndarray | bool = False) -> CountScreen | None:
         if self.outliers is None or not any(map(np.any, self.set_aside)):
             return None
-        return CountScreen(centre, self.outliers, mirrored)
+        return CountScreen(centre, _WORK_A_ROW * len(centre), _Supplied(), self.outliers, mirrored)
 
 
 def screen_counts(design: Design, leverage: np.ndarray | None, guard: Guard, c1: float) -> ScreenedCounts:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from robabc_jax.base.errors import InputError
+from robabc_jax.jit.remembering import remembered
 
 _CONCENTRATED = 0.75
 _STEPS = 20
@@ -42,6 +43,10 @@ def balanced_rows(fixed: np.ndarray) -> np.ndarray:
 
 def covariate_weights(fixed: np.ndarray) -> np.ndarray:
     """min(1, χ²₀.₉₅ / d²), with d from concentration steps towards the minimum covariance determinant."""
+    return remembered((covariate_weights, fixed), lambda: _covariate_weights(fixed)).copy()
+
+
+def _covariate_weights(fixed: np.ndarray) -> np.ndarray:
     centred = fixed - np.median(fixed, axis=0)
     spread = np.median(np.abs(centred), axis=0)
     # Indicators, and columns that are mostly one value, have no outliers of their own.

@@ -48,6 +48,9 @@ class SparseColumns:
     def __init__(self, values: np.ndarray, positions: np.ndarray, size: int) -> None:
         from scipy.sparse import csr_array
 
+        if not size:  # A regression's, for which SciPy would take longer than all the rest.
+            self.matrix, self.transposed = values, values.T
+            return
         pointers = np.arange(len(values) + 1, dtype=np.int32) * values[0].size
         self.matrix = csr_array(
             (values.flatten(), positions.astype(np.int32).ravel(), pointers), (len(values), size)

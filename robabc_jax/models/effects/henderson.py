@@ -99,6 +99,17 @@ class _Inverse:
         return forms
 
 
+class _NoEffects:
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors
+
+    def diagonal(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def row_forms(self) -> float:
+        return 0.0
+
+
 class Henderson:
     """Minimises Σ wᵢ(yᵢ − xᵢᵀβ − zᵢᵀb)² + |b|². The scale of b is in ``values``, that of y in ``weights``.
 
@@ -118,11 +129,13 @@ class Henderson:
         )
         self.sparsity, self.values, self.weights = sparsity, values, weights
         self.z = SparseColumns(values, sparsity.positions, sparsity.size)
-        self._inverse = (
-            _Inverse(sparsity, values, values * weights[:, None])
-            if sparsity.links is None
-            else IterativeInverse(sparsity.positions, sparsity.size, sparsity.links, values, weights)
-        )
+        self._inverse: _Inverse | IterativeInverse | _NoEffects = _NoEffects()
+        if sparsity.links is not None:
+            self._inverse = IterativeInverse(
+                sparsity.positions, sparsity.size, sparsity.links, values, weights
+            )
+        elif sparsity.size:
+            self._inverse = _Inverse(sparsity, values, values * weights[:, None])
         # (effects, p): a change of β moves b by minus this.
         self.coupling = self.effects(fixed)
         self.within = fixed - self.z.expand(self.coupling)

@@ -52,8 +52,8 @@ def describe(prior: Any) -> str:
     arguments = []
     for name in prior.arg_constraints:
         try:
-            distinct = np.unique(np.asarray(getattr(prior, name), float))
-        except (TypeError, AttributeError):  # Traced, or not a number.
-            distinct = np.empty(0)
-        arguments.append(f"{distinct[0]:.6g}" if len(distinct) == 1 else "…")
+            first, *others = np.asarray(getattr(prior, name), float).ravel().tolist()
+            arguments.append(f"{first:.6g}" if set(others) <= {first} else "…")
+        except (TypeError, AttributeError, ValueError):  # Traced, empty, or not a number.
+            arguments.append("…")
     return f"{type(prior).__name__}({', '.join(arguments)})"

@@ -71,7 +71,7 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
     sparsity = Sparsity(effects, grouping.layout, count)
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, c1, c2)
     step, ties = resolution(design.response), heavy_ties(design.response)
-    inputs = Inputs(design, Scaling.none(count), fixed, effects, step, ties, sparsity)
+    inputs = Inputs(design, Scaling.none(count), fixed, effects, step, ties, sparsity, rounded)
     # With no clipping at all, a regression is least squares.
     if not (effects or np.isfinite([c1, c2]).any()):
         options = replace(options, guard=Guard(False))
@@ -166,6 +166,15 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
         spread=spread,
         screen=screened.screen(response, fitted, scale),
     )
+
+
+def first_variance(design: Design) -> tuple[float, float]:
+    """The rough fit's residual variance, and its degrees of freedom."""
+    y, effects = design.response - design.offset, structure.gather_effects(design.random)
+    layout = _grouping(effects, UNPADDED, not structure.Linkage.of(design.random).dense).layout
+    sparsity, fixed = Sparsity(effects, layout, len(y)), orthonormalise(design.fixed)[0]
+    fit = rough_fit(y, fixed, sparsity, None, resolution(design.response), heavy_ties(design.response))
+    return fit.residual_variance, max(float(np.delete(fit.row_shares, fit.rows).sum()), 1.0)
 
 
 def _grouping(effects: list[structure.Effects], pad: Padding, sparse: bool) -> Grouping:

@@ -117,7 +117,8 @@ def _iterate(
     row_weights, effect_weights = huber_weights(y_centred / sigma, clips[0]), np.ones(sparsity.size)
     for count in range(sparsity.affordable(_MOST_ITERATIONS, _FEWEST_ITERATIONS)):
         used, values = spreads, sparsity.columns * spreads
-        if sparsity.links is None or count.bit_count() < 2:  # Approximate ones need not follow every step.
+        # A regression's shares never change, and approximate ones need not follow every step.
+        if not count or (components and (sparsity.links is None or count.bit_count() < 2)):
             shares = Henderson(sparsity, values, fixed, leverage / sigma**2).shares()
         widened = values / np.sqrt(effect_weights)[sparsity.positions]
         system = Henderson(sparsity, widened, fixed, leverage * row_weights / sigma**2)

@@ -20,6 +20,7 @@ from robabc_jax.jit.ordering import as_given
 from robabc_jax.jit.users_priors import known_prior
 from robabc_jax.models.interface.specification import describe
 from robabc_jax.models.priors.lomax import Lomax
+from robabc_jax.models.priors.moderated import Moderated
 
 Prior: TypeAlias = Distribution | str
 Priors: TypeAlias = Prior | Mapping[str, Prior] | None
@@ -123,6 +124,8 @@ def standard_form(prior: Any) -> tuple[StandardForm, float, float]:
         return StandardForm((0.0, float(prior.scale)), family), 0.0, math.exp(float(prior.loc))
     if family is Lomax:
         return StandardForm((float(prior.concentration),), family), 0.0, float(prior.scale)
+    if family is Moderated:
+        return StandardForm((float(prior.freedom), float(prior.share)), family), 0.0, float(prior.scale)
     if family in (dist.Gamma, dist.InverseGamma):
         scale = float(prior.rate) ** (-1 if family is dist.Gamma else 1)
         return StandardForm((float(prior.concentration),), family), 0.0, scale

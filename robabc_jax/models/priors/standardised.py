@@ -72,6 +72,9 @@ class StandardisedParameters(Parameters):
     def with_priors(self, priors: Mapping[int, Distribution]) -> Self:
         return replace(self, **_prior_fields(self.shift, self.matrix, priors))
 
+    def without_priors(self) -> Self:
+        return replace(self, priors=(), prior_offsets=(), prior_rows=(), components=(), concentration=None)
+
     @property
     def blocks(self) -> tuple[int, ...]:
         return self.fixed, sum(len(entries(size)) for size in self.terms)
@@ -94,6 +97,13 @@ class StandardisedParameters(Parameters):
             total -= (size - 1) / 2 * log_variances
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
+    def is_near_the_modes(self, position: np.ndarray, margin: float) -> bool:
+        for form, offsets, rows in zip(self.priors, self.prior_offsets, self.prior_rows, strict=True):
+            found = _log_densities(form, np.concatenate([offsets + rows @ position, GRID]))
+            if not found[: len(rows)].min() > found.max() - margin:
+                return False
+        return True
+
     def profiles(self, position: np.ndarray, spread: np.ndarray) -> list[Profile]:
         found = []
         for form, offsets, rows, components in zip(
@@ -105,8 +115,7 @@ class StandardisedParameters(Parameters):
             )
             # The prior can be far narrower than the error, so it has a grid of its own.
             arguments = np.sort(np.concatenate([estimates + errors * GRID, 0 * errors + GRID], 1))
-            log_density = jitted(StandardForm.log_density, {**UNOPTIMISED, **INTERPRETED})
-            log_priors = in_blocks(log_density, form, arguments.ravel()).reshape(len(rows), -1)
+            log_priors = _log_densities(form, arguments.ravel()).reshape(len(rows), -1)
             each = zip(components, rows / errors, (arguments - estimates) / errors, log_priors, strict=True)
             for component, gradient, scores, log_prior in each:
                 row = self.matrix[component]
@@ -174,6 +183,10 @@ class StandardisedParameters(Parameters):
 
     def report_jacobians(self, position: Any) -> tuple[Any, Any]:
         return self.matrix, self.equations
+
+
+def _log_densities(form: StandardForm, arguments: np.ndarray) -> np.ndarray:
+    return in_blocks(jitted(StandardForm.log_density, {**UNOPTIMISED, **INTERPRETED}), form, arguments)
 
 
 def _prior_fields(

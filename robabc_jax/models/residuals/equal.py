@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.random import Generator
 
 from robabc_jax.base.trees import pytree
 from robabc_jax.core import linalg
+from robabc_jax.jit.streams import Stream
 from robabc_jax.models.effects import simulator
 from robabc_jax.models.effects.grouping import Grouping, transform
 from robabc_jax.models.residuals.interface import Arrays, Residuals, Whitening, beside
@@ -51,8 +51,8 @@ class Equal(Residuals):
     def slopes(self, variances: Any) -> Any:
         return np.ones((1, 1), variances.dtype)
 
-    def redrawn(self, scores: np.ndarray, kept: np.ndarray, drift: np.ndarray, generator: Generator) -> Any:
-        return (np.einsum("ln,ln->l", scores, scores) / generator.chisquare(kept.sum(1)))[:, None]
+    def redrawn(self, scores: Array, kept: Array, drift: Array, stream: Stream) -> Array:
+        return (linalg.column_sums(scores**2) / stream.chi_square(linalg.column_sums(kept)))[None]
 
     def whitening(self, variances: Array, arrays: Arrays) -> tuple[Whitening, Array]:
         grouping, layout = arrays.grouping, arrays.grouping.layout

@@ -11,9 +11,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.random import Generator
 
 from robabc_jax.base.trees import pytree
+from robabc_jax.jit.streams import Stream
 from robabc_jax.models.effects.grouping import Grouping
 from robabc_jax.models.effects.simulator import Part
 
@@ -80,8 +80,8 @@ class Residuals(ABC):
         """Of those, in the residuals' parameters. They broadcast to ``(size, n)``."""
 
     @abstractmethod
-    def redrawn(self, scores: np.ndarray, kept: np.ndarray, drift: np.ndarray, generator: Generator) -> Any:
-        """For the screen, with lanes first: new variances over the present ones, given the ``kept`` rows.
+    def redrawn(self, scores: Array, kept: Array, drift: Array, stream: Stream) -> Array:
+        """For the screen: new variances over the present ones, given the rows where ``kept`` is 1.
 
         The other rows have scores of 0. ``drift`` is the present sds over that of the rough fit.
         """

@@ -4,14 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.random import Generator
 
 from robabc_jax.base.trees import is_traced, pytree, static
+from robabc_jax.core.linalg import column_sums
 from robabc_jax.core.profiles import Profile
-from robabc_jax.models.effects.structure import sum_by
+from robabc_jax.jit.streams import Stream
 from robabc_jax.models.priors.standardised import StandardisedParameters
 from robabc_jax.models.residuals.weighted import Weighted
 
@@ -45,18 +46,17 @@ class Unequal(Weighted):
         xp: Any = jnp if is_traced((self, variances)) else np
         return xp.concatenate([self.columns.T, own]) * self.at(variances) / variances[-self.size :, None]
 
-    def redrawn(self, scores: np.ndarray, kept: np.ndarray, drift: np.ndarray, generator: Generator) -> Any:
-        squares, logs = scores**2, np.zeros(kept.shape)
+    def redrawn(self, scores: Array, kept: Array, drift: Array, stream: Stream) -> Array:
+        squares, logs, lanes = scores**2, jnp.zeros_like(kept), kept.shape[1]
         if size := self.columns.shape[1]:  # A Metropolis step of the slopes, under a flat prior.
-            steps = generator.standard_normal((len(kept), size)) * 2.4 * (2 / size / len(self.index)) ** 0.5
-            logs = steps @ self.columns.T
-            log_ratio = (squares * -np.expm1(-logs) - kept * logs).sum(1) / 2
-            logs *= (log_ratio > -generator.standard_exponential(len(kept)))[:, None]
-        parts = squares * np.exp(-logs), kept, np.broadcast_to(np.log(drift), kept.shape)
-        sums, freedom, sizes = (sum_by(self.index, each.T, len(self.counts)).T for each in parts)
+            logs = self.columns @ (stream.normal(size, lanes) * 2.4 * (2 / size / self.counts.sum()) ** 0.5)
+            log_ratio = column_sums(squares * (1 - jnp.exp(-logs)) - kept * logs) / 2
+            logs = jnp.where(log_ratio > jnp.log(stream.uniform(lanes)), logs, 0)
+        parts = squares * jnp.exp(-logs), kept, jnp.log(drift)
+        sums, freedom, sizes = (jax.ops.segment_sum(each, self.index, len(self.counts)) for each in parts)
         # The rough fit's σ counts as one row of every level. A small one could shrink onto two rows.
-        ratios = (sums + np.exp(-2 * sizes / self.counts)) / generator.chisquare(freedom + 1)
-        return ratios[:, self.index] * np.exp(logs)
+        ratios = (sums + jnp.exp(-2 * sizes / self.counts[:, None])) / stream.chi_square(freedom + 1)
+        return ratios[self.index] * jnp.exp(logs)
 
 
 @pytree

@@ -38,7 +38,7 @@ def beyond_heavy_tails(scores: np.ndarray) -> np.ndarray:
     """Each score's probability of being an outlier, if the clean ones follow Student's law."""
     scale = max(float(np.median(np.abs(scores - np.median(scores)))) / 0.72, 1e-3)
     standard = (scores - np.median(scores)) / scale
-    outlying = mixture.densities(standard[None])[_APART].astype(float) / np.sqrt(2 * np.pi)
+    outlying = mixture.densities(standard)[_APART].astype(float) / np.sqrt(2 * np.pi)
     fits = []
     for freedom in _FREEDOMS:
         constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(freedom * np.pi) / 2

@@ -10,7 +10,7 @@ from robabc_jax.models.designs.arrays import orthonormalise
 from robabc_jax.models.designs.leverage import covariate_weights
 from robabc_jax.models.effects.structure import sum_by
 from robabc_jax.models.linear.rough import RoughFit
-from robabc_jax.models.linear.screen.sweeps import Plan
+from robabc_jax.models.linear.screen.starts import Ordered
 
 # Mallows weights: one under the first calls for a second start, without the rows under the second.
 _FAR, _OUTLYING = 0.4, 0.8
@@ -53,12 +53,12 @@ def second_start(
     return [start], np.select([bad, good, ~near], [np.inf, 0, _FAR_ODDS], 1)
 
 
-def leverage_points(plan: Plan, often: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def leverage_points(model: Ordered, often: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Sure outliers far out among the covariates, and the mean covariates of their group's other rows.
 
     Left where they are, their fresh responses would decide each screening's coefficients.
     """
-    fixed, kept, sure = plan.fixed, often < 0.5, np.flatnonzero(often > _SURE)
+    fixed, kept, sure = model.fixed, often < 0.5, np.flatnonzero(often > _SURE)
     if not len(sure) or not fixed.shape[1]:
         return None
     basis, triangle = np.linalg.qr(fixed[kept])
@@ -69,8 +69,8 @@ def leverage_points(plan: Plan, often: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if not len(points):
         return None
     typical = np.tile(fixed[kept].mean(0), (len(points), 1))
-    if plan.factors:
-        index, levels = plan.factors[0].index, plan.factors[0].shape[0]
+    if model.factors:
+        index, levels = model.factors[0].index, model.factors[0].count
         counts = np.bincount(index[kept], minlength=levels)[index[points], None]
         sums = sum_by(index[kept], fixed[kept], levels)[index[points]]
         typical = np.where(counts > 0, sums / np.maximum(counts, 1), typical)

@@ -1,21 +1,24 @@
 """The screen's chains on one linear model, read into the response that the equations see. NumPy."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robabc_jax.base.warning_records import WarningRecord
-from robabc_jax.models.designs.arrays import orthonormalise
-from robabc_jax.models.effects.normal_equations import FactorInLanes
+from robabc_jax.models.designs.arrays import orthonormalise, padded
+from robabc_jax.models.designs.padding import Padding
+from robabc_jax.models.effects.normal_equations import PlainColumns
 from robabc_jax.models.effects.structure import Effects
 from robabc_jax.models.linear.rough import RoughFit
+from robabc_jax.models.linear.screen.completing import Completing, SweptScreen
 from robabc_jax.models.linear.screen.far_covariates import leverage_points
-from robabc_jax.models.linear.screen.sweeps import LinearSweeps, Means, Plan, judged
+from robabc_jax.models.linear.screen.reading import read
+from robabc_jax.models.linear.screen.starts import Ordered, expand, judged
+from robabc_jax.models.linear.screen.sweeps import Means, Plan, State
 from robabc_jax.models.residuals.interface import Residuals
-from robabc_jax.models.screen import chains, mixture
+from robabc_jax.models.screen import mixture
 from robabc_jax.models.screen.moves import Moves
 
 # In steps of a rounded response: a neighbouring value is no outlier.
@@ -35,21 +38,18 @@ class Screened:
     set_aside: list[np.ndarray] = field(default_factory=list)  # how often each is, likewise
     fixed: np.ndarray | None = None  # with typical covariates in the outliers of high leverage, if any
     warnings: tuple[WarningRecord, ...] = ()
-    sweeps: LinearSweeps | None = None
-    order: np.ndarray | None = None  # the place of each row among the chains'
+    chains: SweptScreen | None = None  # if anything is set aside
     moves: Moves | None = None  # of the coefficients of the orthonormal columns
 
-    def screen(self, centre: np.ndarray, origin: np.ndarray, scale: float) -> chains.SweptScreen | None:
+    def screen(self, centre: np.ndarray, origin: np.ndarray, scale: float) -> SweptScreen | None:
         """For an engine that sees (y − origin) / scale."""
-        if self.sweeps is None or self.order is None:
-            return None
-        return chains.SweptScreen(centre, self.sweeps, self.sweeps.plan.work, self.order, origin, scale)
+        return self.chains and self.chains.for_engine(centre, origin, scale)
 
 
 class Run(NamedTuple):
     """The chains see rows, factors and levels in an order of their own, whatever order the user gave."""
 
-    plan: Plan
+    model: Ordered
     rough: RoughFit
     starts: list[RoughFit]  # as the chains see them
     rows: np.ndarray  # the model's row at each place
@@ -76,7 +76,7 @@ class Run(NamedTuple):
         indices = {i: np.argsort(order)[effects[i].index] for i, order in levels.items()}
         mixed = (given * np.sqrt(np.arange(given.shape[1]) + 2)).sum(1)
         rows = np.lexsort([mixed, y, *reversed(indices.values())])
-        columns = [FactorInLanes(indices[i][rows], effects[i].columns[rows], len(levels[i])) for i in factors]
+        columns = [PlainColumns(indices[i][rows], effects[i].columns[rows], len(levels[i])) for i in factors]
         change = np.eye(fixed.shape[1])
         if np.isinf(odds).any():  # Without those rows, the columns can be all but collinear.
             change = orthonormalise(fixed * np.where(np.isinf(odds), 1e-12, 1)[:, None])[1]
@@ -86,14 +86,23 @@ class Run(NamedTuple):
         ]
         sigma = min(each.residual_variance for each in starts) ** 0.5
         least, residuals = max(_LEAST_SIGMA * step, 1e-3 * sigma), residuals.by_rows(lambda each: each[rows])
-        plan = Plan.of(y[rows], fixed[rows] @ change, columns, least, residuals, sigma)
-        return cls(plan, starts[0], seen, rows, levels, change)
+        model = Ordered(y[rows], fixed[rows] @ change, columns, residuals, sigma, least)
+        return cls(model, starts[0], seen, rows, levels, change)
 
-    def read(self, eligible: Sequence[np.ndarray]) -> "Read":
-        # θ̃ is a function of the data alone, so this generator takes no seed from the user.
-        generator = np.random.default_rng(0)
-        sweeps = LinearSweeps.start(self.plan, self.starts, self.to_chains(eligible), generator)
-        return Read(self, sweeps, chains.read(sweeps, generator))
+    def read(self, eligible: Sequence[np.ndarray], pad: Padding) -> "Read":
+        odds = self.to_chains(eligible)
+        start = self.model.start(self.starts, odds, pad)
+        state, means = read(start, self.model.work)
+        rows, *levels = (slice(len(each)) for each in odds)
+
+        def unpadded(arrays: Sequence[np.ndarray], parts: Sequence[slice]) -> list[np.ndarray]:
+            return [each[part] for each, part in zip(arrays, parts, strict=True)]
+
+        sigma, fitted, kept = unpadded(means[1:4], [rows] * 3)
+        effects, outlying = unpadded(means.effects, levels), unpadded(means.outlying, levels)
+        chances = unpadded(means.chances, [rows, *levels])
+        means = Means(means.coefficients, sigma, fitted, kept, effects, means.covariances, outlying, chances)
+        return Read(self, start.plan, state, means)
 
     def to_chains(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Arrays for the rows and then each factor's levels, in the chains' order."""
@@ -113,16 +122,17 @@ class Read(NamedTuple):
     """Chains that have been read."""
 
     run: Run
-    sweeps: LinearSweeps
-    reading: chains.Reading
+    plan: Plan
+    state: State
+    means: Means  # without padding
 
     @property
     def probabilities(self) -> list[np.ndarray]:
-        return self.run.to_model(self.reading.probabilities)
+        return self.run.to_model(self.means.chances)
 
     def screened(self, permitted: Sequence[np.ndarray] | None = None) -> Screened:
         """What is not ``permitted`` may still be an outlier to the chains, but it keeps its value."""
-        run, plan, chances = self.run, self.run.plan, self.reading.probabilities
+        run, model, means, chances = self.run, self.run.model, self.means, self.means.chances
         masks = (
             [np.ones(len(each), bool) for each in chances] if permitted is None else run.to_chains(permitted)
         )
@@ -132,33 +142,43 @@ class Read(NamedTuple):
         often, back = [each * mask for each, mask in zip(chances, masks, strict=True)], np.argsort(run.rows)
         found = self.probabilities, run.to_model(often)
         if not any(map(np.any, masks)):
-            return Screened(run.rough, plan.y[back], np.zeros(len(back)), *found)
+            return Screened(run.rough, model.y[back], np.zeros(len(back)), *found)
 
-        (sweeps := copy(self.sweeps)).replaced = masks
-        for allocation, own in zip(sweeps.allocations, chances, strict=True):
-            if own.max() <= mixture.ACTING:
-                allocation.close()
-        means, fixed, start = Means.of(self.reading.means), None, run.starts[0]
-        if (points := leverage_points(plan, often[0])) is not None:
-            sweeps.moved, fixed = (points[0], points[1] - plan.fixed[points[0]]), plan.fixed.copy()
+        fixed, start, moved = None, run.starts[0], None
+        if (points := leverage_points(model, often[0])) is not None:
+            moved, fixed = (points[0], points[1] - model.fixed[points[0]]), model.fixed.copy()
             fixed[points[0]] = points[1]
             fixed = fixed[back] @ np.linalg.inv(run.change)
         shares = np.maximum(start.row_shares, 0.5)
-        centre, spread = _moments(plan, means, often, shares, sweeps.moved)
-        scores = (plan.y - means.fitted) / means.sigma / np.sqrt(often[0] + (1 - often[0]) * shares)
+        centre, spread = _moments(model, means, often, shares, moved)
+        scores = (model.y - means.fitted) / means.sigma / np.sqrt(often[0] + (1 - often[0]) * shares)
         fit = replace(
             run.rough,
             coefficients=run.change @ means.coefficients,
             residual_variance=float(np.mean(means.sigma**2)),
-            covariances=[(means if judged(plan.factors[i]) else start).covariances[i] for i in run.places],
+            covariances=[(means if judged(model.factors[i]) else start).covariances[i] for i in run.places],
             fitted=means.fitted[back],
             row_scores=(scores * (start.row_shares > 1e-9))[back],
         )
-        return Screened(fit, centre[back], spread[back], *found, fixed, (), sweeps, back)
+        return Screened(fit, centre[back], spread[back], *found, fixed, (), self._chains(masks, moved, back))
+
+    def _chains(
+        self, masks: Sequence[np.ndarray], moved: tuple[np.ndarray, np.ndarray] | None, order: np.ndarray
+    ) -> SweptScreen:
+        """From here on, a kind of unit among which none is in doubt has no outliers."""
+        each = zip(self.plan.units, self.means.chances, strict=True)
+        units = tuple(own if chances.max() > mixture.ACTING else own.closed() for own, chances in each)
+        replaced = tuple(padded(mask, len(own.odds))[:, None] for mask, own in zip(masks, units, strict=True))
+        marks, changes = np.zeros_like(replaced[0]), np.zeros_like(self.plan.fixed)
+        if moved is not None:
+            marks[moved[0]], changes[moved[0]] = True, moved[1]
+        plan = replace(self.plan, units=units)
+        drawing = Completing(plan, replaced, marks, changes, order.astype(np.int32), None, None)
+        return SweptScreen(self.run.model.y, self.run.model.work, drawing, self.state)
 
 
 def _moments(
-    plan: Plan,
+    model: Ordered,
     means: Means,
     often: Sequence[np.ndarray],
     shares: np.ndarray,
@@ -172,16 +192,16 @@ def _moments(
         kept = np.maximum(1 - chance, 0) * np.minimum(np.abs(scores), _DOUBTFUL) ** 2
         return np.sign(generator.standard_normal(scores.shape)) * np.sqrt(chance * (kept + fresh))
 
-    centre = np.where(often[0] > 0, means.kept, plan.y)
-    spread = means.sigma * deviation(often[0], (plan.y - means.fitted) / means.sigma, 1 / shares)
+    centre = np.where(often[0] > 0, means.kept, model.y)
+    spread = means.sigma * deviation(often[0], (model.y - means.fitted) / means.sigma, 1 / shares)
     if moved is not None:
         points, change = moved
         centre[points] = means.fitted[points] + change @ means.coefficients
         spread[points] = (means.sigma * np.sign(spread))[points]
-    for i, factor in enumerate(plan.factors):
+    for i, factor in enumerate(model.factors):
         if often[i + 1].any():
             root = np.linalg.cholesky(means.covariances[i])
             own = deviation(often[i + 1][:, None], np.linalg.solve(root, means.effects[i].T).T, 1) @ root.T
-            centre -= factor.expand((means.outlying[i] * (often[i + 1] > 0)[:, None])[None])[0]
-            spread += factor.expand(own[None])[0]
+            centre -= expand(factor, means.outlying[i] * (often[i + 1] > 0)[:, None])
+            spread += expand(factor, own)
     return centre, spread

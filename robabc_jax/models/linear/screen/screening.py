@@ -10,7 +10,7 @@ import numpy as np
 from robabc_jax.base.errors import InputError
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.models.designs.design import Design
-from robabc_jax.models.designs.padding import UNPADDED
+from robabc_jax.models.designs.padding import UNPADDED, Padding
 from robabc_jax.models.designs.scale import Ties, heavy_ties, resolution
 from robabc_jax.models.effects.henderson import Sparsity
 from robabc_jax.models.effects.structure import Effects, layout_of
@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
     step: float  # the response's resolution
     ties: Ties | None
     sparsity: Sparsity
+    pad: Padding = UNPADDED
 
     @property
     def y(self) -> np.ndarray:
@@ -45,7 +46,7 @@ class Inputs(NamedTuple):
 
 def screen(inputs: Inputs, rough: RoughFit, guard: Guard, constants: tuple[float, float]) -> Screened:
     """``constants`` are those of the equations' ψ."""
-    design, _, fixed, effects, step, ties, sparsity = inputs
+    design, _, fixed, effects, step, ties, sparsity, _ = inputs
     chains = _Chains(inputs, rough)
     first = found = chains.screened()
     residuals, groups = chains.residuals(found), {own.group: own.index for own in effects}
@@ -53,14 +54,14 @@ def screen(inputs: Inputs, rough: RoughFit, guard: Guard, constants: tuple[float
     # Ties and coarse steps have warnings of their own.
     if tested := ties is None and step < _COARSE * rough.residual_variance**0.5:
         findings = misfit.find_misfit(residuals, fixed, design.predictors, groups)
-        if findings or found.sweeps is not None:
+        if findings or found.chains is not None:
             findings = _with_log(findings, inputs, found.fit)
     setting = setting_of(design, _means(inputs, found), tested)
     if findings and is_a_pattern(findings[0], chains.suspects(found)[0], setting):
         findings = []
     levels = {own.group: own.levels for own in effects}
     kept = ~Guard(True, guard.rows).permits([found.y], design.rows, {})[0]
-    if findings and found.sweeps is not None:
+    if findings and found.chains is not None:
         extreme = np.all([each.extreme for each in findings], 0)
         first = found = chains.limited(_gross(extreme, rough, max(each.widening for each in findings)), kept)
     about = design.response_name, design.response, design
@@ -76,7 +77,7 @@ def screen(inputs: Inputs, rough: RoughFit, guard: Guard, constants: tuple[float
     if guard != Guard():
         found = chains.screened(guard.permits(reviewed.capped(found.probabilities), design.rows, levels))
     disputed, moves = reviewed.disputed, None
-    if (without := first if disputed else found).sweeps is not None:
+    if (without := first if disputed else found).chains is not None:
         moves = moves_of(inputs.y, fixed, sparsity, without, constants, disputed)
     found.probabilities[0][chains.held], found.set_aside[0][chains.held] = 0.5, 1
     return replace(
@@ -88,7 +89,7 @@ class _Chains:
     """The mixture's chains on one model, which run again whenever fewer units may be outliers."""
 
     def __init__(self, inputs: Inputs, rough: RoughFit) -> None:
-        design, _, fixed, effects, step, ties, sparsity = self.inputs = inputs
+        design, _, fixed, effects, step, ties, sparsity, _ = self.inputs = inputs
         self.rough, y = rough, inputs.y
         self.others, self.odds = second_start(
             design.fixed, fixed, step, lambda x, weights: rough_fit(y, x, sparsity, weights, step, ties)
@@ -115,7 +116,7 @@ class _Chains:
         self._read, starts = None, [self.rough, *self.others]
         if any(map(np.any, self.eligible)):
             run = Run.of(self.y, design.fixed, fixed, effects, starts, self.odds, step, scaling.residuals)
-            self._read = run.read(self.eligible)
+            self._read = run.read(self.eligible, self.inputs.pad)
 
     def screened(self, permitted: Sequence[np.ndarray] | None = None) -> Screened:
         return (
