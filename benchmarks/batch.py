@@ -16,13 +16,19 @@ RIGHT_SIDE = "~ trt * sex + (1 | id)"
 ESS = 1000
 
 
-def synthetic_responses(count):
-    """The bundled design, with Gaussian responses named ``g0``, ``g1``, ..."""
+def noise(generator, size, spoiled):
+    """If ``spoiled``, a tenth of the errors are ten times as large."""
+    errors = generator.normal(size=size)
+    return errors * np.where(generator.random(size) < 0.1, 10, 1) if spoiled else errors
+
+
+def synthetic_responses(count, spoiled=False):
+    """The bundled design, with responses named ``g0``, ``g1``, ..."""
     design, generator = rabc.dataset("synthetic_24x6"), np.random.default_rng(0)
     data = {name: np.asarray(design[name]) for name in ("trt", "sex", "id")}
     subject = np.unique(data["id"], return_inverse=True)[1]
     for number in range(count):
-        data[f"g{number}"] = generator.normal(size=24)[subject] + generator.normal(size=len(subject))
+        data[f"g{number}"] = generator.normal(size=24)[subject] + noise(generator, len(subject), spoiled)
     return data
 
 

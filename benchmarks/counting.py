@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from robabc_jax.base.trees import is_traced
 from robabc_jax.batches import chunk
-from robabc_jax.fitting import running, single
+from robabc_jax.fitting import pooling, running, single
 from robabc_jax.jit import compiling
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vmap_call")
@@ -96,13 +96,13 @@ class Tally:
 
 @contextmanager
 def counting(plan):
-    """A tally of the programs that follow ``plan``, from the first draw of a fit to its last check."""
+    """A tally of the programs that follow ``plan``, from a fit's first screening to its last check."""
     tally, sampling, programs, original, put = Tally(), [], {}, compiling._program, jax.device_put
 
-    def run_fits(*arguments):
+    def counted(function, *arguments):
         sampling.append(None)
         try:
-            running.run_fits(*arguments)
+            function(*arguments)
         finally:
             sampling.pop()
 
@@ -130,8 +130,8 @@ def counting(plan):
             (compiling, "_program", program),
             (compiling, "_left_to_jax", lambda _: True),
             (jax, "device_put", device_put),
-            (single, "run_fits", run_fits),
-            (chunk, "run_fits", run_fits),
+            *((each, "run_fits", partial(counted, running.run_fits)) for each in (single, chunk)),
+            *((each, "run_poolings", partial(counted, pooling.run_poolings)) for each in (pooling, chunk)),
         ):
             stack.enter_context(mock.patch.object(owner, name, other))
         yield tally

@@ -1,4 +1,4 @@
-"""Follow a kind of device's plan on the CPU, and count what sampling would ask of that device."""
+"""Follow a device's plan on the CPU, and count what the screenings and sampling would ask of that device."""
 
 import argparse
 import json
@@ -12,15 +12,15 @@ from benchmarks.counting import counting
 from robabc_jax.jit.hardware import PLAN_VARIABLE, PLANS
 
 ERGO = "effort ~ Type + (1 | Subject)"
-_BATCH = 128
 
 
 def _fit(formula, name, **options):
     return lambda: rabc.fit(formula, rabc.dataset(name), device="cpu", progress=False, **options)
 
 
-def _batch():
-    return rabc.batch(RIGHT_SIDE, synthetic_responses(_BATCH), responses="g*", device="cpu", progress=False)
+def _batch(count, spoiled=False):
+    data = synthetic_responses(count, spoiled)
+    return rabc.batch(RIGHT_SIDE, data, responses="g*", device="cpu", progress=False)
 
 
 CASES = {
@@ -28,7 +28,10 @@ CASES = {
     "large": _fit("y ~ trt + (1 | id)", "synthetic_70x7", ess=100_000),
     "algorithm_1": _fit(ERGO, "ergoStool", method="mcmc", ess=400),
     "glmm": _fit("incidence / size ~ factor(period) + (1 | herd)", "cbpp", family="binomial"),
-    "batch": _batch,
+    "screened": _fit("Reaction ~ Days + (Days | Subject)", "sleepstudy"),
+    "batch": lambda: _batch(128),
+    "spoiled_16": lambda: _batch(16, True),
+    "spoiled_128": lambda: _batch(128, True),
 }
 
 

@@ -16,13 +16,8 @@ from functools import partial
 import numpy as np
 
 import robabc_jax as rabc
+from benchmarks.batch import RIGHT_SIDE, noise, synthetic_responses
 from benchmarks.memory import peak_gigabytes
-
-_SPOILED, _WIDENING = 0.1, 10
-
-
-def noise(rng, size, spoiled):
-    return rng.normal(size=size) * np.where(rng.random(size) < _SPOILED * spoiled, _WIDENING, 1)
 
 
 def one_fit(rows, size, spoiled, **options):
@@ -33,12 +28,9 @@ def one_fit(rows, size, spoiled, **options):
 
 
 def many_fits(count, spoiled, **options):
-    design, rng = rabc.dataset("synthetic_24x6"), np.random.default_rng(0)
-    data = {name: np.asarray(design[name]) for name in ("trt", "sex", "id")}
-    subject = np.unique(data["id"], return_inverse=True)[1]
-    data |= {f"g{i}": rng.normal(size=24)[subject] + noise(rng, len(subject), spoiled) for i in range(count)}
+    data = synthetic_responses(count, spoiled)
     with tempfile.TemporaryDirectory() as folder:
-        fits = rabc.batch("~ trt * sex + (1 | id)", data, responses="g*", out=folder, **options)
+        fits = rabc.batch(RIGHT_SIDE, data, responses="g*", out=folder, **options)
     return fits.summary().groupby("fit")["ess"].min().median()
 
 

@@ -34,8 +34,8 @@ from robabc_jax.storage.stopping import saving_on_stop
 
 # Chunks under way at once: while one is on the devices, the host builds or summarises another.
 _UNDER_WAY = 2
-# The most fits in a chunk, for each core of a CPU and for each accelerator.
-_FITS_A_CORE, _FITS_A_DEVICE = 16, 256
+# The most fits in a chunk, for each core of a CPU. An accelerator gets as many as the memory holds.
+_FITS_A_CORE = 16
 
 
 @on_the_host()
@@ -137,7 +137,7 @@ def _with_model(posterior: Posterior, jobs: Jobs, label: str, model: Model | Non
 
 def _chunk_size(jobs: Jobs, pending: list[str], request: Request, devices: list[Any], memory: float) -> int:
     """By the first model that can be built. A chunk of larger ones is split as it is fitted."""
-    size = _FITS_A_CORE * min(cores(), 16) if plan_for(devices[0]) == "cpu" else _FITS_A_DEVICE * len(devices)
+    size = _FITS_A_CORE * min(cores(), 16) if plan_for(devices[0]) == "cpu" else len(pending)
     size = min(size, math.ceil(len(pending) / jax.process_count()))
     for label in pending[:8]:
         with suppress(*FAILURES), repeating():

@@ -66,15 +66,15 @@ class BatchAnswers(NamedTuple):
         table = self.table.dropna(subset="fbst").sort_values("fbst", kind="stable")
         found = int((table["q_value"] <= DISCOVERY_RATE).sum())
         rows = [
-            [label_text(label), name, number(median, abs(median)), f"{fbst:.2g}", f"{q_value:.2g}", status]
-            for label, name, median, fbst, q_value, status in table.head(_SHOWN).itertuples()
+            [label_text(label), name, number(median, abs(median)), f"{fbst:.2g}", f"{q_value:.2g}", *rest]
+            for label, name, median, fbst, q_value, *rest in table.head(_SHOWN).itertuples()
         ]
         report = Report(
             title=f"Test of {self.term}",
-            header=["fit", "coefficient", "median", "FBST", "q-value", "status"],
+            header=["fit", "coefficient", "median", "FBST", "q-value", "status", "warnings"],
             rows=rows,
             notes=[f"{found:,} of {len(table):,} fits have a q-value of at most {DISCOVERY_RATE}."],
             warnings=self.table.attrs["warnings"],
         )
-        rest = f"These are the {_SHOWN} with most evidence of an effect; --json gives all."
-        return replace(report, notes=[*report.notes, rest]) if len(table) > _SHOWN else report
+        more = f"These are the {_SHOWN} with most evidence of an effect; --json gives all."
+        return replace(report, notes=[*report.notes, more]) if len(table) > _SHOWN else report

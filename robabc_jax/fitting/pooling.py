@@ -53,7 +53,7 @@ class Demand(NamedTuple):
 
     @property
     def slots(self) -> int:
-        return MOST_SLOTS if self.alone else min(max(1 << self.ess.bit_length(), _FEWEST_SLOTS), MOST_SLOTS)
+        return MOST_SLOTS if self.alone else min(max(2 << self.ess.bit_length(), _FEWEST_SLOTS), MOST_SLOTS)
 
 
 class Pool(NamedTuple):

@@ -109,7 +109,8 @@ class Batch(Displayed, Warned):
         """For each fit, the ``fbst`` evidence that a term or a coefficient is 0, and its ``q_value``.
 
         Among the fits with a q-value of at most 0.05, about 5 % or fewer have no effect. ``coefficient`` is
-        the term's largest, and ``median`` its posterior median. A fit that failed has NaN.
+        the term's largest, and ``median`` its posterior median. A fit that failed has NaN. ``warnings`` has
+        the kinds of a fit's warnings.
         """
         return tested(self._outcomes, term)
 
@@ -131,7 +132,7 @@ class Batch(Displayed, Warned):
         """The fits that have each kind of warning, the commonest first."""
         found = defaultdict(list)
         for label, each in self._outcomes.items():
-            for kind in dict.fromkeys(each.kinds or [Kind.UNKNOWN.value] * len(each.warnings)):
+            for kind in each.warned_of:
                 found[kind].append(label)
         return dict(sorted(found.items(), key=lambda each: -len(each[1])))
 

@@ -39,6 +39,7 @@ def tested(outcomes: Mapping[Any, Outcome], term: str) -> pd.DataFrame:
         raise InputError(f"No fit has a term or a coefficient {term!r}. {known}")
     table["q_value"] = q_values(table["fbst"].to_numpy())
     table["status"] = [each.status for each in outcomes.values()]
+    table["warnings"] = [" ".join(each.warned_of) for each in outcomes.values()]
     warnings = list(conditional_test(term, terms))
     if len(left := table.index[table["fbst"].isna()]):
         text = (

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from robabc_jax.base.warning_records import Kind
 from robabc_jax.results.posterior import Posterior
 from robabc_jax.storage.archive import DamagedError, check_sums, pack, unpack
 from robabc_jax.storage.batch_folder import BatchFolder
@@ -38,6 +39,11 @@ class Outcome:
     terms: dict[str, tuple[str, ...]] = field(default_factory=dict)
     tests: dict[str, float] = field(default_factory=dict)  # as ``tails.tests_of`` gives them
     posterior: Callable[[], Posterior] | None = None
+
+    @property
+    def warned_of(self) -> list[str]:
+        """The distinct kinds of its warnings."""
+        return list(dict.fromkeys(self.kinds or [Kind.UNKNOWN.value] * len(self.warnings)))
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """``COLUMNS`` after the first. A failed fit has one row, with no parameter."""

@@ -56,6 +56,11 @@ CASES = {
         lax.scan(lambda total, row: (total + row, total * row), a[0], a),
         lax.while_loop(lambda x: x.max() < i[4], lambda x: x + a**2, 0 * a),
     ],
+    "branches": lambda a, i: [lax.cond(i[k] > 0, jnp.negative, jnp.exp, a) for k in (0, 1)],
+    "what a loop shares": lambda a, i: lax.fori_loop(
+        0, i[0], lambda k, both: (both[0] * jnp.exp(a) + k, jnp.exp(a) + jnp.arange(3)), (a, a)
+    ),
+    "rounding": lambda a, i: [(jnp.log(a) * size).astype(jnp.int32) for size in (9, 1e12)],
     "random": lambda a, i: [
         jax.random.normal(key, (3, 5), dtype)
         for key, dtype in zip(
