@@ -85,15 +85,17 @@ def test_warnings_are_counted_by_kind():
     assert "In 2 fits, rows or columns were dropped, or look wrong: g3 and g4." in text
 
 
-@pytest.mark.parametrize("odd", [0, 0.1])
-def test_the_prior_of_the_variances_is_recovered_whatever_some_odd_responses_do(odd):
-    random, count, levels = np.random.default_rng(0), 2000, np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-    variances = 3 * 8 / random.chisquare(8, count)
-    variances *= np.exp(3 * random.normal(size=count) * (random.random(count) < odd))
-    prior = learn(variances * random.chisquare(6, count) / 6, np.full(count, 6.0))
-    shares = (prior.sample(jax.random.key(0), (100_000, 1)) < np.quantile(variances, levels)).mean(0)
-    # An estimate is about as noisy as the variances are spread, which doubles the variance of a share.
-    assert (np.abs(shares - levels) < STANDARD_ERRORS * np.sqrt(2 * levels * (1 - levels) / count)).all()
+def test_the_prior_of_the_variances_is_recovered_and_absurd_responses_do_not_bend_it():
+    random, count, errors = np.random.default_rng(0), 1000, []
+    for number in range(12):
+        variances = np.array(Moderated(8.0, 0.2, 3.0).sample(jax.random.key(number), (count,)), float)
+        estimates = variances * random.chisquare(6, count) / 6
+        prior = learn(estimates, np.full(count, 6.0))
+        errors.append(np.log([prior.freedom / 8, prior.share / 0.2, prior.scale / 3]))
+    assert (np.abs(np.mean(errors, 0)) < STANDARD_ERRORS * stats.sem(errors)).all()
+    bent = learn(np.append(estimates, [1e-20] * 10 + [1e20] * 10), np.full(count + 20, 6.0))
+    moved = np.log([bent.freedom / prior.freedom, bent.scale / prior.scale])
+    assert (np.abs(moved) < STANDARD_ERRORS * np.std(errors, 0)[::2]).all()
 
 
 def test_a_moderated_fit_has_the_posterior_under_the_prior_that_it_names(tmp_path):
