@@ -186,8 +186,9 @@ class Pooling:
         moves, flat = centred @ self._moves.T, centred.reshape(-1, centred.shape[-1])
         between = moves.var((0, 1))
         share = between / (between + self._variances)
-        ess = np.maximum(diagnose(moves)[0], 1)
-        r_hat = np.minimum(diagnose(moves.reshape(min(_JOINED, len(moves)), -1, moves.shape[-1]))[1], 10)
+        ess = np.maximum(diagnose(moves, ranked=False)[0], 1)
+        joined = moves.reshape(min(_JOINED, len(moves)), -1, moves.shape[-1])
+        r_hat = np.minimum(diagnose(joined, ranked=False)[1], 10)
         return flat.T @ flat / len(flat), share / ess, np.sqrt(1 + share * np.maximum(r_hat**2 - 1, 0))
 
 

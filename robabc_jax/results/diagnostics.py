@@ -34,8 +34,8 @@ def r_hat(x: ArrayLike) -> np.ndarray:
     return diagnose(x)[1]
 
 
-def diagnose(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """``(bulk_ess(x), r_hat(x))``, ranking the draws once."""
+def diagnose(x: ArrayLike, *, ranked: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """``(bulk_ess(x), r_hat(x))``, ranking the draws once. Bounded ones need not be ``ranked``."""
     x = np.asarray(x)
     if x.ndim < 2:
         raise InputError(f"Draws must have the shape (chain, draw, ...), not {x.shape}.")
@@ -54,7 +54,7 @@ def diagnose(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
             usable = np.isfinite(block).all(axis=(1, 2)) & (split != split[..., :1]).any(axis=(1, 2))
             if usable.any():
                 where = start + np.flatnonzero(usable)
-                ess[where], rhat[where] = _diagnose_split(split if usable.all() else split[usable])
+                ess[where], rhat[where] = _diagnose_split(split if usable.all() else split[usable], ranked)
 
         starts = range(0, count, step)
         if x.size < THREADED_VALUES:
@@ -65,10 +65,10 @@ def diagnose(x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return ess.reshape(shape)[()], rhat.reshape(shape)[()]
 
 
-def _diagnose_split(split: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _diagnose_split(split: np.ndarray, ranked: bool) -> tuple[np.ndarray, np.ndarray]:
     """Both diagnostics for ``split[quantity, half chain, draw]``."""
     size = split[0].size
-    scores = binned_scores if size >= BINNED_DRAWS else exact_scores
+    scores = _plain_scores if not ranked else binned_scores if size >= BINNED_DRAWS else exact_scores
     z, folded = (each.reshape(split.shape) for each in scores(split.reshape(-1, size)))
     (within, pooled), (within_folded, pooled_folded) = _variances(z), _variances(folded)
     ratio = pooled / within
@@ -76,6 +76,12 @@ def _diagnose_split(split: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     varies = within_folded > 1e-12
     ratio[varies] = np.maximum(ratio[varies], pooled_folded[varies] / within_folded[varies])
     return size / _autocorrelation_time(z, within, pooled), np.sqrt(ratio)
+
+
+def _plain_scores(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centred = rows - rows.mean(1, keepdims=True)
+    centred /= np.abs(centred).max(1, keepdims=True)
+    return centred, np.abs(centred)
 
 
 def _variances(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

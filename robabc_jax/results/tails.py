@@ -83,12 +83,15 @@ def _distances(draws: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, floa
 def _sum_of(variances: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The weighted sum to which the ``distances`` are proportional, by a gamma likelihood."""
     weights = np.full(len(variances), 1 / len(variances))
-    for _ in range(_WEIGHTING_STEPS * (len(variances) > 1)):
-        total = weights @ variances
-        # Each step is lengthened, since the parts differ little and a plain one would creep.
-        slopes = variances @ (distances / total**2) / (variances @ (1 / total)) / (distances / total).mean()
-        spread = np.maximum((variances / total).var(1), 1e-3)
-        weights *= np.exp(np.clip(np.log(slopes) / spread / 2, -0.5, 0.5))
+    if len(variances) == 1:
+        return variances[0]
+    # Each step is lengthened, since the parts differ little and a plain one would creep.
+    powers = 0.5 / np.maximum((variances / (weights @ variances)).var(1), 1e-3)
+    for _ in range(_WEIGHTING_STEPS):
+        precisions = 1 / (weights @ variances)
+        ratios = distances * precisions
+        slopes = variances @ (ratios * precisions) / (variances @ precisions) * (len(ratios) / ratios.sum())
+        weights *= np.exp(np.maximum(np.minimum(powers * np.log(slopes), 0.5), -0.5))
         weights /= weights.sum()
     return weights @ variances
 

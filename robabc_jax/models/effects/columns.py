@@ -10,6 +10,9 @@ from jax import Array
 from robabc_jax.base.trees import pytree
 from robabc_jax.core import linalg
 
+# With so few entries, SciPy takes longer to build a sparse matrix than NumPy to multiply a dense one.
+_DENSE = 2**14
+
 
 @pytree
 class Columns:
@@ -46,11 +49,13 @@ class SparseColumns:
     """The ``(n, size)`` matrix whose row i holds ``values[i]`` at ``positions[i]``."""
 
     def __init__(self, values: np.ndarray, positions: np.ndarray, size: int) -> None:
+        if len(values) * size <= _DENSE:
+            self.matrix: Any = np.zeros((len(values), size))
+            self.matrix[np.arange(len(values))[:, None], positions] = values
+            self.transposed = self.matrix.T
+            return
         from scipy.sparse import csr_array
 
-        if not size:  # A regression's, for which SciPy would take longer than all the rest.
-            self.matrix, self.transposed = values, values.T
-            return
         pointers = np.arange(len(values) + 1, dtype=np.int32) * values[0].size
         self.matrix = csr_array(
             (values.flatten(), positions.astype(np.int32).ravel(), pointers), (len(values), size)

@@ -47,8 +47,10 @@ class IterativeInverse:
 
     @cached_property
     def _gram(self) -> np.ndarray:
+        from scipy.sparse import csr_array
+
         z = SparseColumns(self._values, self._positions, self._size)
-        return (z.transposed @ z.matrix).tocsr()
+        return csr_array(z.transposed @ z.matrix)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """For ``(size, m)``, preconditioned by the diagonal."""
