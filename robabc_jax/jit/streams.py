@@ -5,10 +5,8 @@ seed, on how many arrays were drawn before its own, and on its place. So more ro
 """
 
 import math
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +21,6 @@ def seed_of(*words: int) -> np.uint64:
     return np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0]
 
 
-@jax.jit
 def _mixed(seed: Any, counts: Any) -> Array:
     bits = seed + counts * np.uint64(_GOLDEN)
     for shift, factor in _ROUNDS:
@@ -31,7 +28,6 @@ def _mixed(seed: Any, counts: Any) -> Array:
     return bits ^ bits >> np.uint64(31)
 
 
-@partial(jax.jit, static_argnums=1)
 def _uniform(seed: Array, shape: tuple[int, ...]) -> Array:
     bits = _mixed(seed, lax.iota(np.uint64, math.prod(shape)).reshape(shape)) >> np.uint64(64 - _BITS)
     return (bits.astype(np.int32).astype(np.float32) + 0.5) * 2.0**-_BITS
@@ -67,7 +63,6 @@ class Stream:
         return 2 * self.gamma(freedom / 2)
 
 
-@jax.jit
 def _gamma(seed: Array, shapes: Array) -> Array:
     test, scaling, first, second = jnp.unstack(_uniform(seed, (4, *shapes.shape)))
     mode = shapes + 2 / 3

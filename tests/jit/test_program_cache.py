@@ -76,7 +76,7 @@ def test_a_new_process_with_other_data_traces_nothing_and_draws_the_same(tmp_pat
     assert "find_root" in traced and "mapped" in traced
     assert not [name for name in traced_again if "bind" not in name]
     assert again[0] == first[0] != again[1]
-    assert [path.stat().st_mode & 0o077 for path in (tmp_path / "robabc", *tmp_path.glob("*/*"))] == [0] * 8
+    assert [path.stat().st_mode & 0o077 for path in (tmp_path / "robabc", *tmp_path.glob("*/*"))] == [0] * 7
 
 
 @pytest.mark.slow
