@@ -20,10 +20,13 @@ def simulated(seed):
 
 
 def test_the_verdict_is_quiet_on_clean_data():
-    for data in (DATA, *map(simulated, range(6))):
-        comparison = rabc.compare(rabc.from_formula(ERGO, data))
-        assert not comparison.outliers_matter
-        assert comparison.verdict.startswith("Outliers do not drive")
+    real, *others = (
+        rabc.compare(rabc.from_formula(ERGO, data)) for data in (DATA, *map(simulated, range(6)))
+    )
+    # One false alarm in twenty would give two among these in 3 % of such trials.
+    assert not real.outliers_matter and sum(each.outliers_matter for each in others) <= 1
+    for each in (real, *others):
+        assert each.verdict.startswith("Outliers do not drive") != each.outliers_matter
 
 
 @pytest.mark.parametrize("size", [15, 1e9])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robabc_jax.core.screening import FEWEST_LANES
 from robabc_jax.models.designs.arrays import padded
 from robabc_jax.models.designs.padding import Padding
 from robabc_jax.models.effects.normal_equations import PlainColumns
@@ -26,7 +27,7 @@ _MOST_OUTER, _MOST_COUPLINGS, _COUPLINGS_A_ROW = 200, 250_000, 8
 # In larger groups the rows cannot be mistaken for the group.
 _SMALL_GROUP = 8
 # Numbers that a sweep touches in all its lanes at once.
-_SWEEP_WORK, _FEWEST_LANES, _MOST_LANES = 2**13, 2, 32
+_SWEEP_WORK, _FEWEST_CHAINS, _MOST_LANES = 2**13, 2, 32
 
 
 class Start(NamedTuple):
@@ -87,7 +88,11 @@ class Ordered(NamedTuple):
     def start(self, starts: Sequence[RoughFit], odds: Sequence[np.ndarray], pad: Padding) -> Start:
         """The lanes take the ``starts`` in turn, first tight and then as they are."""
         (count, size), rows = self.fixed.shape, partial(padded, size=pad.rows(len(self.y)))
-        lanes = int(np.clip(2 ** np.floor(np.log2(_SWEEP_WORK / self.work)), _FEWEST_LANES, _MOST_LANES))
+        lanes = int(np.clip(2 ** np.floor(np.log2(_SWEEP_WORK / self.work)), _FEWEST_CHAINS, _MOST_LANES))
+        if (
+            count * max(len(self.factors), 1) <= _SWEEP_WORK / 2
+        ):  # So few rows cost little more in a full block.
+            lanes = max(lanes, FEWEST_LANES)
         origins = np.arange(lanes) * min(2 * len(starts), lanes) // lanes
         which, tightness = origins % len(starts), np.where(origins < len(starts), _TIGHT, 1)
 
