@@ -22,7 +22,7 @@ def seed_of(*words: int) -> np.uint64:
 
 
 def _mixed(seed: Any, counts: Any) -> Array:
-    bits = seed + counts * np.uint64(_GOLDEN)
+    bits = seed + jnp.multiply(counts, np.uint64(_GOLDEN))
     for shift, factor in _ROUNDS:
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
     return bits ^ bits >> np.uint64(31)
