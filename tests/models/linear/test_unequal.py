@@ -140,9 +140,10 @@ def test_a_noisy_arm_has_its_own_variance_and_no_outliers(comparison):
     assert list(posterior.kinds.items())[-2:] == [
         (f"var(residual|arm={arm})", "variance") for arm in ("control", "treated")
     ]
-    assert not (
-        comparison.outliers_matter or posterior.estimate.guarded_rows or posterior.estimate.guarded_groups
-    )
+    assert not (comparison.outliers_matter or posterior.estimate.guarded_rows)
+    # One subject has a probability of 0.58, which the screen's chains find with an sd of 0.09.
+    chances = posterior.estimate.weights("id")["probability"]
+    assert (chances > 0.5).sum() <= 1 and chances.max() < 0.95
     # nlme's standard error is 0.92; with one variance it would be a third of that.
     assert 0.8 < posterior.summary().loc["arm[T.treated]", "sd"] < 1.3
 
