@@ -18,6 +18,7 @@ from robabc_jax.core.summary import Summary
 from robabc_jax.jit.compiling import Options
 from robabc_jax.jit.streams import Stream, seed_of
 from robabc_jax.jit.workers import Workers
+from robabc_jax.samplers.engine.shapes import power_of_two
 
 # Numbers that a block touches in one sweep, so that they stay in a CPU's cache; and in one call, after which
 # the bar moves and a checkpoint may be written.
@@ -87,12 +88,10 @@ class Screenings:
         alone: bool,
         wide: bool,
     ) -> None:
-        lanes = 1 << max(int(min(_SWEEP_WORK / screen.work, _MOST_LANES)).bit_length() - 1, 0)
+        lanes = power_of_two(min(_SWEEP_WORK / screen.work, _MOST_LANES))
         lanes = lanes if lanes >= FEWEST_LANES else 1
         blocks = max((_WIDE_BLOCKS if wide else _BLOCKS) if alone else 1, screen.chains // lanes)
-        sweeps = 1 << max(
-            int(min(_CALL_WORK / screen.work / lanes, screen.most_sweeps, _MOST_SWEEPS)).bit_length() - 1, 0
-        )
+        sweeps = power_of_two(min(_CALL_WORK / screen.work / lanes, screen.most_sweeps, _MOST_SWEEPS))
         self.screen, self.width, self.function = screen, blocks * lanes, _Summarise(sweeps, lanes)
         model = jax.tree.map(
             _without_priors, (problem, target.summary), is_leaf=lambda each: isinstance(each, Parameters)

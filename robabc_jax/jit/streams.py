@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from robabc_jax.base.trees import seed_key
+
 _GOLDEN = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _BITS = 23
@@ -18,7 +20,7 @@ _BITS = 23
 
 def seed_of(*words: int) -> np.uint64:
     """It depends on these non-negative integers alone."""
-    return np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0]
+    return seed_key(*words).astype("<u4").view("<u8")[0]
 
 
 def _mixed(seed: Any, counts: Any) -> Array:
@@ -26,11 +28,6 @@ def _mixed(seed: Any, counts: Any) -> Array:
     for shift, factor in _ROUNDS:
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
     return bits ^ bits >> np.uint64(31)
-
-
-def _uniform(seed: Array, shape: tuple[int, ...]) -> Array:
-    bits = _mixed(seed, lax.iota(np.uint64, math.prod(shape)).reshape(shape)) >> np.uint64(64 - _BITS)
-    return (bits.astype(np.int32).astype(np.float32) + 0.5) * 2.0**-_BITS
 
 
 class Stream:
@@ -46,7 +43,8 @@ class Stream:
 
     def uniform(self, *shape: int) -> Array:
         """Strictly between 0 and 1."""
-        return _uniform(self.seed(), shape)
+        bits = _mixed(self.seed(), lax.iota(np.uint64, math.prod(shape)).reshape(shape))
+        return ((bits >> np.uint64(64 - _BITS)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-_BITS
 
     def normal(self, *shape: int) -> Array:
         return 2**0.5 * lax.erf_inv(2 * self.uniform(*shape) - 1)
@@ -57,17 +55,14 @@ class Stream:
         A second candidate stands in untested where the first is rejected, so that there is no loop. That
         moves under 0.3 % of the probability for the smallest shapes, and under 0.02 % from 4 on.
         """
-        return _gamma(self.seed(), shapes.astype(np.float32))
+        shapes = shapes.astype(np.float32)
+        test, scaling, first, second = jnp.unstack(self.uniform(4, *shapes.shape))
+        mode = shapes + 2 / 3
+        first, second = (lax.erf_inv(2 * each - 1) * lax.rsqrt(4.5 * mode) for each in (first, second))
+        # The log of the acceptance ratio, with its terms that cancel taken out.
+        excess = 3 * mode * (jnp.log1p(jnp.maximum(first, -1)) - first * (1 - first * (1 / 2 - first / 3)))
+        root = jnp.abs(1 + jnp.where(jnp.log(test) < excess, first, second))
+        return mode * root**3 * jnp.exp(jnp.log(scaling) / shapes)
 
     def chi_square(self, freedom: Array) -> Array:
         return 2 * self.gamma(freedom / 2)
-
-
-def _gamma(seed: Array, shapes: Array) -> Array:
-    test, scaling, first, second = jnp.unstack(_uniform(seed, (4, *shapes.shape)))
-    mode = shapes + 2 / 3
-    first, second = (lax.erf_inv(2 * each - 1) * lax.rsqrt(4.5 * mode) for each in (first, second))
-    # The log of the acceptance ratio, with its terms that cancel taken out.
-    excess = 3 * mode * (jnp.log1p(jnp.maximum(first, -1)) - first * (1 - first * (1 / 2 - first / 3)))
-    root = jnp.abs(1 + jnp.where(jnp.log(test) < excess, first, second))
-    return mode * root**3 * jnp.exp(jnp.log(scaling) / shapes)
