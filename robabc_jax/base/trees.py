@@ -36,15 +36,15 @@ def on_host(tree: T, dtype: Any = None) -> T:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
         array = np.asarray(leaf)
-        with np.errstate(over="ignore"):
-            return array.astype(dtype, copy=False) if dtype and array.dtype.kind == "f" else array
+        return array.astype(dtype, copy=False) if dtype and array.dtype.kind == "f" else array
 
-    return jax.tree.map(convert, tree)
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, tree)
 
 
 def stack(trees: Sequence[T]) -> T:
     """Trees of one structure as one tree with a new leading axis, on the host."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
 def take(tree: T, index: Any) -> T:

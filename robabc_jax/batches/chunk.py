@@ -26,6 +26,7 @@ from robabc_jax.fitting.runtime import Runtime
 from robabc_jax.jit.compiling import repeating
 from robabc_jax.jit.fingerprints import fingerprints_in
 from robabc_jax.jit.hardware import on_the_host, plan_for
+from robabc_jax.jit.threads import taking_turns
 from robabc_jax.jit.workers import Workers, signature
 from robabc_jax.models.interface.model import Model
 from robabc_jax.results.outcomes import STATISTICS, Outcome
@@ -111,9 +112,10 @@ class Fitter:
     width: int  # fits in one call on an accelerator
     memory: float  # bytes for one chunk
     identified: bool  # whether each model is to be recognised when the batch resumes
+    built_in: bool  # whether the models are built without any code of the user's
     chains: dict[str, Chains] = field(default_factory=dict)
     # The user's code may run NumPyro, whose state is global, so only the thread that holds this runs any.
-    users_code: threading.Lock = field(default_factory=threading.Lock)
+    _users_code: threading.Lock = field(default_factory=threading.Lock)
     stop: threading.Event = field(default_factory=threading.Event)
 
     def __post_init__(self) -> None:
@@ -123,7 +125,7 @@ class Fitter:
 
     def __call__(self, labels: Sequence[str], checkpoint: Checkpoint) -> list[Outcome]:
         outcomes: dict[str, Outcome] = {}
-        with saving_on_stop(checkpoint.write), repeating():
+        with saving_on_stop(checkpoint.write), repeating(), taking_turns():
             for held in self._within_memory(labels, outcomes):
                 # A fit that was handed over has no outcome yet, and another model.
                 while held := [fit for fit in held if fit.label not in outcomes]:
@@ -131,13 +133,18 @@ class Fitter:
                         runtime = Runtime.choose(
                             alike[0].model.problem, self.settings.device, self.settings.precision
                         )
-                        turn = self.users_code if _users_code(alike[0].model) else nullcontext()
-                        with turn, runtime.hosting():
+                        alone = self.running_users_code if _users_code(alike[0].model) else nullcontext
+                        with alone(), runtime.hosting():
                             if self._in_force(alike, outcomes):
                                 self._sample(
                                     self._estimate(alike, runtime, outcomes), runtime, checkpoint, outcomes
                                 )
         return [outcomes[label] for label in labels]
+
+    @contextmanager
+    def running_users_code(self) -> Iterator[None]:
+        with taking_turns(False), self._users_code, taking_turns():
+            yield
 
     def _check_stop(self) -> None:
         if self.stop.is_set():
@@ -162,9 +169,9 @@ class Fitter:
 
     def _within_memory(self, labels: Sequence[str], outcomes: dict[str, Outcome]) -> Iterator[list[_Fit]]:
         held: list[_Fit] = []
-        size = 0
+        size, alone = 0, nullcontext if self.built_in else self.running_users_code
         for label in labels:
-            with self.users_code, on_the_host(), self._failing(label, outcomes):
+            with alone(), on_the_host(), self._failing(label, outcomes):
                 model = serving(self.build(label), self.settings.request, self.chains.get(label))
                 identity = identify_model(model, {}) if self.identified else {}
                 held.append(_Fit(label, model, stream_of(self.settings.seed, label), identity))
@@ -223,9 +230,7 @@ class Fitter:
                     fit.model, self.settings.request, fit.target, runtime, fit.stream, workers, alone=False
                 )
                 prepared.append((fit, own))
-        if prepared:
-            poolings = [own.pooling for _, own in prepared if own.pooling]
-            run_poolings(poolings, prepared[0][1].workers, self._check_stop)
+        self._screen(prepared, checkpoint)
         for fit, own in prepared:
             with self._failing(fit, outcomes):
                 if own.pooling and own.pooling.pool:
@@ -243,9 +248,24 @@ class Fitter:
             with self._failing(fit, outcomes):
                 outcomes[fit.label] = self._outcome(fit, own)
 
+    def _screen(self, prepared: Sequence[tuple[_Fit, Sampling]], checkpoint: Checkpoint) -> None:
+        screened = [(fit, own, self.chains.get(fit.label, {})) for fit, own in prepared if own.pooling]
+        poolings = [own.pooling for _, own in prepared if own.pooling]
+        for pooling, (_, _, chains) in zip(poolings, screened, strict=True):
+            pooling.restore(chains.get("screenings"))
+
+        def after_call() -> None:
+            if checkpoint.path is not None:
+                fresh = (each for each in screened if "progress" not in each[2])
+                checkpoint.note({fit.label: own.begun(fit.identity) for fit, own, _ in fresh})
+            self._check_stop()
+
+        if poolings:
+            run_poolings(poolings, prepared[0][1].workers, after_call)
+
     def _begin(self, fit: _Fit, ready: Sampling) -> None:
-        chains = self.chains.pop(fit.label, None)
-        if chains and not (
+        chains = self.chains.pop(fit.label, {})
+        if "progress" in chains and not (
             self.identified and model_differences(chains["identity"], fit.identity, fit.model)
         ):
             with suppress(OtherCodeError):

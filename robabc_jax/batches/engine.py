@@ -32,8 +32,8 @@ from robabc_jax.storage.checkpoint import Checkpoint
 from robabc_jax.storage.identity import digest, identify
 from robabc_jax.storage.stopping import saving_on_stop
 
-# Chunks under way at once: while one is on the devices, the host builds or summarises another.
-_UNDER_WAY = 2
+# Chunks under way at once: while some are on the devices, the host builds or summarises another.
+_UNDER_WAY = 3
 # The most fits in a chunk, for each core of a CPU. An accelerator gets as many as the memory holds.
 _FITS_A_CORE = 16
 
@@ -81,6 +81,7 @@ def run_batch(
             width=math.ceil(size / len(devices)),
             memory=memory * 1e9 / _UNDER_WAY,
             identified=out is not None and jobs.digests is None,
+            built_in=jobs.built_in,
             chains=under_way,
         )
         reduced = {}
@@ -91,7 +92,7 @@ def run_batch(
             models = {each.label: each.posterior().model for each in fitted if each.posterior is not None}
             for outcome in finished:
                 if reduce is not None and outcome.posterior is not None:
-                    with fitter.users_code:
+                    with fitter.running_users_code():
                         posterior = _with_model(
                             outcome.posterior(), jobs, outcome.label, models.get(outcome.label)
                         )

@@ -34,6 +34,7 @@ class Jobs:
     # Of the source of every model. Without them, each model is checked by itself.
     digests: Callable[[], dict[str, str]] | None = None
     defaults: dict[str, Any] = field(default_factory=dict)  # what a setting that is None or absent means
+    built_in: bool = False  # whether ``build`` runs none of the user's code
 
     def spelled_out(self, identity: Identity) -> Identity:
         """Release 0.3 stored only the options that were given, and a user may write a default or not."""
@@ -135,7 +136,9 @@ def jobs_of_formula(
     untuned: dict[str, Any] = {**options, "c1": None, "c2": None}
     usual = checked_options(groups, **untuned)[1]
     defaults = defaults | {name: getattr(usual, name) for name in ("psi", "c1", "c2")} | {"moderate": False}
-    return Jobs(_keys(list(pairs)), build, {"formula": tidy(formula), "by": by} | settings, digests, defaults)
+    settings = {"formula": tidy(formula), "by": by} | settings
+    built_in = options["prior_fixed"] is None and options["prior_variance"] is None
+    return Jobs(_keys(list(pairs)), build, settings, digests, defaults, built_in)
 
 
 def _described(option: Any) -> Any:

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import listing
 from robabc_jax.batches.chunk import FAILURES
@@ -85,9 +87,16 @@ def earlier_chains(folder: BatchFolder, pending: Iterable[str]) -> tuple[dict[st
                 notes.append(
                     f"Unfinished chains from {engine} went on, or started again if they did not fit."
                 )
-            if label not in found or stored[label]["progress"]["calls"] > found[label]["progress"]["calls"]:
+            if label not in found or _reached(stored[label]) > _reached(found[label]):
                 found[label] = stored[label]
     return found, list(dict.fromkeys(notes))
+
+
+def _reached(chains: Chains) -> tuple[bool, int]:
+    """Screenings that are under way have grown with every call."""
+    if "progress" in chains:
+        return True, chains["progress"]["calls"]
+    return False, sum(map(np.size, chains["screenings"]["leaves"]))
 
 
 def _refusal(folder: BatchFolder, changed: str) -> InputError:

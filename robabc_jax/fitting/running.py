@@ -140,9 +140,14 @@ class Sampling:
             ess, r_hat = (ess[varying], r_hat[varying]) if varying.sum() >= size else (ess, r_hat)
         return float(ess.min()), float(r_hat.max())
 
+    def begun(self, identity: Identity) -> Chains:
+        """For a checkpoint, before there are any chains."""
+        screenings = self.pooling and self.pooling.stored()
+        return {"identity": identity, "padded": bool(self.model.unpadded), "screenings": screenings}
+
     def chains(self, identity: Identity) -> Chains:
         """For a checkpoint."""
-        return stored(identity, self.frame, self.sampler.kernel, bool(self.model.unpadded), self.progress)
+        return self.begun(identity) | stored(self.frame, self.sampler.kernel, self.progress)
 
     @property
     def following(self) -> Leg | None:

@@ -91,7 +91,7 @@ class SingleFit:
                     warn(fit.prior_warnings, PriorWarning)
                 if path and chains:
                     check_same_run(path, chains, identity, model)
-                self._screen(fit, saved, {"identity": identity, "padded": bool(model.unpadded)}, chains, bar)
+                self._screen(fit, saved, identity, chains, bar)
                 resumed, notes = False, list[WarningRecord]()
                 if path and chains and "progress" in chains:
                     resumed, notes = resume(path, chains, identity, fit)
@@ -134,9 +134,8 @@ class SingleFit:
             sampler.driver.prepare(target, self._workers)
 
     def _screen(
-        self, fit: Sampling, saved: Checkpoint, begun: Chains, chains: Chains | None, bar: Bar
+        self, fit: Sampling, saved: Checkpoint, identity: Identity, chains: Chains | None, bar: Bar
     ) -> None:
-        """``begun`` is what a checkpoint holds before there are any chains."""
         if (pooling := fit.pooling) is None:
             return
         compile_pooling(pooling, self._workers.local)
@@ -145,7 +144,7 @@ class SingleFit:
 
         def after_call() -> None:
             if saved.path is not None and "progress" not in (chains or ()):
-                saved.note({"": begun | {"screenings": pooling.stored()}})
+                saved.note({"": fit.begun(identity)})
             bar.show("screening", *pooling.drawn)
 
         bar.show("screening")
@@ -160,7 +159,7 @@ class SingleFit:
 
         def after_call() -> None:
             if saved.path is not None:
-                saved.note({"": fit.chains(identity) | {"screenings": fit.pooling and fit.pooling.stored()}})
+                saved.note({"": fit.chains(identity)})
             show()
 
         with saving_on_stop(saved.write):

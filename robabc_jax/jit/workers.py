@@ -16,7 +16,7 @@ from robabc_jax.base.trees import on_host, take
 from robabc_jax.jit.compiling import HOT_LOOP, Options, across_hosts, jitted
 from robabc_jax.jit.hardware import local_device, memory_of, plan_for, running_on
 from robabc_jax.jit.jaxprs import nested
-from robabc_jax.jit.threads import cores
+from robabc_jax.jit.threads import cores, taking_turns
 
 _AXIS = "items"
 # A call's arrays may fill this share of a device's memory, and hold so many times the largest of them.
@@ -166,5 +166,6 @@ class Workers:
             items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling)
         pieces = [take(items, slice(low, low + size)) for low in range(0, count, size)]
         threaded = self._threaded and (len(pieces) > 1 or self.width is not None)
-        outputs = list(_threads(cores()).map(run, pieces) if threaded else map(run, pieces))
+        with taking_turns(False):
+            outputs = list(_threads(cores()).map(run, pieces) if threaded else map(run, pieces))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *outputs)

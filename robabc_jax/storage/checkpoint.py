@@ -19,7 +19,7 @@ from robabc_jax.samplers.engine.driver import Progress, Tally
 from robabc_jax.samplers.engine.kernel import Round
 from robabc_jax.samplers.exact import kernel as exact
 from robabc_jax.storage.archive import check_format, pack, unpack
-from robabc_jax.storage.identity import ENGINE, Identity
+from robabc_jax.storage.identity import ENGINE
 
 FORMAT, FORMAT_VERSION = "robabc_jax checkpoint", 4
 SECONDS_BETWEEN_WRITES = 2.0
@@ -28,7 +28,7 @@ _WRITING_SHARE = 0.03
 
 # The stored chains of one fit: {"identity": Identity, "frame": θ̃ and its standard errors, "kernel": its
 # name, "padded": whether a single fit's rows were (all three from version 3), "progress": the fields of a
-# Progress, "screenings": those of a single fit (from version 4)}. While those are drawn, there is no
+# Progress, "screenings": the state of those (from version 4)}. While those are drawn, there is no
 # "frame", "kernel" or "progress" yet. Reading adds the header's "engine".
 Chains = dict[str, Any]
 
@@ -40,13 +40,13 @@ def read_chains(source: bytes | Path, path: Path) -> dict[str, Chains]:
     return {label: each | {"engine": header["engine"]} for label, each in unpack(source, "chains").items()}
 
 
-def stored(identity: Identity, frame: np.ndarray, kernel: str, padded: bool, run: Progress) -> Chains:
+def stored(frame: np.ndarray, kernel: str, run: Progress) -> Chains:
     """Call between steps of the driver: an interrupt within one leaves a ``Progress`` half changed."""
     fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run) if field.init}
     fields |= {"states": jax.tree.leaves(run.states), "draws": list(run.draws)}
     fields["round"] = run.round._replace(tuning=ravel(run.round.tuning))
     fields["totals"] = np.array(fields.pop("counts"), float)
-    return {"identity": identity, "frame": frame, "kernel": kernel, "padded": padded, "progress": fields}
+    return {"frame": frame, "kernel": kernel, "progress": fields}
 
 
 def restored(fresh: Progress, chains: Chains, screenings: int | None = None) -> Progress | None:

@@ -151,6 +151,22 @@ def test_screenings_that_were_interrupted_go_on_and_finished_ones_are_kept(spoil
     assert made == [of_estimate]
 
 
+def test_a_batch_that_was_interrupted_keeps_its_screenings(spoiled, sweeps, tmp_path):
+    made, limit = sweeps
+
+    def run(**options):
+        made.clear()
+        return rabc.batch(ERGO, spoiled, responses=["effort"], ess=10_000, **options)["effort"].draws
+
+    whole, calls = run(out=tmp_path / "whole"), list(made)
+    limit.append(1)
+    with pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path / "stopped")
+    limit.clear()
+    np.testing.assert_array_equal(run(out=tmp_path / "stopped")["Intercept"], whole["Intercept"])
+    assert len(calls) > 1 and made == calls[1:]
+
+
 def test_another_prior_reuses_the_screenings_and_nothing_else_does(spoiled, sweeps):
     def fit(data=spoiled, **options):
         sweeps[0].clear()

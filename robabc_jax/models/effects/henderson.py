@@ -138,7 +138,7 @@ class Henderson:
             self._inverse = _Inverse(sparsity, values, values * weights[:, None])
         # (effects, p): a change of β moves b by minus this.
         self.coupling = self.effects(fixed)
-        self.within = fixed - self.z.expand(self.coupling)
+        self.within = fixed - self.z.expand(self.coupling) if sparsity.size else fixed
         schur = (self.within.T * weights) @ self.within + self.coupling.T @ self.coupling
         self.covariance = np.linalg.inv(schur + ridge * np.eye(len(schur)))
 

@@ -7,21 +7,19 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from robabc_jax.base.trees import pytree, static
-from robabc_jax.core.linalg import column_sums
 from robabc_jax.jit.streams import Stream
 from robabc_jax.models.designs.arrays import padded
-from robabc_jax.models.screen.mixture import DIRICHLET, FLAT, FLOORS, FURTHEST, SCALES, polynomials
+from robabc_jax.models.screen.balancing import balanced, sums, worth_of
+from robabc_jax.models.screen.mixture import DIRICHLET, FLAT, FLOORS, FURTHEST, polynomials
 
 _LEAST_SHARE = 1e-7
 # From so many units on, ``rebalance`` works on a histogram, and makes a step for every so many of them.
-_MANY, _UNITS_A_STEP, _MOST_STEPS = 2000, 500, 128
-_BINS, _BIN_WIDTH, _LEAST_RATIO = 64, 0.125, 0.01  # The bins are in clean sds.
+_MANY, _UNITS_A_STEP, _MOST_STEPS = 2000, 1000, 1024
 _BRISK_STEPS = 6
 # Components that explain the same units about equally well.
 _NEIGHBOURS = ((1, 2), (2, 3), (1, 5), (1, 6))
@@ -38,12 +36,6 @@ def densities(scores: Array) -> Array:
     constant, linear, square = polynomials(scores.shape[1]).T[..., None, None]
     logs = constant + linear * near[:, 0] + square * (near * near).sum(1)
     return jnp.exp(jnp.maximum(logs, FLOORS[:, None, None]))
-
-
-def sums(values: Array) -> Array:
-    """Over the units, which come first."""
-    flat = values.reshape(len(values), -1)
-    return column_sums(flat if flat.dtype.kind == "f" else flat.astype(np.float32)).reshape(values.shape[1:])
 
 
 @pytree
@@ -99,9 +91,8 @@ class Units:
         for label in range(FLAT, 0, -1):
             labels = lax.select(mark < reach[label - 1], jnp.full_like(labels, label), labels)
         labels = self._uncrowded(labels, scores)
-        counts = sums(
-            (labels[:, None] == np.arange(FLAT + 1, dtype=np.int32)[:, None]) & self.present[..., None]
-        )
+        worth = jnp.where(labels > 0, worth_of(self.odds), 1) * self.present
+        counts = sums((labels[:, None] == np.arange(FLAT + 1, dtype=np.int32)[:, None]) * worth[:, None])
         gammas = stream.gamma(counts + DIRICHLET[:, None].astype(np.float32))
         drawn = jnp.where(self.open, jnp.maximum(gammas / sums(gammas), _LEAST_SHARE), shares)
         chances = jnp.where(self.odds > 0, reach[-1] * self.odds / total, 0)
@@ -134,64 +125,10 @@ class Units:
         return jnp.stack(own)
 
     def rebalance(self, allocation: Allocation, scores: Array, stream: Stream) -> tuple[Array, Array]:
-        """The shares with the mildest component's drawn again, and the factor on the clean variance.
-
-        Those two make up for each other, so each sweep would move them very little. Here they take several
-        cheap Gibbs steps among the units of these two components. The labels must be drawn next.
-        """
-        size, shares, seed = scores.shape[1], allocation.shares, stream.seed()
-        counts = ((allocation.labels <= 1) & self.present).astype(np.float32)
-        squares = jnp.minimum((scores * scores).sum(1), FURTHEST).astype(np.float32)
-        odds = self.odds
-        if self.binned:
-            counts, squares, odds = _histogram(counts, squares, odds)
-        units, odds = sums(counts), odds * float(SCALES[1]) ** -size
-
-        def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (relative, ratio), own = carry, Stream(seed, index)
-            exponent = jnp.minimum(squares * ((1 - float(SCALES[1]) ** -2) / 2 / ratio), 80)
-            chance = 1 / (1 + relative * odds * jnp.exp(exponent))
-            if self.binned:
-                clean = _binomial(counts, chance, own.normal(*counts.shape))
-            else:
-                clean = jnp.where(own.uniform(*counts.shape) < chance, counts, 0)
-            kept = sums(clean)
-            shapes = (
-                size * jnp.maximum(kept, 1) / 2,
-                kept + float(DIRICHLET[0]),
-                units - kept + float(DIRICHLET[1]),
-            )
-            freedom, usual, mild = jnp.unstack(own.gamma(jnp.stack(shapes)))
-            # The clean units are the majority.
-            return jnp.minimum(mild / usual, 1), jnp.maximum(
-                sums(clean * squares) / 2 / freedom, _LEAST_RATIO
-            )
-
-        relative, ratio = lax.fori_loop(0, self.steps, step, (shares[1] / shares[0], jnp.ones_like(units)))
-        usual = (shares[0] + shares[1]) / (1 + relative)
-        both = jnp.maximum(jnp.stack([usual, usual * relative]), _LEAST_SHARE)
-        return jnp.where(self.open, jnp.concatenate([both, shares[2:]]), shares), jnp.where(
-            self.open, ratio, 1
+        """The shares drawn again, and the factor on the clean variance. The labels must be drawn next."""
+        labels = jnp.where(self.present, allocation.labels, -1)
+        shares, ratio = balanced(
+            allocation.shares, labels, scores, self.odds, self.steps, self.binned, stream
         )
-
-
-def _histogram(counts: Array, squares: Array, odds: Array) -> tuple[Array, Array, Array]:
-    """``(bins, lanes)``: the count in each bin, and the means of the other two."""
-    lanes = counts.shape[1]
-    bins = jnp.minimum(jnp.sqrt(squares) / _BIN_WIDTH, _BINS - 1).astype(np.int32)
-    cells = (bins * lanes + np.arange(lanes, dtype=np.int32)).ravel()
-    counts, squares, odds = (
-        jax.ops.segment_sum((counts * each).astype(float).ravel(), cells, _BINS * lanes)
-        .astype(np.float32)
-        .reshape(_BINS, lanes)
-        for each in (1, squares, odds)
-    )
-    return counts, squares / jnp.maximum(counts, 1), odds / jnp.maximum(counts, 1)
-
-
-def _binomial(counts: Array, chance: Array, normals: Array) -> Array:
-    """By Cornish and Fisher's expansion. Only sums over many bins are used."""
-    mean = counts * chance
-    variance = mean * (1 - chance)
-    skew = (1 - 2 * chance) * (normals * normals - 1) / 6 * jnp.minimum(variance, 1)
-    return jnp.clip(jnp.floor(mean + jnp.sqrt(variance) * normals + skew + 0.5), 0, counts)
+        shares = jnp.where(self.open, jnp.maximum(shares, _LEAST_SHARE), allocation.shares)
+        return shares, jnp.where(self.open, ratio, 1)

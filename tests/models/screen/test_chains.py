@@ -12,7 +12,7 @@ from robabc_jax.jit.compiling import repeating
 from robabc_jax.jit.hardware import on_the_host
 from robabc_jax.jit.streams import Stream, seed_of
 from robabc_jax.models.effects.normal_equations import PlainColumns, Term, draw_change
-from robabc_jax.models.screen import allocation, mixture
+from robabc_jax.models.screen import allocation, balancing, mixture
 from tests.support import STANDARD_ERRORS, compilations, ragged
 
 LANES = 4000
@@ -98,3 +98,33 @@ def test_one_fit_reads_its_chains_without_compiling_and_finds_what_a_batch_does(
     assert not compiled and model.problem.y.size > unpadded.problem.y.size and (one[[3, 40, 41]] > 0.9).all()
     # Rounding may flip a label, which changes one of the 32 lanes for a few of its 12 or more sweeps.
     np.testing.assert_allclose(one, other, atol=0.02)
+
+
+@pytest.mark.parametrize(("count", "chance"), [(1, 0.02), (3, 0.6), (900, 0.001), (900, 0.004), (50, 0.9)])
+def test_binomial_counts_have_their_law(count, chance):
+    grid = (np.arange(LANES) + 0.5) / LANES
+    drawn = balancing.binomial(*(np.full(LANES, each, np.float32) for each in (count, chance)), grid)
+    values = np.arange(count + 1)
+    assert np.abs((drawn[:, None] <= values).mean(0) - stats.binom.cdf(values, count, chance)).max() < 0.01
+
+
+def test_steps_on_a_histogram_find_the_clean_variance_and_the_shares_from_afar(wide_types):
+    count, lanes = 200_000, 8
+    scores = np.concatenate(
+        [sd * stats.norm.ppf((np.arange(n) + 0.5) / n) for sd, n in ((1, 180_000), (10, 20_000))]
+    )
+    shares = np.tile(np.float32([0.8, 0.1, 0.05, 0.03, *[0.02 / 11] * 11])[:, None], lanes)
+    scores, labels = np.tile(scores[:, None, None], lanes) / 0.95, np.zeros((count, lanes), np.int32)
+    odds = np.ones((count, 1), np.float32)
+    shares, ratio = balancing.balanced(shares, labels, scores, odds, 1024, True, Stream(seed_of(0)))
+    assert np.abs(ratio * 0.95**2 - 1).max() < STANDARD_ERRORS * 2 * (2 / count) ** 0.5
+    assert (shares[3] > 0.09).all() and (shares[1] < 0.005).all()
+
+
+def test_far_covariates_do_not_narrow_the_clean_law_of_many_rows():
+    random, count = np.random.default_rng(0), 40_000
+    x, noise = random.normal(size=(2, count))
+    wrong = random.random(count) < 0.1
+    found = rabc.estimate(rabc.from_formula("y ~ x", {"y": x + noise * np.where(wrong, 10, 1), "x": x})).summary()
+    estimate, error = found.loc["var(residual)", ["estimate", "se"]]
+    assert abs(estimate - noise[~wrong].var()) < 2 * error

@@ -19,10 +19,10 @@ from robabc_jax.jit.compiling import BRIEF, HOT_LOOP, INTERPRETED, Options, is_r
 from robabc_jax.jit.hardware import on_the_host, untraced
 from robabc_jax.jit.remembering import remembered
 from robabc_jax.jit.streams import Stream, seed_of
-from robabc_jax.jit.threads import cores
+from robabc_jax.jit.threads import cores, taking_turns
 from robabc_jax.models.linear.screen.starts import Start
 from robabc_jax.models.linear.screen.sweeps import Means, Opening, Plan, State, sweep
-from robabc_jax.models.screen.allocation import sums
+from robabc_jax.models.screen.balancing import sums
 
 # Sweeps. Where rows were peeled, the fit must leave them during the opening, before they are judged.
 _OPENING, _SETTLING, _COMPARING = 3, 8, 6
@@ -86,6 +86,7 @@ def _read(start: Start, options: Options) -> Reading:
     plan, state, scores, origins = start
     lanes, second = len(origins), 1 if origins.min() < 0 else _OPENING
 
+    @taking_turns(False)
     def advance(state: State, first: int, last: int) -> _Stretch:
         def of_block(block: int, own: Any) -> _Stretch:
             with on_the_host(True):

@@ -21,7 +21,8 @@ from robabc_jax.core import linalg
 from robabc_jax.jit.streams import Stream
 from robabc_jax.models.effects.normal_equations import PlainColumns, Term, draw_change
 from robabc_jax.models.residuals.interface import Residuals
-from robabc_jax.models.screen.allocation import Allocation, Units, densities, sums
+from robabc_jax.models.screen.allocation import Allocation, Units, densities
+from robabc_jax.models.screen.balancing import sums
 from robabc_jax.models.screen.mixture import FLAT, MEANS, SCALES
 
 _WEIGHTS = np.append(SCALES[:FLAT] ** -2, 0)
