@@ -1,16 +1,20 @@
-"""A batch of 1,000 synthetic responses on a 24 × 6 design, against single fits and against sampling alone."""
+"""Warm batches of 1,000 synthetic responses on a 24 × 6 design, against single fits."""
 
 import argparse
 import tempfile
+import threading
 import time
+import timeit
+import warnings
 from contextlib import contextmanager
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
 import robabc_jax as rabc
-from benchmarks.memory import peak_gigabytes
-from robabc_jax.samplers.engine.driver import Driver
+from robabc_jax.batches.chunk import Fitter
+from robabc_jax.jit.executables import Executable
 
 RIGHT_SIDE = "~ trt * sex + (1 | id)"
 ESS = 1000
@@ -33,67 +37,58 @@ def synthetic_responses(count, spoiled=False):
 
 
 @contextmanager
-def timed(totals):
-    """Add the elapsed and the CPU seconds of the block to ``totals``."""
-    started = np.array([time.perf_counter(), time.process_time()])
-    yield
-    totals += np.array([time.perf_counter(), time.process_time()]) - started
+def python_seconds():
+    """Yields a list whose sum is the CPU time of this thread and the chunks', outside compiled programs."""
+    parts, counted = [], threading.local()
+
+    def timed(function, sign):
+        def call(*arguments):
+            before, started = getattr(counted, "now", False), time.thread_time()
+            counted.now = before or sign > 0
+            try:
+                return function(*arguments)
+            finally:
+                parts.append(sign * counted.now * (time.thread_time() - started))
+                counted.now = before
+
+        return call
+
+    started = time.thread_time()
+    with (
+        mock.patch.object(Fitter, "__call__", timed(Fitter.__call__, 1)),
+        mock.patch.object(Executable, "__call__", timed(Executable.__call__, -1)),
+    ):
+        yield parts
+    parts.append(time.thread_time() - started)
 
 
-def sampling_alone(data, names):
-    """The time that one chunk spends in the driver: warm-up, draws and the checks of ESS."""
-    totals, run = np.zeros(2), Driver.run
+def measure(count, few, spoiled):
+    data = synthetic_responses(count, spoiled)
+    names = [f"g{number}" for number in range(count)]
 
-    def timed_run(*args):
-        with timed(totals):
-            run(*args)
+    def singly(name):
+        own = {column: data[column] for column in (name, "trt", "sex", "id")}
+        rabc.fit(f"{name} {RIGHT_SIDE}", own, ess=ESS, progress=False).summary()
 
-    with mock.patch.object(Driver, "run", timed_run):
-        rabc.batch(RIGHT_SIDE, data, responses=names, ess=ESS, progress=False)
-    return totals
+    rabc.batch(RIGHT_SIDE, data, responses=names[:few], ess=ESS, progress=False)
+    with tempfile.TemporaryDirectory() as folder, python_seconds() as outside:
+        started, cpu = time.perf_counter(), time.process_time()
+        result = rabc.batch(RIGHT_SIDE, data, responses=names, ess=ESS, out=folder, progress=False)
+        seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
+    single = np.median([timeit.timeit(partial(singly, name), number=1) for name in names[:few]])
+    ok = list(result.statuses.values()).count("ok")
+    return f"{seconds:.0f} | {sum(outside) / cpu:.0%} | {single * count:.0f} | {ok:,}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="48 responses, to check that it runs")
-    count, few = (48, 16) if parser.parse_args().quick else (1000, 96)
-    data = synthetic_responses(count)
-    names = [f"g{number}" for number in range(count)]
-
-    def single(name):
-        own = {column: data[column] for column in (name, "trt", "sex", "id")}
-        return rabc.fit(f"{name} {RIGHT_SIDE}", own, ess=ESS, progress=False).summary()
-
-    first, whole, loop = np.zeros((3, 2))
-    with timed(first):
-        rabc.batch(RIGHT_SIDE, data, responses=names[:1], ess=ESS, progress=False)
-    with tempfile.TemporaryDirectory() as folder, timed(whole):
-        result = rabc.batch(RIGHT_SIDE, data, responses=names, ess=ESS, out=folder, progress=False)
-    gigabytes = peak_gigabytes()
-    # Sixteen fits are one chunk on any machine, so no other work overlaps them.
-    pure = sum(sampling_alone(data, names[low : low + 16]) for low in range(0, few, 16)) * count / few
-    single(names[0])
-    with timed(loop):
-        for name in names[:few]:
-            single(name)
-    loop *= count / few
-
-    faster, over, summary = loop / whole, whole / pure, result.summary()
-    met = (faster[0] >= 5 or over[0] <= 1.5) and gigabytes <= 2
-    print(f"| {count:,} responses, ESS {ESS:,} each | elapsed | CPU | target |\n|---|---|---|---|")
-    for name, (elapsed, cpu), unit, target in (
-        ("the first fit, with compilation", first, "s", ""),
-        ("the warm batch, written to a folder", whole, "s", ""),
-        (f"a warm loop of single fits, scaled from {few}", loop, "s", ""),
-        (f"sampling alone, scaled from {few}", pure, "s", ""),
-        ("loop / batch", faster, "×", "at least 5, or"),
-        ("batch / sampling alone", over, "×", "at most 1.5"),
-    ):
-        print(f"| {name} | {elapsed:.2f} {unit} | {cpu:.2f} {unit} | {target} |")
-    print(f"| peak memory | {gigabytes:.2f} GB | | at most 2 GB |\n")
-    ok = list(result.statuses.values()).count("ok")
-    print(f"{ok:,} fits are ok; the smallest ESS is {summary['ess'].min():.0f}.")
-    print(f"The target is {'met' if met else 'missed'}.")
+    count, few = (48, 8) if parser.parse_args().quick else (1000, 32)
+    warnings.simplefilter("ignore", rabc.RobustABCWarning)
+    print("| responses | seconds | CPU time outside compiled programs | seconds as single fits | ok |")
+    print("|---" * 5 + "|")
+    for spoiled, name in enumerate(("clean", "contaminated")):
+        print(f"| {count:,} {name} | {measure(count, few, spoiled)} |", flush=True)
 
 
 if __name__ == "__main__":

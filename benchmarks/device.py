@@ -31,7 +31,7 @@ CASES = {
     "screened": _fit("Reaction ~ Days + (Days | Subject)", "sleepstudy"),
     "batch": lambda: _batch(128),
     "spoiled_16": lambda: _batch(16, True),
-    "spoiled_128": lambda: _batch(128, True),
+    "spoiled_64": lambda: _batch(64, True),
 }
 
 

@@ -14,7 +14,7 @@ from robabc_jax.models.designs.padding import Padding
 from robabc_jax.models.effects.henderson import Henderson
 from robabc_jax.models.effects.nesting import finest_first
 from robabc_jax.models.effects.structure import Effects
-from robabc_jax.models.glmm.data import EffectsGivenData, Evidence, Levels
+from robabc_jax.models.glmm.data import MOST_SWEEPS, EffectsGivenData, Evidence, Levels
 
 # A row's linear predictor with this variance is all but unknown, as it is under separation.
 _VAGUE = 20.0
@@ -99,4 +99,4 @@ def sweeps_for(fit: Modes) -> int:
         return 0
     informed = max(fit.shares.effects[slots].mean() for slots in fit.rows.sparsity.slots) > 0.6
     sd = np.sqrt(sum(map(np.trace, fit.covariances)))
-    return int(1 + informed + np.ceil(min(sd, 4)) + (len(fit.covariances) > 1))
+    return min(int(1 + informed + np.ceil(min(sd, 4)) + (len(fit.covariances) > 1)), MOST_SWEEPS)

@@ -17,6 +17,8 @@ from robabc_jax.models.effects.nesting import Nesting
 from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.priors.standardised import LEAST_VARIANCE, MOST_EXPLAINED
 
+MOST_SWEEPS = 7  # towards the modes of a sample's effects
+
 
 @pytree
 class Levels(Columns):

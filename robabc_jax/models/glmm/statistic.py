@@ -4,16 +4,19 @@ The effects' modes come from a fixed number of sweeps. They need not converge, a
 unbiased: any function of the counts gives a valid posterior, and only efficiency is at stake.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from robabc_jax.core import linalg
 from robabc_jax.core.covariances import as_rows
+from robabc_jax.jit.hardware import is_wide
 from robabc_jax.models.effects.nesting import hand_up
 from robabc_jax.models.families.counts import Counts
-from robabc_jax.models.glmm.data import MixedData
+from robabc_jax.models.glmm.data import MOST_SWEEPS, MixedData
 
 
 class _Modes(NamedTuple):
@@ -54,7 +57,16 @@ def _modes(data: MixedData, y: Array) -> _Modes:
         [jnp.zeros((*shape, y.shape[1]), y.dtype) for shape in shapes],
         [jnp.zeros((*shape, shape[1], y.shape[1]), y.dtype) for shape in shapes],
     )
-    return lax.fori_loop(0, data.sweeps, sweep, start) if shapes else start
+    if not shapes:
+        return start
+    if not is_wide():
+        return lax.fori_loop(0, data.sweeps, sweep, start)
+
+    # An accelerator waits for the host at each pass of a loop whose length it does not know.
+    def if_wanted(count: Array, state: _Modes) -> _Modes:
+        return jax.tree.map(partial(jnp.where, count < data.sweeps), sweep(count, state), state)
+
+    return lax.fori_loop(0, MOST_SWEEPS, if_wanted, start)
 
 
 def statistic(data: MixedData, y: Array) -> Array:

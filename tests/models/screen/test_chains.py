@@ -125,6 +125,8 @@ def test_far_covariates_do_not_narrow_the_clean_law_of_many_rows():
     random, count = np.random.default_rng(0), 40_000
     x, noise = random.normal(size=(2, count))
     wrong = random.random(count) < 0.1
-    found = rabc.estimate(rabc.from_formula("y ~ x", {"y": x + noise * np.where(wrong, 10, 1), "x": x})).summary()
+    found = rabc.estimate(
+        rabc.from_formula("y ~ x", {"y": x + noise * np.where(wrong, 10, 1), "x": x})
+    ).summary()
     estimate, error = found.loc["var(residual)", ["estimate", "se"]]
     assert abs(estimate - noise[~wrong].var()) < 2 * error
