@@ -29,9 +29,9 @@ CASES = {
     "algorithm_1": _fit(ERGO, "ergoStool", method="mcmc", ess=400),
     "glmm": _fit("incidence / size ~ factor(period) + (1 | herd)", "cbpp", family="binomial"),
     "screened": _fit("Reaction ~ Days + (Days | Subject)", "sleepstudy"),
-    "batch": lambda: _batch(128),
+    "batch": lambda: _batch(32),
+    "spoiled_4": lambda: _batch(4, True),
     "spoiled_16": lambda: _batch(16, True),
-    "spoiled_64": lambda: _batch(64, True),
 }
 
 
@@ -48,13 +48,13 @@ def main():
     parser.add_argument("--json", action="store_true", help="print one JSON object, by case")
     args = parser.parse_args()
     warnings.simplefilter("ignore", rabc.RobustABCWarning)
-    found = {case: measure(args.plan, case) for case in args.cases}
+    found = ((case, measure(args.plan, case)) for case in args.cases)
     if args.json:
-        print(json.dumps(found, indent=2))
+        print(json.dumps(dict(found), indent=2))
         return
-    print(f"| case | {' | '.join(found[args.cases[0]])} |\n{'|---' * 5}|")
-    for case, counts in found.items():
-        print(f"| {case} | {' | '.join(f'{count:,}' for count in counts.values())} |")
+    print(f"| case | calls | host waits | numbers a step | smallest ESS |\n{'|---' * 5}|")
+    for case, counts in found:
+        print(f"| {case} | {' | '.join(f'{count:,}' for count in counts.values())} |", flush=True)
 
 
 if __name__ == "__main__":
