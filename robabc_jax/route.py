@@ -20,6 +20,7 @@ class Formula(NamedTuple):
     counts: bool
     dispersion: bool
     groups: bool
+    other: bool = False  # the response is censored, ordinal, gamma or beta, or has extra zeros
     screened: bool = False
     rows: int = 0
     linked: int = 0  # random effects, by crossing or nesting
@@ -109,6 +110,7 @@ OWN, SCORE, NO_EQUATIONS = Way("your own"), Way("the model's clipped score"), Wa
 
 FOR_A_FORMULA = (
     Rule(HIGH_BREAKDOWN, lambda f: f.estimator != "huber"),
+    Rule(LAPLACE, lambda f: f.other, "the family has no equations in closed form"),
     Rule(LAPLACE, lambda f: f.counts and f.groups, "the counts have random effects"),
     Rule(LAPLACE, lambda f: f.counts and f.dispersion, "the counts have a dispersion"),
     Rule(QUASI_LIKELIHOOD, lambda f: f.counts),
@@ -179,12 +181,14 @@ SAMPLERS = (
     Rule(ALGORITHM_1, lambda c: c.auto and c.smooth and c.tuned, _TUNED),
     Rule(
         ROOTS,
-        lambda c: c.weighted and (c.linear or (c.costly and c.open)),
+        lambda c: c.weighted and (c.linear or ((c.costly or c.latent) and c.open)),
         on_trial=_always,
         hopeless=_hopeless_roots,
     ),
     Rule(GUIDED, lambda c: c.weighted and c.costly and c.open),
     Rule(ALTERNATING, lambda c: c.weighted and c.linear),
+    Rule(GUIDED, lambda c: c.weighted and c.latent and c.open, on_trial=lambda c: c.nuts),
+    Rule(SCREENED, lambda c: c.weighted and c.latent and c.open),
     Rule(CHAIN, lambda c: c.exact, on_trial=lambda c: c.open and c.without_equations),
     Rule(SCREENED, lambda c: c.exact),
     # What is left is for the method "adjusted".
@@ -192,7 +196,7 @@ SAMPLERS = (
     Rule(ADJUSTED, lambda c: c.smooth and not c.costly),
     Rule(SCREENED, lambda c: c.nuts and c.separated and c.latent, "some rows are separated"),
     Rule(ADJUSTED, lambda c: c.separated, "some rows have coefficients to themselves"),
-    Rule(SCREENED, lambda c: c.nuts and not c.sufficient, "the estimate hides how little these counts say"),
+    Rule(SCREENED, lambda c: c.nuts and not c.sufficient, "the estimate does not tell what these data say"),
     Rule(GUIDED, lambda c: c.costly),
     Rule(GUIDED, _always, _STEPS, on_trial=_always),
     Rule(SCREENED, lambda c: c.nuts),

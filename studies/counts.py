@@ -45,7 +45,7 @@ def replicate(scenario: str, method: str, numbers: range) -> pd.DataFrame:
     return fit_all({number: draw(scenario, number) for number in numbers}, **_METHODS[method])
 
 
-def _errors(records: pd.DataFrame) -> pd.Series:
+def median_errors(records: pd.DataFrame) -> pd.Series:
     """Root mean square, of the posterior median. Variances and the dispersion are on the log scale."""
     median, truth = records["median"], records["truth"]
     positive = records["parameter"].str.startswith(("var(", "dispersion"))
@@ -65,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             for method in _METHODS
         )
         ratios, shares = (
-            _errors(robust) / _errors(classical),
+            median_errors(robust) / median_errors(classical),
             covered(robust).groupby(robust["parameter"]).mean(),
         )
         fits = robust.drop_duplicates("replication")

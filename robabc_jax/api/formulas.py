@@ -32,6 +32,7 @@ def from_formula(
     family: str = "gaussian",
     sigma: str | None = None,
     inverse_variance: str | None = None,
+    zero: str | None = None,
     estimator: str = "huber",
     psi: str | None = None,
     c1: float | None = None,
@@ -48,19 +49,22 @@ def from_formula(
 
     Args:
         data: a pandas or Polars frame, a dict of arrays, a path, or what ``read_table`` returns.
-        family: "gaussian", "poisson" or "negative_binomial" (log link), or "binomial" (logit link;
-            ``successes / trials ~ x``). Each takes random effects.
+        family: "gaussian", also with ``censored(y, status)`` as the left side; "poisson",
+            "negative_binomial" or "gamma" (log link); "binomial" or "beta_binomial"
+            (``successes / trials ~ x``), "beta" or "ordinal" (logit link). Each takes random effects.
         sigma: how the residual variance differs, such as "~ arm + x". Each combination of its factors has a
             variance of its own, and the log variance is linear in its numeric terms.
         inverse_variance: a column of known weights, or an expression such as "1 / se^2". A row's residual
             variance is divided by its weight, as with lme4's ``weights=``.
+        zero: the terms of the log odds of an extra zero, such as "~ 1" or "~ arm". With the gamma and the
+            beta family that makes a hurdle model.
         estimator: "huber"; or, for a Gaussian regression, "mm" or "s", which resist up to half of the
             rows being wrong, in the covariates too. "s" is the less efficient first stage of "mm".
         psi: the redescending ψ of "mm" and "s": "bisquare" (the default) or "hampel".
         c1, c2: the constants of ψ, for the coefficients and for the variances. For Huber's ψ they are
             where it clips, by default 1.345 and 2.07; ``inf`` for both, with no screen, is REML. For a
             redescending ψ the defaults give 95 % efficiency (c1) and a breakdown point of 50 % (c2).
-            Counts with random effects or a dispersion clip rows at 2 and groups at 2.5.
+            Other families, apart from plain Poisson and binomial regressions, clip at 2 and 2.5.
         guard: screen for outlying rows and groups, set them aside, and check for a wrong model that would
             mimic them. "gross" sets aside only what is surely an error, and "rows" never a group. ``False``
             is the paper's method. "mm" and "s" have no screen.
@@ -76,7 +80,7 @@ def from_formula(
     # Data are read only for a formula that is text: swapped arguments have their own error.
     table = as_table(data) if isinstance(formula, str) else data
     design, encoder = compile_formula(
-        formula, table, family=family, sigma=sigma, inverse_variance=inverse_variance
+        formula, table, family=family, sigma=sigma, inverse_variance=inverse_variance, zero=zero
     )
     check_kept(design, table.rows, {"keep": keep, "keep_groups": keep_groups})
     build = partial(
@@ -84,6 +88,7 @@ def from_formula(
         family=family,
         sigma=sigma,
         inverse_variance=inverse_variance,
+        zero=zero,
         estimator=estimator,
         psi=psi,
         c1=c1,

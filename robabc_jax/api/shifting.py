@@ -101,6 +101,8 @@ def _source(source: Any, data: Any, options: dict[str, Any]) -> _Source:
         return _Source(np.asarray(source, float), [str(place + 1) for place in range(count)], build)
     design = build_design(source, data, **design_options(options))
     check_kept(design, design.rows, options)
+    if design.levels:
+        raise InputError("sensitivity adds to a response, which ordinal levels do not allow")
     return _Source(
         design.response,
         [str(label) for label in design.rows],
@@ -130,8 +132,8 @@ def _methods(methods: str | Sequence[str] | None, model: Model) -> list[str]:
 def _unit(model: Model) -> float:
     """The residual standard deviation at the model's robust start, to one digit."""
     kind = model.labels.kinds[-1]
-    if kind not in ("scale", "variance"):
-        raise InputError("give shifts: for counts, whole numbers that keep the count possible")
+    if kind not in ("scale", "variance") or "family" in model.specification.options:
+        raise InputError("give shifts that keep the response possible: for counts, whole numbers")
     value = float(model.problem.parameters.report(model.problem.start)[-1])
     return float(f"{value if kind == 'scale' else value**0.5:.0e}")
 

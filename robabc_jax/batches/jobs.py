@@ -10,10 +10,12 @@ from robabc_jax.batches.moderating import check_moderation, shared_prior, with_p
 from robabc_jax.batches.shared_design import SharedDesign, response_formulas
 from robabc_jax.fitting.earlier_priors import with_earlier_priors
 from robabc_jax.formula.builders import check_kept, check_priors, checked_options, model_from_design
+from robabc_jax.formula.censoring import is_censored
 from robabc_jax.formula.designs import design_options
 from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
 from robabc_jax.formula.terms import term_name
+from robabc_jax.formula.zeros import parse_zero, zero_columns
 from robabc_jax.models.designs.padding import for_a_batch
 from robabc_jax.models.interface.current import current
 from robabc_jax.models.interface.model import Model, check_model
@@ -87,13 +89,14 @@ def jobs_of_formula(
     table, split_by = as_table(data), None if by is None else tidy(by)
     parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
     spread = parse_sigma(options.get("sigma"), options.get("inverse_variance"), table.columns).columns
+    spread += zero_columns(parse_zero(options.get("zero"), table.columns))
     texts: dict[Any, str] = (
         {None: formula} if responses is None else response_formulas(formula, table, responses, [by, *spread])
     )
     # A mistake in the formula or the options is the user's one error, not a failure of every fit.
     first = parse_formula(texts[min(texts, key=lambda name: "`" in str(name))], table.columns, split_by)
     groups = [term_name(term.group) for term in first.random]
-    checked_options(groups, **options)
+    checked_options(groups, censored=(censored := is_censored(first.response)), **options)
     check_priors(options)
     used = [*first.mentioned, *spread, *(name for name in (by, *texts) if name is not None)]
     for name in (*first.mentioned, *spread):
@@ -116,7 +119,7 @@ def jobs_of_formula(
         )
 
     if moderate:
-        check_moderation(len(texts) * (responses is not None), options)
+        check_moderation(len(texts) * (responses is not None), options | {"censored": censored})
 
     @cache
     def prior_of(level: Any) -> Moderated | None:
@@ -134,7 +137,7 @@ def jobs_of_formula(
 
     settings = {name: _described(each) for name, each in options.items()} | {"moderate": moderate}
     untuned: dict[str, Any] = {**options, "c1": None, "c2": None}
-    usual = checked_options(groups, **untuned)[1]
+    usual = checked_options(groups, censored=censored, **untuned)[1]
     defaults = defaults | {name: getattr(usual, name) for name in ("psi", "c1", "c2")} | {"moderate": False}
     settings = {"formula": tidy(formula), "by": by} | settings
     built_in = options["prior_fixed"] is None and options["prior_variance"] is None

@@ -22,6 +22,8 @@ def check_moderation(responses: int, options: Mapping[str, Any]) -> None:
             f"moderate learns a prior from at least {_FEWEST_RESPONSES} responses (--responses), and this "
             f"batch has {responses}."
         )
+    if options["censored"]:
+        raise InputError("moderate learns from complete responses, so it does not combine with censored().")
     for name, usual in {
         "family": "gaussian",
         "estimator": "huber",

@@ -35,11 +35,9 @@ class SharedDesign:
     def compile(self, formula: str, table: Table, name: str | None) -> Design:
         if name is not None and "`" in name:
             raise InputError(f"A formula cannot name the column {name!r}, which holds a backtick. Rename it.")
-        if (
-            name is None
-            or family_named(self._options.get("family", "gaussian")).of_trials
-            or not formula.startswith(f"{spelled(name)} ~")
-        ):
+        family = family_named(self._options.get("family", "gaussian"))
+        plain = not (family.of_trials or family.ordered or self._options.get("zero"))
+        if name is None or not plain or not formula.startswith(f"{spelled(name)} ~"):
             return build_design(formula, table, **self._options)
         response, last = parse_expression(tokenize(spelled(name))), self._last
         if last and last[0] is table and (values := _without_notes(response, table, last[1])) is not None:

@@ -16,7 +16,12 @@ def _levels(text: str) -> tuple[str, list[str]]:
 
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "--family": {"metavar": "F", "help": "gaussian (the default), poisson, binomial or negative_binomial"},
+    "--family": {
+        "metavar": "F",
+        "help": "gaussian (the default), poisson, negative_binomial, binomial, beta_binomial, "
+        "gamma, beta or ordinal",
+    },
+    "--zero": {"metavar": "TERMS", "help": 'the chance of an extra zero, such as "~ 1" or "~ arm"'},
     "--sigma": {"metavar": "TERMS", "help": 'how the residual variance differs, such as "~ arm"'},
     "--inverse-variance": {"metavar": "COLUMN", "help": "known weights of the rows, as in lme4"},
     "--estimator": {"metavar": "E", "help": "huber (the default); or mm or s, for bad leverage points"},

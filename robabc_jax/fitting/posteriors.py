@@ -87,7 +87,7 @@ def _insufficient(fit: Sampling) -> Iterator[WarningRecord]:
         yield WarningRecord(
             Kind.FAILED_STEPS,
             fit.sampler.name,
-            "The groups differ so much that the estimate does not tell how little these counts say. Method "
+            "The estimate does not tell what these data say, as where the groups differ very much. Method "
             f"{fit.sampler.name} sees only the estimate, so its intervals may be wrong. Compare them with "
             'those of method "screened", which needs guard=True, or "classical".',
         )

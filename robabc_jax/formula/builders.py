@@ -12,12 +12,14 @@ from robabc_jax import route
 from robabc_jax.base.errors import InputError, check_choice
 from robabc_jax.core.psi import LOCATION_CONSTANT, SCALE_CONSTANT, check_constants
 from robabc_jax.formula.identifiability import check_residual_variance
+from robabc_jax.formula.zeros import check_takes_zero
 from robabc_jax.models.assembly import Options
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.designs.leverage import given_weights
 from robabc_jax.models.designs.padding import UNPADDED, Padding
 from robabc_jax.models.effects.structure import Linkage
 from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.families.scored import Scored
 from robabc_jax.models.families.table import family_named
 from robabc_jax.models.glm.build import count_model
 from robabc_jax.models.glmm.build import LEVEL_CONSTANT, ROW_CONSTANT, mixed_count_model
@@ -37,7 +39,11 @@ _BUILDERS: dict[route.Way, tuple[Callable[[Design, Options], Model], dict[str, A
     route.REML: (linear_model, *_LINEAR),
     route.BACKFITTING: (partial(linear_model, sparse=True), *_LINEAR),
     route.QUASI_LIKELIHOOD: (count_model, {"c1": LOCATION_CONSTANT}, _SCREENED),
-    route.LAPLACE: (mixed_count_model, {"c1": ROW_CONSTANT, "c2": LEVEL_CONSTANT}, (*_SCREENED, *_RANDOM)),
+    route.LAPLACE: (
+        mixed_count_model,
+        {"c1": ROW_CONSTANT, "c2": LEVEL_CONSTANT},
+        ("zero", *_SCREENED, *_RANDOM),
+    ),
     route.HIGH_BREAKDOWN: (mm_model, {}, ("psi", "c1", "c2", "prior_variance")),
 }
 # Values that ask nothing of a model that lacks the option.
@@ -48,8 +54,9 @@ def model_from_design(
     design: Design, *, pad: Padding | None = None, dense: bool = False, **given: Any
 ) -> Model:
     """The options are those of ``from_formula``. ``dense`` keeps the paper's equations if it can."""
-    facts, options = checked_options(list(design.groups), **given | {"family": design.family.name})
-    if reason := design.family.refusal(design.response, design.where):
+    named = {"family": design.family.name, "censored": design.family.censored}
+    facts, options = checked_options(list(design.groups), **given | named)
+    if reason := design.family.refusal(design.response, design.where, design.zero is not None):
         raise InputError(f"The response {design.response_name!r} {reason}")
     if not facts.counts:
         check_residual_variance(design)
@@ -68,19 +75,27 @@ def model_from_design(
 
 
 def checked_options(
-    groups: Sequence[str], *, family: str = "gaussian", estimator: str = "huber", **options: Any
+    groups: Sequence[str],
+    *,
+    family: str = "gaussian",
+    censored: bool = False,
+    estimator: str = "huber",
+    **options: Any,
 ) -> tuple[route.Formula, Options]:
     """From ``from_formula``'s options and the formula's random-effect ``groups``, without its data."""
-    law, kind = family_named(family), f'estimator "{estimator}"'
+    law, kind = family_named(family, censored), f'estimator "{estimator}"'
     check_choice("estimator", estimator, _ESTIMATORS)
     guard = Guard.of(options.pop("guard", True), options.pop("keep", None), options.pop("keep_groups", None))
-    facts = route.Formula(estimator, issubclass(law, Counts), bool(law.extra), bool(groups))
-    if estimator != "huber" and facts.counts:
-        raise InputError(f'{kind} does not combine with family "{family}"')
+    check_takes_zero(law, options.get("zero"))
+    counts, response = issubclass(law, Counts), "a censored response" if censored else f'family "{family}"'
+    other = issubclass(law, Scored) and not (counts and options.get("zero") is None)
+    facts = route.Formula(estimator, counts, bool(law.extra), bool(groups), other)
+    if estimator != "huber" and (counts or other):
+        raise InputError(f"{kind} does not combine with {response}")
     if estimator != "huber" and groups:
         raise InputError(f"{kind} does not combine with random effects: write {groups[0]} as a fixed effect")
-    if facts.counts:
-        kind = f'family "{family}"' + ("" if groups or law.extra else " without random effects")
+    if counts or other:
+        kind = response + ("" if groups or law.extra or other else " without random effects")
     _, constants, others = _BUILDERS[route.first(route.FOR_A_FORMULA, facts).way]
     taken = dict(constants)
     for name, value in options.items():

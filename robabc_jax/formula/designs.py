@@ -9,6 +9,7 @@ import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.formula import responses
+from robabc_jax.formula.censoring import is_censored, read_censored
 from robabc_jax.formula.covariates import covariates, unused_columns
 from robabc_jax.formula.encoder import Encoder, RandomCoding
 from robabc_jax.formula.estimable import Estimable, estimable_columns
@@ -23,6 +24,7 @@ from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
 from robabc_jax.formula.ties import find_cuts, find_nests
 from robabc_jax.formula.variables import Variables
+from robabc_jax.formula.zeros import ZeroCoding, check_takes_zero, check_zeros, parse_zero, zero_columns
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.columns import read_as_missing
@@ -33,7 +35,7 @@ from robabc_jax.tables.table import Table, as_table
 
 def design_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of ``compile_formula``, from those of ``from_formula``."""
-    found = {name: options.get(name) for name in ("sigma", "inverse_variance")}
+    found = {name: options.get(name) for name in ("sigma", "inverse_variance", "zero")}
     return found | {"family": options.get("family") or "gaussian"}
 
 
@@ -43,7 +45,13 @@ def build_design(formula: str, data: Any, **options: Any) -> Design:
 
 
 def compile_formula(
-    formula: str, data: Any, *, family: str = "gaussian", sigma: Any = None, inverse_variance: Any = None
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    sigma: Any = None,
+    inverse_variance: Any = None,
+    zero: Any = None,
 ) -> tuple[Design, Encoder]:
     """The design, and an encoder that gives new rows the same columns.
 
@@ -53,12 +61,14 @@ def compile_formula(
         raise InputError(f'The formula must be text such as "y ~ x", not {type(formula).__name__}.')
     # Under an ASCII locale, Python hands over the accents of a command line as escaped bytes.
     formula = formula.encode(errors="surrogateescape").decode(errors="replace")
-    law, table = family_named(family), as_table(data)
-    syntax = _parse_for(formula, table)
+    syntax = _parse_for(formula, table := as_table(data))
+    law = family_named(family, is_censored(syntax.response))
+    of_zero = parse_zero(zero, table.columns)
+    check_takes_zero(law, zero)
     spread = parse_sigma(sigma, inverse_variance, table.columns)
     spread.check(syntax.response, table)
     used = columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])
-    used = list(dict.fromkeys([*used, *spread.columns]))
+    used = list(dict.fromkeys([*used, *spread.columns, *zero_columns(of_zero)]))
     whole = table
     table, notes = without_zero_weights(*_complete_rows(table, used), spread.weights)
     if law.of_trials:
@@ -67,12 +77,23 @@ def compile_formula(
     variables = Variables(table, states)
     variables.notes += [*notes, *_lost_levels(whole, table, used)]
 
+    trials = censoring = levels = None
     if law.of_trials:
         response, trials = responses.read_binomial(syntax.response, variables)
+    elif law.censored:
+        response, censoring = read_censored(syntax.response, variables)
+    elif law.ordered:
+        if () not in syntax.fixed:
+            raise InputError("An ordinal model has thresholds in place of an intercept: remove the 0 or -1.")
+        levels = responses.read_ordinal(syntax.response, variables)
+        response, levels = levels.codes + 1.0, Factor.from_record(levels.levels_record())
     else:
-        response, trials = responses.read_response(syntax.response, variables), None
+        response = responses.read_response(syntax.response, variables)
+    if of_zero:
+        check_zeros(syntax.response, of_zero, response, trials)
+    joint = replace(syntax, fixed=(*syntax.fixed, *of_zero))
     values = {
-        variable: variables.predictor(variable) for variable in (*syntax.predictors(), *spread.variables)
+        variable: variables.predictor(variable) for variable in (*joint.predictors(), *spread.variables)
     }
     for variable, value in values.items():
         if isinstance(value, Factor) and len(value.levels) == 1:
@@ -97,19 +118,21 @@ def compile_formula(
             )
             indices.append(index)
         coded = SigmaCoding.of(spread, values, len(table))
-        reference, held = reference_values(syntax, values, variables)
+        reference, held = reference_values(joint, values, variables)
         cuts, nests = find_cuts(syntax, values, held), find_nests(syntax, values, reference, table)
         encoder = Encoder(
             formula, syntax, law, states, examples, fixed, tuple(random), coded, reference, cuts, nests
         )
+        zeros = ZeroCoding(zero, of_zero, columns(of_zero, "The terms of zero")) if of_zero else None
+        encoder = replace(encoder, zero=zeros, levels=levels)
         design = encoder.design(variables, values, indices, response, trials)
-        check_design(design.fixed, design.random, residual=bool(law.extra))
+        check_design(design.fixed, design.random, residual=bool(law.extra) or law.ordered)
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
         raise InputError(" ".join([str(error), *variables.all_notes()])) from None
     predictors = dict(covariates((variable.written, value) for variable, value in values.items()))
     unused = partial(unused_columns, table, used)
-    design = replace(design, predictors=predictors, unused=unused, held=held)
+    design = replace(design, predictors=predictors, unused=unused, held=held, censoring=censoring)
     return replace(design, recipe=recipe_of(encoder)), encoder
 
 

@@ -19,7 +19,8 @@ from robabc_jax.formula.syntax import RandomSyntax, Syntax
 from robabc_jax.formula.terms import Term, term_name
 from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor, Variables
-from robabc_jax.models.designs.design import Design, RandomTerm
+from robabc_jax.formula.zeros import ZeroCoding, zero_columns
+from robabc_jax.models.designs.design import Design, RandomTerm, threshold_names
 from robabc_jax.models.families.family import Family
 from robabc_jax.tables.factors import Factor
 from robabc_jax.tables.phrases import closest, quoted
@@ -58,11 +59,42 @@ class Encoder:
     reference: dict[str, Reference]  # for the columns of the fixed effects and the offsets
     cuts: dict[Term, Grouping]  # factors that are made of covariates, and the combinations of their levels
     nests: dict[str, Nest]  # by column, the outer ones first
+    zero: ZeroCoding | None = None
+    levels: Factor | None = None  # of an ordinal response
+    before: int = 0  # coefficients that precede those of ``fixed``
+
+    @property
+    def further(self) -> tuple[str, ...]:
+        """The parameters that follow the coefficients of ``fixed``, and that means can depend on."""
+        return self.zero.names if self.zero else threshold_names(self.levels.levels) if self.levels else ()
+
+    @property
+    def joint(self) -> "Encoder":
+        """For a grid that also has the variables of ``zero``."""
+        terms = self.zero.terms if self.zero else ()
+        return replace(self, syntax=replace(self.syntax, fixed=(*self.syntax.fixed, *terms)))
+
+    @property
+    def of_zero(self) -> "Encoder":
+        """With the terms of ``zero`` in place of the fixed effects."""
+        assert self.zero is not None
+        syntax = replace(self.syntax, fixed=self.zero.terms, offsets=())
+        columns = set(zero_columns(self.zero.terms))
+        return replace(
+            self,
+            syntax=syntax,
+            fixed=self.zero.columns,
+            cuts={term: own for term, own in self.cuts.items() if set(term) <= set(syntax.variables)},
+            nests={name: own for name, own in self.nests.items() if {name, *own.outer} <= columns},
+            zero=None,
+            before=len(self.fixed.coding.names),
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that was named."""
-        return tuple(dict.fromkeys([*self.syntax.mentioned, *self.sigma.syntax.columns]))
+        of_zero = zero_columns(self.zero.terms) if self.zero else ()
+        return tuple(dict.fromkeys([*self.syntax.mentioned, *self.sigma.syntax.columns, *of_zero]))
 
     def __call__(self, new_data: Any) -> Design:
         """No response is needed. A group that is new, empty or not a column of ``new_data`` gets index -1."""
@@ -78,7 +110,8 @@ class Encoder:
             if name in self.reference:
                 check_new_column(column, self.reference[name], self.syntax)
         values = {variable: self.as_in_fit(variable, variables) for variable in self.examples}
-        for columns in (self.fixed, *(random.effects for random in self.random)):
+        of_zero = [self.zero.columns] if self.zero else []
+        for columns in (self.fixed, *(random.effects for random in self.random), *of_zero):
             columns.check_new_rows(values, len(table), variables.where)
         indices = [self._group_index(random, variables) for random in self.random]
         trials = self._trials(variables) if self.family.of_trials else None
@@ -159,4 +192,6 @@ class Encoder:
             encoder=self,
             notes=variables.all_notes(),
             sigma=sigma,
+            zero=self.zero(values, len(table)) if self.zero else None,
+            levels=dict(zip(own.levels, own.values.tolist(), strict=True)) if (own := self.levels) else None,
         )

@@ -180,6 +180,10 @@ def _ns(x: Any, df: int | None = None, knots: Any = None, *, bounds: Any = None,
     return Basis(bases.natural_splines(_finite(x), df, knots, bounds, state))
 
 
+def _censored(*_: Any, **__: Any) -> None:
+    raise TypeError("censored() must be the whole left side, with any transform inside: censored(log(y)).")
+
+
 def _elementwise(function: Callable[..., Any]) -> Callable[[Any], np.ndarray]:
     return lambda x: function(numbers(x))
 
@@ -190,6 +194,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "c": lambda *items: list(items),
     "cbind": lambda successes, failures: Basis(np.column_stack([numbers(successes), numbers(failures)])),
+    "censored": _censored,
     "as.numeric": _elementwise(np.asarray),
     "as.Date": _as_date,
     "log": _log,
@@ -222,6 +227,9 @@ _INSTEAD = {
     **dict.fromkeys(("s", "cr", "rcs"), "ns(x, df = 4) for a spline"),
     **dict.fromkeys(("ordered", "as.ordered"), 'factor(x, levels = c("low", "high"))'),
     **dict.fromkeys(("mean", "sd", "standardize"), "center(x) or scale(x)"),
+    **dict.fromkeys(
+        ("cens", "Surv"), 'censored(y, status) as the left side, with a status of "left", "none" or "right"'
+    ),
     "interaction": "a:b",
     "Error": "a random term such as (1 | subject)",
     "Q": "the column's name in backticks",

@@ -93,6 +93,7 @@ class Marginals:
             missing.append(gap / (each.tolerance + _TOLERANCE * sizes + 1e-300))
         missing += [column / (_TOLERANCE * np.abs(column).max() + 1e-300) for column in matrix.T[size:]]
         kept = np.delete(planned, [each.column for each in fixed.dependences], 1)
+        kept = np.pad(kept, [(0, 0), (self.encoder.before, len(self.encoder.further))])
         return Linear(kept, offset, np.reshape(missing, (-1, len(matrix))).T)
 
     def _averages(

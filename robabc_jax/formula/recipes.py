@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from robabc_jax.formula.censoring import is_censored
 from robabc_jax.formula.coding import Coding, Product
 from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.estimable import Estimable
@@ -19,12 +20,14 @@ from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term, variables_of
 from robabc_jax.formula.ties import Nest
 from robabc_jax.formula.variables import Predictor
+from robabc_jax.formula.zeros import ZeroCoding, parse_zero
 from robabc_jax.models.families.table import family_named
 from robabc_jax.tables.factors import Factor
 
 
-def _computed(syntax: Syntax, sigma: SigmaSyntax) -> list[Expression]:
-    return [*variables_of([*syntax.fixed, *sigma.terms]), *syntax.offsets, *filter(None, [sigma.weights])]
+def _computed(syntax: Syntax, sigma: SigmaSyntax, zero: Sequence[Term]) -> list[Expression]:
+    variables = variables_of([*syntax.fixed, *sigma.terms, *zero])
+    return [*variables, *syntax.offsets, *filter(None, [sigma.weights])]
 
 
 def example_record(value: Predictor) -> Any:
@@ -60,20 +63,26 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
     def cells(term: Term, grouping: Grouping | None) -> list[Any]:
         return [names(term), [part.codes.tolist() for part in grouping.parts] if grouping else []]
 
-    fixed, sigma = encoder.fixed, encoder.sigma
-    predictors = variables_of([*encoder.syntax.fixed, *sigma.syntax.terms])
+    def estimable(own: Estimable) -> dict[str, Any]:
+        return {
+            "products": products(own.planned),
+            "dependences": [
+                [d.column, d.weights.tolist(), float(d.tolerance), d.others] for d in own.dependences
+            ],
+            "cells": [cells(*each) for each in own.incomplete.items()],
+        }
+
+    sigma, zero = encoder.sigma, encoder.zero
+    predictors = variables_of([*encoder.joint.syntax.fixed, *sigma.syntax.terms])
+    computed = _computed(encoder.syntax, sigma.syntax, zero.terms if zero else ())
     return {
         "columns": list(encoder.columns),
         "binomial": encoder.family.of_trials,
         "variables": {v.name: example_record(encoder.examples[v]) for v in predictors},
-        "states": {
-            v.name: [encoder.states[key] for key in v.calls] for v in _computed(encoder.syntax, sigma.syntax)
-        },
-        "products": products(fixed.planned),
-        "dependences": [
-            [d.column, d.weights.tolist(), float(d.tolerance), d.others] for d in fixed.dependences
-        ],
-        "cells": [cells(*each) for each in fixed.incomplete.items()],
+        "states": {v.name: [encoder.states[key] for key in v.calls] for v in computed},
+        **estimable(encoder.fixed),
+        **({"zero": {"text": zero.text, **estimable(zero.columns)}} if zero else {}),
+        **({"levels": encoder.levels.levels_record()} if encoder.levels else {}),
         "cuts": [cells(*each) for each in encoder.cuts.items()],
         "nests": [[name, *each] for name, each in encoder.nests.items()],
         **reference_record(encoder.reference),
@@ -90,7 +99,9 @@ def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encode
     texts, levels, slopes, centres = recipe["sigma"]
     syntax = parse_formula(formula, recipe["columns"])
     sigma = parse_sigma(texts[0], texts[1], recipe["columns"])
-    named = {variable.name: variable for variable in _computed(syntax, sigma)}
+    zero = recipe.get("zero")
+    of_zero = parse_zero(zero and zero["text"], recipe["columns"])
+    named = {variable.name: variable for variable in _computed(syntax, sigma, of_zero)}
     examples = {named[name]: example_from(stored) for name, stored in recipe["variables"].items()}
 
     def term(names: Sequence[str]) -> Term:
@@ -110,23 +121,26 @@ def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encode
             tuple(replace(a, codes=np.array(b, np.intp)) for a, b in zip(factors, codes, strict=True))
         )
 
-    planned = coding(recipe["products"])
-    found = tuple(
-        Dependence(j, np.array(w, float), limit, tuple(o)) for j, w, limit, o in recipe["dependences"]
-    )
-    incomplete = {term(names): cells(names, codes) for names, codes in recipe["cells"]}
+    def estimable(stored: Mapping[str, Any]) -> Estimable:
+        planned = coding(stored["products"])
+        found = tuple(
+            Dependence(j, np.array(w, float), limit, tuple(o)) for j, w, limit, o in stored["dependences"]
+        )
+        incomplete = {term(names): cells(names, codes) for names, codes in stored["cells"]}
+        return Estimable(planned.without(each.column for each in found), planned, found, incomplete)
+
     bulk = recipe.get("bulk", {})
     return Encoder(
         formula,
         syntax,
-        family_named(family),
+        family_named(family, is_censored(syntax.response)),
         {
             key: dict(state)
             for name, states in recipe["states"].items()
             for key, state in zip(named[name].calls, states, strict=True)
         },
         examples,
-        Estimable(planned.without(each.column for each in found), planned, found, incomplete),
+        estimable(recipe),
         (),
         SigmaCoding(
             sigma,
@@ -138,4 +152,6 @@ def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encode
         {name: Reference(*each, *bulk.get(name, ())) for name, each in recipe["reference"].items()},
         {term(names): cells(names, codes) for names, codes in recipe.get("cuts", ())},
         {name: Nest(*each) for name, *each in recipe.get("nests", ())},
+        ZeroCoding(zero["text"], of_zero, estimable(zero)) if zero else None,
+        Factor.from_record(recipe["levels"]) if "levels" in recipe else None,
     )

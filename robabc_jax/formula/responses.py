@@ -1,15 +1,20 @@
 """The left side of a formula."""
 
 import ast
+from typing import Any
 
 import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.formula.expressions import Expression
-from robabc_jax.formula.functions import is_categorical, is_logical
+from robabc_jax.formula.functions import is_categorical, is_logical, plain_name
 from robabc_jax.formula.variables import Variables
-from robabc_jax.tables.phrases import count, quoted
+from robabc_jax.tables.columns import Column
+from robabc_jax.tables.factors import Factor
+from robabc_jax.tables.phrases import count, quoted, spelled
 from robabc_jax.tables.table import Table
+
+_MOST_LEVELS = 30
 
 
 def read_response(response: Expression, variables: Variables) -> np.ndarray:
@@ -41,6 +46,39 @@ def read_binomial(response: Expression, variables: Variables) -> tuple[np.ndarra
         outcome = "success" if successes.any() else "failure"
         raise InputError(f"The response {response.name!r} is constant: every trial is a {outcome}.")
     return successes, totals
+
+
+def read_ordinal(response: Expression, variables: Variables) -> Factor:
+    """The levels in their order, which is never taken from the alphabet."""
+    value, name = variables.evaluate(response), response.name
+    factor = variables.factor(response)
+    if isinstance(value, Column) and value.kind == "mixed":
+        value.numbers()
+    if not (_has_order(response, value) or np.isfinite(factor.values).all()):
+        levels = ", ".join(f'"{level}"' for level in factor.levels[:8])
+        column = spelled(response.columns[0])
+        raise InputError(
+            f"The ordinal response {name!r} has the levels {quoted(factor.levels)}, and their order is not "
+            f"known. List them from lowest to highest, as in factor({column}, levels = c({levels})); or give "
+            "numbers, or an ordered category."
+        )
+    if not _has_order(response, value):
+        factor = factor.reordered(np.argsort(factor.values, kind="stable").tolist())
+    if len(factor.levels) < 2:
+        raise InputError(f"The response {name!r} is constant: every value is {factor.levels[0]}.")
+    if len(factor.levels) > _MOST_LEVELS:
+        raise InputError(
+            f"The ordinal response {name!r} has {len(factor.levels):,} levels; the limit is {_MOST_LEVELS}. "
+            'Join neighbouring levels, or use family="gaussian".'
+        )
+    return factor
+
+
+def _has_order(response: Expression, value: Any) -> bool:
+    match response.tree:
+        case ast.Call(ast.Name(function), arguments, keywords) if plain_name(function) == "factor":
+            return len(arguments) + len(keywords) > 1
+    return isinstance(value, Column) and value.ordered and not value.order_note
 
 
 def without_empty_trials(table: Table, notes: list[str], response: Expression) -> tuple[Table, list[str]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robabc_jax.formula.censoring import value_of
 from robabc_jax.formula.expressions import Expression
 from robabc_jax.models.families.family import Family
 
@@ -21,12 +22,19 @@ class Scale(NamedTuple):
     note: str = ""
 
 
+def shown_response(response: Expression, family: type[Family]) -> Expression:
+    """Without what only says how to read it."""
+    return response.part(ast.Name(response.columns[0])) if family.ordered else value_of(response)
+
+
 def link_label(response: Expression, family: type[Family]) -> str:
+    response = shown_response(response, family)
     return family.link.label.format(response.name) if family.link else response.name
 
 
 def response_scale(response: Expression, family: type[Family]) -> Scale | None:
     """None if the left side is no transform that can be undone."""
+    response = shown_response(response, family)
     if link := family.link:
         return Scale(link.inverse_label.format(response.name), link.inverse, link.ratio)
     tree = response.tree

@@ -46,27 +46,27 @@ class SigmaSyntax:
             raise InputError(f"sigma cannot depend on the response {response.name!r}. Try its log instead.")
 
 
+def option_tokens(name: str, given: Any, example: str, columns: Sequence[str]) -> list[Token]:
+    """Of an option that is the right side of a formula, or the name of a column."""
+    if not (isinstance(given, str) and given.strip(" ~")):
+        shown = repr(given) if isinstance(given, str) else type(given).__name__
+        raise InputError(f'{name} is text that names columns of the data, such as "{example}"; not {shown}.')
+    text = tidy(given.encode(errors="surrogateescape").decode(errors="replace")).removeprefix("~").strip()
+    return [Token("name", text, f"`{text}`")] if text in columns else list(tokenize(text))
+
+
 def parse_sigma(sigma: Any, inverse_variance: Any, columns: Sequence[str]) -> SigmaSyntax:
-    for name, given, example in (("sigma", sigma, "~ arm"), ("inverse_variance", inverse_variance, "n")):
-        if given is not None and not (isinstance(given, str) and given.strip(" ~")):
-            shown = repr(given) if isinstance(given, str) else type(given).__name__
-            raise InputError(
-                f'{name} is text that names columns of the data, such as "{example}"; not {shown}.'
-            )
-
-    def tokens(text: str) -> list[Token]:
-        text = tidy(text.encode(errors="surrogateescape").decode(errors="replace")).removeprefix("~").strip()
-        return [Token("name", text, f"`{text}`")] if text in columns else list(tokenize(text))
-
     terms: tuple[Term, ...] = ()
     if sigma is not None:
-        right = tokens(sigma)
+        right = option_tokens("sigma", sigma, "~ arm", columns)
         if len(right) > 2 and right[0].value == "1" and right[1].is_symbol("|"):  # As nlme writes it.
             right = right[2:]
         if any(token.is_symbol("~", "|", "||") for token in right):
             raise InputError(f'sigma has no left side and no random terms: write "~ arm + x", not {sigma!r}.')
         terms = tuple(filter(None, expand(summands(right), text_of(right))[0]))
-    weights = None if inverse_variance is None else parse_expression(tokens(inverse_variance))
+    weights = None
+    if inverse_variance is not None:
+        weights = parse_expression(option_tokens("inverse_variance", inverse_variance, "n", columns))
     return SigmaSyntax((sigma, inverse_variance), terms, weights)
 
 

@@ -26,6 +26,14 @@ class Variables:
         self.notes: list[str] = []
         self.evaluate = Evaluator(cache(table.column), states)
 
+    def with_column(self, column: Column) -> "Variables":
+        """In place of the table's column of that name."""
+        other = Variables(self.table, {})
+        other.evaluate = Evaluator(
+            lambda name: column if name == column.name else self.table.column(name), {}
+        )
+        return other
+
     def all_notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.table.notes, *self.notes]))
 

@@ -1,6 +1,6 @@
 """What the builders of all formula models share: their options, their priors, and the ``Model`` itself."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -33,8 +33,9 @@ class Options:
     psi: Any = None
     guard: Guard = field(default_factory=Guard)
     leverage: Any = False
-    sigma: str | None = None  # the design already holds what this and the next ask for
+    sigma: str | None = None  # the design already holds what this and the next two ask for
     inverse_variance: str | None = None
+    zero: str | None = None
     prior_fixed: Priors = None
     prior_variance: Priors = None
     prior_correlation: float = 1.0
@@ -46,7 +47,9 @@ class Options:
         found |= {"estimator": self.estimator, "psi": self.psi} if self.psi else {}
         found |= {name: float(each) for name, each in (("c1", self.c1), ("c2", self.c2)) if each is not None}
         found |= {} if self.psi else self.guard.options | {"leverage": weighted}
-        return found | {name: text for name in ("sigma", "inverse_variance") if (text := getattr(self, name))}
+        return found | {
+            name: text for name in ("sigma", "inverse_variance", "zero") if (text := getattr(self, name))
+        }
 
 
 class ChosenPriors:
@@ -62,9 +65,11 @@ class ChosenPriors:
     ) -> None:
         self._design, self._concentration = design, options.prior_correlation
         names = [name for name, kind in design.parameters.items() if kind == "variance"]
-        weak_fixed = dict(zip(design.fixed_names, coefficients, strict=True))
+        weak_fixed, given = dict(zip(design.coefficients, coefficients, strict=True)), options.prior_fixed
+        if given is not None and not isinstance(given, Mapping):  # One for all is for those of the mean.
+            given = {name: given for name, kind in design.coefficients.items() if kind == "fixed"}
         weak_variances = dict(zip(names, variances, strict=True))
-        self.fixed = choose_priors("prior_fixed", options.prior_fixed, weak_fixed)
+        self.fixed = choose_priors("prior_fixed", given, weak_fixed)
         self._priors = self.fixed | choose_priors("prior_variance", options.prior_variance, weak_variances)
         self._described = {name: describe(prior) for name, prior in self._priors.items()}
         self._given = {

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from robabc_jax.plots.distributions import Quantity
 
 # The kinds for which 0 is a hypothesis worth a column of the summary.
-TESTED_KINDS = ("fixed", "derived", "variance_slope")
+TESTED_KINDS = ("fixed", "derived", "variance_slope", "zero")
 FBST_NOTE = "FBST is the evidence that the value is 0: a small one speaks against it."
 # A derived quantity is given the worst screening error of the parameters, under this name.
 _ANY = ""

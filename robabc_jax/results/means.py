@@ -155,7 +155,9 @@ class Means(Draws):
             return self._of(self._coefficients, layout, linear, None)
         if ratio:
             of_ratios = scale._replace(inverse=lambda x: scale.base**x)
-            return self._of(self._coefficients, layout, linear, of_ratios)
+            return self._of(
+                self._coefficients, layout, linear, of_ratios, np.nan_to_num(self._values) @ matrix.T
+            )
         # A difference of transformed means needs both of them.
         known = np.abs(matrix) @ ~self._linear.estimable == 0
         linear = linear._replace(weights=linear.weights * np.nan, missing=2.0 * ~known[:, None])

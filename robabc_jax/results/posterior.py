@@ -105,7 +105,7 @@ class Posterior(Draws):
             found: Any = simulate(self._fitted, self.model if model is None else model, None, 200, 0)
             seen = ~np.isnan(found.observed)
             label = self.formula.split("~")[0].strip() if self.formula else "response"
-            return plot_predictive_check(found.observed[seen], found.responses[:, seen], label=label)
+            return plot_predictive_check(found.observed[seen], found.recorded[:, seen], label=label)
         if kind != "weights":
             return super().plot(kind, parameters=parameters)
         if self.estimate is None:
@@ -137,11 +137,12 @@ class Posterior(Draws):
             factors: a column, or several for all their combinations. Without any, the overall mean.
             by: gives means, and so ``pairs()``, within each level of these columns.
             at: values for some columns, in place of their mean or of all their levels.
-            scale: "response" undoes a GLM's link, or a log or root on the formula's left side.
+            scale: "response" undoes a GLM's link, or a log or root on the formula's left side. It includes
+                extra zeros, and for an ordinal response it gives each level's probability.
         """
         from robabc_jax.results.questions import ask_means
 
-        question = ask_means(self._encoder, factors, by, at, scale)
+        question = ask_means(self._encoder, factors, by, at, scale, self._coefficients)
         return Means._of(self._coefficients, *question)
 
     def slopes(
@@ -262,11 +263,17 @@ class Posterior(Draws):
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        names = self._encoder.fixed.coding.names
+        encoder = self._encoder
+        names = [*encoder.fixed.coding.names[bool(encoder.levels) :], *encoder.further]
         estimate, sandwich = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
         if own := self._own_estimate:
             estimate, sandwich = own.theta[: len(names)], own.sandwich[: len(names), : len(names)]
-        return Coefficients(self, np.stack([self._finite(name) for name in names], -1), estimate, sandwich)
+        draws = np.stack([self._finite(name) for name in names], -1)
+        if not encoder.levels:
+            return Coefficients(self, draws, estimate, sandwich)
+        # As in emmeans, the latent scale has its 0 at the mean of the thresholds.
+        change = np.vstack([np.isin(names, encoder.further) / -len(encoder.further), np.eye(len(names))])
+        return Coefficients(self, draws @ change.T, change @ estimate, change @ sandwich @ change.T)
 
     @property
     def _widening(self) -> float:

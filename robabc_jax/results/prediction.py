@@ -77,9 +77,9 @@ def simulate_population(
     design = encode(data)
     values = np.stack([each.ravel()[chosen] for each in posterior.draws.draws.values()], 1)
     check_prediction_size(len(values), len(design.rows))
-    predictor = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
-    found = design.draw(predictor, values, np.random.default_rng(seed))
-    return Simulated(design.rows, *found, None, () if data is None else design.warnings)
+    means, responses, chances = design.draw(design.predictor(values), values, np.random.default_rng(seed))
+    warnings = () if data is None else design.warnings
+    return Simulated(design.rows, means, responses, None, warnings, chances=chances)
 
 
 def check_model(posterior: Fitted, model: Any) -> None:
@@ -112,7 +112,7 @@ def _differences(posterior: Fitted, model: Model) -> Iterator[str]:
         yield f"its formula is {labels.formula!r}, not {posterior.formula!r}"
     if (family := options.get("family", "gaussian")) != posterior.family:
         yield f"its family is {family}, not {posterior.family}"
-    for name in ("sigma", "inverse_variance"):
+    for name in ("sigma", "inverse_variance", "zero"):
         if bool(options.get(name)) != bool(posterior.settings.get(name)):
             yield f"its {name} is {options.get(name)!r}, not {posterior.settings.get(name)!r}"
     if posterior.n_obs not in (None, labels.n_obs):
@@ -158,7 +158,10 @@ def intervals(simulated: Simulated, prob: float) -> pd.DataFrame:
     columns = {"mean": (simulated.responses if means is None else means).mean(0)}
     if means is not None:
         columns |= zip(("mean_lower", "mean_upper"), np.quantile(means, tails, axis=0), strict=True)
-    columns |= zip(("lower", "upper"), np.quantile(simulated.responses, tails, axis=0), strict=True)
+    method: Any = "inverted_cdf" if simulated.chances else "linear"  # Nothing lies between two levels.
+    ends = np.quantile(simulated.responses, tails, axis=0, method=method)
+    columns |= zip(("lower", "upper"), ends, strict=True)
+    columns |= {f"P({level})": chances for level, chances in simulated.chances.items()}
     return pd.DataFrame(columns, index=pd.Index(simulated.rows, name="row"))
 
 

@@ -14,12 +14,14 @@ from robabc_jax.formula.encoder import Encoder
 from robabc_jax.formula.expressions import columns_of
 from robabc_jax.formula.grid import Cells, Grid
 from robabc_jax.formula.marginals import Linear, Marginals
-from robabc_jax.formula.scales import Scale, link_label, response_scale
+from robabc_jax.formula.scales import Scale, link_label, response_scale, shown_response
+from robabc_jax.results.curved_means import level_chances, with_zeros
 from robabc_jax.results.means import MOST_QUANTITIES, Coefficients, Labels, Layout
 from robabc_jax.tables.factors import Factor
 from robabc_jax.tables.phrases import count
 
-Question = tuple[Layout, Linear, Scale | None]
+# The last are the draws, unless the quantities are linear in the coefficients.
+Question = tuple[Layout, Linear, Scale | None, np.ndarray | None]
 
 
 def _columns(grid: Grid, given: Any) -> tuple[str, ...]:
@@ -91,9 +93,13 @@ def _held(grid: Grid, names: Sequence[str]) -> tuple[list[str], tuple[WarningRec
     return notes, tuple(warnings)
 
 
-def ask_means(encoder: Encoder, factors: Any, by: Any, at: Any, scale: str) -> Question:
+def ask_means(
+    encoder: Encoder, factors: Any, by: Any, at: Any, scale: str, coefficients: Coefficients | None = None
+) -> Question:
+    """Without ``coefficients``, the question is only checked."""
     check_choice("scale", scale, ("link", "response"))
-    grid, response = Grid.of(encoder, at), encoder.syntax.response
+    grid = Grid.of(encoder.joint if scale == "response" else encoder, at)
+    response = shown_response(encoder.syntax.response, encoder.family)
     if by is None and isinstance(factors, str) and "|" in factors and factors not in grid.axes:
         factors, by = factors.split("|", 1)
     compared, within = _columns(grid, factors), _columns(grid, by)
@@ -109,8 +115,20 @@ def ask_means(encoder: Encoder, factors: Any, by: Any, at: Any, scale: str) -> Q
     )
     if chosen and encoder.family.link and encoder.syntax.random:
         note = "They are for a typical group, whose random effects are 0."
+    if encoder.zero and not chosen:
+        note = 'They leave out the extra zeros. scale="response" (--scale response) includes them.'
+    if encoder.levels and not chosen:
+        note = (
+            '0 is the mean threshold. scale="response" (--scale response) gives the levels\' probabilities.'
+        )
     layout = layout._replace(notes=(*layout.notes, *filter(None, [note])))
-    return layout, Marginals(encoder).means(grid, shown), chosen
+    linear = Marginals(encoder).means(grid, shown)
+    if coefficients and chosen and encoder.zero:
+        of_zero = Marginals(encoder.of_zero).means(grid, shown)
+        return with_zeros(layout, linear, of_zero, chosen, coefficients)
+    if coefficients and chosen and encoder.levels:
+        return level_chances(layout, linear, response.name, encoder.levels.levels, coefficients)
+    return layout, linear, chosen, None
 
 
 def ask_slopes(encoder: Encoder, covariate: Any, by: Any, at: Any) -> Question:
@@ -132,7 +150,7 @@ def ask_slopes(encoder: Encoder, covariate: Any, by: Any, at: Any) -> Question:
     )
     if offsets:
         layout = layout._replace(notes=(*layout.notes, f"The slope leaves out {listing(offsets)}."))
-    return layout, Marginals(encoder).slopes(grid, shown, name), None
+    return layout, Marginals(encoder).slopes(grid, shown, name), None, None
 
 
 def anova(encoder: Encoder, coefficients: Coefficients) -> pd.DataFrame:
@@ -141,7 +159,11 @@ def anova(encoder: Encoder, coefficients: Coefficients) -> pd.DataFrame:
     numeric = [each for each in interacting if not isinstance(encoder.examples[each], Factor)]
     notes, warnings = _held(grid, columns_of(numeric))
     rows, incomplete = {}, []
-    for term, weights, wanted in Marginals(encoder).hypotheses(grid):
+    tested = list(Marginals(encoder).hypotheses(grid))
+    if encoder.zero:
+        of_zero = Marginals(encoder.of_zero).hypotheses(Grid.of(encoder.of_zero))
+        tested += [(f"zero({term})", *rest) for term, *rest in of_zero]  # type: ignore[misc]
+    for term, weights, wanted in tested:
         evidence, size = math.nan, len(weights)
         if size:
             values = coefficients.posterior._derived({term: coefficients.draws @ weights.T})

@@ -56,6 +56,9 @@ class Column:
     gap_words: tuple[str, ...] = ()  # such as "NA", read as missing without being asked to
     # The source lost the order of the levels, which matters unless they are groups.
     order_note: str | None = None
+    ordered: bool = False  # a category whose source says that its levels have an order
+    # For numbers inside its other cells, as far as that is settled.
+    decimal_mark: Callable[[list[str]], str | None] = numerals.evident_mark
 
     def take(self, index: np.ndarray) -> "Column":
         return replace(self, codes=self.codes[index], rows=self.rows[index])
@@ -127,6 +130,8 @@ class Column:
             return f"{found} Convert dates and durations to days with {as_days}; {as_levels}"
         if numerals.is_number(cells[0]):
             return f"{found} Use one decimal mark throughout, and name it with {option('decimal', 'MARK')}."
+        if cells[0][0] in "<>≤≥":
+            found += f" If it is a response with limits of detection, write censored({spelled(self.name)})."
         if self.kind != "mixed" and (self.kind != "text" or np.isnan(self.values).all()):
             return found
         drop = option("missing", cells[0])
@@ -161,6 +166,7 @@ def read_column(name: str, cells: Any, rows: np.ndarray, row_word: str, conventi
         if pd.api.types.infer_dtype(distinct) in ("integer", "floating", "mixed-integer-float"):
             distinct = np.array(distinct.tolist()) if distinct.dtype == object else distinct
     column = Column(name, "text", codes, distinct, np.full(len(distinct), np.nan), rows, row_word)
+    column = replace(column, ordered=isinstance(cells, pd.Categorical) and bool(cells.ordered))
     if distinct.dtype != object:
         column = replace(column, kind="number", values=distinct.astype(float))
     else:
@@ -282,7 +288,12 @@ def _with_values(column: Column, wanted: np.ndarray, conventions: Conventions) -
     labels = column.distinct.copy()
     if column.ambiguous is None:
         labels[positions] = respelled[read]
-    return replace(column, values=values), labels
+
+    def decimal_mark(others: list[str]) -> str | None:
+        usual = "." if conventions.point != "open" and "," not in "".join(others) else None
+        return mark or numerals.evident_mark(others) or conventions.mark_elsewhere() or usual
+
+    return replace(column, values=values, decimal_mark=decimal_mark), labels
 
 
 def _kind(column: Column, numeric: np.ndarray, words: np.ndarray) -> Kind:

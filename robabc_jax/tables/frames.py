@@ -86,7 +86,7 @@ def _polars_cells(series: Any) -> Any:
     """Converted without pyarrow, which Polars does not require."""
     kind = series.dtype.base_type().__name__
     if kind == "Enum":
-        return pd.Categorical(series.to_numpy(), categories=list(series.dtype.categories))
+        return pd.Categorical(series.to_numpy(), categories=list(series.dtype.categories), ordered=True)
     if kind == "Categorical":  # it has no order of its own, but its digits are labels all the same
         return pd.Categorical(series.to_numpy())
     if series.dtype.is_nested() or (series.dtype.is_integer() and series.null_count()):

@@ -46,7 +46,7 @@ def _restored(file: Any) -> Grid:
             continue
         column, is_dictionary = cells[position], hasattr(field.type, "index_type")
         if (levels := _enum_levels(field)) is not None:
-            cells[position] = pd.Categorical(np.asarray(column, object), categories=levels)
+            cells[position] = pd.Categorical(np.asarray(column, object), categories=levels, ordered=True)
         elif is_dictionary and not by_pandas and _is_polars_categorical(field):
             cells[position] = pd.Categorical(np.asarray(column, object))
         elif is_dictionary or by_pandas.get(field.name, {}).get("pandas_type") == "categorical":

@@ -89,7 +89,7 @@ class Table:
             if column.kind == "number" and not any(map(numerals.is_padded, factor.levels)):
                 columns[name] = column.numbers()
             else:
-                columns[name] = pd.Categorical.from_codes(factor.codes, list(factor.levels))
+                columns[name] = pd.Categorical.from_codes(factor.codes, list(factor.levels), column.ordered)
         return pd.DataFrame(columns, index=self.rows)
 
 

@@ -4,9 +4,9 @@ from scipy import special, stats
 
 import robabc_jax as rabc
 from robabc_jax.models.families.binomial import Binomial
-from robabc_jax.models.families.count_quantiles import gamma_parts, unit_gamma
 from robabc_jax.models.families.negative_binomial import NegativeBinomial
 from robabc_jax.models.families.poisson import Poisson
+from robabc_jax.models.families.quantiles import gamma_parts, unit_gamma
 
 Y = np.arange(13.0)
 THREE = np.log(3) + 0 * Y

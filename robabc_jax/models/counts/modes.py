@@ -1,4 +1,4 @@
-"""A rough fit of any count model, by weighted steps on Henderson's equations. NumPy.
+"""A rough fit in any family but the plain Gaussian, by weighted steps on Henderson's equations. NumPy.
 
 It finds the outliers, anchors the equations of a mixed model, and predicts the random effects.
 """
@@ -13,12 +13,14 @@ from scipy.special import chdtrc, ndtri
 
 from robabc_jax.models.effects.henderson import Henderson, Shares, Sparsity, standardise
 from robabc_jax.models.effects.structure import Effects
-from robabc_jax.models.families.counts import Counts
-from robabc_jax.models.families.table import counts_at
+from robabc_jax.models.families.laws import Laws
+from robabc_jax.models.families.scored import Scored
 from robabc_jax.models.interface.weights import huber_weights
 
 _MOST_STEPS, _SETTLED, _LONGEST_STEP = 40, 0.02, 3.0
-_RIDGE = 1e-4  # keeps separated coefficients finite
+# Precisions that keep separated coefficients finite, and a shape near its start where the data say nothing.
+_RIDGE, _SHAPE_RIDGE = 1e-4, 0.1
+LEAST_DISPERSION = 1e-10
 # A level with less weight could run off to where its counts are all 0, and say nothing there.
 _LEAST_LEVEL_WEIGHT = 0.02
 # A variance is at least this share of the noise in a level's effect. Nothing is anchored at 0.
@@ -33,22 +35,17 @@ Weighting = tuple[np.ndarray, list[np.ndarray]]  # of the rows, and of each fact
 
 class Rows(NamedTuple):
     y: np.ndarray
-    trials: np.ndarray | None
+    laws: Laws
     offset: np.ndarray
     fixed: np.ndarray  # columns of mean square 1
     effects: Sequence[Effects]
     sparsity: Sparsity
     leverage: np.ndarray
-    family: Any
-
-    def law(self, predictor: np.ndarray, dispersion: float | None, rows: Any = slice(None)) -> Counts:
-        return counts_at(
-            self.family, predictor[rows], None if self.trials is None else self.trials[rows], dispersion
-        )
+    ridge: float = _RIDGE
 
     @property
     def can_be_outliers(self) -> np.ndarray:
-        return self.family.can_be_outliers(self.y, self.trials)
+        return self.laws.family.can_be_outliers(self.y, self.laws.trials) & self.laws.measured(self.y)
 
 
 @dataclass(frozen=True)
@@ -58,27 +55,46 @@ class Modes:
     rows: Rows
     covariances: list[np.ndarray]
     dispersion: float | None
+    shape: np.ndarray  # as ``Laws`` takes it
     linearised: np.ndarray  # (n,) a linear predictor
     row_weights: np.ndarray
     level_weights: list[np.ndarray]
 
     @classmethod
-    def start(cls, rows: Rows, predictor: np.ndarray) -> "Modes":
-        """A fit without a dispersion, which no cluster of gross counts can inflate."""
+    def start(cls, rows: Rows, predictor: np.ndarray, dispersion: float | None) -> "Modes":
+        """Counts start without a dispersion, which a cluster of gross ones could inflate."""
         covariances = [_FIRST_VARIANCE * np.eye(len(own.names)) for own in rows.effects]
-        return cls.given(rows, predictor, covariances, None).settled(bounded)
+        fit = cls.given(rows, predictor, covariances, dispersion, rows.laws.first_shape(rows.y))
+        return fit.settled(fit.cautious)
+
+    @property
+    def cautious(self) -> Callable[["Modes"], Weighting]:
+        """Under which gross errors cannot take the fit over."""
+        return bounded if self.dispersion is None else _wary
 
     def dispersed(self) -> "Modes":
         """From such a fit, one with a dispersion."""
+        if self.dispersion is not None:
+            return self
         return replace(self, linearised=self.predictor, dispersion=_FIRST_DISPERSION).settled(_wary)
 
     @classmethod
     def given(
-        cls, rows: Rows, predictor: np.ndarray, covariances: list[np.ndarray], dispersion: float | None
+        cls,
+        rows: Rows,
+        predictor: np.ndarray,
+        covariances: list[np.ndarray],
+        dispersion: float | None,
+        shape: np.ndarray,
     ) -> "Modes":
         levels = [np.ones(len(own.levels)) for own in rows.effects]
-        weights = _clipping(rows.law(predictor, dispersion), rows.y)
-        return cls(rows, covariances, dispersion, predictor, weights, levels)
+        weights = _clipping(rows.laws.at(predictor, dispersion, shape), rows.y)
+        return cls(rows, covariances, dispersion, shape, predictor, weights, levels)
+
+    def law(self, predictor: np.ndarray, rows: Any = slice(None)) -> Scored:
+        return self.rows.laws.by_rows(lambda each: each[rows]).at(
+            predictor[rows], self.dispersion, self.shape
+        )
 
     @cached_property
     def roots(self) -> list[np.ndarray]:
@@ -90,11 +106,13 @@ class Modes:
     @cached_property
     def working(self) -> tuple[np.ndarray, np.ndarray]:
         """The response on the scale of the link, less the offset, and its precision."""
-        rows, counts = self.rows, self.rows.law(self.linearised, self.dispersion)
-        residuals, slope = rows.y - counts.mean, counts.slope
-        secant = np.maximum(counts.secant(residuals), slope / 2)
-        precisions = rows.leverage * (self.row_weights * secant + 1e-6 * slope) / counts.inflation
-        return self.linearised - rows.offset + (residuals / secant).clip(-2, 2), precisions + 1e-12
+        rows, law = self.rows, self.law(self.linearised)
+        information = law.information(rows.y)
+        steepness = np.maximum(law.steepness(rows.y), information / 2 + 1e-300)
+        precisions = rows.leverage * (self.row_weights * steepness + 1e-6 * information)
+        return self.linearised - rows.offset + (law.scores(rows.y) / steepness).clip(
+            -2, 2
+        ), precisions + 1e-12
 
     @cached_property
     def widths(self) -> list[np.ndarray]:
@@ -106,7 +124,7 @@ class Modes:
         rows = self.rows
         each = zip(rows.effects, self.roots, self.widths, strict=True)
         values = [own.columns @ root * width[own.index] for own, root, width in each]
-        return Henderson(rows.sparsity, values, rows.fixed, self.working[1], _RIDGE)
+        return Henderson(rows.sparsity, values, rows.fixed, self.working[1], rows.ridge)
 
     @cached_property
     def solution(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,8 +149,9 @@ class Modes:
         return self.linearised + change.clip(-_LONGEST_STEP, _LONGEST_STEP)
 
     @cached_property
-    def counts(self) -> Counts:
-        return self.rows.law(self.predictor, self.dispersion)
+    def counts(self) -> Any:
+        """The fitted law."""
+        return self.law(self.predictor)
 
     @property
     def predictor_variances(self) -> np.ndarray:
@@ -140,10 +159,9 @@ class Modes:
 
     @cached_property
     def row_scores(self) -> np.ndarray:
-        """Normal scores of the counts, as the other rows predict them."""
-        (y, trials), counts, shares = self.rows[:2], self.counts, self.shares.rows
-        scores = counts.normal_scores(y)
-        distances = counts.empirical_link(y, trials) - counts.empirical_link(counts.mean, trials)
+        """Normal scores of the responses, as the other rows predict them."""
+        y, shares = self.rows.y, self.shares.rows
+        scores, distances = self.counts.normal_scores(y), self.counts.distances(y)
         # The variance of the linear predictor, in units of the score.
         added = (
             (1 - self.row_weights)
@@ -192,16 +210,40 @@ class Modes:
     def _next_dispersion(self, kept: np.ndarray) -> float:
         """A root of Cox and Reid's adjusted score, within a factor of 3."""
         assert self.dispersion is not None
-        counts, value, step = self.counts, self.dispersion, np.log(3) / 2
+        laws, value, step = self.rows.laws, self.dispersion, np.log(3) / 2
         for _ in range(8):
-            trial = replace(counts, dispersion=value)
-            lost = (1 - self.shares.rows) @ trial.precision / 2
+            trial = laws.at(self.predictor, value, self.shape)
+            lost = (1 - self.shares.rows) @ trial.dilution / 2
             value *= np.exp(step if kept @ trial.dispersion_scores(self.rows.y) + lost > 0 else -step)
             step /= 2
-        return float(min(max(value, (2 * kept @ counts.rate**2) ** -0.5), _MOST_VARIANCE))
+        least = LEAST_DISPERSION
+        if laws.family.limit or not laws.family.extra:  # It could be 0, so it stays a standard error away.
+            least = (2 * kept @ laws.at(self.predictor, 0.0, self.shape).dilution ** 2) ** -0.5
+        return float(min(max(value, least), _MOST_VARIANCE))
+
+    def shape_step(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's, with the outer product of the scores for the curvature; and the shape's covariance.
+
+        The gaps of an ordinal response are taken as logs.
+        """
+        rows, size, start = self.rows, len(self.shape), self.rows.laws.first_shape(self.rows.y)
+        own = self.counts.shape_scores(rows.y, _TRUSTED).T
+        if rows.laws.zero is None:
+            own, away = own * self.shape, np.log(self.shape / start)
+        else:
+            own, away = own * rows.laws.zero, self.shape - start
+        scores = np.hstack([own, self.counts.clipped_scores(rows.y, _TRUSTED)[:, None] * rows.fixed])
+        weights = kept * rows.leverage
+        slope, curvature = weights @ scores, scores.T * weights @ scores
+        curvature += np.diag(np.append(np.full(size, _SHAPE_RIDGE), np.full(len(slope) - size, rows.ridge)))
+        # Where a chance of a zero runs off to 0, the slope is all the curvature that there is.
+        damping = np.abs(slope) * (np.arange(len(slope)) < size)
+        slope[:size] -= _SHAPE_RIDGE * away
+        step = np.linalg.solve(curvature + np.diag(damping), slope)[:size]
+        return step / max(np.abs(step).max(), 1), np.linalg.inv(curvature)[:size, :size]
 
     def settled(self, weighting: Callable[["Modes"], Weighting], *, learning: bool = True) -> "Modes":
-        """Iterated to a fixed point. Unless ``learning``, the variances and the dispersion are held."""
+        """Iterated to a fixed point. Unless ``learning``, only the coefficients and the effects move."""
         fit = self
         for _ in range(_MOST_STEPS):
             rows, levels = weighting(fit)
@@ -211,8 +253,15 @@ class Modes:
             if learning and fit.dispersion is not None:
                 trust = _redescending(fit.row_scores) if weighting is _wary else rows
                 new = replace(new, dispersion=fit._next_dispersion(trust))
+            step = np.zeros(0)
+            if learning and len(fit.shape):
+                step, covariance = fit.shape_step(rows)
+                new = replace(
+                    new, shape=fit.shape * np.exp(step) if fit.rows.laws.zero is None else fit.shape + step
+                )
+                step /= np.sqrt(np.diag(covariance))
             moves = np.abs(fit.predictor - fit.linearised) * np.sqrt(fit.working[1])
-            change = max(np.abs(new._state() - fit._state()).max(), moves.max())
+            change = max(np.abs(new._state() - fit._state()).max(), moves.max(), np.abs(step).max(initial=0))
             fit = new
             if change < _SETTLED:
                 break
@@ -223,11 +272,11 @@ class Modes:
         return np.concatenate([self.row_weights, *self.level_weights, *logs, np.log([self.dispersion or 1])])
 
 
-def _clipping(counts: Counts, y: np.ndarray) -> np.ndarray:
+def _clipping(counts: Scored, y: np.ndarray) -> np.ndarray:
     """Huber's weights, which leave the long side of a skewed count more room."""
     residuals = counts.residuals(y)
     limit = _CLIP * max(1, 1.4826 * float(np.median(np.abs(residuals))))
-    skew = np.maximum(counts.skew * np.sign(residuals), 0) * counts.variance**-0.5
+    skew = np.maximum(counts.skewness * np.sign(residuals), 0)
     return huber_weights(residuals / (limit + skew * (_CLIP**2 - 1) / 6), 1.0)
 
 

@@ -1,10 +1,11 @@
-"""The screen of a count model: the mixture of ``models/screen`` on each count's and level's normal score."""
+"""The screen of a ``Scored`` family: the mixture of ``models/screen`` on rows' and levels' normal scores."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.random import Generator
@@ -17,20 +18,23 @@ from robabc_jax.jit.streams import Stream
 from robabc_jax.models.counts import overdispersion
 from robabc_jax.models.counts.modes import Modes, Rows, Weighting, bounded, unweighted
 from robabc_jax.models.counts.rough import RoughCounts
+from robabc_jax.models.counts.standard import Standard
 from robabc_jax.models.designs.arrays import orthonormalise
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.designs.padding import UNPADDED
 from robabc_jax.models.effects.henderson import Sparsity
 from robabc_jax.models.effects.structure import Linkage, gather_effects, layout_of
+from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.families.table import overdispersed
 from robabc_jax.models.interface.weights import huber_weights
-from robabc_jax.models.screen import mixture, tails
+from robabc_jax.models.screen import misfit, mixture, tails
 from robabc_jax.models.screen.assumptions import extra_zeros
 from robabc_jax.models.screen.designs import setting_of
 from robabc_jax.models.screen.evidence import Setting, Suspects
 from robabc_jax.models.screen.guard import Guard
+from robabc_jax.models.screen.messages import misfit_warning
 from robabc_jax.models.screen.moves import Moves
-from robabc_jax.models.screen.review import review
+from robabc_jax.models.screen.review import is_a_pattern, review
 
 _CHAINS = 4
 _WORK_A_ROW = 4  # beside that of a compiled screening
@@ -45,12 +49,11 @@ class Outliers:
     """A fit without them, and the way to draw counts in their place."""
 
     fit: Modes
-    widening: float  # of the rows' scores, under overdispersion that the fit has no parameter for
     probabilities: list[np.ndarray]  # of the rows, then of each factor's levels
     permitted: Sequence[np.ndarray] = ()  # marks those that the user lets it set aside; by default all
 
     @classmethod
-    def of(cls, rough: Modes, widening: float = 1.0, allowed: Sequence[np.ndarray] = ()) -> "Outliers":
+    def of(cls, rough: Modes, allowed: Sequence[np.ndarray] = ()) -> "Outliers":
         """Only what is ``allowed`` may be an outlier; by default, anything."""
         rows = rough.rows
         # One trial cannot be an outlier, and nor can a level that is one row: that row is.
@@ -61,7 +64,7 @@ class Outliers:
         eligible = [own * mask for own, mask in zip(eligible, allowed, strict=True)] if allowed else eligible
 
         def chances(fit: Modes) -> list[np.ndarray]:
-            scores = fit.row_scores / widening if eligible[0].any() else eligible[0]
+            scores = fit.row_scores if eligible[0].any() else eligible[0]
             return [_chances(*each) for each in zip([scores, *fit.level_scores], eligible, strict=True)]
 
         def weighting(fit: Modes) -> Weighting:
@@ -71,7 +74,7 @@ class Outliers:
             return kept[0], kept[1:]
 
         fit = rough.settled(weighting)
-        return cls(fit, widening, chances(fit))
+        return cls(fit, chances(fit))
 
     @property
     def set_aside(self) -> list[np.ndarray]:
@@ -82,7 +85,7 @@ class Outliers:
 
     def suspects(self) -> list[Suspects]:
         fit, (rows, *levels) = self.fit, self.set_aside
-        scores = fit.row_scores / self.widening
+        scores = fit.row_scores
         found = [Suspects(scores, rows, (scores != 0) & fit.rows.can_be_outliers)]
         for own, scores, chances in zip(fit.rows.effects, fit.level_scores, levels, strict=True):
             found.append(Suspects(scores, chances, scores != 0, own.group, own.index))
@@ -93,11 +96,10 @@ class Outliers:
         """Marks outliers of high leverage. Fresh counts there would decide the coefficients."""
         system, counts = self.fit.system, self.fit.counts
         variances = np.einsum("np,np->n", system.within @ system.covariance, system.within)
-        return (
-            (self.set_aside[0] > 0.5)
-            & (counts.variance > 1)
-            & (variances * np.maximum(counts.precision, 4) > 1)
-        )
+        far = variances * counts.precision > 1
+        if isinstance(counts.plain, Counts):  # Large counts are precise, so any is far where a fit is vague.
+            far = (counts.plain.variance > 1) & (far | (4 * variances > 1))
+        return (self.set_aside[0] > 0.5) & far
 
     def _replaced(
         self, out: Sequence[np.ndarray], normals: Sequence[np.ndarray], moves: tuple, shares: np.ndarray
@@ -115,12 +117,13 @@ class Outliers:
         ):
             touched |= levels[own.index]
             after += (own.columns * ((fresh @ root.T - effects) * levels[:, None])[own.index]).sum(1)
-        touched &= ~self.dropped
-        old, new = (fit.rows.law(each, fit.dispersion, touched) for each in (before, after))
-        kept = old.normal_scores(y[touched], shares[touched]) / self.widening
+        # An extra zero stays. The later digits of a uniform number are another.
+        touched &= ~self.dropped & (shares * 997 % 1 < fit.counts.presence(y))
+        old, new = (fit.law(each, touched) for each in (before, after))
+        kept = old.normal_scores(y[touched], shares[touched])
         scores = np.where(out[0][touched], normals[0][touched], kept.clip(-_MOST_SCORE, _MOST_SCORE))
         response = y.copy()
-        response[touched] = new.at_scores((self.widening * scores).clip(-_RESOLVED, _RESOLVED))
+        response[touched] = new.at_scores(scores.clip(-_RESOLVED, _RESOLVED))
         return response
 
     def _normals(self, generator: Generator) -> list[np.ndarray]:
@@ -187,12 +190,21 @@ class CountScreen(Screen):
     @property
     def inputs(self) -> Any:
         own, fit, rows = self.outliers, self.outliers.fit, self.outliers.fit.rows
-        data = rows.y, rows.trials, rows.offset, rows.fixed, [(a.index, a.columns) for a in rows.effects]
-        fitted = fit.solution, fit.roots, fit.dispersion, fit.level_weights, fit.system.weights
-        return rows.family.name, data, fitted, own.widening, own.set_aside, self.mirrored
+        data = (
+            rows.y,
+            jax.tree.leaves(rows.laws),
+            rows.offset,
+            rows.fixed,
+            [(a.index, a.columns) for a in rows.effects],
+        )
+        fitted = fit.solution, fit.roots, fit.dispersion, fit.shape, fit.level_weights, fit.system.weights
+        return rows.laws.family.name, data, fitted, own.set_aside, self.mirrored
 
     def supply(self, seeds: np.ndarray, first: int, count: int, room: int, lanes: int) -> np.ndarray:
-        trials, found = self.outliers.fit.rows.trials, np.zeros((len(seeds), room, len(self.centre), lanes))
+        trials, found = (
+            self.outliers.fit.rows.laws.trials,
+            np.zeros((len(seeds), room, len(self.centre), lanes)),
+        )
         for block, step in np.ndindex(len(seeds), count):
             if first + step:  # The very first is not used.
                 generator = np.random.default_rng([seeds[block], first + step])
@@ -230,53 +242,83 @@ class ScreenedCounts(NamedTuple):
         return CountScreen(centre, _WORK_A_ROW * len(centre), _Supplied(), self.outliers, mirrored)
 
 
-def screen_counts(design: Design, leverage: np.ndarray | None, guard: Guard, c1: float) -> ScreenedCounts:
+def screen_counts(standard: Standard, leverage: np.ndarray | None, guard: Guard, c1: float) -> ScreenedCounts:
     """Overdispersed counts are screened under a law that allows for it, so that few rows take the blame."""
+    design = standard.design
     y, effects, dispersed = design.response, gather_effects(design.random), bool(design.family.extra)
     leverage = np.ones(len(y)) if leverage is None else leverage
     factors, (fixed, change) = [own.factor(UNPADDED) for own in effects], orthonormalise(design.fixed)
     sparsity = Sparsity(effects, layout_of(factors, UNPADDED, not Linkage.of(design.random).dense), len(y))
-    rows = Rows(y, design.trials, design.offset, fixed, effects, sparsity, leverage, design.family)
+    rows = Rows(y, standard.laws, design.offset, fixed, effects, sparsity, leverage)
     rough = RoughCounts(design, rows)
     outliers, warnings = Outliers.of(rough.dispersed if dispersed else rough.plain), []
     rare: np.ndarray | bool = True
-    if not dispersed and overdispersion.is_possible(outliers.fit, outliers.set_aside[0]):
-        if overdispersed(design.family):
-            wider = Outliers.of(rough.dispersed)
-        else:
-            wider = Outliers.of(rough.plain, overdispersion.widening(rough.plain))
-        warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
-        if warnings and overdispersed(design.family):
+    if overdispersed(design.family) and overdispersion.is_possible(outliers.fit, outliers.set_aside[0]):
+        wider = Outliers.of(rough.dispersed)
+        if warnings := list(overdispersion.warnings(design, outliers.fit, wider.fit)):
             # A wrong covariate can trap the first fit, and not the wider one.
             outliers = Outliers.of(replace(wider.fit, dispersion=None))
-            warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit, wider.widening))
+            warnings = list(overdispersion.warnings(design, outliers.fit, wider.fit))
         if warnings:
             narrow, outliers = outliers, wider
-            rare = np.abs(wider.fit.row_scores) > wider.widening * score_limit(len(y))
+            rare = np.abs(wider.fit.row_scores) > score_limit(len(y))
     if not guard:
-        fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
-        return ScreenedCounts(fit, None, np.stack([y, y]), rare, tuple(warnings))
+        return ScreenedCounts(_as_asked(outliers.fit), None, np.stack([y, y]), rare, tuple(warnings))
 
     first, setting = outliers, _setting(design, outliers.fit)
     zeros = extra_zeros(narrow.suspects()[0], _setting(design, narrow.fit)) if warnings else None
-    if (reviewed := review(outliers.suspects(), setting, warnings, zeros=zeros)).holds_back:
-        outliers = Outliers.of(outliers.fit, outliers.widening, reviewed.allowed)
+    allowed = [np.ones(len(each), bool) for each in outliers.probabilities]
+    if findings := _misfit(design, outliers, setting):
+        warnings.append(misfit_warning(findings, design.response_name, y, design))
+        allowed[0] = np.all([each.extreme for each in findings], 0)
+        first = outliers = Outliers.of(outliers.fit, allowed)
+    reviewed = review(outliers.suspects(), setting, warnings, finding=next(iter(findings), None), zeros=zeros)
+    if reviewed.holds_back:
+        outliers = Outliers.of(outliers.fit, list(map(np.logical_and, allowed, reviewed.allowed)))
     levels = {own.group: own.levels for own in effects}
     chances = reviewed.capped(outliers.probabilities)
     outliers = replace(outliers, permitted=guard.permits(chances, design.rows, levels))
     moves = _moves(first if reviewed.disputed else outliers, dispersed, reviewed.disputed, c1)
-    fit = outliers.fit if dispersed else replace(outliers.fit, dispersion=None)
+    fit = _as_asked(outliers.fit)
     if outliers.dropped.any():
         fit = replace(fit, rows=rows._replace(leverage=np.where(outliers.dropped, 1e-30, leverage)))
-    moves = moves and moves.mapped(change)
+    moves = moves and moves.mapped(standard.unit * change, standard.origin)
     return ScreenedCounts(fit, outliers, outliers.pair(), rare, tuple(reviewed.warnings), moves, chances)
 
 
+def _as_asked(fit: Modes) -> Modes:
+    """In the user's family. A dispersion that it lacks had explained some of the extra zeros."""
+    if fit.dispersion is None or fit.rows.laws.family.extra:
+        return fit
+    plain = replace(fit, dispersion=None)
+    return plain.settled(lambda _: (fit.row_weights, fit.level_weights)) if len(fit.shape) else plain
+
+
 def _setting(design: Design, fit: Modes) -> Setting:
-    zero_chances = np.exp(fit.counts.log_masses(0 * design.response))
     y, trials = design.response, design.trials
+    zero_chances = np.exp(fit.counts.log_masses(0 * y)) if issubclass(design.family, Counts) else None
     graded = tails.is_graded(y) and (trials is None or tails.is_graded(trials - y))
     return setting_of(design, fit.rows.fixed @ fit.solution[0], graded, zero_chances)
+
+
+def _misfit(design: Design, outliers: Outliers, setting: Setting) -> list[misfit.Finding]:
+    """The tests of a linear model, for a response that is continuous where it is measured."""
+    if not (design.family.smooth or design.family.censored):
+        return []
+    fit, (rows, *_) = outliers.fit, outliers.suspects()
+    y, effects, ones = fit.rows.y, fit.rows.effects, np.ones(len(fit.rows.y))
+    # A censored row gets a score from beyond its limit, so that all of them together are standard normal.
+    shares = np.random.default_rng(0).uniform(0.01, 0.99, len(y))[np.argsort(np.lexsort([fit.predictor, y]))]
+    scores = np.where(rows.informative, rows.scores, fit.counts.normal_scores(y, shares))
+    clusters = max(effects, key=lambda own: len(own.levels)).index if effects else None
+    freedom = float(np.average(fit.shares.rows, weights=rows.informative)) if rows.informative.any() else 0.0
+    residuals = misfit.RowScores(
+        scores, rows.outlying, scores != 0, fit.predictor, clusters, freedom, ones, design.censoring
+    )
+    findings = misfit.find_misfit(
+        residuals, fit.rows.fixed, design.predictors, {own.group: own.index for own in effects}
+    )
+    return [] if findings and is_a_pattern(findings[0], rows, setting) else findings
 
 
 def _moves(outliers: Outliers, dispersed: bool, disputed: bool, c1: float) -> Moves | None:

@@ -8,6 +8,7 @@ from robabc_jax.base.lists import abridged
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.designs.geometry import Geometry
+from robabc_jax.models.families.counts import Counts
 
 _NAMED = 12
 
@@ -25,7 +26,11 @@ def separation_warnings(
 ) -> Iterator[WarningRecord]:
     if separated.any():
         names = coefficient_names(design, geometry.involved(geometry.directions(~separated)[0]))
-        outcome = "the outcome" if design.family.of_trials else "a count of 0"
+        outcome = (
+            "a count of 0"
+            if issubclass(design.family, Counts) and not design.family.of_trials
+            else "the outcome"
+        )
         yield WarningRecord(
             Kind.SEPARATION,
             names,

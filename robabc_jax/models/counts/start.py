@@ -1,6 +1,6 @@
 """What a count model starts from: leverage weights, a predictor that is always finite, and units. NumPy."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -47,13 +47,22 @@ def first_position(design: Design, fixed: np.ndarray, weights: np.ndarray) -> np
     for _ in range(_START_STEPS):
         position = np.linalg.lstsq((fixed.T * own) @ fixed, (own * linked) @ fixed)[0]
         residuals = linked - fixed @ position
-        scale = max(1.4826 * float(np.median(np.abs(residuals))), 1e-3)
+        sizes = np.abs(residuals) if design.zero is None else np.abs(residuals[design.response > 0])
+        scale = max(
+            1.4826 * float(np.median(sizes)),
+            1e-3 if design.censoring is None else 1e-6 * sizes.mean(),
+            1e-300,
+        )
         own = weights * huber_weights(residuals / scale, LOCATION_CONSTANT)
     return position
 
 
 def position_units(
-    information: np.ndarray, geometry: Geometry, revealed: np.ndarray, priors: Mapping[str, Distribution]
+    information: np.ndarray,
+    geometry: Geometry,
+    revealed: np.ndarray,
+    priors: Iterable[Distribution],
+    unit: float = 1.0,
 ) -> tuple[np.ndarray, int]:
     """The matrix from positions to coefficients, and how many leading positions move revealed rows alone.
 
@@ -63,13 +72,13 @@ def position_units(
         return orthonormalise(information)[1], 0
     free, determined = geometry.directions(~revealed)
     basis = np.hstack([free, determined])
-    with_prior = np.vstack([information, np.diag(1 / normal_stand_ins(priors)[1])])
+    with_prior = np.vstack([information, np.diag(unit / normal_stand_ins(priors)[1])])
     return basis @ orthonormalise(with_prior @ basis)[1], free.shape[1]
 
 
-def normal_stand_ins(priors: Mapping[str, Distribution]) -> tuple[np.ndarray, np.ndarray]:
+def normal_stand_ins(priors: Iterable[Distribution]) -> tuple[np.ndarray, np.ndarray]:
     """The means and sds of normals with the priors' quartiles. An improper prior has an infinite sd."""
-    centres, sds = np.array([_stand_in(prior) for prior in priors.values()]).T
+    centres, sds = np.array([_stand_in(prior) for prior in priors]).T
     return centres, sds
 
 

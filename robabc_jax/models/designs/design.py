@@ -1,9 +1,9 @@
 """A formula and a table as plain arrays: what the formula models are built from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.models.families.gaussian import Gaussian
+from robabc_jax.models.families.inflated import Inflated
 from robabc_jax.models.interface.labels import Labels
 
 
@@ -44,6 +45,26 @@ class Sigma:
         return levels[:, self.index] * np.exp(slopes @ self.columns.T) / self.weights
 
 
+class Zero(NamedTuple):
+    """The log odds of an extra zero are ``columns`` times its coefficients."""
+
+    columns: np.ndarray  # (n, q)
+    names: tuple[str, ...]  # ("zero(Intercept)", ...)
+    terms: dict[str, tuple[str, ...]]
+
+
+class Drawn(NamedTuple):
+    """Predictions, ``(draws, rows)``."""
+
+    means: np.ndarray
+    responses: np.ndarray
+    chances: dict[str, np.ndarray]  # (rows,) of each level of an ordinal response
+
+
+def threshold_names(levels: Iterable[str]) -> tuple[str, ...]:
+    return tuple(f"threshold({low}|{high})" for low, high in pairwise(levels))
+
+
 class Covariate(NamedTuple):
     values: np.ndarray  # (n,) numbers, or positions in ``levels``
     levels: tuple[str, ...] | None
@@ -73,23 +94,69 @@ class Design:
     recipe: dict[str, Any] | None = None  # see ``Labels``
     held: dict[str, np.ndarray] = field(default_factory=dict)  # the columns that marginal means hold
     family: Any = Gaussian
+    censoring: np.ndarray | None = None  # (n,) −1 where the response is censored on the left, 1 on the right
+    zero: Zero | None = None
+    # Of an ordinal response, which counts them from 1; each with the number that it spells, or NaN.
+    levels: dict[str, float] | None = None
 
     def law(self, predictor: np.ndarray) -> Any:
         """Of these rows, in a family that has no parameter of its own."""
         return self.family(predictor, self.trials)
 
-    def draw(
-        self, predictor: np.ndarray, values: np.ndarray, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and responses, ``(draws, rows)`` like the ``predictor``, for draws of all the parameters."""
+    @cached_property
+    def coefficients(self) -> dict[str, str]:
+        """The kinds of the parameters that come before the variances."""
+        if self.levels:
+            thresholds = dict.fromkeys(threshold_names(self.levels), "threshold")
+            return dict.fromkeys(self.fixed_names[1:], "fixed") | thresholds
+        return dict.fromkeys(self.fixed_names, "fixed") | dict.fromkeys(
+            self.zero.names if self.zero else (), "zero"
+        )
+
+    @cached_property
+    def inner(self) -> np.ndarray:
+        """The matrix from those to the coefficients of ``fixed``, and then the *shape* of ``Laws``.
+
+        An ordinal model's intercept is minus its mean threshold.
+        """
+        units, first = np.eye(len(self.coefficients)), self.fixed.shape[1] - 1
+        return (
+            np.vstack([-units[first:].mean(0), units[:first], np.diff(units[first:], axis=0)])
+            if self.levels
+            else units
+        )
+
+    def predictor(self, values: np.ndarray) -> np.ndarray:
+        """``(draws, rows)`` without the random effects, for draws of all the parameters."""
+        return self.offset + values[:, : len(self.inner)] @ self.inner[: self.fixed.shape[1]].T @ self.fixed.T
+
+    def draw(self, predictor: np.ndarray, values: np.ndarray, generator: np.random.Generator) -> Drawn:
+        shape = values[:, : len(self.inner)] @ self.inner[self.fixed.shape[1] :].T
+        if self.levels:
+            law = self.family(predictor, cuts=self.family.cuts_of(shape.T)[..., None])
+            chances = dict(zip(self.levels, law.chances.mean(1), strict=True))
+            return Drawn(
+                np.tensordot(self.scores, law.chances, 1), self.recorded(law.draw(generator)), chances
+            )
         extra = values[:, -1:] if self.sigma is None else self.sigma.variances(values)
         law = self.family(predictor, self.trials, extra if self.family.extra else None)
-        return law.mean, law.draw(generator)
+        law = law if self.zero is None else Inflated.of(law, shape @ self.zero.columns.T)
+        return Drawn(law.mean, law.draw(generator), {})
 
     @property
-    def ceiling(self) -> Any:
-        """The largest value that each response could have."""
-        return self.trials if self.family.of_trials else np.inf
+    def scores(self) -> np.ndarray:
+        """Of ordinal levels: the numbers that they spell, if those rise, and otherwise 1, 2, …"""
+        numbers = np.array(list((self.levels or {}).values()), float)
+        return numbers if (np.diff(numbers) > 0).all() else np.arange(1.0, len(numbers) + 1)
+
+    def recorded(self, responses: np.ndarray) -> np.ndarray:
+        """As predictions show them."""
+        return self.scores[responses.astype(int) - 1] if self.levels else responses
+
+    @property
+    def sides(self) -> np.ndarray:
+        """−1 or 1 for the rows at an end of their range, in any family but the plain Gaussian."""
+        return self.family.sides(self.response, self.trials) if self.censoring is None else self.censoring
 
     @property
     def groups(self) -> dict[str, Covariate]:
@@ -103,7 +170,7 @@ class Design:
     @cached_property
     def parameters(self) -> dict[str, str]:
         """The kind of each, by name and in the order of the results."""
-        kinds = dict.fromkeys(self.fixed_names, "fixed")
+        kinds = dict(self.coefficients)
         for term in self.random:
             kinds |= {f"var({name}|{term.group})": "variance" for name in term.names}
             kinds |= {f"cov({a},{b}|{term.group})": "covariance" for a, b in combinations(term.names, 2)}
@@ -122,13 +189,14 @@ class Design:
 
     @property
     def labels(self) -> Labels:
+        terms = self.fixed_terms | (self.zero.terms if self.zero else {})
         return Labels(
             names=tuple(self.parameters),
             shapes=((),) * len(self.parameters),
             kinds=tuple(self.parameters.values()),
             n_obs=len(self.response),
             formula=self.formula,
-            terms=self.fixed_terms,
+            terms={term: names for term, names in terms.items() if names[0] in self.parameters},
             rows=self.rows,
             row_word=self.row_word,
             recipe=self.recipe,

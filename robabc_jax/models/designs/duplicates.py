@@ -29,8 +29,9 @@ def duplicate_warnings(design: Design) -> Iterator[WarningRecord]:
     )
     if count - len(keys) < _LEAST_SHARE * count:
         return
-    # Zeros, or a floor, can fill whole cells.
+    # Zeros, a floor or a limit can fill whole cells.
     informative = values[first] != frequencies.argmax()
+    informative &= True if design.censoring is None else design.censoring[first] == 0
     if _is_multiple(design, times, first[informative]):
         least = np.gcd.reduce(times)
         found = f"Every row appears {least:,} times{', or a multiple of that' * bool(times.max() > least)}"
@@ -51,6 +52,7 @@ def duplicate_warnings(design: Design) -> Iterator[WarningRecord]:
 def _cells(design: Design) -> np.ndarray:
     parts = [design.fixed, design.offset, *([] if design.trials is None else [design.trials])]
     parts += [each for term in design.random for each in (term.index, term.columns)]
+    parts += [design.zero.columns] if design.zero else []
     if design.sigma is not None:
         parts += [design.sigma.index, design.sigma.columns, design.sigma.weights]
     rows = np.ascontiguousarray(np.column_stack(parts) + 0.0)  # The sum turns −0 into 0.
@@ -62,7 +64,7 @@ def _is_multiple(design: Design, times: np.ndarray, informative: np.ndarray) -> 
     if (common := int(np.gcd.reduce(times))) == 1:
         return False
     if design.trials is not None:  # The model itself may make the outcomes of a cell agree.
-        informative = informative[~Geometry(design.fixed).separated(design)[informative]]
+        informative = informative[~Geometry(design.fixed).separated(design.sides)[informative]]
     return bool(len(informative) > 2 and len(informative) * np.log(common) > -np.log(_CHANCE))
 
 

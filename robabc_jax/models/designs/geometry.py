@@ -3,7 +3,6 @@
 import numpy as np
 
 from robabc_jax.models.designs.arrays import orthonormalise
-from robabc_jax.models.designs.design import Design
 from robabc_jax.models.designs.leverage import balanced_rows
 
 _NEGLIGIBLE = 1e-6
@@ -38,9 +37,11 @@ class Geometry:
         marked[chosen] = (basis**2).sum(1) > 1 - _NEGLIGIBLE**2
         return marked
 
-    def separated(self, design: Design) -> np.ndarray:
-        """Marks the rows at an end of their range that can be moved further out, and no other row at all."""
-        side = 1.0 * (design.response == design.ceiling) - (design.response == 0)
+    def separated(self, side: np.ndarray) -> np.ndarray:
+        """Marks the rows at an end of their range that can be moved further out, and no other row at all.
+
+        ``side`` is −1 or 1 for a row at its lower or its upper end.
+        """
         outwards = side[:, None] * self.rows @ self._split(side == 0)[0]
         marked = np.zeros(len(side), bool)
         # One direction may miss some. Rows already found bind no further one: they can be moved out again.

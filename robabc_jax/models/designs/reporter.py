@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from robabc_jax.core.problem import Problem
-from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.design import Design, Drawn
+from robabc_jax.models.families.censored import limits_of
 from robabc_jax.models.interface.reporter import Reporter, Simulated, check_prediction_size
 
 
@@ -18,8 +19,8 @@ class DesignReporter(Reporter):
     @abstractmethod
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and responses for the rows of ``design``, each ``(draws, rows)``."""
+    ) -> Drawn:
+        """For the rows of ``design``."""
 
     def predict(
         self,
@@ -31,7 +32,9 @@ class DesignReporter(Reporter):
     ) -> Simulated:
         design = self.design if data is None else self.design.encoder(data)
         check_prediction_size(len(values), len(design.rows))
-        means, responses = self.draw(design, values, estimate, generator)
-        if data is None:
-            return Simulated(design.rows, means, responses, design.response)
-        return Simulated(design.rows, means, responses, None, design.warnings)
+        means, responses, chances = self.draw(design, values, estimate, generator)
+        if data is not None:
+            return Simulated(design.rows, means, responses, None, design.warnings, chances=chances)
+        limits = None if design.censoring is None else limits_of(design.response, design.censoring)
+        observed = design.recorded(design.response)
+        return Simulated(design.rows, means, responses, observed, chances=chances, limits=limits)

@@ -1,5 +1,6 @@
 """Huber's scale on the host, and the data on which it should not be taken at face value."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ _PILED_SHARE, _PILED_RATIO = 0.25, 4
 # A smaller pile is a floor too, if the other values reach down to it. Otherwise it is a code, such as −999.
 _TOUCHING_SHARE = 0.1
 _EXTREME = 6.0  # in robust sds
-_FEWEST_UNTIED = 5
+_FEWEST_UNTIED, _MOST_RATINGS = 5, 12
+ORDINAL_ADVICE = 'If the values are ordered levels, use family="ordinal" (--family ordinal).'
 
 
 def huber_variance(residuals: np.ndarray, c2: float) -> float:
@@ -46,6 +48,8 @@ class Ties(NamedTuple):
     end: str  # "floor", "ceiling" or ""
     spread: float  # of the other values about it; 0 if too few to tell from gross errors
     apart: bool  # the other values lie far from it
+    values: int  # how many distinct ones the response has
+    edge: float  # a floor or a ceiling; or, if that has too many digits, halfway to the next value
 
     @property
     def share(self) -> float:
@@ -56,6 +60,20 @@ class Ties(NamedTuple):
         far = np.abs(y - self.value) > _EXTREME * (self.spread or np.inf)
         return far | ((y == self.value) & (self.apart and self.share < 0.5))
 
+    def remedy(self, response: str) -> str:
+        found = [ORDINAL_ADVICE] if self.values <= _MOST_RATINGS else []
+        if self.end and not self.apart:
+            sign, side = ("<=", "left") if self.end == "floor" else (">=", "right")
+            response = response if re.fullmatch(r"[\w.]+|.*[()].*", response) else f"`{response}`"
+            status = f'ifelse({response} {sign} {self.edge:.12g}, "{side}", "none")'
+            found.append(f"If that is a limit of measurement, write censored({response}, {status}).")
+        if self.end == "floor" and self.value == 0:
+            found.append(
+                'If they are true zeros, use family="gamma" with zero="~ 1", or for counts '
+                'family="negative_binomial".'
+            )
+        return " ".join(found) or "Check whether that value is a code for a missing one."
+
     def warning(self, response: str) -> WarningRecord:
         where = f"a {self.end} of {self.value:g}" if self.end else f"{self.value:g}"
         return WarningRecord(
@@ -63,7 +81,7 @@ class Ties(NamedTuple):
             response,
             f"{self.tied:,} of the {self.total:,} values of the response ({100 * self.share:.0f} %) tie at "
             f"{where}. Normal errors cannot do that: the other rows may pass for outliers, and the intervals "
-            "may be wrong. Consider a censored, ordinal or two-part model.",
+            f"may be wrong. {self.remedy(response)}",
         )
 
 
@@ -80,7 +98,10 @@ def heavy_ties(y: np.ndarray) -> Ties | None:
         apart = others.min() > max(1.4826 * np.median(np.abs(others - np.median(others))), resolution(y)) * 2
     if apart and most <= _PILED_SHARE * len(y):
         return None
-    return Ties(float(values[top]), most, len(y), end, spread, bool(apart))
+    edge = values[top]
+    if float(f"{edge:.12g}") != edge and len(values) > 1:
+        edge = (edge + values[top + 1 if end == "floor" else top - 1]) / 2
+    return Ties(float(values[top]), most, len(y), end, spread, bool(apart), len(values), float(edge))
 
 
 class ScaleCheck(NamedTuple):
@@ -113,5 +134,5 @@ class ScaleCheck(NamedTuple):
                 Kind.SCALE,
                 response,
                 f"The response moves in steps of {step:g}, far more than its residual sd. With so many ties "
-                "a robust scale is too small, and so are the intervals.",
+                f"a robust scale is too small, and so are the intervals. {ORDINAL_ADVICE}",
             )

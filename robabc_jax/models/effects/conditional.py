@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.design import Design, Drawn
 from robabc_jax.models.effects.henderson import Henderson, Sparsity, standardise, unweighted
 from robabc_jax.models.effects.structure import Effects
 from robabc_jax.models.interface.reporter import GroupWeights, Weights
@@ -129,8 +129,8 @@ class Conditional:
 
     def predict(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and responses for the rows of ``design``. Without ``estimate`` nothing is weighted down."""
+    ) -> Drawn:
+        """For the rows of ``design``. Without ``estimate`` nothing is weighted down."""
         rows, groups = np.ones(len(self.y)), [np.ones(len(own.levels)) for own in self.effects]
         if estimate is not None and self.effects:
             rows, groups, *_ = self._reweighted(self.parameters.positions(estimate))
@@ -147,7 +147,7 @@ class Conditional:
     ) -> np.ndarray:
         """``(draws, rows of design)``, with effects drawn under these weights."""
         positions = self.parameters.positions(values)
-        means = design.offset + values[:, : design.fixed.shape[1]] @ design.fixed.T
+        means = design.predictor(values)
         for position, mean in zip(positions, means, strict=True) if self.effects else ():
             system = self._system(position, rows, groups)
             spherical = system.solve(self._residuals(position))[1] + system.deviation(generator)[1]

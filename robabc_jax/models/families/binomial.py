@@ -11,10 +11,8 @@ from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.families.family import LOGIT
 
 
-class Binomial(Canonical):
-    name = title = "binomial"
+class Proportions(Counts):
     link, of_trials = LOGIT, True
-    latent_variance = math.pi**2 / 3  # An outcome is a threshold on a logistic error.
 
     @property
     def success(self) -> Any:
@@ -36,12 +34,29 @@ class Binomial(Canonical):
     def curvature(self) -> Any:
         return self.failure - self.success
 
-    def log_kernel(self, y: Any) -> Any:
-        return y * self.predictor - self.trials * self.log1p_rate()
-
     def log_base(self, y: Any) -> Any:
         gammaln = self.libraries[1].gammaln
         return gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(self.trials - y + 1)
+
+    @classmethod
+    def empirical_link(cls, y: np.ndarray, trials: Any) -> np.ndarray:
+        return np.log((y + 0.5) / (trials - y + 0.5))
+
+    @classmethod
+    def can_be_outliers(cls, y: np.ndarray, trials: Any) -> np.ndarray:
+        return trials > 1
+
+    @classmethod
+    def sides(cls, y: np.ndarray, trials: Any) -> np.ndarray:
+        return 1.0 * (y == trials) - (y == 0)
+
+
+class Binomial(Proportions, Canonical):
+    name = title = "binomial"
+    latent_variance = math.pi**2 / 3  # An outcome is a threshold on a logistic error.
+
+    def log_kernel(self, y: Any) -> Any:
+        return y * self.predictor - self.trials * self.log1p_rate()
 
     def cumulant_change(self, shift: Any, growth: Any) -> tuple[Any, Any]:
         xp, special = self.libraries
@@ -64,20 +79,12 @@ class Binomial(Canonical):
         return stats.binom.ppf(ndtr(scores), self.trials, self.success)
 
     def simulate(self, noise: Any) -> Any:
-        from robabc_jax.models.families.count_quantiles import binomial
+        from robabc_jax.models.families.quantiles import binomial
 
         return binomial(self.trials, self.success, self.failure, noise)
 
     def draw(self, generator: np.random.Generator) -> np.ndarray:
         return generator.binomial(self.trials.astype(np.int64), self.success).astype(float)
-
-    @classmethod
-    def empirical_link(cls, y: np.ndarray, trials: Any) -> np.ndarray:
-        return np.log((y + 0.5) / (trials - y + 0.5))
-
-    @classmethod
-    def can_be_outliers(cls, y: np.ndarray, trials: Any) -> np.ndarray:
-        return trials > 1
 
     @classmethod
     def special_case(cls, trials: Any) -> type[Counts]:
@@ -89,11 +96,9 @@ class Bernoulli(Binomial):
 
     @classmethod
     def prepare(cls, normals: Any) -> Any:
-        from jax import lax
-        from jax import numpy as jnp
+        from robabc_jax.models.families.quantiles import logistic
 
-        tail = lax.erfc(jnp.abs(normals[0]) * 0.5**0.5) / 2
-        return jnp.sign(normals[0]) * jnp.log((1 - tail) / tail)
+        return logistic(normals[0])
 
     def simulate(self, noise: Any) -> Any:
         return (self.predictor + noise > 0).astype(self.predictor.dtype)

@@ -54,8 +54,7 @@ class Canonical(Counts):
         """With an error of order 1 / variance."""
         xp, special = self.libraries
         edge, inside = c * xp.exp(-c * c / 2) / (2 * np.pi) ** 0.5, special.erf(c / 2**0.5)
-        skewness = self.skew * self.variance**-0.5
-        return PsiMoments(-edge * skewness / 3, inside - 2 * edge + c * c * (1 - inside), inside)
+        return PsiMoments(-edge * self.skewness / 3, inside - 2 * edge + c * c * (1 - inside), inside)
 
     def _exact_moments(self, c: Any) -> PsiMoments:
         """Summation by parts leaves only the two counts at which ψ starts to clip."""

@@ -12,6 +12,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+Where = Callable[[np.ndarray], str]  # describes some marked rows
+
 
 class Link(NamedTuple):
     """In the labels, {} stands for the response."""
@@ -36,9 +38,13 @@ class Family(ABC):
     title: ClassVar[str]  # in messages
     link: ClassVar[Link | None] = None  # None for the identity
     of_trials: ClassVar[bool] = False  # whether the response counts successes out of trials
+    ordered: ClassVar[bool] = False  # whether it is one of some ordered levels, between thresholds
+    censored: ClassVar[bool] = False
+    takes_zero: ClassVar[bool] = False  # whether the option ``zero`` applies
     extra: ClassVar[str | None] = None  # the name of a parameter that ends the model's
     limit: ClassVar[Any] = None  # the family that this one becomes as its dispersion nears 0
     latent_variance: ClassVar[float | None] = None  # of the error on the link's scale, where that is fixed
+    reciprocal: ClassVar[str | None] = None  # the usual name of 1 / dispersion
 
     @property
     @abstractmethod
@@ -49,11 +55,11 @@ class Family(ABC):
         """Responses, for predictions."""
 
     @classmethod
-    def refusal(cls, y: np.ndarray, where: Callable[[np.ndarray], str]) -> str | None:
-        """Why these cannot be responses, to follow their name. ``where`` describes some marked rows."""
+    def refusal(cls, y: np.ndarray, where: Where, zeros: bool) -> str | None:
+        """Why these cannot be responses, to follow their name. With ``zeros``, the model has extra ones."""
         return None
 
     @classmethod
     def derived(cls, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Other usual forms of the ``extra`` parameter, by name."""
-        return {}
+        return {cls.reciprocal: 1 / draws["dispersion"]} if cls.reciprocal else {}

@@ -1,24 +1,29 @@
 """Poisson counts whose means have gamma noise, with the log link. The variance is μ + dispersion · μ²."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from robabc_jax.models.families.counts import LARGEST_PREDICTOR, Counts
+from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.families.poisson import Poisson
+from robabc_jax.models.families.scored import LARGEST_PREDICTOR, digamma_gap
 
 _LARGEST_RATE = math.exp(LARGEST_PREDICTOR)
 
 
 class NegativeBinomial(Counts):
-    name, title, extra, limit, noise_rows = "negative_binomial", "negative binomial", "dispersion", Poisson, 4
+    name, title, extra, reciprocal = "negative_binomial", "negative binomial", "dispersion", "size"
+    limit, noise_rows = Poisson, 4
 
     @property
     def inflation(self) -> Any:
         return 1 + self.dispersion * self.rate
+
+    @property
+    def dilution(self) -> Any:
+        return self.precision
 
     def log_kernel(self, y: Any) -> Any:
         (xp, special), size = self.libraries, 1 / self.dispersion
@@ -29,7 +34,7 @@ class NegativeBinomial(Counts):
         """In a form that keeps its precision as the dispersion nears 0."""
         xp, size = self.libraries[0], 1 / self.dispersion
         excess = (y - self.rate) / (size + self.rate)
-        return size**2 * (excess - xp.log1p(excess) + _digamma_gap(y + size) - _digamma_gap(size))
+        return size**2 * (excess - xp.log1p(excess) + digamma_gap(y + size) - digamma_gap(size))
 
     def up_to(self, y: Any) -> Any:
         return self.libraries[1].betainc(1 / self.dispersion, y + 1, 1 / self.inflation)
@@ -44,12 +49,12 @@ class NegativeBinomial(Counts):
 
     @classmethod
     def prepare(cls, normals: Any) -> Any:
-        from robabc_jax.models.families.count_quantiles import gamma_parts
+        from robabc_jax.models.families.quantiles import gamma_parts
 
         return normals[0], gamma_parts(normals[1:])
 
     def simulate(self, noise: Any) -> Any:
-        from robabc_jax.models.families.count_quantiles import poisson, unit_gamma
+        from robabc_jax.models.families.quantiles import poisson, unit_gamma
 
         return poisson(
             (self.rate * unit_gamma(self.dispersion, noise[1])).clip(1e-30, _LARGEST_RATE), noise[0]
@@ -58,12 +63,3 @@ class NegativeBinomial(Counts):
     def draw(self, generator: np.random.Generator) -> np.ndarray:
         rates = generator.gamma(1 / self.dispersion, self.rate * self.dispersion)
         return generator.poisson(np.minimum(rates, _LARGEST_RATE)).astype(float)
-
-    @classmethod
-    def derived(cls, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {"size": 1 / draws["dispersion"]}
-
-
-def _digamma_gap(x: Any) -> Any:
-    """log x − digamma(x), within 1.5 %."""
-    return (1 + 1 / (1 + 6 * x)) / (2 * x)

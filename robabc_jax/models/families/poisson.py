@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from robabc_jax.models.families.canonical import Canonical
-from robabc_jax.models.families.counts import LARGEST_PREDICTOR
+from robabc_jax.models.families.scored import LARGEST_PREDICTOR
 
 
 class Poisson(Canonical):
@@ -33,7 +33,7 @@ class Poisson(Canonical):
         return np.where(np.isnan(found), np.round(self.rate + scores * self.rate**0.5), found)
 
     def simulate(self, noise: Any) -> Any:
-        from robabc_jax.models.families.count_quantiles import poisson
+        from robabc_jax.models.families.quantiles import poisson
 
         return poisson(self.rate, noise)
 

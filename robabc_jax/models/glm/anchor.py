@@ -41,7 +41,7 @@ class Limit:
     @classmethod
     def of(cls, design: Design, weights: np.ndarray, c: float) -> "Limit":
         geometry, found = Geometry(design.fixed), score(design, weights, c)
-        separated = geometry.separated(design) if found.vague else np.zeros(len(weights), bool)
+        separated = geometry.separated(design.sides) if found.vague else np.zeros(len(weights), bool)
         coefficients, loose = found.coefficients, found.loose
         if separated.any():
             determined = geometry.directions(~separated)[1]
@@ -72,7 +72,7 @@ class Limit:
         needed = self.unbounded | self.running_off
         if not needed.any():
             return self.coefficients, np.zeros((0, len(needed)))
-        centres, sds = normal_stand_ins(priors)
+        centres, sds = normal_stand_ins(priors.values())
         if improper := [name for name, bad in zip(priors, needed & np.isinf(sds), strict=True) if bad]:
             raise InputError(
                 f"The data are separated, so only a prior can bound {', '.join(improper)}, and that prior is "

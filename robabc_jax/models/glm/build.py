@@ -8,10 +8,11 @@ import numpy as np
 from robabc_jax.core.problem import Extensions
 from robabc_jax.models.assembly import ChosenPriors, Options, formula_model
 from robabc_jax.models.counts.screening import ScreenedCounts, screen_counts
+from robabc_jax.models.counts.standard import Standard
 from robabc_jax.models.counts.start import PRIOR_NOISE, count_leverage, position_units
 from robabc_jax.models.designs.arrays import padded
 from robabc_jax.models.designs.design import Design
-from robabc_jax.models.families.counts import LARGEST_PREDICTOR
+from robabc_jax.models.families.scored import LARGEST_PREDICTOR
 from robabc_jax.models.glm import equations
 from robabc_jax.models.glm.anchor import Limit, limit_warnings
 from robabc_jax.models.glm.blurred import BlurredSummary
@@ -30,7 +31,7 @@ def count_model(design: Design, options: Options) -> Model:
     given, c1 = count_leverage(design, options.leverage), options.c1
     if np.isinf(c1):  # With no clipping, a regression is maximum likelihood.
         options = replace(options, guard=Guard(False))
-    screened = screen_counts(design, given, options.guard, c1)
+    screened = screen_counts(Standard.of(design), given, options.guard, c1)
     y, weights = screened.pair.mean(0), screened.fit.rows.leverage
     limit = Limit.of(replace(design, response=y), weights, c1)
     finite = limit.predictor
@@ -42,7 +43,7 @@ def count_model(design: Design, options: Options) -> Model:
 
     # Position 0 is the estimate, and a unit is about the error of an estimate from one row.
     information = np.vstack([equations.instruments(counts, design.fixed, used), lacking])
-    change, unsimulated = position_units(information, limit.geometry, revealed, priors.fixed)
+    change, unsimulated = position_units(information, limit.geometry, revealed, priors.fixed.values())
     fixed = design.fixed @ change
     pair, mirrored, data = _engine_arrays(
         design, screened, fitted, fixed, used, c1, revealed, options.pad.rows(len(y))

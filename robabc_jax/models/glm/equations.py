@@ -13,7 +13,8 @@ from robabc_jax.base.trees import pytree, static
 from robabc_jax.core.parameters import Theta
 from robabc_jax.core.psi import huber
 from robabc_jax.models.families.canonical import Canonical
-from robabc_jax.models.families.counts import LARGEST_PREDICTOR, Counts
+from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.families.scored import LARGEST_PREDICTOR
 
 
 class Penalty(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import score_limit
 from robabc_jax.core.problem import Problem
-from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.design import Design, Drawn
 from robabc_jax.models.designs.reporter import DesignReporter
 from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.interface.reporter import Weights
@@ -35,8 +35,8 @@ class CountReporter(DesignReporter):
 
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return design.draw(design.offset + values @ design.fixed.T, values, generator)
+    ) -> Drawn:
+        return design.draw(design.predictor(values), values, generator)
 
 
 def precision_warnings(design: Design, counts: Counts) -> Iterator[WarningRecord]:

@@ -1,7 +1,7 @@
-"""The arrays of a count model with random effects or a dispersion.
+"""The arrays of a model with simulated equations.
 
-There are n rows and p coefficients, and lanes are last. At the *anchor*, a rough fit, the coefficients'
-positions are 0, each covariance matrix is the identity and the dispersion's position is 1.
+There are n rows, p coefficients and s entries of a shape, and lanes are last. At the *anchor*, a rough fit,
+the coefficients' positions are 0, each covariance matrix is the identity and the dispersion's position is 1.
 """
 
 from typing import Any
@@ -14,7 +14,8 @@ from robabc_jax.core import linalg
 from robabc_jax.core.covariances import clamped_factor, spans
 from robabc_jax.models.effects.columns import Columns
 from robabc_jax.models.effects.nesting import Nesting
-from robabc_jax.models.families.counts import Counts
+from robabc_jax.models.families.laws import Laws
+from robabc_jax.models.families.scored import Scored
 from robabc_jax.models.priors.standardised import LEAST_VARIANCE, MOST_EXPLAINED
 
 MOST_SWEEPS = 7  # towards the modes of a sample's effects
@@ -60,8 +61,10 @@ class MixedData:
     fixed: Any  # (n, p)
     within: Any  # (n, p): the rest of it, beside the factors' couplings
     base: Any  # (n,) the anchor's linear predictor, with the offset and without effects
-    trials: Any  # (n,), or None
+    laws: Laws
     dispersion: Any  # the anchor's, or None
+    shape: Any  # (s,) the anchor's
+    shape_units: tuple[Any, Any]  # its value at position 0, and its change for a unit
     weights: Any  # (n,) for leverage; 0 in the padding
     separated: Any  # (s, n): these sums of counts stand in for the first s equations
     factors: tuple[Levels, ...]  # the finest first
@@ -75,13 +78,17 @@ class MixedData:
     gain: Any
     covariance: Any
     terms: tuple[int, ...] = static()  # the size of each covariance matrix
-    family: Any = static()
 
-    def counts(self, predictor: Array, dispersion: Any) -> Counts:
-        return self.family(predictor, None if self.trials is None else self.trials[:, None], dispersion)
+    def anchored(self, predictor: Array) -> Scored:
+        """The law with the anchor's other parameters."""
+        return self.laws.at(predictor, self.dispersion, self.shape)
+
+    def shape_at(self, positions: Array) -> Array:
+        """From the positions that follow the p coefficients, with or without lanes."""
+        return (self.shape_units[0] + self.shape_units[1] * positions[: len(self.shape)].T).T
 
     def roots(self, variances: Array) -> list[Array]:
-        """For each factor a root of G, ``(1, k, k, lanes)``, from the positions after the coefficients."""
+        """For each factor a root of G, ``(1, k, k, lanes)``, from the positions after the shape."""
         each = [
             clamped_factor(variances[span], size, LEAST_VARIANCE, MOST_EXPLAINED)
             for span, size in spans(self.terms)
@@ -109,12 +116,12 @@ class MixedData:
 
     @property
     def noise_size(self) -> int:
-        return len(self.base) * self.family.noise_rows + self.count_effects()
+        return len(self.base) * self.laws.noise_rows + self.count_effects()
 
     def prepare(self, normals: Array) -> tuple[Any, list[Array]]:
         """The noise of the rows and of the effects, which are no parameters here."""
         edge = len(normals) - self.count_effects()
-        return self.family.prepare(normals[:edge].reshape(-1, len(self.base), normals.shape[1])), self.split(
+        return self.laws.prepare(normals[:edge].reshape(-1, len(self.base), normals.shape[1])), self.split(
             normals[edge:]
         )
 
@@ -122,7 +129,8 @@ class MixedData:
         """``(n, lanes)``."""
         size = self.fixed.shape[1]
         predictor = self.base[:, None] + self.fixed @ positions[:size]
-        for factor, root, normals in zip(self.factors, self.roots(positions[size:]), noise[1], strict=True):
+        roots = self.roots(positions[size + len(self.shape) :])
+        for factor, root, normals in zip(self.factors, roots, noise[1], strict=True):
             predictor += factor.expand(linalg.apply(root, normals))
         dispersion = None if self.dispersion is None else self.dispersion * jnp.maximum(positions[-1], 0)
-        return self.counts(predictor, dispersion).simulate(noise[0])
+        return self.laws.at(predictor, dispersion, self.shape_at(positions[size:])).simulate(noise[0])

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -49,3 +50,13 @@ class MixedSummary(AutodiffSummary):
 
     def value(self, positions: Array, noise: Any) -> Array:
         return _estimates(self.problem.data, self.problem.data.sample(positions, noise))
+
+    def value_and_slope(self, positions: Array, noise: Any) -> tuple[Array, Array]:
+        def along(direction: Array) -> tuple[Array, Array]:
+            tangents = jnp.broadcast_to(direction[:, None], positions.shape)
+            return jax.jvp(lambda each: self.value(each, noise), (positions,), (tangents,))
+
+        return jax.vmap(along, out_axes=(None, 1))(self.correction_slope)
+
+    def anchor_slope(self, positions: Array, noise: Any, at_root: Any = True) -> Array:
+        return jnp.broadcast_to(-self.correction_slope[..., None], (len(positions), *positions.shape))

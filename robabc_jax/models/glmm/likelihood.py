@@ -16,7 +16,8 @@ def remaining(data: MixedData) -> MixedData:
 
 
 def log_density(theta: Theta, values: Array, data: MixedData) -> Array:
-    coefficients, variances, evidence = theta["fixed"], theta["variances"], data.evidence[0]
+    coefficients, shape = jnp.split(theta["fixed"], [data.fixed.shape[1]])
+    variances, evidence = theta["variances"], data.evidence[0]
     predictor, total = data.base + data.fixed @ coefficients, jnp.zeros((), coefficients.dtype)
     each = zip(
         data.factors,
@@ -35,4 +36,6 @@ def log_density(theta: Theta, values: Array, data: MixedData) -> Array:
         effects, prior = centred_effects(root, informed, scores, normals)
         predictor, total = predictor + factor.expand(effects)[:, 0], total + prior
     dispersion = None if data.dispersion is None else data.dispersion * (variances[-1] + 1e-6)
-    return total + evidence.trust @ data.family(predictor, data.trials, dispersion).log_kernel(evidence.y)
+    return total + evidence.trust @ data.laws.at(predictor, dispersion, data.shape_at(shape)).log_kernel(
+        evidence.y
+    )

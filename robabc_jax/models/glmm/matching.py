@@ -38,11 +38,11 @@ class Matched(NamedTuple):
 def _simulate(
     data: MixedData, parameters: MixedParameters, positions: Array, key_data: Array, given: Array
 ) -> tuple[Array, Array]:
-    """The nearest positions inside the support, and the statistics there; or of counts ``given`` as ≥ 0."""
+    """The nearest positions inside the support, and the statistics there; or of ``given`` responses."""
     normals = standard_normals(as_key(key_data), (data.noise_size, positions.shape[1]), np.float32)
     inside = parameters.inside(positions)
     sample = data.sample(inside, data.prepare(normals))
-    return inside, statistic(data, jnp.where(given[:, None] < 0, sample, given[:, None]))
+    return inside, statistic(data, jnp.where(jnp.isnan(given[:, None]), sample, given[:, None]))
 
 
 def match(
@@ -54,7 +54,7 @@ def match(
     lanes, generator = min(room, _MOST_LANES) if room >= 8 else 1, np.random.default_rng(0)
     most = max(min(_ALL_ROWS // rows, _MOST_SAMPLES), _FEWEST_SAMPLES, 20 * size)
     program = jitted(_simulate, BRIEF)
-    arrays, nothing = on_host((data, parameters), np.float32), np.full(rows, -1, np.float32)
+    arrays, nothing = on_host((data, parameters), np.float32), np.full(rows, np.nan, np.float32)
 
     def run(positions: np.ndarray, given: Any = nothing) -> np.ndarray:
         """``(2, samples, d)``. A sample's noise depends on its place alone."""
@@ -91,11 +91,12 @@ def match(
         simulate, lambda each: run(whole(each))[0][0, held:], observed[held:], start[held:], offsets, _LIMITS
     ):
         # Nothing is claimed of the coefficients' errors: the counts' own information sets them.
-        guesses = errors * ((np.arange(size) < held) | (np.arange(size) >= parameters.fixed))
+        guesses = errors * ((np.arange(size) < held) | (np.arange(size) >= data.fixed.shape[1]))
         unmatched = unmatched or Matched(*matched(found, observed[held:], np.diag(guesses**2)), False)
         expected = errors[held:] * np.maximum((found.position + noise) / (1 + noise), 1)
         saturated = np.sqrt(np.diag(found.covariance)) > _SATURATED * expected
-        if (saturated | (found.target > _LARGEST_VARIANCE))[noise > 0].any():
+        judged = (noise > 0) | (np.arange(held, size) >= data.fixed.shape[1])
+        if (saturated | (np.abs(found.target) > _LARGEST_VARIANCE))[judged].any():
             return unmatched
     if unmatched and found.distance >= 3 * _LIMITS.near:
         return unmatched

@@ -5,7 +5,7 @@ unbiased: any function of the counts gives a valid posterior, and only efficienc
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from robabc_jax.core import linalg
 from robabc_jax.core.covariances import as_rows
 from robabc_jax.jit.hardware import is_wide
 from robabc_jax.models.effects.nesting import hand_up
-from robabc_jax.models.families.counts import Counts
 from robabc_jax.models.glmm.data import MOST_SWEEPS, MixedData
 
 
@@ -23,12 +22,6 @@ class _Modes(NamedTuple):
     predictor: Array  # (n, lanes)
     effects: list[Array]  # for each factor (levels, k, lanes)
     roots: list[Array]  # Cholesky's, of their precisions
-
-
-def _clipped(counts: Counts, residuals: Array, c: Any) -> Array:
-    """At c sds, and on the long side where a normal's c lies by Cornish and Fisher's expansion."""
-    limit, shift = c * jnp.sqrt(counts.variance), counts.skew * jnp.maximum(c * c - 1, 0) / 6
-    return jnp.clip(residuals, jnp.minimum(shift, 0) - limit, jnp.maximum(shift, 0) + limit)
 
 
 def _solve(root: Array, right: Array) -> Array:
@@ -39,13 +32,10 @@ def _modes(data: MixedData, y: Array) -> _Modes:
     def sweep(_: Array, state: _Modes) -> _Modes:
         predictor, effects, roots = state.predictor, list(state.effects), []
         for i, factor in enumerate(data.factors):
-            counts = data.counts(predictor, data.dispersion)
-            residuals = y - counts.mean
-            clipped, weights = _clipped(counts, residuals, data.c1), data.weights[:, None] / counts.inflation
-            shares = jnp.where(clipped == residuals, 1, clipped / residuals)
-            pull, curvature = factor.sums(
-                weights * clipped, weights * shares * jnp.abs(counts.secant(residuals))
-            )
+            law, weights = data.anchored(predictor), data.weights[:, None]
+            scores, clipped = law.scores(y), law.clipped_scores(y, data.c1)
+            shares = jnp.where(jnp.abs(clipped) < jnp.abs(scores), jnp.abs(clipped / scores), 1)
+            pull, curvature = factor.sums(weights * clipped, weights * shares * jnp.abs(law.steepness(y)))
             roots.append(linalg.cholesky(linalg.identity(curvature) + curvature))
             step = _solve(roots[i], (pull - effects[i])[:, :, None])[:, :, 0]
             predictor, effects[i] = predictor + factor.expand(step), effects[i] + step
@@ -79,10 +69,9 @@ def statistic(data: MixedData, y: Array) -> Array:
     )
     for factor, effects, root in zip(data.factors, modes.effects, modes.roots, strict=True):
         doubt = _solve(root, jnp.broadcast_to(linalg.identity(root), root.shape))
-        expected = jnp.maximum(sum(1 - doubt[:, i, i] for i in range(factor.shape[1])), 0)
-        clipped = (
-            effects * jnp.minimum(data.c2 * jnp.sqrt(expected / ((effects**2).sum(1) + 1e-20)), 1)[:, None]
-        )
+        expected = jnp.maximum(sum(1 - doubt[:, i, i] for i in range(factor.shape[1])), 1e-12)
+        reach = data.c2 * jnp.sqrt(expected) * lax.rsqrt((effects**2).sum(1) + 1e-20)
+        clipped = effects * jnp.minimum(reach, 1)[:, None]
         coefficients += jnp.tensordot(factor.coupling, clipped, ((0, 1), (0, 1)))
         excess += factor.expand(effects - clipped)
         products = doubt + clipped[:, :, None] * clipped[:, None]
@@ -91,13 +80,13 @@ def statistic(data: MixedData, y: Array) -> Array:
             own = slice(low, low := low + data.terms[term])
             by_term[term] = as_rows(squares[None, own, own])
 
-    counts = data.counts(modes.predictor, data.dispersion)
     # The rows of a level that lies far out would vary far more than the others.
-    residuals, weights = y - counts.mean, data.weights[:, None] * jnp.exp(-jnp.abs(excess) / 2)
-    coefficients += data.within.T @ (weights * _clipped(counts, residuals, data.c1) / counts.inflation)
+    law, weights = data.anchored(modes.predictor), data.weights[:, None] * jnp.exp(-jnp.abs(excess) / 2)
+    coefficients += data.within.T @ (weights * law.clipped_scores(y, data.c1))
     coefficients = jnp.concatenate([data.separated @ y, coefficients[len(data.separated) :]])
-    pieces = [coefficients, *(by_term[term] for term in range(len(data.terms)))]
+    shape = [data.laws.shape_scores(law, y, data.c1, weights)] if len(data.shape) else []
+    pieces = [coefficients, *shape, *(by_term[term] for term in range(len(data.terms)))]
     if data.dispersion is not None:
-        held = jnp.maximum(counts.mean + _clipped(counts, residuals, data.c2), 0)
-        pieces.append(data.dispersion * linalg.column_sums(weights * counts.dispersion_scores(held))[None])
+        scores = weights * law.clipped_dispersion_scores(y, data.c2)
+        pieces.append(data.dispersion * linalg.column_sums(scores)[None])
     return jnp.concatenate(pieces)

@@ -7,7 +7,7 @@ import numpy as np
 
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.problem import Problem
-from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.design import Design, Drawn
 from robabc_jax.models.designs.reporter import DesignReporter
 from robabc_jax.models.designs.scale import heavy_ties
 from robabc_jax.models.interface.reporter import Weights
@@ -23,8 +23,8 @@ class HighBreakdownReporter(DesignReporter):
 
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return design.draw(design.offset + values[:, :-1] @ design.fixed.T, values, generator)
+    ) -> Drawn:
+        return design.draw(design.predictor(values), values, generator)
 
 
 def fit_warnings(design: Design, rivals: np.ndarray) -> Iterator[WarningRecord]:

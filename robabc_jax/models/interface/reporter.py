@@ -63,6 +63,13 @@ class Simulated:
     observed: np.ndarray | None  # the fitted response, when no new data were given; NaN where masked
     warnings: tuple[WarningRecord, ...] = ()  # on the new data
     observations: np.ndarray | None = None  # the place of each row among the weights, unless that is its own
+    chances: dict[str, np.ndarray] = field(default_factory=dict)  # (rows,) of each ordinal level
+    limits: np.ndarray | None = None  # (rows, 2) at which the fitted rows are censored
+
+    @property
+    def recorded(self) -> np.ndarray:
+        """The responses as the data would show them."""
+        return self.responses if self.limits is None else self.responses.clip(*self.limits.T)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

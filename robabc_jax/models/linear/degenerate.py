@@ -33,6 +33,11 @@ _RESOLVED = 1e4  # the random effects' sd over the residuals', up to which a roo
 _FEWEST_TIES = 8  # that are worth a warning; fewer can be most of a small level by rounding alone
 _SHRUNK = 10.0  # in sds: how far from the ties a level's other values lie, if the fit sees the ties alone
 
+_REMEDIES = (
+    'If the ties are real, use censored(y, status) for a limit, family="ordinal" for levels, or '
+    'family="gamma" with zero="~ 1" for zeros.'
+)
+
 
 def check_residual_variance(
     design: Design,
@@ -117,7 +122,8 @@ def check_level_ties(design: Design, sds: np.ndarray, known: Ties | None) -> Ite
             Kind.FLOOR,
             design.response_name,
             f"{abridged(found, 3)}. Normal errors cannot do that: the level's variance may be too small, and "
-            "its other rows may pass for outliers. Consider a censored, ordinal or two-part model.",
+            "its other rows may pass for outliers. "
+            f"{_REMEDIES}",
         )
 
 
@@ -134,7 +140,7 @@ def _vanishes(residuals: np.ndarray, fixed: np.ndarray) -> bool:
 def _tied(level: str, y: np.ndarray) -> InputError:
     value, tied = _commonest(y)
     cause = f"{tied:,} of its {len(y):,} values tie at {value:g}, which leaves it no robust scale"
-    return _no_variance(level, cause, " If the ties are real, consider a censored or two-part model.")
+    return _no_variance(level, cause, f" {_REMEDIES}")
 
 
 def _no_variance(level: str, cause: str, advice: str = "") -> InputError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.core.problem import Problem
-from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.design import Design, Drawn
 from robabc_jax.models.designs.reporter import DesignReporter
 from robabc_jax.models.designs.scale import ScaleCheck
 from robabc_jax.models.effects.conditional import Conditional
@@ -32,5 +32,5 @@ class LinearReporter(DesignReporter):
 
     def draw(
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Drawn:
         return self.conditional.predict(design, values, estimate, generator)

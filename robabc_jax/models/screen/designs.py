@@ -27,6 +27,7 @@ def set_aside_by(design: Design, screened: Any) -> SetAside:
         return SetAside()
     rows, *levels = (np.flatnonzero(each > 0.5) for each in screened.set_aside)
     by_level = zip(design.groups.items(), probabilities[1:], strict=True)
+    moves = {} if screened.moves is None else screened.moves.notable(design.fixed_names)
     return replace(
         named(design, rows, levels),
         row_probabilities=probabilities[0],
@@ -36,7 +37,7 @@ def set_aside_by(design: Design, screened: Any) -> SetAside:
         shares=tuple(
             zip(["rows", *design.groups], (float(each.mean()) for each in screened.set_aside), strict=True)
         ),
-        moves={} if screened.moves is None else screened.moves.notable(design.fixed_names),
+        moves={name: each for name, each in moves.items() if name in design.parameters},
     )
 
 
@@ -44,4 +45,6 @@ def setting_of(
     design: Design, fitted: np.ndarray, continuous: bool, zero_chances: np.ndarray | None = None
 ) -> Setting:
     about = design.response_name, design.response, fitted, design.predictors, design.groups
-    return Setting(*about, True, continuous, design.trials, zero_chances)
+    return Setting(
+        *about, True, continuous, design.trials, zero_chances, design.family, design.zero is not None
+    )

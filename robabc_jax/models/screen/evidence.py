@@ -1,7 +1,7 @@
 """What any model shows the screen's review: its units, and the data that they belong to."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Setting(NamedTuple):
     continuous: bool  # the response has so many values that it cannot cluster by rounding
     limit: np.ndarray | None = None  # the trials of binomial counts
     zero_chances: np.ndarray | None = None  # of counts: the fitted probability of a 0
+    family: Any = None  # of a formula
+    zero: bool = False  # whether that has extra zeros
 
     @property
     def finest(self) -> str | None:

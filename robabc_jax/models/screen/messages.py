@@ -8,13 +8,15 @@ from robabc_jax.base.lists import abridged
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.outlying import SURE
 from robabc_jax.models.designs.design import Design
+from robabc_jax.models.families.family import LOG
+from robabc_jax.models.families.gaussian import Gaussian
 from robabc_jax.models.interface.reporter import SetAside
 from robabc_jax.models.screen.assumptions import Serial, Spread
 from robabc_jax.models.screen.evidence import Setting, Suspects
 from robabc_jax.models.screen.misfit import Finding
 from robabc_jax.models.screen.patterns import FITTED, Pattern
 
-_NAMED, _MANY = 20, 1 / 3
+_NAMED, _MANY, _MOST_ZERO_TERMS = 20, 1 / 3, 3
 _AS_NUMPYRO = "write the model in NumPyro, with {}, and sample it with RobustABC"
 
 
@@ -97,7 +99,10 @@ def pattern_warning(pattern: Pattern, suspects: Suspects, setting: Setting, stay
 def _remedy(pattern: Pattern, suspects: Suspects, setting: Setting, side: str | None, zeros: bool) -> str:
     name = pattern.subject
     numeric = name in setting.predictors and setting.predictors[name].levels is None
+    plain = setting.family is Gaussian
     if zeros or pattern.kind == "value":
+        if setting.formula:
+            return f"{_for_zeros(setting, name if name in setting.predictors else None)}."
         model = "a zero-inflated or a two-part law" if setting.limit is None else "a beta-binomial law"
     elif name == FITTED:
         return f"try another scale for {setting.response}, or a curved term."
@@ -109,11 +114,24 @@ def _remedy(pattern: Pattern, suspects: Suspects, setting: Setting, side: str | 
         )
     elif side:
         model = f"a mixture whose share depends on {name}"
-    elif setting.formula and setting.zero_chances is None and not suspects.group:
+    elif plain and not suspects.group:
         return f'let the spread differ: sigma="~ {name}" (--sigma "~ {name}").'
     else:
         model = f"a spread that depends on {name}"
     return (_AS_NUMPYRO.format(model) if setting.formula else f"give the model {model}") + "."
+
+
+def _for_zeros(setting: Setting, column: str | None) -> str:
+    """The options that allow for them. Unless a ``column`` is known, they may follow any predictor."""
+    terms = column or " + ".join(list(setting.predictors)[:_MOST_ZERO_TERMS]) or "1"
+    zero, family = f'zero="~ {terms}" (--zero "~ {terms}")', setting.family
+    if family.takes_zero:
+        remedy = f"add {terms} to zero" if setting.zero else f"give the zeros a chance of their own: {zero}"
+        either = ', or let all the chances vary: family="beta_binomial" (--family beta_binomial)'
+        return remedy + either * (family.of_trials and not family.extra)
+    if family is Gaussian and setting.y.min() >= 0:
+        return f'use a hurdle model: family="gamma" (--family gamma) and {zero}'
+    return _AS_NUMPYRO.format("a two-part law")
 
 
 def tails_warning(suspects: Suspects, setting: Setting) -> WarningRecord:
@@ -146,7 +164,7 @@ def group_spread_warning(spread: Spread, group: str, setting: Setting) -> Warnin
 
 def zeros_warning(observed: int, expected: float, setting: Setting) -> WarningRecord:
     law = "a zero-inflated law" if setting.limit is None else "a zero-inflated or a beta-binomial law"
-    remedy = f"To allow for them, {_AS_NUMPYRO.format(law) if setting.formula else f'use {law}'}"
+    remedy = f"To allow for them, {_for_zeros(setting, None) if setting.formula else f'use {law}'}"
     return WarningRecord(
         Kind.WRONG_MODEL,
         setting.response,
@@ -187,6 +205,15 @@ def serial_warning(serial: Serial, setting: Setting) -> WarningRecord:
     )
 
 
+def _other_family(y: np.ndarray, to_the_left: bool) -> str:
+    """The options for a skewed response that is not negative, if there are any."""
+    if (y == np.round(y)).all() and not y.all() and not to_the_left:
+        return 'family="negative_binomial" (--family negative_binomial)'
+    if (name := "beta" if y.max() < 1 else "" if to_the_left else "gamma") and y.all():
+        return f'family="{name}" (--family {name})'
+    return name and f'family="{name}" with zero="~ 1" (--family {name} --zero "~ 1")'
+
+
 def misfit_warning(
     findings: list[Finding], response: str, y: np.ndarray, design: Design | None = None
 ) -> WarningRecord:
@@ -196,6 +223,11 @@ def misfit_warning(
         scale = f"another scale for {response}, such as a log or a root"
     else:
         scale = f"log({response})" if y.min() > 0 else f"sqrt({response}) or log1p({response})"
+    plain, other = design is not None and design.family is Gaussian, ""
+    if design and plain and "(" not in response and y.min() >= 0:
+        other = _other_family(y, cause == "skew" and size < 0)
+    elif design and design.family.smooth:
+        scale = f"the Gaussian family on the {'log' if design.family.link is LOG else 'logit'} of {response}"
     if cause == "log":
         subject, remedy = response, f"Use {scale}, which fits far better"
         finding = f"{response} is skewed, or its spread grows with its mean"
@@ -205,6 +237,12 @@ def misfit_warning(
         remedy = (
             f"Try {scale}" if size > 0 else f"Try another scale for {response}, such as a power or a logit"
         )
+        if design and not plain:
+            remedy = (
+                f"Try {scale}"
+                if design.family.smooth
+                else "Try another scale inside censored(), such as a log or a root"
+            )
     elif cause == "mean":
         subject, change = response, "grows" if greatest == "high" else "shrinks"
         finding = f"the spread of {response} {change} with its mean, by a factor of {size:.1f}"
@@ -219,6 +257,8 @@ def misfit_warning(
             remedy = f"It needs a variance that changes with {subject}"
         if design and design.sigma is not None and (design.sigma.names or design.sigma.levels[0]):
             remedy += f": add {subject} to sigma"
+        elif design and not plain:
+            remedy += f", which this family lacks: {_AS_NUMPYRO.format('such a variance')}"
         elif design:
             remedy += f': fit with sigma="~ {subject}" (--sigma "~ {subject}")'
         if any(each.cause == "mean" and each.ends[1] == "high" for each in findings):
@@ -228,6 +268,8 @@ def misfit_warning(
             f"the residuals follow {subject}, which is missing from the {'formula' if design else 'model'}"
         )
         remedy = f"Add {subject}" + (f", unless it is derived from {response}" if cause == "column" else "")
+    if other and cause in ("log", "skew", "mean"):
+        remedy += f"; or, for effects on the mean itself, {other}"
     return WarningRecord(
         Kind.WRONG_MODEL,
         subject,

@@ -23,6 +23,7 @@ _SPREAD_RATIO, _SKEWNESS, _KEPT_SKEWNESS, _EXPLAINED = 1.9, 0.5, 0.45, 0.15
 # In log likelihood: by how much a skewed law must beat a normal one with outliers.
 _SKEW_MARGIN = 2.0
 _KEPT_SKEW_MARGIN = -4.0  # if the rows that are kept are skewed too
+_HIDING = 0.1  # the share of censored rows from which the same holds
 # Likewise for the log of the response, in all and for each row.
 _LOG_MARGIN, _LOG_GAIN = 6.0, 0.05
 _LOG_RANGE = 1.0  # Over less, a log is nearly a straight line.
@@ -42,6 +43,7 @@ class RowScores(NamedTuple):
     clusters: np.ndarray | None  # (n,) the level of the finest grouping
     freedom: float  # the scores' degrees of freedom, as a share of n
     scales: np.ndarray  # (n,) by which the rows were multiplied, to give them one variance
+    censoring: np.ndarray | None = None  # (n,) −1 or 1 where a score is only drawn, from beyond a limit
 
 
 class Finding(NamedTuple):
@@ -241,7 +243,9 @@ def _skew(residuals: RowScores) -> Iterator[Finding]:
     heights = np.log((1 - _GROSS_SHARE) * np.exp(-normal * (normal / 2 + shape)) / scale + gross).sum(1)
     gain = (heights.max() - mixture.Fit.of(points).log_density(points).sum()) * residuals.freedom
     kept, kept_evidence = _skewness(scores[informative & ~residuals.outlying], residuals.freedom)
-    if gain > (_KEPT_SKEW_MARGIN if kept_evidence and kept > _KEPT_SKEWNESS else _SKEW_MARGIN):
+    # Scores that were drawn from a normal law would hide a short tail.
+    hidden = residuals.censoring is not None and np.mean(residuals.censoring * skewness < 0) > _HIDING
+    if gain > (_KEPT_SKEW_MARGIN if hidden or (kept_evidence and kept > _KEPT_SKEWNESS) else _SKEW_MARGIN):
         # The short tail of the fitted law ends abruptly, so on that side the plain scores judge.
         remedied = np.where(scores > middle, normal_scores(scores, heights.argmax()), scores / 1.5)
         yield Finding("skew", "", skewness, remedied)

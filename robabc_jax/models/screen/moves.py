@@ -18,9 +18,9 @@ class Moves(NamedTuple):
     errors: np.ndarray  # (p, k), a square root of their covariance
     disputed: bool  # the outliers follow a pattern, so that their full weight is an answer too
 
-    def mapped(self, change: np.ndarray) -> "Moves":
-        without, kept, in_full, errors, disputed = self
-        return Moves(change @ without, change @ kept, change @ in_full, change @ errors, disputed)
+    def mapped(self, change: np.ndarray, origin: np.ndarray | float = 0.0) -> "Moves":
+        without, kept, in_full = (origin + change @ each for each in self[:3])
+        return Moves(without, kept, in_full, change @ self.errors, self.disputed)
 
     def notable(self, names: Sequence[str]) -> dict[str, dict[str, float]]:
         """By name, the largest first."""

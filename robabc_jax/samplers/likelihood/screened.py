@@ -15,7 +15,7 @@ class ScreenedSampler(ClassicalSampler):
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:
         if problem.functions.extensions.remaining or problem.remainder:
             return None
-        return 'method "screened" is for NumPyro models and the count families of a formula, with guard=True'
+        return 'method "screened" is for NumPyro models, and with guard=True for all but Gaussian formulas'
 
     def target(self, problem: Problem, solved: Target) -> Any:
         if (remaining := problem.functions.extensions.remaining) is None:

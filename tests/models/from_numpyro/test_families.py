@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from robabc_jax.models.families import count_quantiles
+from robabc_jax.models.families import quantiles as of_counts
 from robabc_jax.models.from_numpyro.laws import deviances, quantiles
 from robabc_jax.models.from_numpyro.laws.families import Family
 from robabc_jax.models.from_numpyro.laws.quadrature import nodes_and_weights
@@ -70,8 +70,8 @@ def test_counts_match_the_inverse_cdf(dtype):
     size = np.exp(generator.uniform(-5, 9, DRAWS)).astype(dtype)
     level, trials = stats.norm.cdf(noise), np.floor(size)
     with jax.enable_x64(dtype == np.float64):
-        poisson = np.asarray(jax.jit(count_quantiles.poisson)(size, noise))
-        binomial = np.asarray(jax.jit(count_quantiles.binomial)(trials, chance, 1 - chance, noise))
+        poisson = np.asarray(jax.jit(of_counts.poisson)(size, noise))
+        binomial = np.asarray(jax.jit(of_counts.binomial)(trials, chance, 1 - chance, noise))
     for error in (
         poisson - stats.poisson.ppf(level, size),
         binomial - stats.binom.ppf(level, trials, chance),

@@ -185,7 +185,7 @@ GROUPS = np.arange(ROWS) % 4
         ("y ~ x", GROUPS, {"c2": 2.0}, "c2 does not apply"),
         ("y ~ x", GROUPS, {"prior_variance": "HalfCauchy(1)"}, "prior_variance does not apply"),
         ("y ~ x", GROUPS, {"estimator": "mm"}, "does not combine"),
-        ("y ~ x", GROUPS, {"family": "gamma"}, "gaussian, poisson, binomial"),
+        ("y ~ x", GROUPS, {"family": "weibull"}, "gaussian, poisson, binomial"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_by_name(formula, y, options, words):

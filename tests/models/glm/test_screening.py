@@ -7,6 +7,7 @@ from scipy import special, stats
 import robabc_jax as rabc
 from robabc_jax.formula.designs import build_design
 from robabc_jax.models.counts.screening import screen_counts
+from robabc_jax.models.counts.standard import Standard
 from robabc_jax.models.screen.guard import Guard
 from tests.support import LEVELS, assert_quantile
 
@@ -27,7 +28,7 @@ def screened(seed, family, *, dispersion=None, gross=0, wild=0.0, trials=20):
     y[7 : 7 + 11 * gross : 11] = 1000
     formula = f"y{f' / {trials}' * (family == 'binomial')} ~ x + (1 | g)"
     design = build_design(formula, {"y": y, "x": x, "g": GROUP}, family=family)
-    return screen_counts(design, None, Guard(), 1.345)
+    return screen_counts(Standard.of(design), None, Guard(), 1.345)
 
 
 @pytest.mark.parametrize(

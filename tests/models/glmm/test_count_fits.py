@@ -136,7 +136,7 @@ def test_predictions_means_and_tests_survive_saving(tmp_path):
     posterior.save(tmp_path / "fit.nc")
     loaded, draws = rabc.load(tmp_path / "fit.nc"), posterior.draws
     ratio = loaded.means("mined", scale="response").pairs().summary()["median"].item()
-    assert ratio == pytest.approx(np.exp(-np.median(draws["mined[T.yes]"])))
+    assert ratio == pytest.approx(np.median(np.exp(-draws["mined[T.yes]"])))
     assert (loaded.anova()["fbst"] < 0.01).all()
     np.testing.assert_allclose(loaded.variances().draws["size"], 1 / draws["dispersion"])
     typical = loaded.predict({"spp": ["DES-L"], "mined": ["no"]}, population=True)

@@ -11,7 +11,7 @@ from jax import Array, lax, nn
 from jax.scipy.special import log_ndtr, ndtr
 
 from robabc_jax.core.problem import key_of_normals
-from robabc_jax.models.families.count_quantiles import binomial, poisson
+from robabc_jax.models.families.quantiles import binomial, poisson
 from robabc_jax.models.from_numpyro.laws.quantiles import log_gamma
 
 # (distribution, noise (*rows, normals)) -> values (*rows, *event)

@@ -1,4 +1,4 @@
-"""Poisson and binomial counts from one standard normal each: F⁻¹(Φ(z)), with no loop and no branch.
+"""Counts from one standard normal each, F⁻¹(Φ(z)), and gammas from three, with no loop and no branch.
 
 Rejection samplers wait for their slowest lane. Here a small mean adds up its probabilities, and a
 larger one takes a Cornish–Fisher expansion. The Poisson is the binomial with a probability of 0.
@@ -51,16 +51,38 @@ def gamma_parts(normals: Array) -> Array:
 
 
 def unit_gamma(variance: Array, parts: Array) -> Array:
-    """A gamma with mean 1, smooth in its ``variance`` down to 0.
+    """A gamma with mean 1, smooth in its ``variance`` down to 0."""
+    raised, lowering = _gamma_factors(variance, parts)
+    return raised * jnp.exp(lowering)
 
-    Wilson and Hilferty's cube, with a fitted correction, gives the shape k + 2. Powers of two uniforms lower
-    that to k exactly.
+
+def log_unit_gamma(variance: Array, parts: Array) -> Array:
+    raised, lowering = _gamma_factors(variance, parts)
+    return jnp.log(raised) + lowering
+
+
+def beta_log_odds(predictor: Array, shares: tuple[Array, Array], dispersion: Array, parts: Any) -> Array:
+    """Of a beta whose shapes are the ``shares`` over the ``dispersion``, from two sets of gamma ``parts``."""
+    (a, lowering_a), (b, lowering_b) = (
+        _gamma_factors(jnp.minimum(dispersion / share, 1e12), own)
+        for share, own in zip(shares, parts, strict=True)
+    )
+    return predictor + jnp.log(a / b) + lowering_a - lowering_b
+
+
+def logistic(z: Array) -> Array:
+    tail = lax.erfc(jnp.abs(z) * 0.5**0.5) / 2
+    return jnp.sign(z) * jnp.log((1 - tail) / tail)
+
+
+def _gamma_factors(variance: Array, parts: Array) -> tuple[Array, Array]:
+    """Wilson and Hilferty's cube, with a fitted correction, gives the shape k + 2. Powers of two uniforms
+    lower that to k exactly; the second result is their log.
     """
     z, s = parts[0], jnp.sqrt(variance / (1 + 2 * variance))
     fitted = [_polynomial(row, z * z) * (z if i % 2 == 0 else 1) for i, row in enumerate(_GAMMA_CORRECTION)]
     root = 1 + s * (z / 3 + s * (s * _polynomial(fitted, s) - 1 / 9))
-    lowering = jnp.exp(variance * parts[1] + variance / (1 + variance) * parts[2])
-    return (1 + 2 * variance) * root**3 * lowering
+    return (1 + 2 * variance) * root**3, variance * parts[1] + variance / (1 + variance) * parts[2]
 
 
 def _count(z: Array, mean: Array, probability: Any) -> Array:
