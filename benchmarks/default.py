@@ -23,7 +23,7 @@ _FORMS = ("centred", "non-centred")
 _SEEDS = 3
 
 
-def _standardised(columns):
+def standardised(columns):
     spread = columns.std(0)
     return np.where(spread > 0, (columns - columns.mean(0)) / np.where(spread > 0, spread, 1), 1)
 
@@ -31,9 +31,9 @@ def _standardised(columns):
 def nuts(formula, table):
     """The faster of its two forms, with warm-up and without compilation."""
     design, runs = build_design(formula, table), []
-    arrays = {"x": _standardised(design.fixed), "y": _standardised(design.response)}
+    arrays = {"x": standardised(design.fixed), "y": standardised(design.response)}
     for i, term in enumerate(design.random):
-        arrays |= {f"index{i}": term.index, f"columns{i}": _standardised(term.columns)}
+        arrays |= {f"index{i}": term.index, f"columns{i}": standardised(term.columns)}
     with tempfile.TemporaryDirectory() as folder:
         given, out = Path(folder, "design.npz"), Path(folder, "draws.npz")
         np.savez(given, **arrays)

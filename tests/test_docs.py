@@ -36,6 +36,7 @@ def runnable(page):
     "models.md",
     "numpyro.md",
     "own_model.md",
+    "responses.md",
     "results.md",
 )
 @pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)

@@ -207,7 +207,7 @@ def test_the_remedy_for_a_floor_can_be_pasted(left):
     [
         (DATA["gamma"] ** 2, 'family="gamma"'),
         (DATA["hurdle"], 'family="gamma" with zero="~ 1"'),
-        (DATA["ordinal"].clip(3), 'family="ordinal"'),
+        (DATA["ordinal"].clip(2, 3), 'family="ordinal"'),
     ],
     ids=["skew", "zeros", "steps"],
 )

@@ -226,7 +226,7 @@ def misfit_warning(
     plain, other = design is not None and design.family is Gaussian, ""
     if design and plain and "(" not in response and y.min() >= 0:
         other = _other_family(y, cause == "skew" and size < 0)
-    elif design and design.family.smooth:
+    elif design and design.family.link:
         scale = f"the Gaussian family on the {'log' if design.family.link is LOG else 'logit'} of {response}"
     if cause == "log":
         subject, remedy = response, f"Use {scale}, which fits far better"
@@ -240,7 +240,7 @@ def misfit_warning(
         if design and not plain:
             remedy = (
                 f"Try {scale}"
-                if design.family.smooth
+                if design.family.link
                 else "Try another scale inside censored(), such as a log or a root"
             )
     elif cause == "mean":

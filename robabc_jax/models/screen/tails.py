@@ -10,6 +10,8 @@ from robabc_jax.models.screen.mixture import MEANS, SCALES
 # The mean of min(p, 1 − p) over the units' probabilities p. With a tenth of them spoiled in any of the ways
 # of the studies it stays under this in 99 data sets of 100, and real data with heavy tails have 0.08 to 0.3.
 _MOST_DOUBT, _FEWEST_IN_DOUBT = 0.07, 3.0
+# Among many units that mean varies little, and Laplace's law often gives no more than this, and so many units.
+_STEADY_DOUBT, _SPARE_UNITS = 0.045, 5.0
 _FREEDOMS = (1.5, 2.0, 3.0, 5.0, 8.0)
 # The components that no tail of a Student's law imitates.
 _APART = (np.abs(MEANS) > 7) | (SCALES > 20)
@@ -24,7 +26,8 @@ _GRADED, _SELDOM_ZERO = 8, 0.15
 def in_doubt(probabilities: np.ndarray) -> bool:
     """Whether the supposed outliers shade into the others, as the tail of one law does."""
     doubt = np.minimum(probabilities, 1 - probabilities).sum()
-    return bool(doubt > max(_MOST_DOUBT * len(probabilities), _FEWEST_IN_DOUBT))
+    most = min(_MOST_DOUBT * len(probabilities), _STEADY_DOUBT * len(probabilities) + _SPARE_UNITS)
+    return bool(doubt > max(most, _FEWEST_IN_DOUBT))
 
 
 def are_heavy(suspects: Suspects) -> bool:

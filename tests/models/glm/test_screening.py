@@ -49,7 +49,7 @@ def test_gross_rows_and_a_wild_level_are_told_apart(family, dispersion):
 
 
 @pytest.mark.parametrize(
-    ("family", "remedy"), [("poisson", "negative_binomial"), ("binomial", "numbers the rows")]
+    ("family", "remedy"), [("poisson", "negative_binomial"), ("binomial", "beta_binomial")]
 )
 def test_overdispersion_is_blamed_on_the_family_and_only_gross_rows_are_set_aside(family, remedy):
     gross = 2 * (family == "poisson")

@@ -116,6 +116,6 @@ def test_terms_are_tried_even_if_every_row_is_more_likely_out_than_in():
     assert misfit.find_misfit(residuals, np.column_stack([ones, x]), {"x": Covariate(x, None)}, {}) == []
 
 
-def test_heavy_tails_are_named_when_many_rows_are_in_doubt():
+def test_few_rows_of_real_data_with_far_covariates_are_set_aside():
     model = rabc.from_formula("weight ~ Treatment * sex + Lsize + (1 | Litter)", rabc.dataset("RatPupWeight"))
-    assert "have heavy tails" in model.reporter.data_warnings[0].text
+    assert dict(model.reporter.set_aside.shares)["rows"] < 0.06

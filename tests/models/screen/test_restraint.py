@@ -25,9 +25,9 @@ def screened(formula, data, **options):
 @pytest.mark.parametrize(
     ("name", "formula", "family", "words"),
     [
-        ("extra_zeros", "larvae ~ plot_type", "poisson", ["plot_type is sprayed", "zero-inflated"]),
+        ("extra_zeros", "larvae ~ plot_type", "poisson", ["plot_type is sprayed", 'zero="~ plot_type"']),
         ("extra_zeros", "larvae ~ plot_type", "negative_binomial", ["plot_type is sprayed", "zeros"]),
-        ("failed_trays", "grown / sown ~ soil + (1 | bench)", "binomial", ["saline", "beta-binomial"]),
+        ("failed_trays", "grown / sown ~ soil + (1 | bench)", "binomial", ["saline", "beta_binomial"]),
         ("group_spread", SPREAD, "gaussian", ["differs by status", "(0 + status || subject)"]),
         ("responders", "score ~ arm", "gaussian", ["13 of the 14", "arm is verum"]),
         ("rare_genotype", "ldl ~ copies", "gaussian", ["copies is 2", "factor(copies)"]),
