@@ -114,7 +114,7 @@ def test_the_mixture_that_is_advised_for_responders_gets_no_warning():
 
 @pytest.mark.parametrize("law", [stats.t(3), stats.laplace()], ids=["t3", "laplace"])
 def test_heavy_tails_are_no_errors_but_an_error_among_them_is(law):
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(0)
     x, group = random.normal(size=1500), np.arange(1500) // 15
     y = x + random.normal(size=100)[group] + law.rvs(1500, random_state=random)
     y[7] += 300
