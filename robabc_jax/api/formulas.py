@@ -32,6 +32,8 @@ def from_formula(
     family: str = "gaussian",
     sigma: str | None = None,
     inverse_variance: str | None = None,
+    residual: str | None = None,
+    se: str | None = None,
     zero: str | None = None,
     estimator: str = "huber",
     psi: str | None = None,
@@ -56,6 +58,8 @@ def from_formula(
             variance of its own, and the log variance is linear in its numeric terms.
         inverse_variance: a column of known weights, or an expression such as "1 / se^2". A row's residual
             variance is divided by its weight, as with lme4's ``weights=``.
+        residual: "ar1(time | subject)", "ar1(time)" for one series, or "unstructured(visit | subject)".
+        se: a column of known standard errors, as in a meta-analysis. There is then no residual variance.
         zero: the terms of the log odds of an extra zero, such as "~ 1" or "~ arm". With the gamma and the
             beta family that makes a hurdle model.
         estimator: "huber"; or, for a Gaussian regression, "mm" or "s", which resist up to half of the
@@ -80,7 +84,14 @@ def from_formula(
     # Data are read only for a formula that is text: swapped arguments have their own error.
     table = as_table(data) if isinstance(formula, str) else data
     design, encoder = compile_formula(
-        formula, table, family=family, sigma=sigma, inverse_variance=inverse_variance, zero=zero
+        formula,
+        table,
+        family=family,
+        sigma=sigma,
+        inverse_variance=inverse_variance,
+        residual=residual,
+        se=se,
+        zero=zero,
     )
     check_kept(design, table.rows, {"keep": keep, "keep_groups": keep_groups})
     build = partial(
@@ -88,6 +99,8 @@ def from_formula(
         family=family,
         sigma=sigma,
         inverse_variance=inverse_variance,
+        residual=residual,
+        se=se,
         zero=zero,
         estimator=estimator,
         psi=psi,

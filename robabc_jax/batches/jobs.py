@@ -12,6 +12,7 @@ from robabc_jax.fitting.earlier_priors import with_earlier_priors
 from robabc_jax.formula.builders import check_kept, check_priors, checked_options, model_from_design
 from robabc_jax.formula.censoring import is_censored
 from robabc_jax.formula.designs import design_options
+from robabc_jax.formula.residuals import parse_residuals
 from robabc_jax.formula.sigma import parse_sigma
 from robabc_jax.formula.syntax import parse_formula
 from robabc_jax.formula.terms import term_name
@@ -89,6 +90,7 @@ def jobs_of_formula(
     table, split_by = as_table(data), None if by is None else tidy(by)
     parts: dict[Any, Table] = {None: table} if by is None else dict(table.split(by))
     spread = parse_sigma(options.get("sigma"), options.get("inverse_variance"), table.columns).columns
+    spread += parse_residuals(options.get("residual"), options.get("se"), table.columns).columns
     spread += zero_columns(parse_zero(options.get("zero"), table.columns))
     texts: dict[Any, str] = (
         {None: formula} if responses is None else response_formulas(formula, table, responses, [by, *spread])

@@ -8,7 +8,7 @@ import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.models.designs.design import Design
-from robabc_jax.models.linear.build import first_variance
+from robabc_jax.models.linear.first_fit import first_variance
 from robabc_jax.models.priors.moderated import Moderated, learn
 
 RESIDUAL = "var(residual)"
@@ -29,6 +29,8 @@ def check_moderation(responses: int, options: Mapping[str, Any]) -> None:
         "estimator": "huber",
         "sigma": None,
         "inverse_variance": None,
+        "residual": None,
+        "se": None,
     }.items():
         if options[name] != usual:
             raise InputError(

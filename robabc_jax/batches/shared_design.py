@@ -59,7 +59,7 @@ class SharedDesign:
         design, encoder = compile_formula(formula, table, **self._options)
         variables = *encoder.syntax.predictors(), *encoder.syntax.groups(), *encoder.syntax.offsets
         used = [name, *(column for variable in variables for column in variable.columns)]
-        used += encoder.sigma.syntax.columns
+        used += [*encoder.sigma.syntax.columns, *encoder.residuals.syntax.columns]
         complete = table.take(np.all([table.column(column).codes >= 0 for column in used], axis=0))
         complete = without_zero_weights(complete, [], encoder.sigma.syntax.weights)[0]
         if _without_notes(response, table, complete) is not None:

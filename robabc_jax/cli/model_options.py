@@ -24,6 +24,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--zero": {"metavar": "TERMS", "help": 'the chance of an extra zero, such as "~ 1" or "~ arm"'},
     "--sigma": {"metavar": "TERMS", "help": 'how the residual variance differs, such as "~ arm"'},
     "--inverse-variance": {"metavar": "COLUMN", "help": "known weights of the rows, as in lme4"},
+    "--residual": {"metavar": "FORM", "help": '"ar1(time | subject)" or "unstructured(visit | subject)"'},
+    "--se": {"metavar": "COLUMN", "help": "known standard errors of the rows, as in a meta-analysis"},
     "--estimator": {"metavar": "E", "help": "huber (the default); or mm or s, for bad leverage points"},
     "--psi": {"metavar": "PSI", "help": "psi of mm and s: bisquare (the default) or hampel"},
     "--c1": {"metavar": "C", "type": float, "help": "psi's constant for coefficients (huber: 1.345)"},

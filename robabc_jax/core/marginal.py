@@ -13,9 +13,7 @@ class Marginal(ABC):
     another pass over the rows.
     """
 
-    terms: tuple[
-        int, ...
-    ]  # the size of each covariance matrix; each parameter of the residuals is a 1 at the end
+    terms: tuple[int, ...]  # the size of each covariance matrix; the residuals' come last
     residuals: int = 1  # how many of those there are
     levels: Array  # (terms,) how many effects are drawn from each
     information: Array  # (c, c) REML's at θ̃, up to a factor

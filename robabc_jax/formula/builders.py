@@ -32,7 +32,10 @@ from robabc_jax.models.screen.guard import Guard
 _ESTIMATORS = ("huber", "mm", "s")
 _SCREENED = ("guard", "leverage")
 _RANDOM = ("prior_variance", "prior_correlation")
-_LINEAR = {"c1": LOCATION_CONSTANT, "c2": SCALE_CONSTANT}, ("sigma", "inverse_variance", *_SCREENED, *_RANDOM)
+_LINEAR = (
+    {"c1": LOCATION_CONSTANT, "c2": SCALE_CONSTANT},
+    ("sigma", "inverse_variance", "residual", "se", *_SCREENED, *_RANDOM),
+)
 # For each kind of equations: the builder, its constants, and the other options that it takes.
 _BUILDERS: dict[route.Way, tuple[Callable[[Design, Options], Model], dict[str, Any], tuple[str, ...]]] = {
     route.HUBER: (linear_model, *_LINEAR),
@@ -61,6 +64,12 @@ def model_from_design(
     if not facts.counts:
         check_residual_variance(design)
     linkage, screened = Linkage.of(design.random), bool(options.guard) and not dense
+    if design.series or design.se is not None:
+        if not linkage.dense:
+            raise InputError(
+                f"residual and se do not combine with {linkage.effects:,} linked random effects."
+            )
+        screened = False  # Only the paper's equations serve them.
     facts = facts._replace(
         screened=screened,
         rows=len(design.response),
@@ -105,10 +114,22 @@ def checked_options(
             raise InputError(f"{name} does not apply to {kind}")
     if "guard" not in others and guard not in (Guard(True), Guard(False)):
         raise InputError(f"{kind} has no screen, so guard, keep and keep_groups do not apply to it")
+    if "se" in taken:
+        _check_known_errors(groups, taken)
     taken |= _checked_numbers(estimator, taken)
     if not isinstance(taken.get("leverage", False), bool):
         given_weights(taken["leverage"])
     return facts, Options(estimator=estimator, guard=guard, **taken)
+
+
+def _check_known_errors(groups: Sequence[str], options: Mapping[str, Any]) -> None:
+    for name in options.keys() & {"sigma", "inverse_variance"}:
+        raise InputError(f"se gives each row's residual sd, so {name} has nothing left to describe.")
+    if not groups:
+        raise InputError(
+            "se needs a random term, such as (1 | study), for what the true effects differ by. If the rows are "
+            "known to share one true effect, give its variance a narrow prior."
+        )
 
 
 def check_kept(design: Design, rows: Any, options: Mapping[str, Any]) -> None:

@@ -19,6 +19,7 @@ from robabc_jax.formula.groups import group_rows
 from robabc_jax.formula.identifiability import check_design
 from robabc_jax.formula.recipes import example_from, example_record, recipe_of
 from robabc_jax.formula.reference import reference_values
+from robabc_jax.formula.residuals import ResidualCoding, parse_residuals
 from robabc_jax.formula.sigma import SigmaCoding, parse_sigma, without_zero_weights
 from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term
@@ -35,7 +36,7 @@ from robabc_jax.tables.table import Table, as_table
 
 def design_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of ``compile_formula``, from those of ``from_formula``."""
-    found = {name: options.get(name) for name in ("sigma", "inverse_variance", "zero")}
+    found = {name: options.get(name) for name in ("sigma", "inverse_variance", "zero", "residual", "se")}
     return found | {"family": options.get("family") or "gaussian"}
 
 
@@ -52,6 +53,8 @@ def compile_formula(
     sigma: Any = None,
     inverse_variance: Any = None,
     zero: Any = None,
+    residual: Any = None,
+    se: Any = None,
 ) -> tuple[Design, Encoder]:
     """The design, and an encoder that gives new rows the same columns.
 
@@ -65,10 +68,12 @@ def compile_formula(
     law = family_named(family, is_censored(syntax.response))
     of_zero = parse_zero(zero, table.columns)
     check_takes_zero(law, zero)
+    errors = parse_residuals(residual, se, table.columns)
     spread = parse_sigma(sigma, inverse_variance, table.columns)
     spread.check(syntax.response, table)
     used = columns_of([syntax.response, *syntax.predictors(), *syntax.groups(), *syntax.offsets])
-    used = list(dict.fromkeys([*used, *spread.columns, *zero_columns(of_zero)]))
+    used = list(dict.fromkeys([*used, *spread.columns, *zero_columns(of_zero), *errors.columns]))
+    errors.check_times(table, used)
     whole = table
     table, notes = without_zero_weights(*_complete_rows(table, used), spread.weights)
     if law.of_trials:
@@ -117,6 +122,11 @@ def compile_formula(
                 RandomCoding(term, columns(term.terms, f"The random effects {term.text}"), grouping)
             )
             indices.append(index)
+        if (
+            se is not None
+        ):  # The engine takes the last term for the residual's, if it has a level for each row.
+            order = np.argsort([len(each.grouping.levels) == len(table) for each in random], kind="stable")
+            random, indices = [random[i] for i in order], [indices[i] for i in order]
         coded = SigmaCoding.of(spread, values, len(table))
         reference, held = reference_values(joint, values, variables)
         cuts, nests = find_cuts(syntax, values, held), find_nests(syntax, values, reference, table)
@@ -124,9 +134,9 @@ def compile_formula(
             formula, syntax, law, states, examples, fixed, tuple(random), coded, reference, cuts, nests
         )
         zeros = ZeroCoding(zero, of_zero, columns(of_zero, "The terms of zero")) if of_zero else None
-        encoder = replace(encoder, zero=zeros, levels=levels)
+        encoder = replace(encoder, zero=zeros, levels=levels, residuals=ResidualCoding.of(errors, variables))
         design = encoder.design(variables, values, indices, response, trials)
-        check_design(design.fixed, design.random, residual=bool(law.extra) or law.ordered)
+        check_design(design.fixed, design.random, residual=(bool(law.extra) and se is None) or law.ordered)
     except InputError as error:
         # Dropped rows and stray levels are often why a design fails, and there is no result to carry them.
         raise InputError(" ".join([str(error), *variables.all_notes()])) from None

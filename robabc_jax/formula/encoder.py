@@ -14,6 +14,7 @@ from robabc_jax.formula.expressions import Expression, columns_of
 from robabc_jax.formula.functions import Basis, State
 from robabc_jax.formula.groups import Grouping
 from robabc_jax.formula.reference import Reference, check_new_column
+from robabc_jax.formula.residuals import ResidualCoding
 from robabc_jax.formula.sigma import SigmaCoding
 from robabc_jax.formula.syntax import RandomSyntax, Syntax
 from robabc_jax.formula.terms import Term, term_name
@@ -61,6 +62,7 @@ class Encoder:
     nests: dict[str, Nest]  # by column, the outer ones first
     zero: ZeroCoding | None = None
     levels: Factor | None = None  # of an ordinal response
+    residuals: ResidualCoding = ResidualCoding()
     before: int = 0  # coefficients that precede those of ``fixed``
 
     @property
@@ -94,7 +96,11 @@ class Encoder:
     def columns(self) -> tuple[str, ...]:
         """Every column that was named."""
         of_zero = zero_columns(self.zero.terms) if self.zero else ()
-        return tuple(dict.fromkeys([*self.syntax.mentioned, *self.sigma.syntax.columns, *of_zero]))
+        return tuple(
+            dict.fromkeys(
+                [*self.syntax.mentioned, *self.sigma.syntax.columns, *of_zero, *self.residuals.syntax.columns]
+            )
+        )
 
     def __call__(self, new_data: Any) -> Design:
         """No response is needed. A group that is new, empty or not a column of ``new_data`` gets index -1."""
@@ -113,7 +119,9 @@ class Encoder:
         of_zero = [self.zero.columns] if self.zero else []
         for columns in (self.fixed, *(random.effects for random in self.random), *of_zero):
             columns.check_new_rows(values, len(table), variables.where)
-        indices = [self._group_index(random, variables) for random in self.random]
+        indices = [
+            self._group_index(random.syntax.group, random.grouping, variables) for random in self.random
+        ]
         trials = self._trials(variables) if self.family.of_trials else None
         return self.design(variables, values, indices, np.full(len(table), np.nan), trials)
 
@@ -133,8 +141,8 @@ class Encoder:
             )
         return replace(known, codes=codes)
 
-    def _group_index(self, random: RandomCoding, variables: Variables) -> np.ndarray:
-        table, group = variables.table, random.syntax.group
+    def _group_index(self, group: Term, grouping: Grouping, variables: Variables) -> np.ndarray:
+        table = variables.table
         index = np.full(len(table), -1)
         if absent := [name for name in columns_of(group) if name not in table.columns]:
             # Leaving the column out is the way to ask for the population, so only a likely slip is noted.
@@ -147,7 +155,7 @@ class Encoder:
         labelled = np.all([table.column(name).codes >= 0 for name in columns_of(group)], axis=0)
         if labelled.any():
             present = Variables(table.take(labelled), self.states)
-            index[labelled] = random.grouping.index([present.factor(variable) for variable in group])
+            index[labelled] = grouping.index([present.factor(variable) for variable in group])
         if (unseen := labelled & (index < 0)).any():
             variables.notes.append(
                 f"The fit did not see the {term_name(group)!r} of {variables.where(unseen)}, "
@@ -175,7 +183,11 @@ class Encoder:
         trials: np.ndarray | None,
     ) -> Design:
         table, sigma = variables.table, self.sigma(values, variables)
-        random = zip(self.random, indices, strict=True)
+        random, own = zip(self.random, indices, strict=True), self.residuals
+        series = np.full(len(table), -1 if own.syntax.group else 0)
+        if own.grouping is not None:
+            series = self._group_index(own.syntax.group, own.grouping, variables)
+        residuals = own(variables, series)
         return Design(
             formula=self.formula,
             response_name=self.syntax.response.name,
@@ -192,6 +204,7 @@ class Encoder:
             encoder=self,
             notes=variables.all_notes(),
             sigma=sigma,
+            **residuals,
             zero=self.zero(values, len(table)) if self.zero else None,
             levels=dict(zip(own.levels, own.values.tolist(), strict=True)) if (own := self.levels) else None,
         )

@@ -230,6 +230,13 @@ _INSTEAD = {
     **dict.fromkeys(
         ("cens", "Surv"), 'censored(y, status) as the left side, with a status of "left", "none" or "right"'
     ),
+    **dict.fromkeys(
+        ("ar1", "ar", "ou", "corAR1"), 'it as an option: residual="ar1(time | subject)" (--residual)'
+    ),
+    **dict.fromkeys(
+        ("us", "unstr", "unstructured"), 'it as an option: residual="unstructured(visit | subject)"'
+    ),
+    "se": 'it as an option: se="column" (--se column)',
     "interaction": "a:b",
     "Error": "a random term such as (1 | subject)",
     "Q": "the column's name in backticks",

@@ -15,6 +15,7 @@ from robabc_jax.formula.functions import Basis
 from robabc_jax.formula.groups import Grouping
 from robabc_jax.formula.rank import Dependence
 from robabc_jax.formula.reference import Reference
+from robabc_jax.formula.residuals import ResidualCoding
 from robabc_jax.formula.sigma import SigmaCoding, SigmaSyntax, parse_sigma
 from robabc_jax.formula.syntax import Syntax, parse_formula
 from robabc_jax.formula.terms import Term, variables_of
@@ -82,6 +83,7 @@ def recipe_of(encoder: Encoder) -> dict[str, Any]:
         "states": {v.name: [encoder.states[key] for key in v.calls] for v in computed},
         **estimable(encoder.fixed),
         **({"zero": {"text": zero.text, **estimable(zero.columns)}} if zero else {}),
+        **({"residuals": encoder.residuals.record()} if any(encoder.residuals.syntax.texts) else {}),
         **({"levels": encoder.levels.levels_record()} if encoder.levels else {}),
         "cuts": [cells(*each) for each in encoder.cuts.items()],
         "nests": [[name, *each] for name, each in encoder.nests.items()],
@@ -154,4 +156,5 @@ def encoder_from(formula: str, recipe: Mapping[str, Any], family: str) -> Encode
         {name: Nest(*each) for name, *each in recipe.get("nests", ())},
         ZeroCoding(zero["text"], of_zero, estimable(zero)) if zero else None,
         Factor.from_record(recipe["levels"]) if "levels" in recipe else None,
+        ResidualCoding.from_record(recipe.get("residuals"), recipe["columns"]),
     )

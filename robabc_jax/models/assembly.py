@@ -33,8 +33,10 @@ class Options:
     psi: Any = None
     guard: Guard = field(default_factory=Guard)
     leverage: Any = False
-    sigma: str | None = None  # the design already holds what this and the next two ask for
+    sigma: str | None = None  # the design already holds what this and the next four ask for
     inverse_variance: str | None = None
+    residual: str | None = None
+    se: str | None = None
     zero: str | None = None
     prior_fixed: Priors = None
     prior_variance: Priors = None
@@ -48,7 +50,9 @@ class Options:
         found |= {name: float(each) for name, each in (("c1", self.c1), ("c2", self.c2)) if each is not None}
         found |= {} if self.psi else self.guard.options | {"leverage": weighted}
         return found | {
-            name: text for name in ("sigma", "inverse_variance", "zero") if (text := getattr(self, name))
+            name: text
+            for name in ("sigma", "inverse_variance", "residual", "se", "zero")
+            if (text := getattr(self, name))
         }
 
 
@@ -86,13 +90,14 @@ class ChosenPriors:
     def parameters(self, coefficients: np.ndarray, *blocks: Any) -> StandardisedParameters:
         """Position 0 has these ``coefficients``. The diagonal ``blocks`` lead to the user's units."""
         names, sizes = list(self._design.parameters), [len(term.names) for term in self._design.random]
-        scalars = len(names) - len(coefficients) - sum(len(entries(size)) for size in sizes)
+        last = [len(series.visits)] if (series := self._design.series) and series.visits else []
+        scalars = len(names) - len(coefficients) - sum(len(entries(size)) for size in (*sizes, *last))
         priors = {names.index(name): prior for name, prior in self._priors.items()}
         return StandardisedParameters.of(
             padded(coefficients, len(names)),
             block_diag(*blocks),
             priors,
-            (*sizes, *[1] * scalars),
+            (*sizes, *[1] * scalars, *last),
             self._concentration,
         )
 
@@ -102,6 +107,10 @@ class ChosenPriors:
             for term in self._design.random
             if term.names[1:]
         }
+        if (series := self._design.series) and series.visits:
+            correlations["cor(residual)"] = (
+                "Jeffreys's" if self._concentration == 1 else f"LKJ({self._concentration:g})"
+            )
         defaults = self._described.keys() - self._given | (
             correlations.keys() if self._concentration == 1 else set()
         )

@@ -205,7 +205,7 @@ class Posterior(Draws):
             model is None
             and data is not None
             and self._recipe
-            and (population or not self._encoder.syntax.random)
+            and (population or not (self._encoder.syntax.random or self.settings.get("residual")))
         ):
             simulated = simulate_population(self._fitted, self._encoder, data, draws, seed)
         else:

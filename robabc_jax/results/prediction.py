@@ -112,7 +112,7 @@ def _differences(posterior: Fitted, model: Model) -> Iterator[str]:
         yield f"its formula is {labels.formula!r}, not {posterior.formula!r}"
     if (family := options.get("family", "gaussian")) != posterior.family:
         yield f"its family is {family}, not {posterior.family}"
-    for name in ("sigma", "inverse_variance", "zero"):
+    for name in ("sigma", "inverse_variance", "residual", "se", "zero"):
         if bool(options.get(name)) != bool(posterior.settings.get(name)):
             yield f"its {name} is {options.get(name)!r}, not {posterior.settings.get(name)!r}"
     if posterior.n_obs not in (None, labels.n_obs):

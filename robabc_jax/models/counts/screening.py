@@ -65,7 +65,10 @@ class Outliers:
 
         def chances(fit: Modes) -> list[np.ndarray]:
             scores = fit.row_scores if eligible[0].any() else eligible[0]
-            return [_chances(*each) for each in zip([scores, *fit.level_scores], eligible, strict=True)]
+            return [
+                mixture.chances_among(*each)
+                for each in zip([scores, *fit.level_scores], eligible, strict=True)
+            ]
 
         def weighting(fit: Modes) -> Weighting:
             kept = [1 - each for each in chances(fit)]
@@ -155,15 +158,6 @@ class Outliers:
                 for side, limit in ((1, 0.75), (-1, 0.25))
             ]
         )
-
-
-def _chances(scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-    if not eligible.any():
-        return eligible
-    chances = np.zeros(len(scores))
-    chances[eligible > 0] = mixture.probabilities(scores[eligible > 0])
-    # Fewer than half can be out.
-    return chances.clip(0, 1) * (np.argsort(np.argsort(-np.abs(scores))) < (len(scores) - 1) // 2)
 
 
 @pytree

@@ -1,5 +1,6 @@
 """A formula and a table as plain arrays: what the formula models are built from."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.warning_records import Kind, WarningRecord
+from robabc_jax.models.designs.series import Series
 from robabc_jax.models.families.gaussian import Gaussian
 from robabc_jax.models.families.inflated import Inflated
 from robabc_jax.models.interface.labels import Labels
@@ -98,6 +100,8 @@ class Design:
     zero: Zero | None = None
     # Of an ordinal response, which counts them from 1; each with the number that it spells, or NaN.
     levels: dict[str, float] | None = None
+    series: Series | None = None  # if the residuals are correlated
+    se: np.ndarray | None = None  # (n,) if their sds are known
 
     def law(self, predictor: np.ndarray) -> Any:
         """Of these rows, in a family that has no parameter of its own."""
@@ -138,10 +142,33 @@ class Design:
             return Drawn(
                 np.tensordot(self.scores, law.chances, 1), self.recorded(law.draw(generator)), chances
             )
-        extra = values[:, -1:] if self.sigma is None else self.sigma.variances(values)
-        law = self.family(predictor, self.trials, extra if self.family.extra else None)
+        law = self.family(
+            predictor, self.trials, self.residual_variances(values) if self.family.extra else None
+        )
         law = law if self.zero is None else Inflated.of(law, shape @ self.zero.columns.T)
         return Drawn(law.mean, law.draw(generator), {})
+
+    @cached_property
+    def spread(self) -> Sigma | None:
+        """``sigma``. With an unstructured covariance, the visits are its levels, and its own levels are columns."""
+        if self.series is None or not self.series.visits:
+            return self.sigma
+        count = len(self.rows)
+        sigma = self.sigma or Sigma(np.ones(count), ("",), np.zeros(count, int), np.zeros((count, 0)), ())
+        columns = np.column_stack([np.eye(len(sigma.levels))[sigma.index, 1:], sigma.columns])
+        levels = tuple(f"{self.series.time}={visit}" for visit in self.series.visits)
+        return Sigma(sigma.weights, levels, self.series.times, columns, (*sigma.levels[1:], *sigma.names))
+
+    def residual_variances(self, values: np.ndarray) -> np.ndarray:
+        """Or dispersions, for draws of all the parameters. They broadcast to ``(draws, rows)``."""
+        if self.se is not None:
+            return self.se[None] ** 2
+        pairs = math.comb(len(self.series.visits), 2) if self.series else 0
+        return (
+            values[:, -1:]
+            if self.spread is None
+            else self.spread.variances(values[:, : values.shape[1] - pairs])
+        )
 
     @property
     def scores(self) -> np.ndarray:
@@ -176,12 +203,16 @@ class Design:
             kinds |= {f"cov({a},{b}|{term.group})": "covariance" for a, b in combinations(term.names, 2)}
         if self.family.extra in kinds:
             raise InputError(f"The model has a parameter {self.family.extra!r} already. Rename that column.")
-        if self.sigma is None:
-            return kinds | ({self.family.extra: "variance"} if self.family.extra else {})
-        kinds |= {f"logvar({name}|residual)": "variance_slope" for name in self.sigma.names}
-        return kinds | {
-            f"var(residual|{each})" if each else "var(residual)": "variance" for each in self.sigma.levels
-        }
+        own = self.series.parameters if self.series else {}
+        kinds |= {name: kind for name, kind in own.items() if kind == "correlation"}
+        if (sigma := self.spread) is None:
+            return kinds | ({self.family.extra: "variance"} if self.family.extra and self.se is None else {})
+        kinds |= {f"logvar({name}|residual)": "variance_slope" for name in sigma.names}
+        return (
+            kinds
+            | {f"var(residual|{each})" if each else "var(residual)": "variance" for each in sigma.levels}
+            | own
+        )
 
     @property
     def warnings(self) -> tuple[WarningRecord, ...]:

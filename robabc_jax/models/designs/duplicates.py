@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.05
 def duplicate_warnings(design: Design) -> Iterator[WarningRecord]:
     count = len(design.response)
     _, values, frequencies = np.unique(design.response, return_inverse=True, return_counts=True)
-    if count - len(frequencies) < _LEAST_SHARE * count:
+    if count - len(frequencies) < _LEAST_SHARE * count or design.series:  # A series cannot repeat a time.
         return
     # Sorted by cell, and within a cell by the response.
     keys, first, kinds, times = np.unique(
@@ -52,6 +52,7 @@ def duplicate_warnings(design: Design) -> Iterator[WarningRecord]:
 def _cells(design: Design) -> np.ndarray:
     parts = [design.fixed, design.offset, *([] if design.trials is None else [design.trials])]
     parts += [each for term in design.random for each in (term.index, term.columns)]
+    parts += [] if design.se is None else [design.se]
     parts += [design.zero.columns] if design.zero else []
     if design.sigma is not None:
         parts += [design.sigma.index, design.sigma.columns, design.sigma.weights]

@@ -1,6 +1,6 @@
 """Robustness weights, and predictions of random effects and responses, where those are linear. NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -47,9 +47,11 @@ class Conditional:
     constant: float
     kept: list[np.ndarray]  # the share of the screenings that keep each row, then each level; or none
     row_variances: Callable[[np.ndarray], Any]  # at a position
+    whitener: Callable[[np.ndarray], Any] | None = None  # likewise, a matrix that makes the rows independent
 
     def _residuals(self, position: np.ndarray) -> np.ndarray:
-        return self.y - self.fixed @ position[: self.fixed.shape[1]]
+        residuals = self.y - self.fixed @ position[: self.fixed.shape[1]]
+        return residuals if self.whitener is None else self.whitener(position) @ residuals
 
     def _roots(self, position: np.ndarray) -> list[np.ndarray]:
         """For each factor, the symmetric square root of G."""
@@ -64,6 +66,8 @@ class Conditional:
             own.columns @ root / np.sqrt(weights[own.index, None])
             for own, root, weights in zip(self.effects, self._roots(position), groups, strict=True)
         ]
+        if self.whitener is not None and values:
+            values = [self.whitener(position) @ np.hstack(values)]
         return Henderson(self.sparsity, values, self.fixed[:, :0], rows / self.row_variances(position))
 
     def _in_user_units(
@@ -131,30 +135,35 @@ class Conditional:
         self, design: Design, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
     ) -> Drawn:
         """For the rows of ``design``. Without ``estimate`` nothing is weighted down."""
-        rows, groups = np.ones(len(self.y)), [np.ones(len(own.levels)) for own in self.effects]
-        if estimate is not None and self.effects:
-            rows, groups, *_ = self._reweighted(self.parameters.positions(estimate))
-        means = self.predictors(design, values, rows, groups, generator)
+        (means,) = self.predictors([design], values, *self.weights_at(estimate), generator)
         return design.draw(means, values, generator)
+
+    def weights_at(self, estimate: np.ndarray | None) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Of the rows and of the levels."""
+        if estimate is not None and self.effects:
+            return self._reweighted(self.parameters.positions(estimate))[:2]
+        return np.ones(len(self.y)), [np.ones(len(own.levels)) for own in self.effects]
 
     def predictors(
         self,
-        design: Design,
+        designs: Sequence[Design],
         values: np.ndarray,
         rows: np.ndarray,
         groups: list[np.ndarray],
         generator: np.random.Generator,
-    ) -> np.ndarray:
-        """``(draws, rows of design)``, with effects drawn under these weights."""
-        positions = self.parameters.positions(values)
-        means = design.predictor(values)
-        for position, mean in zip(positions, means, strict=True) if self.effects else ():
+    ) -> list[np.ndarray]:
+        """``(draws, rows)`` for each design, with the same effects drawn under these weights."""
+        found = [design.predictor(values) for design in designs]
+        for draw, position in enumerate(self.parameters.positions(values)) if self.effects else ():
             system = self._system(position, rows, groups)
             spherical = system.solve(self._residuals(position))[1] + system.deviation(generator)[1]
             drawn = self._in_user_units(position, spherical, groups)
             for own, seen, root in zip(self.effects, drawn, self._roots(position), strict=True):
-                index = design.random[own.terms[0]].index
-                unseen = self.scale * generator.standard_normal((len(index), len(root))) @ root @ own.change.T
-                columns = np.concatenate([design.random[term].columns for term in own.terms], 1)
-                mean += (columns * np.where(index[:, None] < 0, unseen, seen[index])).sum(1)
-        return means
+                for design, means in zip(designs, found, strict=True):
+                    index = design.random[own.terms[0]].index
+                    unseen = (
+                        self.scale * generator.standard_normal((len(index), len(root))) @ root @ own.change.T
+                    )
+                    columns = np.concatenate([design.random[term].columns for term in own.terms], 1)
+                    means[draw] += (columns * np.where(index[:, None] < 0, unseen, seen[index])).sum(1)
+        return found

@@ -5,7 +5,7 @@ vector of rows. Levels that share rows, directly or through other levels, lie in
 on each block apart. Arrays of rows are ``(n, lanes)``, of coefficients ``(blocks, width, lanes)``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,14 @@ from jax import Array
 from robabc_jax.base.trees import pytree, static
 from robabc_jax.core import linalg
 from robabc_jax.models.effects.columns import Columns
+
+# Wv for ``(n, ..., lanes)``, where W links only rows that share all their levels.
+Weigh = Callable[[Array], Array]
+
+
+def _excess(columns: Array, weigh: Weigh) -> Array:
+    """Each row's part in Qᵀ(W − I)Q, ``(n, k, k, lanes)``."""
+    return columns[:, :, None, None] * (weigh(columns[..., None]) - columns[..., None])[:, None]
 
 
 def combine(matrices: Array, weights: Array) -> Array:
@@ -41,9 +49,9 @@ class Factor(Columns):
     def levels(self) -> int:
         return self.patterns.shape[1]
 
-    def gram(self, weights: Array) -> Array:
-        """QᵀWQ, ``(levels, k, k, lanes)``, for ``(n, lanes)`` weights; the identity where Q has no column."""
-        products = (self.basis[:, :, None] * self.basis[:, None])[..., None] * (weights - 1)[:, None, None]
+    def gram(self, weigh: Weigh) -> Array:
+        """QᵀWQ, ``(levels, k, k, lanes)``; the identity where Q has no column."""
+        products = _excess(self.basis, weigh)
         return linalg.identity(products) + self.sum_by_level(products)
 
     def covariance(self, variances: Array) -> Array:
@@ -138,14 +146,14 @@ class Grouping:
         positions = [jnp.asarray(own)[f.index] for own, f in zip(slots, self.factors, strict=True)]
         return jnp.concatenate(positions, 1), jnp.concatenate([f.basis for f in self.factors], 1)
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weigh: Weigh) -> Array:
         """As a factor's, in an orthonormal basis of the whole span: ``(blocks, width, width, lanes)``."""
         (blocks, width), inverse = self.layout.shape, self.layout.gram_root_inverse
         if inverse is None:
-            return self.factors[0].gram(weights) if self.factors else jnp.ones_like(weights[None, None, :1])
+            return self.factors[0].gram(weigh) if self.factors else jnp.ones((1, 1, 1, 1))
         positions, values = self.entries()
-        products = (values[:, :, None] * values[:, None])[..., None] * (weights - 1)[:, None, None]
-        flat = jnp.zeros((blocks * width, width, weights.shape[1]), weights.dtype)
+        products = _excess(values, weigh)
+        flat = jnp.zeros((blocks * width, width, products.shape[-1]), products.dtype)
         flat = flat.at[positions[:, :, None], positions[:, None] % width].add(products)
         half = linalg.multiply(inverse.mT[..., None], flat.reshape(blocks, width, width, -1))
         return linalg.identity(half) + linalg.multiply(inverse.mT[..., None], linalg.transpose(half))

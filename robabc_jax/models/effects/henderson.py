@@ -1,7 +1,8 @@
 """Weighted least squares with penalised random effects (Henderson's equations). NumPy."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,12 @@ class Sparsity:
         # (blocks, width, most outer effects in a block): picks them out.
         self.selector = 1.0 * (ranks.reshape(*self.shape, 1) == np.arange(1, ranks.max() + 1))
 
+    def with_columns(self, columns: np.ndarray) -> "Sparsity":
+        """With other entries in the same places."""
+        other = copy(self)
+        other.columns = columns
+        return other
+
     def affordable(self, most: int, fewest: int) -> int:
         """Of reweighted fits in turn. Among very many weights, some always creep on."""
         return int(np.clip(_ALL_ENTRIES // max(self.positions.size, 1), fewest, most))
@@ -59,7 +66,6 @@ class _Inverse:
     """(I + ZᵀWZ)⁻¹ = A⁻¹ + GS⁻¹Gᵀ, with A the inner levels' own matrices and S their Schur complement."""
 
     def __init__(self, sparsity: Sparsity, values: np.ndarray, weighted: np.ndarray) -> None:
-        self._values = values
         self.sparsity, slots, selector = sparsity, sparsity.inner_slots, sparsity.selector
         flat = sparsity.size, selector.shape[2]
         products = weighted[:, sparsity.is_inner, None] * values[:, None, sparsity.is_inner]
@@ -86,9 +92,9 @@ class _Inverse:
         diagonal[self.sparsity.inner_slots] += np.einsum("laa->la", self.own)
         return diagonal
 
-    def row_forms(self) -> np.ndarray:
-        """zᵀ(I + ZᵀWZ)⁻¹z for each row z of Z."""
-        sparsity, values = self.sparsity, self._values
+    def row_forms(self, values: np.ndarray) -> np.ndarray:
+        """zᵀ(I + ZᵀWZ)⁻¹z for each row z with these ``values`` in the places of Z's."""
+        sparsity = self.sparsity
         slots, inner = sparsity.inner_slots, values[:, sparsity.is_inner]
         left, right = (each.reshape(sparsity.size, each.shape[2]) for each in (self.left, self.right))
         within = self.own + right[slots] @ left[slots].mT
@@ -106,7 +112,7 @@ class _NoEffects:
     def diagonal(self) -> np.ndarray:
         return np.zeros(0)
 
-    def row_forms(self) -> float:
+    def row_forms(self, values: np.ndarray) -> float:
         return 0.0
 
 
@@ -158,9 +164,13 @@ class Henderson:
         coefficients, effects = self.solve(noise - self.z.expand(prior))
         return coefficients, prior + effects
 
+    def fitted_variances(self, mixing: Any = None) -> np.ndarray:
+        """Of the fitted values; or of a sparse matrix times them, which links only rows with the same levels."""
+        within, values = (each if mixing is None else mixing @ each for each in (self.within, self.values))
+        return np.einsum("np,np->n", within @ self.covariance, within) + self._inverse.row_forms(values)
+
     def shares(self) -> Shares:
-        fitted = np.einsum("np,np->n", self.within @ self.covariance, self.within)
-        fitted += self._inverse.row_forms()
+        fitted = self.fitted_variances()
         informed = 1 - self._inverse.diagonal()
         absorbed = np.einsum("mp,mp->m", self.coupling @ self.covariance, self.coupling)
         return Shares(np.maximum(1 - self.weights * fitted, 0), np.maximum(informed - absorbed, 0), informed)

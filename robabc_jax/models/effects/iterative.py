@@ -101,7 +101,7 @@ class IterativeInverse:
     def diagonal(self) -> np.ndarray:
         return 1 / (1 + self._information)
 
-    def row_forms(self) -> np.ndarray:
+    def row_forms(self, _: np.ndarray) -> np.ndarray:
         """zᵀ(I + ZᵀWZ)⁻¹z. Each effect's degree of freedom goes to its rows, as far as they inform it."""
         information, squares = self._information[self._positions], self._values**2
         elsewhere = information * np.maximum(1 - squares / np.maximum(self._own, _TINY)[self._positions], 0)

@@ -97,5 +97,5 @@ class MixedReporter(DesignReporter):
             lambda _: 1.0,
         )
         levels = [width[:, 0] ** -2 for width in fit.widths]
-        predictors = linear.predictors(design, values, fit.working[1], levels, generator)
+        (predictors,) = linear.predictors([design], values, fit.working[1], levels, generator)
         return design.draw(predictors, values, generator)

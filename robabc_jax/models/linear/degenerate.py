@@ -106,7 +106,7 @@ def check_level_ties(design: Design, sds: np.ndarray, known: Ties | None) -> Ite
 
     Raises if the rough fit, which gives the rows these ``sds``, has shrunk onto them.
     """
-    if (sigma := design.sigma) is None or len(sigma.levels) == 1:
+    if (sigma := design.spread) is None or len(sigma.levels) == 1:
         return
     found = []
     for i, level in enumerate(sigma.levels):

@@ -98,14 +98,14 @@ def weighting(theta: Theta, correction: Array, data: LinearData) -> Array:
     Unweighted, the equations tend to zero as a variance grows, and Newton's method follows them there.
     """
     size, variances, rows = data.fixed.shape[1], theta["variances"], data.counts[-1]
-    (ratios, levels), counts = data.residuals.split(variances), data.residuals.counts
-    weights, low = [jnp.full(size, levels.mean() / rows)], size
+    level, own = data.residuals.weights(variances, correction, rows)
+    weights, low = [jnp.full(size, level / rows)], size
     for count, effects in zip(data.counts, data.terms, strict=False):
         weight = count / correction[low : low + effects].mean() ** 2
         pairs = effects * (effects - 1) // 2
         weights += [jnp.full(effects, weight), jnp.full(pairs, weight / 2)]
         low += effects + pairs
-    return jnp.concatenate([*weights, ratios**2 / rows, counts / correction[-len(levels) :] ** 2])
+    return jnp.concatenate([*weights, own])
 
 
 def prepare(normals: Array, data: LinearData) -> Any:

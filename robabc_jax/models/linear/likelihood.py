@@ -38,7 +38,10 @@ class LinearMarginal(Marginal):
         levels = xp.concatenate(
             [data.counts[:-1], data.counts[-1:].repeat(len(shapes)), data.residuals.counts]
         )
-        return cls(summary, problem.screening, None, levels, information, (*data.terms, *[1] * size), size)
+        own_terms = data.residuals.terms
+        return cls(
+            summary, problem.screening, None, levels, information, (*data.terms, *own_terms), len(own_terms)
+        )
 
     def _statistics(self, samples: Array) -> Any:
         return self.summary.data.residuals.statistics(samples, self.summary.data)
@@ -56,7 +59,7 @@ class LinearMarginal(Marginal):
             whitening.variances[:, None],
         )
         return self._statistics(
-            data.residuals.at(variances) * scaled + data.grouping.covariance_times(variances, scaled)
+            data.residuals.times(variances, scaled, data) + data.grouping.covariance_times(variances, scaled)
         )
 
     def forms(self, variances: Array, statistics: Any) -> tuple[Array, Array]:

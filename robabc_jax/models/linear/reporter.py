@@ -19,13 +19,15 @@ from robabc_jax.models.linear.small_cells import SmallCellCheck
 class LinearReporter(DesignReporter):
     conditional: Conditional
     leverage: np.ndarray | None
-    scale_check: ScaleCheck
+    scale_check: ScaleCheck | None
     small_cell_check: SmallCellCheck | None
 
     def check_estimate(self, position: np.ndarray) -> Iterator[WarningRecord]:
-        yield from self.scale_check.warnings(np.sqrt(np.mean(self.conditional.row_variances(position))))
+        variance = float(np.mean(self.conditional.row_variances(position)))
+        if self.scale_check is not None:
+            yield from self.scale_check.warnings(np.sqrt(variance))
         if self.small_cell_check is not None:
-            yield from self.small_cell_check.warnings(position)
+            yield from self.small_cell_check.warnings(position, variance)
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:
         return self.conditional.weights(position, self.leverage)

@@ -29,10 +29,21 @@ class Scaling(NamedTuple):
     slopes: np.ndarray  # (k,) of the log variance, on ``residuals.columns``
     change: np.ndarray  # (k, k) those are the user's columns times this
     residuals: Residuals
+    start: np.ndarray | None = None  # the positions of its parameters, unless they are all 1
 
     @classmethod
     def none(cls, count: int) -> "Scaling":
         return cls(np.ones(count), np.ones(1), np.zeros(0), np.zeros((0, 0)), Equal.of(count))
+
+    @property
+    def unequal(self) -> Unequal:
+        """The residuals in their general form, even if they have one variance."""
+        own, count = self.residuals, len(self.rows)
+        return (
+            own
+            if isinstance(own, Unequal)
+            else Unequal(own.counts, np.zeros(count, np.int32), np.zeros((count, 0)))
+        )
 
     def apply(self, design: Design) -> Design:
         """The design with its columns scaled."""

@@ -53,12 +53,13 @@ class SmallCellCheck(NamedTuple):
     fixed: np.ndarray  # (n, p), standardised
     change: np.ndarray  # (p, p): the user's coefficients are this times those of ``fixed``
     names: tuple[str, ...]
-    is_variance: np.ndarray  # marks the variances among the parameters that follow the coefficients
+    is_variance: np.ndarray  # marks the random effects' variances among the parameters
 
-    def warnings(self, position: np.ndarray) -> Iterator[WarningRecord]:
+    def warnings(self, position: np.ndarray, residual_variance: float) -> Iterator[WarningRecord]:
         y, fixed, change, names, is_variance = self
-        coefficients, variances = np.split(position, [len(names)])
-        scores = (y - fixed @ coefficients) / np.sqrt(variances[is_variance].sum())
+        scores = (y - fixed @ position[: len(names)]) / np.sqrt(
+            position[is_variance].sum() + residual_variance
+        )
         loose = np.linalg.norm(change @ _undetermined(fixed, scores), axis=1)
         if (free := loose > 1e-6 * np.linalg.norm(change, axis=1)).any():
             named = ", ".join(np.array(names)[free])

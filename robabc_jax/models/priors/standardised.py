@@ -36,7 +36,7 @@ class StandardisedParameters(Parameters):
     prior_offsets: tuple[Any, ...]
     prior_rows: tuple[Any, ...]  # a prior's arguments are offset + rows @ position
     directions: Any  # the rows of ``matrix``, each divided by its largest entry
-    concentration: Any
+    concentration: Any  # for all terms, or for each
     components: tuple[tuple[int, ...], ...] = static()  # those that each of ``priors`` is for
     fixed: int = static()
     terms: tuple[int, ...] = static()  # the size of each covariance matrix; the scale is a last 1
@@ -86,14 +86,15 @@ class StandardisedParameters(Parameters):
         total = jnp.zeros_like(positions[0])
         for form, offset, rows in zip(self.priors, self.prior_offsets, self.prior_rows, strict=True):
             total += form.log_density(offset[:, None] + rows @ positions).sum(0)
-        for span, size in spans(self.terms, self.fixed):
+        concentrations = jnp.broadcast_to(self.concentration, (len(self.terms),))
+        for term, (span, size) in enumerate(spans(self.terms, self.fixed)):
             if size == 1:
                 total = jnp.where(positions[span.start] > 0, total, -jnp.inf)
                 continue
             # LKJ on the correlations, times the Jacobian from them to the covariances.
             diagonal = as_rows(linalg.cholesky(as_matrices(positions[span], size)))[:size]
             log_variances = jnp.log(self.directions[span][:size] @ positions).sum(0)
-            total += (self.concentration - 1) * (2 * jnp.log(diagonal).sum(0) - log_variances)
+            total += (concentrations[term] - 1) * (2 * jnp.log(diagonal).sum(0) - log_variances)
             total -= (size - 1) / 2 * log_variances
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 

@@ -65,7 +65,28 @@ class Residuals(ABC):
 
     def split(self, variances: Any) -> tuple[Any, Any]:
         """The shapes and the scales."""
-        return variances[-self.size : -len(self.counts)], variances[-len(self.counts) :]
+        first, last = len(variances) - self.size, len(variances) - len(self.counts)
+        return variances[first:last], variances[last:]
+
+    @property
+    def terms(self) -> tuple[int, ...]:
+        """The size of each covariance matrix that its parameters make."""
+        return (1,) * self.size
+
+    def rescaled(self, sd: float) -> Self:
+        """For rows that are divided by this."""
+        return self
+
+    def weights(self, variances: Array, correction: Array, rows: Array) -> tuple[Array, Array]:
+        """For Newton's method: a typical variance of the ``rows``, and roughly 1 / H for each parameter."""
+        shapes, scales = self.split(variances)
+        return scales.mean(), jnp.concatenate(
+            [shapes**2 / rows, self.counts / correction[-len(scales) :] ** 2]
+        )
+
+    def times(self, variances: Array, rows: Array, arrays: Arrays) -> Array:
+        """Rv, for ``(c, 1)`` and ``(n, 1)``."""
+        return self.at(variances) * rows
 
     def by_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
         """With its rows padded or reordered."""

@@ -108,6 +108,14 @@ def probabilities(scores: np.ndarray) -> np.ndarray:
     return chances
 
 
+def chances_among(scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    """``probabilities`` for the ``eligible`` scores, and 0 for the others. Fewer than half can be outliers."""
+    chances = np.zeros(len(scores))
+    if eligible.any():
+        chances[eligible > 0] = probabilities(scores[eligible > 0])
+    return chances.clip(0, 1) * (np.argsort(np.argsort(-np.abs(scores))) < (len(scores) - 1) // 2)
+
+
 def _gain(standardised: np.ndarray) -> float:
     return float(Fit.of(standardised).log_density(standardised).sum() + len(standardised) / 2)
 

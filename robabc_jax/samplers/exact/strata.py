@@ -38,7 +38,7 @@ class Strata:
         least = np.zeros(len(anchor))
         # Any multiples give a valid sampler, so singular information only ends the search for good ones.
         with suppress(np.linalg.LinAlgError):
-            effects = np.argsort(marginal.levels[: -marginal.residuals], kind="stable")
+            effects = np.argsort(marginal.levels[: len(spans) - marginal.residuals], kind="stable")
             for term in (*effects, *range(len(effects), len(spans))):
                 own, left[spans[term]] = spans[term], False
                 multiples[own, left] = np.linalg.solve(information[own, own], information[own, left])

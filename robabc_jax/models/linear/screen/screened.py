@@ -177,6 +177,12 @@ class Read(NamedTuple):
         return SweptScreen(self.run.model.y, self.run.model.work, drawing, self.state)
 
 
+def signed_sd(chance: np.ndarray, scores: np.ndarray, fresh: Any, normals: np.ndarray) -> np.ndarray:
+    """Of a score that is kept or, with this chance, drawn with the variance ``fresh``."""
+    kept = np.maximum(1 - chance, 0) * np.minimum(np.abs(scores), _DOUBTFUL) ** 2
+    return np.sign(normals) * np.sqrt(chance * (kept + fresh))
+
+
 def _moments(
     model: Ordered,
     means: Means,
@@ -188,9 +194,7 @@ def _moments(
     generator = np.random.default_rng(1)
 
     def deviation(chance: np.ndarray, scores: np.ndarray, fresh: Any) -> np.ndarray:
-        """Of a score that is kept or, with this chance, drawn with the variance ``fresh``."""
-        kept = np.maximum(1 - chance, 0) * np.minimum(np.abs(scores), _DOUBTFUL) ** 2
-        return np.sign(generator.standard_normal(scores.shape)) * np.sqrt(chance * (kept + fresh))
+        return signed_sd(chance, scores, fresh, generator.standard_normal(scores.shape))
 
     centre = np.where(often[0] > 0, means.kept, model.y)
     spread = means.sigma * deviation(often[0], (model.y - means.fitted) / means.sigma, 1 / shares)

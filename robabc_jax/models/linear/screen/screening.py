@@ -56,7 +56,7 @@ def screen(inputs: Inputs, rough: RoughFit, guard: Guard, constants: tuple[float
         findings = misfit.find_misfit(residuals, fixed, design.predictors, groups)
         if findings or found.chains is not None:
             findings = _with_log(findings, inputs, found.fit)
-    setting = setting_of(design, _means(inputs, found), tested)
+    setting = setting_of(design, fitted_means(inputs, found.fit), tested)
     if findings and is_a_pattern(findings[0], chains.suspects(found)[0], setting):
         findings = []
     levels = {own.group: own.levels for own in effects}
@@ -156,9 +156,9 @@ class _Chains:
         return [Suspects(scores, found.set_aside[0], (scores != 0) & ~self.held, odds=self.odds), *levels]
 
 
-def _means(inputs: Inputs, found: Screened) -> np.ndarray:
+def fitted_means(inputs: Inputs, fit: RoughFit) -> np.ndarray:
     """Without the random effects, which an outlier draws towards itself."""
-    return inputs.fixed @ found.fit.coefficients / inputs.scaling.rows + inputs.design.offset
+    return inputs.fixed @ fit.coefficients / inputs.scaling.rows + inputs.design.offset
 
 
 def sample_design(y: np.ndarray) -> Design:
@@ -185,7 +185,12 @@ def screen_sample(design: Design, guard: Guard, constants: tuple[float, float]) 
 
 def _with_log(findings: list[misfit.Finding], inputs: Inputs, fit: RoughFit) -> list[misfit.Finding]:
     design, y = inputs.design, inputs.design.response
-    if design.sigma is not None or design.offset.any() or design.response_name.startswith("log"):
+    if (
+        design.sigma is not None
+        or design.se is not None
+        or design.offset.any()
+        or design.response_name.startswith("log")
+    ):
         return findings
     if y.min() <= 0 or y.max() < 2 * y.min():
         return findings

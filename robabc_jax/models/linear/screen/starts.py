@@ -142,7 +142,7 @@ class Ordered(NamedTuple):
             fixed=rows(self.fixed),
             factors=tuple(factors),
             units=tuple(units),
-            residuals=self.residuals.by_rows(rows),
+            residuals=self.residuals.by_rows(rows).rescaled(self.sigma),
             sigma=np.float64(self.sigma),
             least=np.float64(self.least),
             sizes=self._small_groups(pad),
