@@ -7,8 +7,9 @@ import argparse
 import subprocess
 import time
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,10 @@ class Case(NamedTuple):
     family: str
     classical: str  # R's call, on the data d
     zero: str | None = None
+
+    @property
+    def kind(self) -> str:
+        return "censored" * self.formula.startswith("censored") or self.family + ", zero" * bool(self.zero)
 
     @property
     def options(self) -> dict[str, str]:
@@ -108,21 +113,21 @@ CASES = {
 }
 
 
-def files(name: str, folder: Path) -> tuple[Path, Path]:
+def files(name: str, folder: Path, cases: Mapping[str, Any] = CASES) -> tuple[Path, Path]:
     """The data, and R's fit. Levels are in the order of the alphabet for both."""
     data, fit = folder / f"{name}.csv", folder / f"{name}.classical.csv"
     if not fit.exists():
         folder.mkdir(parents=True, exist_ok=True)
         script = f"""{CLASSICAL}
-        write.csv({CASES[name].data}, "{data}", row.names = FALSE, na = "")
+        write.csv({cases[name].data}, "{data}", row.names = FALSE, na = "")
         d <- read.csv("{data}")
-        write.csv(classical({CASES[name].classical}), "{fit}")"""
+        write.csv(classical({cases[name].classical}), "{fit}")"""
         subprocess.run(["Rscript", "-"], input=script, text=True, check=True)
     return data, fit
 
 
-def compared(name: str, folder: Path, shown: bool) -> dict[str, str]:
-    (data, fit), case, started = files(name, folder), CASES[name], time.perf_counter()
+def compared(name: str, folder: Path, shown: bool, cases: Mapping[str, Any]) -> dict[str, str]:
+    (data, fit), case, started = files(name, folder, cases), cases[name], time.perf_counter()
     posterior = rabc.fit(case.formula, data, progress=False, **case.options)
     seconds, classical = time.perf_counter() - started, pd.read_csv(fit, index_col=0)
     ours = posterior.summary().iloc[: len(classical)]
@@ -132,7 +137,7 @@ def compared(name: str, folder: Path, shown: bool) -> dict[str, str]:
     widths = (ours["q97.5"] - ours["q2.5"]) / (3.92 * classical["se"].to_numpy())
     return {
         "data": name,
-        "model": "censored" * case.formula.startswith("censored") or case.family + ", zero" * bool(case.zero),
+        "model": case.kind,
         "rows": f"{posterior.n_obs:,}",
         "method": posterior.method,
         "set aside": str(len(posterior.estimate.guarded_rows)),
@@ -143,14 +148,14 @@ def compared(name: str, folder: Path, shown: bool) -> dict[str, str]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
+def main(cases: Mapping[str, Any] = CASES, description: str | None = __doc__) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases), metavar="NAME")
     parser.add_argument("--data", type=Path, default=Path("build/studies/responses"), help="R's tables")
     parser.add_argument("--show", action="store_true", help="print both fits")
     args = parser.parse_args()
     warnings.simplefilter("ignore", rabc.RobustABCWarning)
-    rows = [compared(name, args.data, args.show) for name in args.cases]
+    rows = [compared(name, args.data, args.show, cases) for name in args.cases]
     show("Medians from R's estimates, in posterior sds; and intervals over R's Wald intervals", rows)
 
 

@@ -87,7 +87,8 @@ class Answers(NamedTuple):
         return self.posterior.to_dict() | self.values | {"warnings": self.warnings}
 
     def plot(self) -> Any:
-        return self.drawn.plot()
+        studies = self.drawn is self.posterior and self.posterior.model and self.posterior.settings.get("se")
+        return self.drawn.plot("forest") if studies else self.drawn.plot()
 
     def __str__(self) -> str:
         if not self.reports:

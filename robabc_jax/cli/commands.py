@@ -77,7 +77,7 @@ def show(args: argparse.Namespace) -> None:
     if args.test:
         raise InputError("--test is for the folder of a batch. For one posterior, use --anova.")
     posterior = rabc.load(args.file)
-    if args.predict and not args.population and posterior._encoder.syntax.random:
+    if args.predict and not args.population and posterior._has_groups:
         raise InputError(
             "A saved posterior predicts only with --population. For its groups, use fit --predict."
         )

@@ -188,6 +188,9 @@ def _boundary_warning(found: Estimate) -> WarningRecord:
     each = list(zip(found.names, found.kinds, found.theta, found.se, strict=True))
     zeros = [name for name, kind, value, se in each if kind == "variance" and value < 1e-6 * se]
     what = f"{', '.join(zeros)} = 0" if zeros else "random effects that are perfectly correlated"
+    for name, kind, value, _ in each:
+        if kind == "correlation" and not zeros and not 0.01 < abs(value) < 0.9:  # Its bounds lie out there.
+            zeros, what = [name], f"{name} is held at {value:.3g}, the end of what these series can show"
     levels = [(value / se, name) for name, _, value, se in each if name.startswith("var(residual|")]
     if levels and not zeros and (min(levels)[0] < 0.5 or "covariance" not in found.kinds):
         zeros = [min(levels)[1]]

@@ -122,9 +122,7 @@ def compile_formula(
                 RandomCoding(term, columns(term.terms, f"The random effects {term.text}"), grouping)
             )
             indices.append(index)
-        if (
-            se is not None
-        ):  # The engine takes the last term for the residual's, if it has a level for each row.
+        if se is not None:  # A term with a level for each row goes last, where the engine looks for it.
             order = np.argsort([len(each.grouping.levels) == len(table) for each in random], kind="stable")
             random, indices = [random[i] for i in order], [indices[i] for i in order]
         coded = SigmaCoding.of(spread, values, len(table))
@@ -134,7 +132,8 @@ def compile_formula(
             formula, syntax, law, states, examples, fixed, tuple(random), coded, reference, cuts, nests
         )
         zeros = ZeroCoding(zero, of_zero, columns(of_zero, "The terms of zero")) if of_zero else None
-        encoder = replace(encoder, zero=zeros, levels=levels, residuals=ResidualCoding.of(errors, variables))
+        residuals = ResidualCoding.of(errors, variables, partial(fixed.coding.matrix, values, len(table)))
+        encoder = replace(encoder, zero=zeros, levels=levels, residuals=residuals)
         design = encoder.design(variables, values, indices, response, trials)
         check_design(design.fixed, design.random, residual=(bool(law.extra) and se is None) or law.ordered)
     except InputError as error:

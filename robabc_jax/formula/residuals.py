@@ -1,6 +1,6 @@
 """The options ``residual`` and ``se``: correlated residuals, and residuals with known standard errors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -93,14 +93,16 @@ class ResidualCoding:
     visits: Factor | None = None
     unit: float = 1.0  # of time
     regular: bool = False
-    typical: float = 0.0  # Higgins and Thompson's within-study variance
+    typical: float = 0.0  # the sampling variance of Higgins and Thompson's I²
 
     @classmethod
-    def of(cls, syntax: ResidualSyntax, variables: Variables) -> "ResidualCoding":
+    def of(
+        cls, syntax: ResidualSyntax, variables: Variables, fixed: Callable[[], np.ndarray]
+    ) -> "ResidualCoding":
         if syntax.se is not None:
-            weights = _errors(syntax.se, variables) ** -2.0
-            typical = (len(weights) - 1) * weights.sum() / (weights.sum() ** 2 - weights @ weights)
-            return cls(syntax, typical=float(typical))
+            errors = _errors(syntax.se, variables)
+            left = 1 - (np.linalg.qr(fixed() / errors[:, None])[0] ** 2).sum(1)
+            return cls(syntax, typical=float(left.sum() / max(left @ errors**-2.0, np.finfo(float).tiny)))
         if syntax.time is None:
             return cls()
         grouping, index = None, np.zeros(len(variables.table), np.intp)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
 from robabc_jax.results.draws import Draws, is_outside, median_as_estimate
 from robabc_jax.results.estimate import Estimate
+from robabc_jax.results.heterogeneity import Heterogeneity
 from robabc_jax.results.interactions import conditional_test, interaction_notes
 from robabc_jax.results.means import Coefficients, Means
 from robabc_jax.results.prediction import (
@@ -27,6 +29,7 @@ from robabc_jax.results.prediction import (
     prediction_warnings,
     simulate,
     simulate_population,
+    studies_of,
     with_weights,
 )
 from robabc_jax.results.report import Report, data_overview
@@ -90,6 +93,8 @@ class Posterior(Draws):
         whole["chains"], whole["draws_per_chain"] = self._shape
         if self.estimate is not None:
             whole |= self.estimate._findings() | {"replaced_estimates": self._replaced_estimates}
+        if self._heterogeneity is not None:
+            whole["heterogeneity"] = self._heterogeneity.to_dict()
         return strict_json(whole | {"route": self.route}) | super().to_dict()
 
     def plot(
@@ -97,8 +102,17 @@ class Posterior(Draws):
     ) -> Figure:
         """A figure: ``"marginals"``, ``"forest"``, ``"trace"``, ``"weights"`` or ``"predictive"``.
 
-        For the last, a loaded posterior needs its ``model`` again.
+        With ``se``, the forest plot shows the studies, unless ``parameters`` are named. For that and for the
+        predictive check, a loaded posterior needs its ``model`` again.
         """
+        if kind == "forest" and parameters is None and self.settings.get("se"):
+            from robabc_jax.plots.studies import plot_studies
+
+            studies = studies_of(self._fitted, self.model if model is None else model, self._own_estimate)
+            spread, mean = self._heterogeneity, self._mean_effect
+            return plot_studies(
+                studies, mean, spread and spread.prediction, bool(self._encoder.syntax.predictors())
+            )
         if kind == "predictive":
             from robabc_jax.plots.observations import plot_predictive_check
 
@@ -164,10 +178,13 @@ class Posterior(Draws):
         return anova(self._encoder, self._coefficients)
 
     def variances(self) -> Draws:
-        """The variances and covariances, with their sds, correlations and intraclass correlations."""
+        """The variances and covariances, with their sds, correlations, and intraclass correlations or I²."""
         from robabc_jax.models.families.table import family_named
 
-        if not (found := beside_variances(self.draws, self.kinds, family_named(self._fitted.family))):
+        typical = self._encoder.residuals.typical if self.settings.get("se") else 0.0
+        if not (
+            found := beside_variances(self.draws, self.kinds, family_named(self._fitted.family), typical)
+        ):
             raise InputError("This posterior has no variances of a formula model. Use derive.")
         kinds, draws = ({name: each[i] for name, each in found.items()} for i in range(2))
         return self._derived(draws, kinds)  # type: ignore[arg-type]
@@ -201,12 +218,7 @@ class Posterior(Draws):
                 "Only the rows of a robust fit have weights: give weights=True without new data."
             )
         model = self.model if model is None else model
-        if (
-            model is None
-            and data is not None
-            and self._recipe
-            and (population or not (self._encoder.syntax.random or self.settings.get("residual")))
-        ):
+        if model is None and data is not None and self._recipe and (population or not self._has_groups):
             simulated = simulate_population(self._fitted, self._encoder, data, draws, seed)
         else:
             simulated = simulate(self._fitted, model, data, draws, seed, population=population)
@@ -261,6 +273,11 @@ class Posterior(Draws):
             )
         return encoder_from(self.formula, self._recipe, self._fitted.family)
 
+    @property
+    def _has_groups(self) -> bool:
+        """Whether a prediction can draw on other rows."""
+        return bool(self._encoder.syntax.random or self.settings.get("residual"))
+
     @cached_property
     def _coefficients(self) -> Coefficients:
         encoder = self._encoder
@@ -274,6 +291,37 @@ class Posterior(Draws):
         # As in emmeans, the latent scale has its 0 at the mean of the thresholds.
         change = np.vstack([np.isin(names, encoder.further) / -len(encoder.further), np.eye(len(names))])
         return Coefficients(self, draws @ change.T, change @ estimate, change @ sandwich @ change.T)
+
+    @property
+    def _mean_effect(self) -> np.ndarray:
+        """Its draws."""
+        return next(iter(self.means().draws.values())).ravel()
+
+    @cached_property
+    def _heterogeneity(self) -> Heterogeneity | None:
+        """Of a meta-analysis whose random effects are all intercepts, and whose mean can be estimated."""
+        variances = {
+            name: own.ravel() for name, own in self.draws.items() if self.kinds.get(name) == "variance"
+        }
+        if not self.settings.get("se") or not all(name.startswith("var(Intercept|") for name in variances):
+            return None
+        with suppress(InputError):
+            mean, between, encoder = self._mean_effect, np.sum(list(variances.values()), 0), self._encoder
+            if np.isfinite(mean + between).all():
+                return Heterogeneity(
+                    mean, between, encoder.residuals.typical, bool(encoder.syntax.predictors())
+                )
+        return None
+
+    def _residual_notes(self) -> list[str]:
+        if self._heterogeneity is not None:
+            return [self._heterogeneity.note()]
+        if "correlation" not in self.kinds.values() or (own := self._encoder.residuals).syntax.time is None:
+            return []
+        return [
+            f"The residuals' correlation is that of rows whose {own.syntax.time.name} differs by {own.unit:.6g}. "
+            "At k times that distance it is the k-th power of this."
+        ]
 
     @property
     def _widening(self) -> float:
@@ -341,6 +389,7 @@ class Posterior(Draws):
             notes=[
                 *report.notes,
                 *interaction_notes(self.terms),
+                *self._residual_notes(),
                 *self._bandwidth_notes(),
                 *self._estimate_notes(),
                 *outliers,

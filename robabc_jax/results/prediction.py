@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from robabc_jax.models.interface.labels import Labels
     from robabc_jax.models.interface.model import Model
     from robabc_jax.models.interface.reporter import Simulated
+    from robabc_jax.plots.studies import Studies
     from robabc_jax.results.estimate import Estimate
 
 
@@ -42,8 +43,6 @@ def simulate(
     posterior: Fitted, model: Any, data: Any, draws: int, seed: int, *, population: bool = False
 ) -> Simulated:
     """Responses and their means for up to ``draws`` posterior draws, taken evenly from all chains."""
-    if model is None:
-        raise InputError("A saved posterior does not hold its model: build it again and pass model=.")
     check_model(posterior, model)
     if population:
         from robabc_jax.formula.recipes import encoder_from
@@ -82,7 +81,26 @@ def simulate_population(
     return Simulated(design.rows, means, responses, None, warnings, chances=chances)
 
 
+def studies_of(posterior: Fitted, model: Any, estimate: Estimate | None) -> Studies:
+    """The rows of a meta-analysis, each named by its levels."""
+    from robabc_jax.plots.studies import Studies
+
+    check_model(posterior, model)
+    design = model.reporter.design
+    groups = sorted(design.groups.items(), key=lambda each: len(each[1].levels))
+    outlying = np.zeros(len(design.rows), bool)
+    if estimate is not None and estimate.row_weights is not None:
+        outlying = estimate._weights(None).outlier.copy()
+        for group, level in estimate._outlying_groups():
+            outlying |= design.groups[group].values == design.groups[group].levels.index(level)
+    name, (index, levels) = groups[-1]
+    labels = [levels[i] if not levels[i].isdigit() else f"{name} {levels[i]}" for i in index]
+    return Studies(design.response_name, labels, design.response, design.se, outlying)
+
+
 def check_model(posterior: Fitted, model: Any) -> None:
+    if model is None:
+        raise InputError("A saved posterior does not hold its model: build it again and pass model=.")
     if not hasattr(model, "labels"):
         raise InputError(f"model must be a Model, not {type(model).__name__}: build it as for the fit.")
     if difference := next(_differences(posterior, model), None):

@@ -6,6 +6,8 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from robabc_jax import route
+import numpy as np
+
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.trees import fewest_lanes
 from robabc_jax.core.estimation import Target
@@ -77,6 +79,12 @@ def plan_legs(
     rules = list(route.sampler_rules(case))
     if reason := _sampler_class(rules[0][0].way).refusal(problem, case.smooth):
         raise InputError(reason)
+    kernel = case.tuned or request.method in ("mcmc", "adjusted")
+    if kernel and np.min(getattr(parameters, "concentration", 1)) <= 0:
+        raise InputError(
+            "With a bandwidth, Jeffreys's prior on an unstructured covariance gives no proper posterior. Use the "
+            "default method, or a proper prior such as prior_correlation=2."
+        )
     quick = rules[0][0].way.method == "exact" and (rows or problem.y.size) <= _FEW_ROWS and not case.costly
     ess = request.ess or (_ESS_FOR_FEW_ROWS if quick else _USUAL_ESS)
     numbers = max(problem.y.size, math.prod(problem.noise_shape))

@@ -97,7 +97,12 @@ class StudiesReporter(LinearReporter):
         set_aside = plain.set_aside
         if (chances := set_aside.row_probabilities) is not None:
             own = {term.group: dict(zip(term.levels, chances[order].tolist(), strict=True))}
-            set_aside = replace(set_aside, group_probabilities=set_aside.group_probabilities | own)
+            levels = tuple((term.group, term.levels[term.index[row]]) for row in set_aside.positions)
+            set_aside = replace(
+                set_aside,
+                groups=set_aside.groups + levels,
+                group_probabilities=set_aside.group_probabilities | own,
+            )
         return cls(**vars(plain) | {"conditional": whole, "set_aside": set_aside}, rows=rows)
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:

@@ -45,6 +45,5 @@ def setting_of(
     design: Design, fitted: np.ndarray, continuous: bool, zero_chances: np.ndarray | None = None
 ) -> Setting:
     about = design.response_name, design.response, fitted, design.predictors, design.groups
-    return Setting(
-        *about, True, continuous, design.trials, zero_chances, design.family, design.zero is not None
-    )
+    options = design.zero is not None, design.series is not None or design.se is not None
+    return Setting(*about, True, continuous, design.trials, zero_chances, design.family, *options)

@@ -55,6 +55,7 @@ class Setting(NamedTuple):
     zero_chances: np.ndarray | None = None  # of counts: the fitted probability of a 0
     family: Any = None  # of a formula
     zero: bool = False  # whether that has extra zeros
+    structured: bool = False  # whether its residuals are correlated, or have known standard errors
 
     @property
     def finest(self) -> str | None:

@@ -196,6 +196,10 @@ def serial_warning(serial: Serial, setting: Setting) -> WarningRecord:
         first = "If that order is one of time or place, "
     law = "AR(1) errors"
     remedy = _AS_NUMPYRO.format(law) if setting.formula else f"give the model {law}"
+    if setting.family is Gaussian:
+        form = f"ar1({along or 'time'}{f' | {within}' if within else ''})"
+        remedy = f'fit with residual="{form}" (--residual "{form}")'
+        remedy += "" if along else ", where time is a column that numbers the rows"
     return WarningRecord(
         Kind.CORRELATION,
         along or within or "",
@@ -224,7 +228,7 @@ def misfit_warning(
     else:
         scale = f"log({response})" if y.min() > 0 else f"sqrt({response}) or log1p({response})"
     plain, other = design is not None and design.family is Gaussian, ""
-    if design and plain and "(" not in response and y.min() >= 0:
+    if design and plain and "(" not in response and y.min() >= 0 and design.series is None:
         other = _other_family(y, cause == "skew" and size < 0)
     elif design and design.family.link:
         scale = f"the Gaussian family on the {'log' if design.family.link is LOG else 'logit'} of {response}"
@@ -268,7 +272,9 @@ def misfit_warning(
             f"the residuals follow {subject}, which is missing from the {'formula' if design else 'model'}"
         )
         remedy = f"Add {subject}" + (f", unless it is derived from {response}" if cause == "column" else "")
-    if other and cause in ("log", "skew", "mean"):
+    if design and design.se is not None and cause in ("skew", "mean", "spread"):
+        remedy = "The true effects do not follow one normal law: look for a missing moderator, or for publication bias"
+    elif other and cause in ("log", "skew", "mean"):
         remedy += f"; or, for effects on the mean itself, {other}"
     return WarningRecord(
         Kind.WRONG_MODEL,

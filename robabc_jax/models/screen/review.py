@@ -81,7 +81,7 @@ def review(
             each for each in units if tails.cluster(each.first[each.informative & ~each.outlying]) is not None
         )
         warnings += [messages.breakdown_warning(each, setting) for each in islice(clustered, 1)]
-    if rows is not None:
+    if rows is not None and not setting.structured:
         missing = finding is not None and finding.cause in ("term", "slope")
         remedied = rows._replace(scores=finding.scores) if finding and missing else rows
         if serial := assumptions.serial_correlation(remedied, setting):
