@@ -29,7 +29,7 @@ def nuts_rate(case, path):
     arrays = {"x": standardised(design.fixed)[:, bool(design.levels) :], "y": design.response}
     arrays |= {"offset": design.offset, "trials": design.trials, "sides": design.censoring}
     arrays |= {"zero": design.zero and standardised(design.zero.columns)}
-    arrays |= {"group": term.index for term in design.random}
+    arrays["group"] = design.random[0].index if design.random else None
     with tempfile.TemporaryDirectory() as folder:
         given, out = Path(folder, "design.npz"), Path(folder, "draws.npz")
         np.savez(given, **{name: each for name, each in arrays.items() if each is not None})

@@ -87,5 +87,10 @@ CASES = {
     "assink2016": _meta("assink2016", outer="study"),
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     real_responses.main(CASES, __doc__)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,7 +1,8 @@
 """The usual Bayesian answer to outliers: Student-t rows and group effects, sampled by NumPyro's NUTS."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,33 +49,40 @@ def _model(y: Array, fixed: Array, groups: Groups, levels: Sequence[int]) -> Non
     numpyro.sample("y", dist.StudentT(freedom[-1], means, jnp.sqrt(square)), obs=y)
 
 
-def _chain(seed: Array, y: Array, fixed: Array, groups: Groups, levels: Sequence[int]) -> tuple[Array, Array]:
-    kernel = NUTS(partial(_model, levels=levels), init_strategy=init_to_median)
-    chain = MCMC(kernel, num_warmup=_WARMUP, num_samples=_DRAWS, progress_bar=False)
-    chain.run(jax.random.key(seed), y, fixed, groups)
-    return chain.get_samples()["reported"], chain.get_extra_fields()["diverging"].mean()
-
-
-@partial(jax.jit, static_argnums=4)
+@partial(jax.jit, static_argnums=(0, 1))
 def _chains(
-    seeds: Array, y: Array, fixed: Array, groups: Groups, levels: Sequence[int]
+    model: Callable[..., None], sizes: Any, seeds: Array, own: Any, shared: Any
 ) -> tuple[Array, Array]:
-    return jax.lax.map(lambda each: _chain(*each, groups, levels), (seeds, y, fixed), batch_size=_AT_ONCE)
+    def chain(each: tuple[Array, Any]) -> tuple[Array, Array]:
+        kernel = NUTS(partial(model, *each[1], shared, sizes), init_strategy=init_to_median)
+        run = MCMC(kernel, num_warmup=_WARMUP, num_samples=_DRAWS, progress_bar=False)
+        run.run(jax.random.key(each[0]))
+        return run.get_samples()["reported"], run.get_extra_fields()["diverging"].mean()
+
+    return jax.lax.map(chain, (seeds, own), batch_size=_AT_ONCE)
+
+
+def by_nuts(
+    model: Callable[..., None], truths: Mapping[int, Mapping[str, float]], own: Any, shared: Any, sizes: Any
+) -> pd.DataFrame:
+    """Records like those of ``fitting.fit_all``, of ``model(*arrays, shared, sizes)``'s site "reported".
+
+    ``own`` has a tuple of those arrays for each data set.
+    """
+    stacked, records = [np.stack(each) for each in zip(*own, strict=True)], []
+    found = map(np.asarray, _chains(model, sizes, np.array(list(truths)), stacked, shared))
+    for (key, values), draws, divergent in zip(truths.items(), *found, strict=True):
+        ess = effective_sample_size(draws[None]).min()
+        status = "ok" if ess >= _FEWEST_EFFECTIVE and divergent <= _MOST_DIVERGENT else "unreliable"
+        for (name, truth), column in zip(values.items(), draws.T, strict=True):
+            record = {"replication": key, "parameter": name, "truth": truth, "status": status, "ess": ess}
+            records.append(record | describe(column, truth))
+    return pd.DataFrame(records)
 
 
 def student(cases: Mapping[int, Case]) -> pd.DataFrame:
-    """Records like those of ``fitting.fit_all``, for cases that share their groupings."""
+    """For cases that share their groupings."""
     groups = [(each.index, each.columns) for each in next(iter(cases.values())).layout.groups]
     levels = tuple(int(index.max()) + 1 for index, _ in groups)
-    y, fixed = (
-        np.stack(each) for each in zip(*((case.y, case.layout.fixed) for case in cases.values()), strict=True)
-    )
-    found = map(np.asarray, _chains(np.array(list(cases)), y, fixed, groups, levels))
-    records = []
-    for (key, case), draws, divergent in zip(cases.items(), *found, strict=True):
-        ess = effective_sample_size(draws[None]).min()
-        status = "ok" if ess >= _FEWEST_EFFECTIVE and divergent <= _MOST_DIVERGENT else "unreliable"
-        for (name, truth), own in zip(case.truth.items(), draws.T, strict=True):
-            record = {"replication": key, "parameter": name, "truth": truth, "status": status, "ess": ess}
-            records.append(record | describe(own, truth))
-    return pd.DataFrame(records)
+    own = [(case.y, case.layout.fixed) for case in cases.values()]
+    return by_nuts(_model, {key: case.truth for key, case in cases.items()}, own, groups, levels)

@@ -127,8 +127,8 @@ def _check_known_errors(groups: Sequence[str], options: Mapping[str, Any]) -> No
         raise InputError(f"se gives each row's residual sd, so {name} has nothing left to describe.")
     if not groups:
         raise InputError(
-            "se needs a random term, such as (1 | study), for what the true effects differ by. If the rows are "
-            "known to share one true effect, give its variance a narrow prior."
+            "se needs a random term, such as (1 | study), for what the true effects differ by. If the rows "
+            "are known to share one true effect, give its variance a narrow prior."
         )
 
 

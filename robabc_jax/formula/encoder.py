@@ -1,7 +1,7 @@
 """The encoding of a fit, for its own rows and for new ones."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class Encoder:
     nests: dict[str, Nest]  # by column, the outer ones first
     zero: ZeroCoding | None = None
     levels: Factor | None = None  # of an ordinal response
-    residuals: ResidualCoding = ResidualCoding()
+    residuals: ResidualCoding = field(default_factory=ResidualCoding)
     before: int = 0  # coefficients that precede those of ``fixed``
 
     @property
@@ -183,11 +183,10 @@ class Encoder:
         trials: np.ndarray | None,
     ) -> Design:
         table, sigma = variables.table, self.sigma(values, variables)
-        random, own = zip(self.random, indices, strict=True), self.residuals
-        series = np.full(len(table), -1 if own.syntax.group else 0)
-        if own.grouping is not None:
-            series = self._group_index(own.syntax.group, own.grouping, variables)
-        residuals = own(variables, series)
+        random, coding = zip(self.random, indices, strict=True), self.residuals
+        series = np.full(len(table), -1 if coding.syntax.group else 0)
+        if coding.grouping is not None:
+            series = self._group_index(coding.syntax.group, coding.grouping, variables)
         return Design(
             formula=self.formula,
             response_name=self.syntax.response.name,
@@ -204,7 +203,7 @@ class Encoder:
             encoder=self,
             notes=variables.all_notes(),
             sigma=sigma,
-            **residuals,
+            **coding(variables, series),
             zero=self.zero(values, len(table)) if self.zero else None,
             levels=dict(zip(own.levels, own.values.tolist(), strict=True)) if (own := self.levels) else None,
         )

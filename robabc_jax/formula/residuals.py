@@ -73,8 +73,8 @@ def parse_residuals(residual: Any, se: Any, columns: Sequence[str]) -> ResidualS
         or not (grouped or kind == "ar1")
     ):
         raise InputError(
-            'residual is "ar1(time | subject)", "ar1(time)" for one series, or "unstructured(visit | subject)"; '
-            f"not {residual!r}."
+            'residual is "ar1(time | subject)", "ar1(time)" for one series, or '
+            f'"unstructured(visit | subject)"; not {residual!r}.'
         )
     if len(time) > 2 and [each.value for each in time[-2:]] == ["+", "0"]:  # As glmmTMB writes it.
         time = time[:-2]
@@ -115,8 +115,8 @@ class ResidualCoding:
             return cls(syntax, grouping, None, *_unit(gaps))
         if len(visits.levels) > _MOST_VISITS:
             raise InputError(
-                f"{syntax.time.name!r} has {len(visits.levels):,} values, and an unstructured covariance takes "
-                f'up to {_MOST_VISITS} visits. Use the planned visits, or residual="ar1(...)".'
+                f"{syntax.time.name!r} has {len(visits.levels):,} values, and an unstructured covariance "
+                f'takes up to {_MOST_VISITS} visits. Use the planned visits, or residual="ar1(...)".'
             )
         return cls(syntax, grouping, Factor.from_record(visits.levels_record()))
 
@@ -156,8 +156,8 @@ class ResidualCoding:
         codes = variables.factor(syntax.time).codes_in(self.visits)
         if (codes < 0).any():
             raise InputError(
-                f"The fit has no residual variance for {variables.where(codes < 0)} of the new data: its visits "
-                f"are {quoted(self.visits.levels, 15)}."
+                f"The fit has no residual variance for {variables.where(codes < 0)} of the new data: its "
+                f"visits are {quoted(self.visits.levels, 15)}."
             )
         return {"series": replace(series, times=codes, visits=self.visits.levels)}
 
@@ -188,8 +188,8 @@ def _gaps(syntax: ResidualSyntax, variables: Variables, index: np.ndarray, times
         other = f"as in {group}:period" if group else f"as in ar1({syntax.time.name} | subject)"
         raise InputError(
             f"A series has one row at each time, but {rows} have {found}"
-            f"{f', as do {len(twice) - 1:,} more pairs' * (len(twice) > 1)}. Drop or average the repeats; or, if "
-            f"they are separate series, say so, {other}."
+            f"{f', as do {len(twice) - 1:,} more pairs' * (len(twice) > 1)}. Drop or average the repeats; "
+            f"or, if they are separate series, say so, {other}."
         )
     if not within.any():
         raise InputError(

@@ -13,7 +13,7 @@ _LEVELS = (0.025, 0.5, 0.975)
 
 def shares(between: Mapping[str, np.ndarray], typical: float) -> dict[str, np.ndarray]:
     """I² from each grouping's variance: in all, and for each if there are several."""
-    total = sum(between.values())
+    total = np.sum(list(between.values()), 0)
     found = {f"I2({group})": own / (total + typical) for group, own in between.items() if len(between) > 1}
     return {"I2": total / (total + typical)} | found if between else {}
 

@@ -319,8 +319,8 @@ class Posterior(Draws):
         if "correlation" not in self.kinds.values() or (own := self._encoder.residuals).syntax.time is None:
             return []
         return [
-            f"The residuals' correlation is that of rows whose {own.syntax.time.name} differs by {own.unit:.6g}. "
-            "At k times that distance it is the k-th power of this."
+            f"The residuals' correlation is that of rows whose {own.syntax.time.name} differs by "
+            f"{own.unit:.6g}. At k times that distance it is the k-th power of this."
         ]
 
     @property

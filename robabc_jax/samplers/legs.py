@@ -5,9 +5,9 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from robabc_jax import route
 import numpy as np
 
+from robabc_jax import route
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.trees import fewest_lanes
 from robabc_jax.core.estimation import Target
@@ -82,8 +82,8 @@ def plan_legs(
     kernel = case.tuned or request.method in ("mcmc", "adjusted")
     if kernel and np.min(getattr(parameters, "concentration", 1)) <= 0:
         raise InputError(
-            "With a bandwidth, Jeffreys's prior on an unstructured covariance gives no proper posterior. Use the "
-            "default method, or a proper prior such as prior_correlation=2."
+            "With a bandwidth, Jeffreys's prior on an unstructured covariance gives no proper posterior. "
+            "Use the default method, or a proper prior such as prior_correlation=2."
         )
     quick = rules[0][0].way.method == "exact" and (rows or problem.y.size) <= _FEW_ROWS and not case.costly
     ess = request.ess or (_ESS_FOR_FEW_ROWS if quick else _USUAL_ESS)

@@ -150,7 +150,7 @@ class Design:
 
     @cached_property
     def spread(self) -> Sigma | None:
-        """``sigma``. With an unstructured covariance, the visits are its levels, and its own levels are columns."""
+        """``sigma``. Under an unstructured covariance its levels become columns, and the visits levels."""
         if self.series is None or not self.series.visits:
             return self.sigma
         count = len(self.rows)

@@ -165,7 +165,7 @@ class Henderson:
         return coefficients, prior + effects
 
     def fitted_variances(self, mixing: Any = None) -> np.ndarray:
-        """Of the fitted values; or of a sparse matrix times them, which links only rows with the same levels."""
+        """Of the fitted values, or of a sparse matrix times them that links only rows of the same levels."""
         within, values = (each if mixing is None else mixing @ each for each in (self.within, self.values))
         return np.einsum("np,np->n", within @ self.covariance, within) + self._inverse.row_forms(values)
 

@@ -53,19 +53,14 @@ _BACKFITTING = replace(
 
 def linear_model(design: Design, options: Options, sparse: bool = False) -> Model:
     """With the paper's equations, or where the design is taken as ``sparse``, those of backfitting."""
-    (count, size), c1, c2 = design.fixed.shape, options.c1, options.c2
+    count, c1, c2 = len(design.fixed), options.c1, options.c2
     rounded = options.pad._replace(levels=int) if sparse else options.pad
     # With no clipping at all, a regression is least squares.
     if not (design.random or np.isfinite([c1, c2]).any()):
         options = replace(options, guard=Guard(False))
     found = first_fit(design, options, rounded, sparse)
-    inputs, rough, screened, weights, series = (
-        found.inputs,
-        found.rough,
-        found.screened,
-        found.leverage,
-        found.series,
-    )
+    inputs, rough, screened = found.inputs, found.rough, found.screened
+    weights, series = found.leverage, found.series
     fit, scaling, effects, columns = screened.fit, inputs.scaling, list(inputs.effects), design.fixed
     fixed, change = orthonormalise(scaling.apply(design).fixed)
     coefficients, seen, moves = fit.coefficients, fixed, screened.moves and screened.moves.mapped(change)

@@ -1,4 +1,4 @@
-"""What comes before a linear model's equations: the checks, the rows' scales, a rough fit, the screen. NumPy."""
+"""What precedes a linear model's equations: checks, the rows' scales, a rough fit, the screen. NumPy."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -51,7 +51,7 @@ def first_fit(design: Design, options: Options, pad: Padding, sparse: bool) -> F
     for own, factor in zip(effects, grouping.factors, strict=True):
         if design.se is None:
             check_identifiable(own, factor)
-    correlation = design.series and correlation_for(design, pad)
+    correlation = None if design.series is None else correlation_for(design, pad)
     weights, fixed = leverage_weights(design.fixed, options.leverage), orthonormalise(design.fixed)[0]
     sparsity = Sparsity(effects, grouping.layout, count)
     mostly_exact = check_residual_variance(design, fixed, effects, sparsity, weights, *constants)

@@ -68,9 +68,9 @@ def excess_warnings(design: Design, scaling: Scaling, rough: RoughFit) -> Iterat
         yield WarningRecord(
             Kind.WRONG_MODEL,
             design.response_name,
-            f"The rows vary {excess:.3g} times as much as their standard errors and the random effects allow, so "
-            "the intervals are too narrow. Check that se holds standard errors and not variances. If it does, "
-            "number the rows in a column, and add a random intercept for that column.",
+            f"The rows vary {excess:.3g} times as much as their standard errors and the random effects "
+            "allow, so the intervals are too narrow. Check that se holds standard errors and not variances. "
+            "If it does, number the rows in a column, and add a random intercept for that column.",
         )
 
 
@@ -103,7 +103,7 @@ class StudiesReporter(LinearReporter):
                 groups=set_aside.groups + levels,
                 group_probabilities=set_aside.group_probabilities | own,
             )
-        return cls(**vars(plain) | {"conditional": whole, "set_aside": set_aside}, rows=rows)
+        return cls(**vars(replace(plain, conditional=whole, set_aside=set_aside)), rows=rows)
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:
         found, term = self.rows.weights(position, self.leverage), self.design.random[-1]

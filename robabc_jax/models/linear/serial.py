@@ -29,7 +29,8 @@ _PAIRED_ROWS, _FURTHEST_PAIR, _INDEPENDENT = 5000, 15, 1e-7
 
 def correlation_for(design: Design, pad: Padding) -> Correlation:
     """Refuses a model in which it cannot be told from the other parameters."""
-    assert (series := design.series) is not None
+    series = design.series
+    assert series is not None
     found = (Visits if series.visits else Autocorrelation)(series, pad)
     for term in design.random:
         level = np.zeros(series.index.max() + 1, int)

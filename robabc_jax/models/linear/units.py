@@ -1,6 +1,7 @@
 """From a linear model's positions to the user's parameters, and the priors on those."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -100,7 +101,8 @@ def linear_parameters(
         return KnownParameters(**vars(found))
     if isinstance(residuals, Equal):
         return found
-    fields = vars(found) | {"slope_shift": scaling.change @ scaling.slopes, "slope_matrix": scaling.change}
+    fields: dict[str, Any] = {"slope_shift": scaling.change @ scaling.slopes, "slope_matrix": scaling.change}
+    fields |= vars(found)
     if isinstance(correlation, Autocorrelation):
         bounds = np.array([LEAST_RATIO, correlation.most]) / anchor
         return AutoregressiveParameters(

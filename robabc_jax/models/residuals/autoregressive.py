@@ -52,7 +52,7 @@ class SeriesRoot(Root):
         steps = by_row(self.steps if down else self._shifted(self.steps, False), rows)
         rows = rows + 0 * steps
 
-        def add(before: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add(before: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
             return (total := own[0] + own[1] * before), total
 
         tables = tuple(each.reshape(self.length, -1, *each.shape[1:]) for each in (rows, steps))
@@ -113,10 +113,8 @@ class Autoregressive(Correlated):
             return _decay(self._correlation(position), self.gaps[:, None], jnp)
 
         plain, position = self.spread.root(variances, self.present, anchored), variances[-self.size]
-        found = (
-            jax.jvp(steps, (position,), (jnp.ones_like(position),)) if anchored else (steps(position), None)
-        )
-        return SeriesRoot(plain.scales, plain.slopes, *found, self.length)
+        slopes = jax.jvp(steps, (position,), (jnp.ones_like(position),))[1] if anchored else None
+        return SeriesRoot(plain.scales, plain.slopes, steps(position), slopes, self.length)
 
     def weights(self, variances: Array, correction: Array, rows: Array) -> tuple[Array, Array]:
         level, others = self.spread.weights(variances, correction, rows)

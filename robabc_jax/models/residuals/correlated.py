@@ -55,7 +55,7 @@ class Correlation(ABC):
 
     @abstractmethod
     def fitted(self, residuals: np.ndarray, before: Any) -> Any:
-        """A step towards the likeliest state for ``(n, draws)`` residuals. At the first, ``before`` is None."""
+        """A step towards the likeliest state for ``(n, draws)`` residuals. At first ``before`` is None."""
 
     @abstractmethod
     def state_of(self, values: np.ndarray) -> Any:
@@ -67,7 +67,7 @@ class Correlation(ABC):
 
     @abstractmethod
     def patterns(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For pairs of rows in a series: a typical correlation, and its slopes ``(pairs, k)`` in the state."""
+        """For pairs of rows in a series: a usual correlation, and its slopes ``(pairs, k)`` in the state."""
 
     @abstractmethod
     def for_engine(self, state: Any, spread: Unequal) -> tuple[Correlated, np.ndarray]:

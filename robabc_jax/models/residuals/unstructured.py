@@ -1,4 +1,4 @@
-"""``residual="unstructured(visit | subject)"``: any covariance Σ between m visits, of which some may be missing.
+"""``residual="unstructured(visit | subject)"``: any covariance Σ of m visits, some of which may be missing.
 
 Each row of the table is a visit, and each track a subject.
 """
@@ -68,7 +68,7 @@ class VisitsRoot(Root):
 
 @pytree
 class Unstructured(Correlated):
-    """Its shapes are ratios that scale a row's variance, as in ``Unequal``. Its scales are the entries of Σ."""
+    """Its shapes scale a row's variance, as in ``Unequal``. Its scales are the entries of Σ."""
 
     columns: Any  # (n, k) for those ratios
     masks: Any  # (patterns, m) 1 for a visit that was made
@@ -141,9 +141,9 @@ class Visits(Correlation):
         if (together := made.T @ made).min() < size + 2:
             a, b = (series.visits[i] for i in divmod(together.argmin(), size))
             raise InputError(
-                f"An unstructured covariance of {size} visits needs every pair of them in at least {size + 2} "
-                f"levels of {series.group!r}, but {series.time} {a}{f' and {b}' * (a != b)} only in "
-                f'{together.min():.0f}. Drop or join the rare visits, or use residual="ar1(...)".'
+                f"An unstructured covariance of {size} visits needs every pair of them in at least "
+                f"{size + 2} levels of {series.group!r}, but {series.time} {a}{f' and {b}' * (a != b)} only "
+                f'in {together.min():.0f}. Drop or join the rare visits, or use residual="ar1(...)".'
             )
 
     def _by_pattern(self, covariance: np.ndarray) -> np.ndarray:

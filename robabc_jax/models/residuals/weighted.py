@@ -122,7 +122,7 @@ def _others(grouping: Grouping, outer: Outer) -> Grouping:
 
 
 class Weighted(Residuals):
-    """For independent rows a subclass gives ``at``, ``slopes`` and ``redrawn``, and otherwise its ``root``."""
+    """For independent rows a subclass gives ``at``, ``slopes`` and ``redrawn``; otherwise its ``root``."""
 
     def root(self, variances: Array, present: Any, anchored: bool = False) -> Root:
         """At ``(c, lanes)`` parameters; or at ``(c,)``, and then if ``anchored`` with its slopes."""

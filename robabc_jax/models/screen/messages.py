@@ -273,7 +273,7 @@ def misfit_warning(
         )
         remedy = f"Add {subject}" + (f", unless it is derived from {response}" if cause == "column" else "")
     if design and design.se is not None and cause in ("skew", "mean", "spread"):
-        remedy = "The true effects do not follow one normal law: look for a missing moderator, or for publication bias"
+        remedy = "The true effects are not normal: look for a missing moderator, or for publication bias"
     elif other and cause in ("log", "skew", "mean"):
         remedy += f"; or, for effects on the mean itself, {other}"
     return WarningRecord(

@@ -109,7 +109,7 @@ def probabilities(scores: np.ndarray) -> np.ndarray:
 
 
 def chances_among(scores: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-    """``probabilities`` for the ``eligible`` scores, and 0 for the others. Fewer than half can be outliers."""
+    """``probabilities`` for the ``eligible`` scores, and 0 for the others. Under half can be outliers."""
     chances = np.zeros(len(scores))
     if eligible.any():
         chances[eligible > 0] = probabilities(scores[eligible > 0])

@@ -10,7 +10,7 @@ from robabc_jax.models.screen.mixture import MEANS, SCALES
 # The mean of min(p, 1 − p) over the units' probabilities p. With a tenth of them spoiled in any of the ways
 # of the studies it stays under this in 99 data sets of 100, and real data with heavy tails have 0.08 to 0.3.
 _MOST_DOUBT, _FEWEST_IN_DOUBT = 0.07, 3.0
-# Among many units that mean varies little, and Laplace's law often gives no more than this, and so many units.
+# Among many units that mean varies little, and Laplace's law often gives only this share plus so many units.
 _STEADY_DOUBT, _SPARE_UNITS = 0.045, 5.0
 _FREEDOMS = (1.5, 2.0, 3.0, 5.0, 8.0)
 # The components that no tail of a Student's law imitates.
