@@ -39,6 +39,7 @@ class Case(NamedTuple):
     smooth: bool = True  # the summary is continuous in θ
     linear: bool = False  # the coefficients can be integrated out
     costly: bool = False  # a solve takes too long for a Markov chain of them
+    crowded: bool = False  # with variance parameters
     boundary: bool = False  # θ̃ lies on it
     correlated: bool = False  # some random effects are
     few_levels: bool = False  # a variance rests on three or fewer
@@ -179,6 +180,11 @@ SAMPLERS = (
     Rule(SCREENED, lambda c: c.method == "screened" or (c.auto and not c.equations)),
     Rule(ALGORITHM_1, lambda c: c.method == "mcmc"),
     Rule(ALGORITHM_1, lambda c: c.auto and c.smooth and c.tuned, _TUNED),
+    Rule(
+        SCREENED,
+        lambda c: c.open and c.nuts and c.crowded,
+        "the covariance has too many entries for the exact sampler",
+    ),
     Rule(
         ROOTS,
         lambda c: c.weighted and (c.linear or ((c.costly or c.latent) and c.open)),

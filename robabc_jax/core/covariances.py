@@ -10,6 +10,8 @@ from jax import Array
 
 from robabc_jax.core import linalg
 
+_WRITTEN_OUT = 3  # A larger matrix takes long to compile entry by entry.
+
 
 def entries(size: int) -> list[tuple[int, int]]:
     """The free entries of a covariance matrix in the order they are reported: variances first."""
@@ -28,11 +30,15 @@ def as_matrices(rows: Array, size: int) -> Array:
     table = np.zeros((size, size), int)
     for position, (i, j) in enumerate(entries(size)):
         table[i, j] = table[j, i] = position
+    if size > _WRITTEN_OUT:
+        return rows[table][None]
     return jnp.stack([jnp.stack([rows[position] for position in row]) for row in table])[None]
 
 
 def as_rows(matrices: Array) -> Array:
     """The inverse of ``as_matrices``. Off the diagonal it reads the lower triangle."""
+    if (size := matrices.shape[1]) > _WRITTEN_OUT:
+        return matrices.reshape(size**2, *matrices.shape[3:])[np.array(entries(size)) @ [1, size]]
     return jnp.stack([matrices[0, j, i] for i, j in entries(matrices.shape[1])])
 
 

@@ -110,6 +110,8 @@ def build_target(problem: Problem, root: Root, key_data: Array, simulations: int
         found = moments.Moments(
             *extensions.moments(problem.parameters.theta(position), problem.data), root.correction
         )
+    elif extensions.crowded:
+        found = moments.with_few_slopes(summary, position, key, simulations)
     elif extensions.continuous:
         found = moments.by_autodiff(summary, position, key, simulations)
     else:

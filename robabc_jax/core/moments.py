@@ -14,6 +14,7 @@ from robabc_jax.core.summary import Summary
 _BLOCK = 2**15
 _TUNING_ROUNDS = 24
 _TUNING_SAMPLES = 128
+_FEW_SAMPLES, _FEW_ROWS = 8, 200_000
 
 
 class Moments(NamedTuple):
@@ -62,6 +63,17 @@ def by_differences(summary: Summary, position: Array, key: Array, samples: int, 
         return values[0], (up - down).mean(-1).T / (2 * steps)
 
     return _moments(*_simulate(summary, position, key, samples, measure))
+
+
+def with_few_slopes(summary: Summary, position: Array, key: Array, samples: int) -> Moments:
+    """For a continuous summary of standardised positions. H varies far less between samples than J needs."""
+
+    def measure(positions: Array, noise: Any) -> Array:
+        return summary.value(positions, noise)
+
+    steps = jnp.full_like(position, jnp.finfo(position.dtype).eps ** 0.4)
+    few = by_differences(summary, position, key, max(_FEW_SAMPLES, _FEW_ROWS // summary.noise_size), steps)
+    return _moments(_simulate(summary, position, key, samples, measure), few.sensitivity[None])
 
 
 def better_steps(moments: Moments, steps: Array) -> Array:

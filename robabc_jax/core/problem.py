@@ -42,6 +42,7 @@ class Extensions:
             otherwise checked against finite differences.
         standardised: positions and data are of order 1, so float32 is enough for sampling.
         costly: a solve takes too long for a Markov chain of them, so guided draws take over.
+        crowded: there are so many variance parameters that a Jacobian costs hundreds of simulations.
         sufficient: False where the estimate hides how little these data say, so NUTS should take over.
         lanes: the fewest samples that are worth simulating at once on a CPU.
     """
@@ -57,6 +58,7 @@ class Extensions:
     continuous: bool = False
     standardised: bool = False
     costly: bool = False
+    crowded: bool = False
     sufficient: bool = True
     lanes: int = 1
 

@@ -98,6 +98,8 @@ def prepare(
             "cannot sample it."
         )
     demand = Demand(fit.sampler.driver.ess, alone, named=request.ess is not None)
+    if not METHODS[fit.sampler.name].equations:
+        return fit
     if has_screenings(model):
         fit.pooling = Pooling(model, target, stream, demand, runtime.wide)
     elif (pool := plain_pool(model, target, demand)) is not None:

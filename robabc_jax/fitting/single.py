@@ -120,7 +120,7 @@ class SingleFit:
         """Compile the screenings and the exact sampler beside H and J, if they will plainly be needed."""
         if model.problem.functions.extensions.continuous:
             leg = legs_of(model, request, blank, self.runtime)[0]
-            if has_screenings(model) and METHODS[leg.sampler.name].robust:
+            if has_screenings(model) and METHODS[leg.sampler.name].equations:
                 compile_pooling(Pooling(model, blank, (), Demand(1), self.runtime.wide), self._workers.local)
             if leg.sampler.name == "exact" and not leg.passed_over:
                 self._compile(leg.sampler, model.problem, blank)

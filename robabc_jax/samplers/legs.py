@@ -64,6 +64,7 @@ def plan_legs(
         smooth=bool(solved.smooth),
         linear=extensions.marginal is not None,
         costly=extensions.costly,
+        crowded=extensions.crowded,
         boundary=bool(solved.on_boundary),
         correlated=max(getattr(parameters, "terms", ()), default=1) > 1,
         few_levels=bool(

@@ -83,6 +83,21 @@ def test_with_complete_visits_the_exact_sampler_agrees_with_nuts():
     assert_same_posterior(rabc.sample(model).draws, rabc.sample(model, method="classical", ess=2000).draws)
 
 
+@pytest.mark.slow
+def test_with_many_visits_a_row_that_is_set_aside_counts_as_a_missed_visit():
+    random, (subject, visit) = np.random.default_rng(0), np.indices((60, 7)).reshape(2, -1)
+    data = pd.DataFrame(
+        {"y": random.normal(size=60)[subject] + random.normal(size=420), "t": visit, "g": subject}
+    )
+    wrong, options = np.arange(420) % 50 == 3, {"residual": "unstructured(t | g)", "ess": 1000}
+    posterior = rabc.fit("y ~ t", data.assign(y=data["y"] + 30 * wrong), **options)
+    assert posterior.method == "screened" and "too many entries" in posterior.route["sampler"]
+    assert set(posterior.estimate.guarded_rows) == set(map(str, np.flatnonzero(wrong)))
+    assert_same_posterior(
+        posterior.draws, rabc.fit("y ~ t", data[~wrong], method="classical", **options).draws
+    )
+
+
 def test_a_wandering_series_shows_no_trend_once_the_warning_is_followed():
     (warning,) = (each for each in rabc.estimate(rabc.from_formula("level ~ week", SERIES)).warnings)
     assert 'residual="ar1(week)"' in warning
@@ -209,6 +224,15 @@ def test_comparisons_and_batches_work(name):
 def test_what_cannot_be_fitted_is_refused_by_name(formula, data, options, message):
     with pytest.raises(rabc.InputError, match=message):
         rabc.from_formula(formula, data, **options)
+
+
+@pytest.mark.slow
+def test_many_series_can_show_a_correlation_near_1():
+    random, (subject, time) = np.random.default_rng(0), np.indices((200, 4)).reshape(2, -1)
+    noise = random.multivariate_normal(np.zeros(4), 0.99 ** np.abs(time[:4] - time[:4, None]), 200)
+    data = {"y": noise.ravel(), "t": time, "g": subject}
+    found = rabc.estimate(rabc.from_formula("y ~ 1", data, residual="ar1(t | g)"))
+    assert not found.on_boundary and abs(found.theta[1] - 0.99) < 4 * found.se[1] < 0.01
 
 
 def test_a_bandwidth_is_refused_under_jeffreys_prior():

@@ -16,7 +16,7 @@ from robabc_jax.models.designs.scale import ScaleCheck
 from robabc_jax.models.effects import simulator
 from robabc_jax.models.effects.conditional import Conditional
 from robabc_jax.models.interface.model import Model
-from robabc_jax.models.linear import equations, small_cells
+from robabc_jax.models.linear import equations, remaining, small_cells
 from robabc_jax.models.linear.crossed import backfitting
 from robabc_jax.models.linear.crossed import likelihood as backfit_likelihood
 from robabc_jax.models.linear.crossed.build import LANES, backfit_data
@@ -32,6 +32,8 @@ from robabc_jax.models.screen.designs import set_aside_by
 from robabc_jax.models.screen.guard import Guard
 from robabc_jax.models.screen.messages import in_order, screen_warnings
 
+# The exact sampler's work grows with the fourth power of the visits, and its weights become uneven.
+_MOST_VISITS = 6
 _EXTENSIONS = Extensions(
     summary=LinearSummary.at,
     factorise=equations.factorised,
@@ -75,6 +77,7 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
     priors = linear_priors(
         replace(design, fixed=columns), options, scaling, rough, fitted, screened.y + screened.spread, weights
     )
+    crowded = design.series is not None and len(design.series.visits) > _MOST_VISITS
     lay: Any = partial(padded, size=rounded.rows(count))
     scaling, correlation = scaling._replace(residuals=scaling.residuals.rescaled(scale)), None
     if series is None:
@@ -142,6 +145,9 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
         )
     response, spread = (lay(each / scale) for each in (screened.y - fitted, screened.spread))
     start = start_of(fit, effects, scaling)
+    if crowded and options.guard:
+        left = lay(1.0 * (kept[0] > 0.5 if kept else np.ones(count)))
+        data = remaining.with_remaining(data, response + spread, left, laid, rounded)
     if sparse:
         responses = np.stack([response + spread, response - spread])
         data, start = backfit_data(data, effects, inputs.sparsity, parameters, start, responses)
@@ -156,14 +162,17 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
         data=data,
         start=start,
         noise=len(response) * simulator.noise_rows(parts),
-        extensions=_BACKFITTING if sparse else _extensions(data, series is None),
+        extensions=_BACKFITTING if sparse else _extensions(data, series is None, crowded),
         spread=spread,
         screen=screened.screen(response, fitted, scale),
     )
 
 
-def _extensions(data: LinearData, independent: bool) -> Extensions:
-    if not data.terms:
-        contributions = equations.contributions if independent else None
-        return replace(_EXTENSIONS, marginal=LinearMarginal.at, contributions=contributions)
-    return _EXTENSIONS if data.whole is None else replace(_EXTENSIONS, marginal=LinearMarginal.at)
+def _extensions(data: LinearData, independent: bool, crowded: bool) -> Extensions:
+    return replace(
+        _EXTENSIONS,
+        marginal=None if data.terms and data.whole is None else LinearMarginal.at,
+        contributions=equations.contributions if independent and not data.terms else None,
+        remaining=None if data.remaining is None else remaining.remaining,
+        crowded=crowded,
+    )

@@ -21,3 +21,4 @@ class LinearData(Arrays):
     terms: tuple[int, ...] = static()  # random effects in each term
     tie_break: float | None = static(default=None)
     factorised: Any = None  # see ``equations.factorised``
+    remaining: Any = None  # these data without the rows that are set aside, if NUTS is to sample them

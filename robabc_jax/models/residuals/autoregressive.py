@@ -20,8 +20,8 @@ from robabc_jax.models.residuals.correlated import Correlated, Correlation
 from robabc_jax.models.residuals.roots import Root, by_row
 from robabc_jax.models.residuals.unequal import Unequal, UnequalParameters
 
-# Of ρ in an estimate: the least, and the most for each unit of time that the longest series spans. A series
-# that wanders like a random walk has none.
+# Of ρ in an estimate: the least, and the most for each series and each unit of time that the longest spans.
+# One series that wanders like a random walk has none.
 LEAST_RATIO, _MOST_RATIO = 0.01, 4.0
 _STEPS = np.log([0.1, 0.3, 0.55, 0.75, 0.9, 1, 1.1, 1.35, 1.8, 3.3, 10])  # of ρ, that a rough fit tries
 
@@ -174,7 +174,7 @@ class Autocorrelation(Correlation):
         self._before[order] = np.roll(order, 1)
         self.gaps = np.where(steps > 0, self._apart(series.times, series.times[self._before]), 0)
         self.colours, span = steps % 2, np.bincount(series.index, self.gaps).max()
-        self.most = _MOST_RATIO * max(span, 5)
+        self.most = _MOST_RATIO * max(span, 5) * len(sizes)
         # The longest first, and each after the last in its track while there is room.
         length, track, end, starts = pad.levels(int(sizes.max())), 0, 0, np.empty((len(sizes), 2), int)
         for each in np.argsort(-sizes, kind="stable"):

@@ -29,6 +29,13 @@ def _masked(covariance: Any, masks: Any) -> Any:
     return covariance * both + np.eye(masks.shape[1], dtype=both.dtype)[..., None] * (1 - both)
 
 
+def patterns_of(made: np.ndarray, pad: Padding) -> tuple[np.ndarray, np.ndarray]:
+    """The different rows of ``(subjects, m)`` ones and zeros, and which is each subject's."""
+    masks, pattern = np.unique(made, axis=0, return_inverse=True)
+    count = min(pad.levels(len(masks)), 2 ** made.shape[1])
+    return np.pad(masks, [(0, count - len(masks)), (0, 0)]), pattern.astype(np.int32)
+
+
 @pytree
 class VisitsRoot(Root):
     lower: Array  # (subjects, m, m, lanes) Cholesky's factor for each
@@ -125,6 +132,26 @@ class UnstructuredParameters(UnequalParameters):
         fixed, variances = super().project(*pieces)
         return fixed, jnp.concatenate([variances[: -self.levels], pieces[1][-self.levels :]])
 
+    def interior(self, position: Array, errors: Array) -> Array:
+        return super().interior(position, errors.at[-self.levels :].set(0))
+
+    def _rescaled(self, free: Array, power: int) -> tuple[Array, Array]:
+        """Each column of Σ's Cholesky factor times its diagonal to that power, and the log Jacobian.
+
+        Without the diagonal its entries are regression coefficients, whose posterior is far more nearly normal.
+        """
+        size, first = self.terms[-1], self.size - self.levels
+        logs = power * free[first + np.array(entries(size))[size:, 0]]
+        return free.at[first + size :].multiply(jnp.exp(logs)), logs.sum(0)
+
+    def to_free(self, positions: Array) -> Array:
+        return self._rescaled(super().to_free(positions), -1)[0]
+
+    def from_free(self, free: Array) -> tuple[Array, Array]:
+        plain, log_jacobian = self._rescaled(jnp.asarray(free), 1)
+        positions, rest = super().from_free(plain)
+        return positions, log_jacobian + rest
+
 
 class Visits(Correlation):
     """A state is Σ, with a mean variance of 1."""
@@ -135,8 +162,7 @@ class Visits(Correlation):
         self.shape, self.colours = (size, pad.levels(subjects)), series.times
         self.places = series.times * self.shape[1] + series.index
         made = self.lay(np.ones(len(series.index))).reshape(self.shape).T
-        masks, self._pattern = np.unique(made, axis=0, return_inverse=True)
-        self._masks = np.pad(masks, [(0, min(pad.levels(len(masks)), 2**size) - len(masks)), (0, 0)])
+        self._masks, self._pattern = patterns_of(made, pad)
         # With fewer, the posterior of Σ would be improper.
         if (together := made.T @ made).min() < size + 2:
             a, b = (series.visits[i] for i in divmod(together.argmin(), size))
@@ -193,6 +219,6 @@ class Visits(Correlation):
 
     def for_engine(self, state: np.ndarray, spread: Unequal) -> tuple[Correlated, np.ndarray]:
         subjects = np.array([self.series.index.max() + 1.0])
-        own = self.lay(spread.columns), self._masks, self._pattern.astype(np.int32)
+        own = self.lay(spread.columns), self._masks, self._pattern
         start = np.append(np.ones(spread.columns.shape[1]), state[*np.transpose(entries(len(state)))])
         return Unstructured(subjects, self.shape[0], *own), start

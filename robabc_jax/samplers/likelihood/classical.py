@@ -54,9 +54,8 @@ def _nuts(target: LikelihoodTarget) -> tuple[HMCState, Callable[[HMCState], HMCS
 
     start, transition = hmc(potential, algo="NUTS")
     zeros = jnp.zeros(size + (latent.size(problem.data) if latent else 0), frame[0].dtype)
-    first = start(
-        zeros, _ROUNDS * _ROUND_LENGTH, dense_mass=len(zeros) == size, target_accept_prob=_ACCEPTANCE
-    )
+    dense = len(zeros) == size and not problem.functions.extensions.crowded
+    first = start(zeros, _ROUNDS * _ROUND_LENGTH, dense_mass=dense, target_accept_prob=_ACCEPTANCE)
     return first, transition
 
 

@@ -15,7 +15,10 @@ class ScreenedSampler(ClassicalSampler):
     def refusal(cls, problem: Problem, smooth: bool) -> str | None:
         if problem.functions.extensions.remaining or problem.remainder:
             return None
-        return 'method "screened" is for NumPyro models, and with guard=True for all but Gaussian formulas'
+        return (
+            'method "screened" is for NumPyro models, and with guard=True for formulas that are not Gaussian '
+            "or have an unstructured covariance of seven visits or more"
+        )
 
     def target(self, problem: Problem, solved: Target) -> Any:
         if (remaining := problem.functions.extensions.remaining) is None:
