@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from robabc_jax.api.numpyro_kernel import RobustABC
     from robabc_jax.api.sampling import compare, sample
     from robabc_jax.api.shifting import sensitivity
+    from robabc_jax.api.validating import cross_validate
     from robabc_jax.models.from_numpyro.build import from_numpyro
     from robabc_jax.models.interface.model import Model
     from robabc_jax.models.location_scale import location_scale
@@ -38,6 +39,7 @@ _HOMES = {
     "RobustABC": "api.numpyro_kernel",
     "batch": "api.batching",
     "compare": "api.sampling",
+    "cross_validate": "api.validating",
     "dataset": "tables.datasets",
     "estimate": "api.estimating",
     "fit": "api.formulas",
@@ -62,6 +64,7 @@ __all__ = [
     "RobustABCWarning",
     "batch",
     "compare",
+    "cross_validate",
     "dataset",
     "estimate",
     "fit",

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy import stats
 
-from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, legend, panels
+from robabc_jax.plots.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, finished, panels
 
 Size = tuple[int, int]
 Measured = tuple[float, float]  # a value and its standard error
@@ -84,7 +84,7 @@ def bias_figure(distances: Mapping[tuple[Size, str, str], Mapping[str, np.ndarra
         panel.plot(place, points[2], ls="", mfc="white", ms=5, **look)
     for panel in figure.axes:
         _logarithmic(panel)
-    legend(figure)
+    finished(figure.axes)
     return figure
 
 
@@ -110,5 +110,5 @@ def rivals_figure(ratios: pd.DataFrame, coverage: pd.DataFrame) -> Figure:
         panel.grid(axis="y", alpha=0.25)
     axes[0].set(xlabel="error over Student-t's", xlim=(0, None))
     axes[1].set(xlabel="coverage of 95 % intervals, %")
-    legend(figure)
+    finished(figure.axes)
     return figure

@@ -16,7 +16,7 @@ from robabc_jax.jit.hardware import on_the_host
 from robabc_jax.models.designs.padding import for_a_single_fit
 from robabc_jax.models.families.table import family_named
 from robabc_jax.models.interface.model import Model
-from robabc_jax.models.interface.specification import Specification
+from robabc_jax.models.interface.specification import Source, Specification
 from robabc_jax.models.priors.given import Priors
 from robabc_jax.models.screen.guard import Guard
 from robabc_jax.results.posterior import Posterior
@@ -115,9 +115,11 @@ def from_formula(
     model = build(design, pad=(pad := for_a_single_fit(design)))
     priors = prior_fixed, prior_variance, prior_correlation
     given = given_to_formula(table, encoder.columns, priors, leverage)
-    model.specification = replace(model.specification, given=given)
+    model.specification = replace(
+        model.specification, given=given, source=Source(design.table, build.keywords)
+    )
     if pad is not None:
-        again = partial(build, replace(design, unused=dict))  # A model does not keep its table alive.
+        again = partial(build, replace(design, unused=dict))  # Its warnings are known already.
         model.unpadded = _Unpadded(again, model.specification, model.reporter.data_warnings)
     return model
 

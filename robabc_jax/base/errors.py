@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -91,6 +92,14 @@ def check_functions(*, optional: bool = False, **functions: Any) -> None:
     for name, function in functions.items():
         if not (callable(function) or (optional and function is None)):
             raise InputError(f"{name} must be a function, not {type(function).__name__}")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a caller that passes our warnings on in its own way."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RobustABCWarning)
+        yield
 
 
 def warn(messages: Iterable[object], category: type[Warning] = RobustABCWarning) -> None:

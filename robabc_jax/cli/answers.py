@@ -3,11 +3,12 @@
 import argparse
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from robabc_jax.base.errors import InputError, RobustABCWarning
 from robabc_jax.base.json_values import strict_json
-from robabc_jax.results.report import Report, evidence, number
+from robabc_jax.results.report import Report, number, terms_report
 
 _MOST_PAIRS = 200
 
@@ -29,6 +30,7 @@ def add_answer_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--predict", metavar="FILE", help="predictions for the rows of this file")
     group.add_argument("--population", action="store_true", help="predict with the random effects at 0")
+    group.add_argument("--report", metavar="FILE", help="write the fit and its checks as one .html page")
 
 
 def _at(args: argparse.Namespace) -> dict[str, list[str]]:
@@ -50,6 +52,11 @@ def check_flags(args: argparse.Namespace) -> None:
     ):
         if getattr(args, flag) and not any(getattr(args, other) for other in needs.split()):
             raise InputError(f"--{flag} goes with --{' or --'.join(needs.split())}")
+    if args.report is not None:
+        if not args.report.lower().endswith((".html", ".htm")):
+            raise InputError(f"Cannot write the report {args.report!r}: its name must end in .html.")
+        if not Path(args.report).expanduser().parent.is_dir():
+            raise InputError(f"Cannot write the report {args.report!r}: its folder does not exist.")
 
 
 def check_questions(args: argparse.Namespace, model: Any) -> Any:
@@ -119,11 +126,7 @@ def answer(posterior: Any, args: argparse.Namespace, rows: Any) -> Answers:
         if args.anova:
             tests = posterior.anova()
             values["anova"] = tests.reset_index().to_dict("records")
-            cells = [[row["term"], str(row["df"]), evidence(row["fbst"])] for row in values["anova"]]
-            notes = tests.attrs["notes"]
-            reports.append(
-                Report(title="Tests of the terms", header=["term", "df", "FBST"], rows=cells, notes=notes)
-            )
+            reports.append(terms_report(tests))
         if rows is not None:
             table = posterior.predict(rows, population=args.population)
             values["predictions"] = table.reset_index().to_dict("records")

@@ -70,7 +70,9 @@ def show(args: argparse.Namespace) -> None:
     if os.path.isdir(os.path.expanduser(args.file)):
         check_test_flags(args)
         if asked := [
-            name for name in ("means", "slopes", "anova", "variances", "predict") if getattr(args, name)
+            name
+            for name in ("means", "slopes", "anova", "variances", "predict", "report")
+            if getattr(args, name)
         ]:
             raise InputError(f"--{asked[0]} is for one posterior, and {args.file!r} is a folder")
         return _show_batch(rabc.Batch.load(args.file), args.file, args.test, args)
@@ -155,5 +157,7 @@ def _show(result: Any, args: argparse.Namespace) -> None:
     try:
         if getattr(args, "plot", None):
             save_figure(result.plot(), args.plot)
+        if getattr(args, "report", None):
+            result.posterior.report(args.report)
     finally:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if args.json else result, flush=True)

@@ -98,7 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _run(args, supervised=False)  # The process is the caller's.
     if (ended := supervise()) is None:
         return _run(args, supervised=True)
-    for name in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
+    for name in filter(None, (getattr(args, flag, None) for flag in ("out", "plot", "report"))):
         for path in (name, f"{name}.checkpoint"):
             target = Path(os.path.realpath(os.path.expanduser(path)))
             for folder in (target.parent, target, target / "fits", target / "running"):

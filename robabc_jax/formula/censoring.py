@@ -57,6 +57,12 @@ def read_censored(response: Expression, variables: Variables) -> tuple[np.ndarra
     return values, sides
 
 
+def with_limits(value: Expression, variables: Variables) -> Variables:
+    """In which a cell such as <0.5 of the one column of ``value`` is its limit."""
+    found = _bounds(variables.table.column(value.columns[0]))
+    return variables if found is None else variables.with_column(found[0])
+
+
 def _from_status(status: Expression, value: Expression, variables: Variables) -> np.ndarray:
     if not status.columns:
         raise InputError(f"The status of censored() must come from a column, not be {status.name}.")

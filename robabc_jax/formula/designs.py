@@ -141,7 +141,9 @@ def compile_formula(
         raise InputError(" ".join([str(error), *variables.all_notes()])) from None
     predictors = dict(covariates((variable.written, value) for variable, value in values.items()))
     unused = partial(unused_columns, table, used)
-    design = replace(design, predictors=predictors, unused=unused, held=held, censoring=censoring)
+    design = replace(
+        design, predictors=predictors, unused=unused, held=held, censoring=censoring, table=table
+    )
     return replace(design, recipe=recipe_of(encoder)), encoder
 
 

@@ -132,7 +132,7 @@ def formula_model(
     **rest: Any,
 ) -> Model:
     """``equations`` holds the model's functions. ``weighted`` says whether leverage weights are in use."""
-    design = replace(reporter.design, unused=dict)  # A model does not keep its table alive.
+    design = replace(reporter.design, unused=dict, table=None)  # Only ``from_formula`` keeps the table.
     warnings = *duplicate_warnings(design), *reporter.data_warnings
     return Model(
         equations.estimating_function,

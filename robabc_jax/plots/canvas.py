@@ -2,8 +2,12 @@
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from robabc_jax.base.errors import InputError
 from robabc_jax.base.extras import require
 
 require("matplotlib", extra="plot")
@@ -28,14 +32,28 @@ class NotebookFigure(Figure):
 
 
 def panels(
-    count: int, *, columns: int, size: tuple[float, float], heights: list[float] | None = None
+    count: int, *, columns: int, size: tuple[float, float], heights: list[float] | None = None, ax: Any = None
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of ``count`` panels of mean ``size`` inches, in rows of relative ``heights``."""
+    """``count`` panels of mean ``size`` inches, in rows of relative ``heights``.
+
+    They fill a new figure, unless the user gives ``ax``: axes for each, or one whose place they share.
+    """
     rows = math.ceil(count / columns)
-    columns = math.ceil(count / rows)
-    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
-    # A title must stand nearer to its own panel than to the ticks of the one above.
-    grid = figure.add_gridspec(rows, columns, height_ratios=heights, wspace=0.06, hspace=_ROW_GAP / size[1])
+    columns, given = math.ceil(count / rows), [] if ax is None else list(np.ravel(ax))
+    if ax is not None and not (given and all(isinstance(each, Axes) for each in given)):
+        raise InputError(f"ax must be matplotlib axes, or several, not {type(ax).__name__}.")
+    if len(given) == count:
+        return given[0].figure, given
+    if not given:
+        figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+        # A title must stand nearer to its own panel than to the ticks of the one above.
+        gaps = {"wspace": 0.06, "hspace": _ROW_GAP / size[1]}
+        grid = figure.add_gridspec(rows, columns, height_ratios=heights, **gaps)  # type: ignore[arg-type]
+    elif len(given) == 1 and (place := given[0].get_subplotspec()) is not None:
+        figure, grid = given[0].figure, place.subgridspec(rows, columns, height_ratios=heights)
+        given[0].remove()
+    else:
+        raise InputError(f"This figure has {count} panels: give ax as many axes, or one subplot to divide.")
     axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -51,11 +69,23 @@ def label_log_axis(axis: Axis) -> None:
     axis.set_tick_params(which="minor", label1On=False)
 
 
-def legend(figure: Figure) -> None:
-    """One legend above the panels, if there is more than one thing to tell apart."""
+def finished(axes: Sequence[Axes], ax: Any = None, xlabel: str = "", beside: bool = False) -> Figure:
+    """Their figure, with a legend if there is more than one thing to tell apart.
+
+    That stands above the panels or ``beside`` them. In the user's ``ax``, nothing is drawn outside.
+    """
     entries: dict[str, Any] = {}
-    for panel in figure.axes:
+    for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    if len(entries) > 1:
-        figure.legend(handles=entries.values(), loc="outside upper center", ncols=len(entries), frameon=False)
+    figure, handles = axes[0].figure.figure, list(entries.values())
+    if xlabel:
+        (figure.supxlabel if ax is None else axes[-1].set_xlabel)(xlabel, fontsize="medium")
+    if len(entries) > 1 and ax is not None:
+        axes[0].legend(handles=handles, fontsize="small", framealpha=0.7)
+    elif len(entries) > 1:
+        most = max(int(figure.get_figwidth() * 13 * len(entries) / sum(len(each) + 6 for each in entries)), 1)
+        place = "outside right center" if beside else "outside upper center"
+        count = -(-len(entries) // 14) if beside else min(len(entries), most)
+        figure.legend(handles=handles, loc=place, ncols=count, frameon=False)
+    return figure

@@ -1,7 +1,7 @@
 """Figures of draws: marginals, a forest plot and traces, for one posterior or robust over classical."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -17,8 +17,8 @@ from robabc_jax.plots.canvas import (
     VERMILION,
     Axes,
     Figure,
+    finished,
     label_log_axis,
-    legend,
     panels,
 )
 
@@ -49,19 +49,17 @@ class Quantity(NamedTuple):
 Side = Mapping[str, Quantity]
 
 
-def plot_draws(kind: str, sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
+def plot_draws(kind: str, sides: Mapping[str, Side], names: Sequence[str], ax: Any) -> Figure:
     """One figure of the components ``names``, for one or two labelled sets of draws."""
     kinds = {"marginals": _marginals, "forest": _forest, "trace": _trace}
     if kind not in kinds:
         raise InputError(
             f"There is no plot {kind!r} of these draws: choose from marginals, forest, trace "
-            "or, for a fitted model, weights and predictive."
+            "or, for a fitted model, weights, residuals and predictive."
         )
     if len(names) > MAX_PARAMETERS:
         raise InputError(f"A figure holds {MAX_PARAMETERS} parameters, not {len(names)}: pass parameters=.")
-    figure = kinds[kind](sides, names)
-    legend(figure)
-    return figure
+    return kinds[kind](sides, names, ax)
 
 
 def far_apart(quantities: Sequence[Quantity]) -> bool:
@@ -79,11 +77,11 @@ def parameter_label(name: str, limit: int) -> str:
     return "\n".join(for_figure(line, limit=limit) for line in lines)
 
 
-def _marginals(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
-    figure, axes = panels(len(names), columns=3 if len(names) <= 9 else 4, size=(3.3, 2.5))
+def _marginals(sides: Mapping[str, Side], names: Sequence[str], ax: Any) -> Figure:
+    axes = panels(len(names), columns=3 if len(names) <= 9 else 4, size=(3.3, 2.5), ax=ax)[1]
     for panel, name in zip(axes, names, strict=True):
         _marginal_panel(panel, sides, name)
-    return figure
+    return finished(axes, ax)
 
 
 def _marginal_panel(panel: Axes, sides: Mapping[str, Side], name: str) -> None:
@@ -128,14 +126,14 @@ def density_curve(quantity: Quantity, logarithmic: bool) -> tuple[np.ndarray, np
     )
 
 
-def _forest(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
+def _forest(sides: Mapping[str, Side], names: Sequence[str], ax: Any) -> Figure:
     """Coefficients and variances are in different units, so each kind has a panel."""
     first = next(iter(sides.values()))
     by_kind: dict[str, list[str]] = {}
     for name in names:
         by_kind.setdefault(first[name].kind, []).append(name)
     heights = [0.16 * (1 + len(sides)) * len(block) for block in by_kind.values()]
-    figure, axes = panels(len(by_kind), columns=1, size=(7.5, np.mean(heights) + 0.6), heights=heights)
+    axes = panels(len(by_kind), columns=1, size=(7.5, np.mean(heights) + 0.6), heights=heights, ax=ax)[1]
     for panel, block in zip(axes, by_kind.values(), strict=True):
         ends = []
         for index, ((label, side), (colour, _, marker)) in enumerate(
@@ -160,14 +158,14 @@ def _forest(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
     axes[-1].set_xlabel(
         "; ".join(filter(None, ["median, with 50% and 95% intervals", axes[-1].get_xlabel()]))
     )
-    return figure
+    return finished(axes, ax)
 
 
-def _trace(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
+def _trace(sides: Mapping[str, Side], names: Sequence[str], ax: Any) -> Figure:
     (side,) = sides.values()
     chains, draws = side[names[0]].draws.shape
     shown = np.arange(0, draws, -(-draws // MAX_TRACE_POINTS))
-    figure, axes = panels(len(names), columns=2, size=(5.2, 1.8))
+    axes = panels(len(names), columns=2, size=(5.2, 1.8), ax=ax)[1]
     for panel, name in zip(axes, names, strict=True):
         for chain, colour in zip(side[name].draws, CHAIN_COLOURS, strict=False):
             panel.plot(shown, chain[shown], color=colour, linewidth=0.6, alpha=0.75)
@@ -175,8 +173,7 @@ def _trace(sides: Mapping[str, Side], names: Sequence[str]) -> Figure:
         panel.set_title(parameter_label(name, 32), loc="left", fontsize="medium")
         panel.set_title(f"ESS {ess:.0f}, R-hat {r_hat:.3f}", loc="right", fontsize="small")
     some = f" (the first {len(CHAIN_COLOURS)} of {chains:,} chains)" if chains > len(CHAIN_COLOURS) else ""
-    figure.supxlabel(f"draw{some}", fontsize="medium")
-    return figure
+    return finished(axes, ax, f"draw{some}")
 
 
 def _mark_zero(panel: Axes) -> None:

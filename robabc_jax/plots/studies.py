@@ -1,12 +1,12 @@
 """The forest plot of a meta-analysis."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robabc_jax.base.escaping import for_figure
-from robabc_jax.plots.canvas import BLUE, GREY, VERMILION, Figure, legend, panels
+from robabc_jax.plots.canvas import BLUE, GREY, VERMILION, Figure, finished, panels
 
 _MOST_NAMED, _LINE = 80, 0.22  # studies, and inches for each
 
@@ -22,14 +22,14 @@ class Studies(NamedTuple):
 
 
 def plot_studies(
-    studies: Studies, mean: np.ndarray, prediction: tuple[float, float] | None, moderated: bool
+    studies: Studies, mean: np.ndarray, prediction: tuple[float, float] | None, moderated: bool, ax: Any
 ) -> Figure:
     """``mean`` holds draws. Too many studies to name are sorted, and only the outliers keep their names."""
     response, labels, effects, errors, outlying = studies
     count = len(effects)
     many, step = count > _MOST_NAMED, max(count / _MOST_NAMED, 1)
     places = (np.argsort(np.argsort(effects)) if many else np.arange(count)) / step
-    figure, (panel,) = panels(1, columns=1, size=(7.5, _LINE * (count / step + 3) + 0.7))
+    _, (panel,) = panels(1, columns=1, size=(7.5, _LINE * (count / step + 3) + 0.7), ax=ax)
     # One gross error would flatten everything else, so it is drawn at the edge of the view.
     low, high = (effects - 1.96 * errors)[~outlying].min(), (effects + 1.96 * errors)[~outlying].max()
     view = 3 * low - 2 * high, 3 * high - 2 * low
@@ -60,5 +60,4 @@ def plot_studies(
         panel.axvline(0, color=GREY, linestyle=":", linewidth=1, zorder=0)
     panel.set_yticks(list(ticks), list(ticks.values()), size="small")
     panel.set(ylim=(first + 1.7, -0.8), xlabel=f"{for_figure(response)}, with 95% intervals")
-    legend(figure)
-    return figure
+    return finished([panel], ax)

@@ -1,12 +1,23 @@
 """Violins of many posteriors along one axis."""
 
 from collections.abc import Container, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import for_figure
-from robabc_jax.plots.canvas import BLUE, GREEN, GREY, VERMILION, Axes, Figure, label_log_axis, legend, panels
+from robabc_jax.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    Axes,
+    Figure,
+    finished,
+    label_log_axis,
+    panels,
+)
 from robabc_jax.plots.distributions import Quantity, Side, density_curve, far_apart, parameter_label
 
 COLOURS = {"classical": VERMILION, "empirical": GREEN}
@@ -19,6 +30,7 @@ def plot_violins(
     names: Sequence[str],
     unreliable: Container[tuple[str, float]],
     label: str,
+    ax: Any,
 ) -> Figure:
     """``fits[method][shift]``. Shifts stand evenly apart, so that 1, 10 and 1000 all stay readable."""
     if len(names) > MAX_PARAMETERS:
@@ -26,7 +38,7 @@ def plot_violins(
     shifts = sorted({shift for own in fits.values() for shift in own})
     every = -(-len(shifts) // MAX_TICKS)
     ticks = range(int(np.argmin(np.abs(shifts))) % every, len(shifts), every)
-    figure, axes = panels(len(names) * len(fits), columns=len(fits), size=(4.2, 2.3))
+    _, axes = panels(len(names) * len(fits), columns=len(fits), size=(4.2, 2.3), ax=ax)
     for index, name in enumerate(names):
         row = axes[index * len(fits) : (index + 1) * len(fits)]
         logarithmic = far_apart([side[name] for own in fits.values() for side in own.values()])
@@ -48,9 +60,7 @@ def plot_violins(
             if logarithmic:
                 label_log_axis(panel.yaxis)
         row[0].set_ylabel(parameter_label(name, 26) + ("\n(log scale)" if logarithmic else ""))
-    figure.supxlabel(for_figure(label), fontsize="medium")
-    legend(figure)
-    return figure
+    return finished(axes, ax, for_figure(label))
 
 
 def _violin(panel: Axes, x: int, quantity: Quantity, method: str, logarithmic: bool) -> None:

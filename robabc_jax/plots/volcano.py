@@ -1,11 +1,12 @@
 """The effect of one term against its evidence, for every fit of a batch."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from robabc_jax.base.escaping import for_figure
-from robabc_jax.plots.canvas import GREY, VERMILION, Figure, legend, panels
+from robabc_jax.plots.canvas import GREY, VERMILION, Figure, finished, panels
 
 _NAMED = 8
 _GAP = 0.04  # between two names, as a share of the height
@@ -17,9 +18,10 @@ def plot_volcano(
     found: np.ndarray,
     labels: Sequence[str],
     titles: tuple[str, str],
+    ax: Any,
 ) -> Figure:
     """``titles`` are for the effects, and for the fits that are marked as ``found``."""
-    figure, (panel,) = panels(1, columns=1, size=(6.0, 4.2))
+    _, (panel,) = panels(1, columns=1, size=(6.0, 4.2), ax=ax)
     heights, size = -np.log10(evidence), float(np.clip(400 / len(effects) ** 0.5, 5, 24))
     looks = ((~found, GREY, "o", "others"), (found, VERMILION, "^", titles[1]))
     for own, colour, marker, name in looks:
@@ -49,5 +51,4 @@ def plot_volcano(
             panel.annotate(for_figure(labels[index]), place, (-5 if right else 5, 0), **style)  # type: ignore[arg-type]
     panel.axvline(0, color=GREY, lw=0.8, ls="--")
     panel.set(xlabel=for_figure(titles[0]), ylabel="evidence against no effect, −log₁₀ FBST")
-    legend(figure)
-    return figure
+    return finished([panel], ax)

@@ -114,7 +114,7 @@ class Batch(Displayed, Warned):
         """
         return tested(self._outcomes, term)
 
-    def plot(self, term: str) -> Figure:
+    def plot(self, term: str, *, ax: Any = None) -> Figure:
         """Each fit's effect against its evidence, as ``test`` gives them."""
         from robabc_jax.plots.volcano import plot_volcano
 
@@ -124,7 +124,12 @@ class Batch(Displayed, Warned):
         found = (table["q_value"] <= DISCOVERY_RATE).to_numpy()
         titles = f"{effect}, posterior median", f"q ≤ {DISCOVERY_RATE}"
         return plot_volcano(
-            table["median"].to_numpy(), table["fbst"].to_numpy(), found, list(map(label_text, self)), titles
+            table["median"].to_numpy(),
+            table["fbst"].to_numpy(),
+            found,
+            list(map(label_text, self)),
+            titles,
+            ax,
         )
 
     @property

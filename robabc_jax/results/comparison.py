@@ -115,17 +115,23 @@ class Comparison(Displayed):
         return strict_json(whole) | {key: side.to_dict() for key, side in self._sides.items()}
 
     def plot(
-        self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None, model: Any = None
+        self,
+        kind: str = "marginals",
+        *,
+        parameters: str | Sequence[str] | None = None,
+        model: Any = None,
+        by: Any = None,
+        ax: Any = None,
     ) -> Figure:
         """Robust over classical ``"marginals"``, a ``"forest"`` of both, or any other robust plot."""
-        if kind not in ("marginals", "forest"):
-            return self.robust.plot(kind, parameters=parameters, model=model)
+        if kind not in ("marginals", "forest") or by is not None:
+            return self.robust.plot(kind, parameters=parameters, model=model, by=by, ax=ax)
         from robabc_jax.plots.distributions import plot_draws
 
         names = self._names if parameters is None else self.robust._select(parameters)
         names = self.classical._select(names)
         return plot_draws(
-            kind, {label: side._plotted(names, kind) for label, side in self._sides.items()}, names
+            kind, {label: side._plotted(names, kind) for label, side in self._sides.items()}, names, ax
         )
 
     @property

@@ -119,12 +119,14 @@ class Draws(Displayed, Warned):
             derived[name] = values
         return self._derived(derived)
 
-    def plot(self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None) -> Figure:
+    def plot(
+        self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None, ax: Any = None
+    ) -> Figure:
         """A matplotlib figure of ``"marginals"``, ``"forest"`` or ``"trace"``."""
         from robabc_jax.plots.distributions import plot_draws
 
         names = self._select(parameters)
-        return plot_draws(kind, {"posterior": self._plotted(names, kind)}, names)
+        return plot_draws(kind, {"posterior": self._plotted(names, kind)}, names, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary and the warnings as a strict JSON object."""

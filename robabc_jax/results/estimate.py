@@ -112,9 +112,9 @@ class Estimate(Displayed, Warned):
         whole = {"formula": self.formula, "n_obs": self.n_obs, "parameters": parameters}
         return strict_json(whole | self._findings() | {"warnings": self.warnings})
 
-    def plot(self) -> Figure:
+    def plot(self, *, ax: Any = None) -> Figure:
         """The weights of the rows and of each group's levels, with the outliers labelled."""
-        from robabc_jax.plots.observations import WeightPanel, plot_weights
+        from robabc_jax.plots.weights import WeightPanel, plot_weights
 
         groups: list[str | None] = list(self.group_weights)
         if self.row_weights is not None or not groups:
@@ -123,6 +123,7 @@ class Estimate(Displayed, Warned):
         return plot_weights(
             [WeightPanel(group, *table, table.worst_first()) for group, table in tables.items()],
             self._row_word,
+            ax,
         )
 
     def __repr__(self) -> str:

@@ -174,13 +174,18 @@ class Means(Draws):
         logs = self._derived({each: np.log(self._finite(each)) for each in names})
         return logs.fbst(names, np.log(point).tolist())
 
-    def plot(self, kind: str = "means", *, parameters: str | Sequence[str] | None = None) -> Figure:
-        """Medians and 95 % intervals, a line for each level of ``by``; or any figure of other draws."""
+    def plot(
+        self, kind: str = "means", *, parameters: str | Sequence[str] | None = None, ax: Any = None
+    ) -> Figure:
+        """Medians and 95 % intervals, a line for each level of ``by``; or any figure of other draws.
+
+        A numeric ``by`` goes on the x-axis instead.
+        """
         if kind != "means":
             return super().plot(
-                kind, parameters=parameters or [name for name, known in self._known.items() if known]
+                kind, parameters=parameters or [name for name, known in self._known.items() if known], ax=ax
             )
-        from robabc_jax.plots.means import plot_means
+        from robabc_jax.plots.means import are_numbers, plot_means
 
         layout, chosen = self._layout, self._select(parameters)
         ends = _SIMULTANEOUS if layout.paired else ("q2.5", "q97.5")
@@ -190,16 +195,17 @@ class Means(Draws):
             for level, (name, row) in zip(levels, rows, strict=False):
                 if name in chosen:
                     line[list(labels).index(level)] = [row[key] for key in ("median", *ends)]
-        return plot_means(
-            values,
-            list(labels.values()),
-            [
-                ", ".join(f"{a} = {b}" for a, b in zip(layout.by, family, strict=True))
-                for family in layout.families
-            ],
-            (", ".join(layout.compared), layout.label),
-            self._null if layout.paired else None,
-        )
+        names, null = list(labels.values()), self._null if layout.paired else None
+        places = [family[0] for family in layout.families if len(family) == 1]
+        if len(places) > 1 and are_numbers(places) and not (len(names) > len(places) and are_numbers(names)):
+            lead = "" if layout.paired else f"{', '.join(layout.compared)} = "
+            lines = [lead + name for name in names]
+            return plot_means(
+                values.swapaxes(0, 1), places, lines, (layout.by[0], layout.label), null, True, ax
+            )
+        lines = [", ".join(map(" = ".join, zip(layout.by, each, strict=True))) for each in layout.families]
+        titles = ", ".join(layout.compared), layout.label
+        return plot_means(values, names, lines, titles, null, not layout.paired, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary, with each quantity's ``levels``; the ``scale`` of the values; and the warnings."""

@@ -19,6 +19,7 @@ from robabc_jax.base.warning_records import WarningRecord
 from robabc_jax.results.conversion import estimate_from, estimate_record, known_warnings, warning_kinds
 from robabc_jax.results.draws import Draws, is_outside, median_as_estimate
 from robabc_jax.results.estimate import Estimate
+from robabc_jax.results.figures import figure_of
 from robabc_jax.results.heterogeneity import Heterogeneity
 from robabc_jax.results.interactions import conditional_test, interaction_notes
 from robabc_jax.results.means import Coefficients, Means
@@ -29,10 +30,10 @@ from robabc_jax.results.prediction import (
     prediction_warnings,
     simulate,
     simulate_population,
-    studies_of,
     with_weights,
 )
 from robabc_jax.results.report import Report, data_overview
+from robabc_jax.results.residuals import checked_rows, predictions_for_arviz
 from robabc_jax.results.variances import beside_variances
 from robabc_jax.samplers.methods import method_of
 from robabc_jax.storage import arviz_layout, netcdf
@@ -98,33 +99,49 @@ class Posterior(Draws):
         return strict_json(whole | {"route": self.route}) | super().to_dict()
 
     def plot(
-        self, kind: str = "marginals", *, parameters: str | Sequence[str] | None = None, model: Any = None
+        self,
+        kind: str = "marginals",
+        *,
+        parameters: str | Sequence[str] | None = None,
+        model: Any = None,
+        by: Any = None,
+        ax: Any = None,
     ) -> Figure:
-        """A figure: ``"marginals"``, ``"forest"``, ``"trace"``, ``"weights"`` or ``"predictive"``.
+        """``"marginals"``, ``"forest"``, ``"trace"``, ``"weights"``, ``"residuals"`` or ``"predictive"``.
 
         With ``se``, the forest plot shows the studies, unless ``parameters`` are named. For that and for the
-        predictive check, a loaded posterior needs its ``model`` again.
+        last two, a loaded posterior needs its ``model`` again.
+
+        Args:
+            by: for the last two, any column of the data, or a value for each fitted row.
+            ax: matplotlib axes to draw in: one for each panel, or a subplot whose place the panels share.
         """
-        if kind == "forest" and parameters is None and self.settings.get("se"):
-            from robabc_jax.plots.studies import plot_studies
+        found = figure_of(self, kind, parameters is not None, self._model(model), by, ax)
+        return super().plot(kind, parameters=parameters, ax=ax) if found is None else found
 
-            studies = studies_of(self._fitted, self.model if model is None else model, self._own_estimate)
-            spread, mean = self._heterogeneity, self._mean_effect
-            return plot_studies(
-                studies, mean, spread and spread.prediction, bool(self._encoder.syntax.predictors())
-            )
-        if kind == "predictive":
-            from robabc_jax.plots.observations import plot_predictive_check
+    def residuals(self, *, seed: int = 0, model: Any = None) -> pd.DataFrame:
+        """Each fitted row's ``observed`` and ``fitted`` value, ``residual`` and quantile ``score``.
 
-            found: Any = simulate(self._fitted, self.model if model is None else model, None, 200, 0)
-            seen = ~np.isnan(found.observed)
-            label = self.formula.split("~")[0].strip() if self.formula else "response"
-            return plot_predictive_check(found.observed[seen], found.recorded[:, seen], label=label)
-        if kind != "weights":
-            return super().plot(kind, parameters=parameters)
-        if self.estimate is None:
-            raise InputError("This posterior has no robust estimate, so it has no weights to plot.")
-        return self.estimate.plot()
+        If the model is right, the scores are about standard normal in every family. Those of counts, levels,
+        zeros and censored values are randomised, by ``seed``. ``guarded`` marks the rows that were set aside.
+        """
+        return checked_rows(self._fitted, self._model(model), seed).table()
+
+    def r2(self, *, model: Any = None) -> Draws:
+        """The share of the variance that the fixed effects explain, and that all the effects do.
+
+        Rows that were set aside do not count. A model without a formula has only the second.
+        """
+        from robabc_jax.results.explained import explained
+
+        found = explained(self._fitted, self._model(model))
+        return self._derived(found, dict.fromkeys(found, "share"))
+
+    def report(self, path: str | os.PathLike[str], *, model: Any = None) -> None:
+        """Write one self-contained HTML page: results, warnings, outliers, checks and a methods paragraph."""
+        from robabc_jax.results.page import write_page
+
+        write_page(self, self._model(model), path)
 
     def fbst(self, name: str | Sequence[str] | None = None, value: float | Sequence[float] = 0.0) -> float:
         """FBST evidence that a parameter equals ``value``: near 0 against, near 1 compatible.
@@ -217,7 +234,7 @@ class Posterior(Draws):
             raise InputError(
                 "Only the rows of a robust fit have weights: give weights=True without new data."
             )
-        model = self.model if model is None else model
+        model = self._model(model)
         if model is None and data is not None and self._recipe and (population or not self._has_groups):
             simulated = simulate_population(self._fitted, self._encoder, data, draws, seed)
         else:
@@ -226,13 +243,19 @@ class Posterior(Draws):
         found = intervals(simulated, prob)
         return with_weights(found, simulated, self.estimate) if weights and self.estimate else found
 
-    def to_arviz(self) -> Any:
-        """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x."""
-        return arviz_layout.to_arviz(self._record())
+    def to_arviz(self, *, model: Any = None) -> Any:
+        """An ``InferenceData`` under ArviZ 0.x, a ``DataTree`` under 1.x.
+
+        With a model that can predict, it also has the observed data and predictions for some of the draws.
+        """
+        return arviz_layout.to_arviz(self._record(), predictions_for_arviz(self._fitted, self._model(model)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, atomically, for ``robabc_jax.load`` or ``arviz.from_netcdf``."""
         netcdf.write(self._record(), path)
+
+    def _model(self, given: Any) -> Any:
+        return self.model if given is None else given
 
     def _record(self) -> Record:
         """Everything but the model."""

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from robabc_jax.plots.studies import Studies
     from robabc_jax.results.estimate import Estimate
 
+_FEWEST_IN_A_CHAIN = 4
+
 
 class Fitted(NamedTuple):
     """A posterior, as far as predictions need it."""
@@ -53,7 +55,7 @@ def simulate(
         return simulate_population(
             posterior, encoder if data is not None else lambda _: model.reporter.design, data, draws, seed
         )
-    chosen = _evenly(posterior.draws, model.labels, draws)
+    chosen = evenly(posterior.draws, model.labels, draws)
     # Results alone need no JAX.
     from robabc_jax.jit.hardware import on_the_host
     from robabc_jax.models.interface.current import changes, current
@@ -76,7 +78,7 @@ def simulate_population(
     design = encode(data)
     values = np.stack([each.ravel()[chosen] for each in posterior.draws.draws.values()], 1)
     check_prediction_size(len(values), len(design.rows))
-    means, responses, chances = design.draw(design.predictor(values), values, np.random.default_rng(seed))
+    means, responses, chances, _ = design.draw(design.predictor(values), values, np.random.default_rng(seed))
     warnings = () if data is None else design.warnings
     return Simulated(design.rows, means, responses, None, warnings, chances=chances)
 
@@ -144,7 +146,15 @@ def _chosen(posterior: Draws, draws: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(draws, count)).astype(int)
 
 
-def _evenly(posterior: Draws, labels: Labels, draws: int) -> np.ndarray:
+def thinned(posterior: Draws, most: int) -> tuple[Draws, np.ndarray]:
+    """About so many draws, evenly spaced along the first chains or all; and their places in those."""
+    chains, length = posterior._shape
+    places = np.arange(0, length, -(-length // max(most // chains, _FEWEST_IN_A_CHAIN)))
+    draws = {name: own[: -(-most // _FEWEST_IN_A_CHAIN), places] for name, own in posterior.draws.items()}
+    return Draws(draws, kinds=posterior.kinds), places
+
+
+def evenly(posterior: Draws, labels: Labels, draws: int) -> np.ndarray:
     """``(draws, components)``. A simulator recomputes derived quantities, whose size follows the rows."""
     count, chosen = math.prod(posterior._shape), _chosen(posterior, draws)
     columns = [

@@ -5,6 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from robabc_jax.base.escaping import for_html, plain
 
@@ -45,7 +46,7 @@ class Report:
 
         parts = [
             '<div class="tex2jax_ignore mathjax_ignore">',
-            f"<p><strong>{for_html(self.title)}</strong>{lines(self.overview)}</p>",
+            f"<p><strong>{for_html(self.title)}</strong>{lines(self.overview)}</p>" if self.title else "",
             f"<table><thead>{row(self.header, 'th') if self.header else ''}</thead><tbody>",
             *(row(cells, "td") for cells in self.rows[:MAX_ROWS]),
             "</tbody></table>",
@@ -92,6 +93,14 @@ def evidence(value: float) -> str:
     if math.isnan(value):
         return ""
     return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def terms_report(tests: Any) -> Report:
+    """Of what ``anova`` returns."""
+    cells = [[term, f"{row['df']:.0f}", evidence(row["fbst"])] for term, row in tests.iterrows()]
+    return Report(
+        title="Tests of the terms", header=["term", "df", "FBST"], rows=cells, notes=tests.attrs["notes"]
+    )
 
 
 def data_overview(formula: str | None, n_obs: int | None, equations: str | None = None) -> dict[str, str]:

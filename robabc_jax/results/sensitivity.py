@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.escaping import listing
@@ -63,7 +63,7 @@ class Sensitivity(Displayed):
         keys = pd.DataFrame(table.pop("fit").tolist(), columns=["method", "shift"])
         return pd.concat([keys, table], axis=1)
 
-    def plot(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
+    def plot(self, *, parameters: str | Sequence[str] | None = None, ax: Any = None) -> Figure:
         """Violins against the shift: a column for each method and a row for each parameter."""
         from robabc_jax.plots.violins import plot_violins
 
@@ -80,7 +80,7 @@ class Sensitivity(Displayed):
             method: {shift: each._plotted(names, "violins") for shift, each in own.items()}
             for method, own in usable.items()
         }
-        return plot_violins(sides, names, unreliable, f"shift of {self._row_word} {self.row}")
+        return plot_violins(sides, names, unreliable, f"shift of {self._row_word} {self.row}", ax)
 
     def _report(self) -> Report:
         rows = []

@@ -21,14 +21,26 @@ class Layout(NamedTuple):
     attributes: dict[str, str]
 
 
+class Predictions(NamedTuple):
+    name: str  # of the response
+    rows: np.ndarray
+    observed: np.ndarray
+    replicated: np.ndarray  # (chain, draw, row)
+    draws: np.ndarray  # the places of those in the posterior's chains
+
+
+def _stored(name: str) -> str:
+    """NetCDF and DataTree read "/" as a path, so the division slash stands in for it."""
+    return plain(name).replace("/", "\N{DIVISION SLASH}")
+
+
 def layout(record: Record) -> Layout:
     variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     coordinates = dict(
         zip(("chain", "draw"), map(np.arange, next(iter(record["draws"].values())).shape[:2]), strict=True)
     )
     for name, values in record["draws"].items():
-        # NetCDF and DataTree read "/" as a path, so the division slash stands in for it.
-        stored = plain(name).replace("/", "\N{DIVISION SLASH}")
+        stored = _stored(name)
         while {stored, *_own_dimensions(stored, values)} & {"", ".", *variables, *coordinates}:
             stored += "_"
         dimensions = _own_dimensions(stored, values)
@@ -42,12 +54,19 @@ def layout(record: Record) -> Layout:
     return Layout(variables, coordinates, attributes)
 
 
-def to_arviz(record: Record) -> Any:
+def to_arviz(record: Record, found: Predictions | None) -> Any:
     arviz, xarray = require("arviz", extra="arviz"), require("xarray", extra="arviz")
-    dataset = xarray.Dataset(*layout(record)).copy(deep=True)
+    groups = {"posterior": xarray.Dataset(*layout(record)).copy(deep=True)}
+    if found is not None:
+        # ArviZ selects by these labels, so they must not repeat.
+        rows = {"row": found.rows if len(set(found.rows)) == len(found.rows) else np.arange(len(found.rows))}
+        places = {"chain": np.arange(len(found.replicated)), "draw": found.draws} | rows
+        name = _stored(found.name) + "_" * (found.name in places)
+        groups["observed_data"] = xarray.Dataset({name: ("row", found.observed)}, rows)
+        groups["posterior_predictive"] = xarray.Dataset({name: (tuple(places), found.replicated)}, places)
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=dataset)
-    return xarray.DataTree.from_dict({"posterior": dataset})
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)
 
 
 def _own_dimensions(name: str, values: np.ndarray) -> list[str]:

@@ -74,8 +74,6 @@ def column_digests(table: Table, names: Iterable[str]) -> dict[str, str]:
 
 
 def given_to_formula(table: Table, names: Iterable[str], priors: Iterable[Any], leverage: Any) -> Given:
-    """The columns are digested at once, so that the model does not keep the table alive."""
-
     def read(prior: Any) -> Any:
         if isinstance(prior, Mapping):
             return [(name, read(prior[name])) for name in sorted(prior)]

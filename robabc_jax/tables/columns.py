@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -288,12 +289,12 @@ def _with_values(column: Column, wanted: np.ndarray, conventions: Conventions) -
     labels = column.distinct.copy()
     if column.ambiguous is None:
         labels[positions] = respelled[read]
+    return replace(column, values=values, decimal_mark=partial(_decimal_mark, mark, conventions)), labels
 
-    def decimal_mark(others: list[str]) -> str | None:
-        usual = "." if conventions.point != "open" and "," not in "".join(others) else None
-        return mark or numerals.evident_mark(others) or conventions.mark_elsewhere() or usual
 
-    return replace(column, values=values, decimal_mark=decimal_mark), labels
+def _decimal_mark(mark: str | None, conventions: Conventions, others: list[str]) -> str | None:
+    usual = "." if conventions.point != "open" and "," not in "".join(others) else None
+    return mark or numerals.evident_mark(others) or conventions.mark_elsewhere() or usual
 
 
 def _kind(column: Column, numeric: np.ndarray, words: np.ndarray) -> Kind:

@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +108,7 @@ class _Source:
         if name not in self.read:
             grid = self.grid
             conventions = Conventions(
-                self.given_mark, self.missing, lambda: self.mark, grid.point, grid.typed
+                self.given_mark, self.missing, partial(getattr, self, "mark"), grid.point, grid.typed
             )
             position = self._position(name)
             column = read_column(name, grid.cells[position], grid.rows, grid.row_word, conventions)

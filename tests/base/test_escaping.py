@@ -4,7 +4,7 @@ import re
 import pytest
 
 from robabc_jax.base.escaping import for_figure, listing, plain
-from robabc_jax.plots.observations import plot_predictive_check
+from robabc_jax.plots.predictive import plot_predictive_check
 from robabc_jax.results.comparison import Comparison
 
 MARKUP = "$\\x$<i>\x1b[1m\x9b\r\u202e"

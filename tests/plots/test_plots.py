@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from robabc_jax.base.errors import InputError
-from robabc_jax.plots.observations import plot_predictive_check
+from robabc_jax.plots.predictive import plot_predictive_check
 from robabc_jax.results.comparison import Comparison
 from robabc_jax.results.posterior import Posterior
 
@@ -93,7 +93,9 @@ def test_a_figure_that_cannot_be_drawn_names_the_cause(draw, cause, posterior):
         draw(posterior)
 
 
-@pytest.mark.parametrize("figure", ["distributions", "means", "observations", "violins"])
+@pytest.mark.parametrize(
+    "figure", ["distributions", "means", "predictive", "residuals", "violins", "weights"]
+)
 def test_a_missing_library_names_its_extra(monkeypatch, figure):
     for name in [name for name in sys.modules if name.startswith(("matplotlib", "robabc_jax.plots."))]:
         monkeypatch.delitem(sys.modules, name)

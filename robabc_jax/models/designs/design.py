@@ -61,6 +61,7 @@ class Drawn(NamedTuple):
     means: np.ndarray
     responses: np.ndarray
     chances: dict[str, np.ndarray]  # (rows,) of each level of an ordinal response
+    law: Any  # that they were drawn from
 
 
 def threshold_names(levels: Iterable[str]) -> tuple[str, ...]:
@@ -102,6 +103,7 @@ class Design:
     levels: dict[str, float] | None = None
     series: Series | None = None  # if the residuals are correlated
     se: np.ndarray | None = None  # (n,) if their sds are known
+    table: Any = None  # its rows, with all their columns. The models of a batch do not keep it alive.
 
     def law(self, predictor: np.ndarray) -> Any:
         """Of these rows, in a family that has no parameter of its own."""
@@ -134,19 +136,33 @@ class Design:
         """``(draws, rows)`` without the random effects, for draws of all the parameters."""
         return self.offset + values[:, : len(self.inner)] @ self.inner[: self.fixed.shape[1]].T @ self.fixed.T
 
-    def draw(self, predictor: np.ndarray, values: np.ndarray, generator: np.random.Generator) -> Drawn:
+    def random_variances(self, values: np.ndarray) -> np.ndarray:
+        """``(draws, rows)``: those of the rows' random parts, over the population of levels."""
+        total, place = np.zeros((len(values), len(self.rows))), len(self.coefficients)
+        for term in self.random:
+            own = range(len(term.names))
+            first, second = np.transpose([*zip(own, own, strict=True), *combinations(own, 2)])
+            products = term.columns[:, first] * term.columns[:, second] * np.where(first == second, 1, 2)
+            total, place = total + values[:, place : place + len(first)] @ products.T, place + len(first)
+        return total
+
+    def laws(self, predictor: np.ndarray, values: np.ndarray) -> Any:
+        """Of these rows, ``(draws, rows)``, for draws of all the parameters."""
         shape = values[:, : len(self.inner)] @ self.inner[self.fixed.shape[1] :].T
         if self.levels:
-            law = self.family(predictor, cuts=self.family.cuts_of(shape.T)[..., None])
-            chances = dict(zip(self.levels, law.chances.mean(1), strict=True))
-            return Drawn(
-                np.tensordot(self.scores, law.chances, 1), self.recorded(law.draw(generator)), chances
-            )
+            return self.family(predictor, cuts=self.family.cuts_of(shape.T)[..., None])
         law = self.family(
             predictor, self.trials, self.residual_variances(values) if self.family.extra else None
         )
-        law = law if self.zero is None else Inflated.of(law, shape @ self.zero.columns.T)
-        return Drawn(law.mean, law.draw(generator), {})
+        return law if self.zero is None else Inflated.of(law, shape @ self.zero.columns.T)
+
+    def draw(self, predictor: np.ndarray, values: np.ndarray, generator: np.random.Generator) -> Drawn:
+        law = self.laws(predictor, values)
+        if not self.levels:
+            return Drawn(law.mean, law.draw(generator), {}, law)
+        chances = dict(zip(self.levels, law.chances.mean(1), strict=True))
+        means = np.tensordot(self.scores, law.chances, 1)
+        return Drawn(means, self.recorded(law.draw(generator)), chances, law)
 
     @cached_property
     def spread(self) -> Sigma | None:

@@ -22,6 +22,12 @@ class DesignReporter(Reporter):
     ) -> Drawn:
         """For the rows of ``design``."""
 
+    def draw_to_check(
+        self, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
+    ) -> Drawn:
+        """For the fitted rows, with what their residuals are taken from as the means."""
+        return self.draw(self.design, values, estimate, generator)
+
     def predict(
         self,
         problem: Problem,
@@ -32,7 +38,7 @@ class DesignReporter(Reporter):
     ) -> Simulated:
         design = self.design if data is None else self.design.encoder(data)
         check_prediction_size(len(values), len(design.rows))
-        means, responses, chances = self.draw(design, values, estimate, generator)
+        means, responses, chances, _ = self.draw(design, values, estimate, generator)
         if data is not None:
             return Simulated(design.rows, means, responses, None, design.warnings, chances=chances)
         limits = None if design.censoring is None else limits_of(design.response, design.censoring)

@@ -55,6 +55,13 @@ class Beta(Scored):
         return self._shares[0]
 
     @property
+    def variance(self) -> Any:
+        return self._shares[0] * self._shares[1] * self.dispersion / (1 + self.dispersion)
+
+    def log_base(self, y: Any) -> Any:
+        return 2 * np.log1p(y) - np.log(np.where(y > 0, y, 1))
+
+    @property
     def _shapes(self) -> tuple[Any, Any]:
         return self._shares[0] / self.dispersion, self._shares[1] / self.dispersion
 

@@ -16,7 +16,7 @@ class Counts(Scored):
 
     rate: Any = None  # the exponential of the predictor, which a caller may know more precisely
 
-    link, takes_zero = LOG, True
+    link, takes_zero, discrete = LOG, True, True
 
     def __post_init__(self) -> None:
         if self.rate is None:
@@ -29,7 +29,6 @@ class Counts(Scored):
         return libraries_of(self.rate)
 
     def log_base(self, y: Any) -> Any:
-        """The part of the log probability that depends on no parameter."""
         return -self.libraries[1].gammaln(y + 1)
 
     @property

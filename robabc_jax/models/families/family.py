@@ -40,6 +40,7 @@ class Family(ABC):
     of_trials: ClassVar[bool] = False  # whether the response counts successes out of trials
     ordered: ClassVar[bool] = False  # whether it is one of some ordered levels, between thresholds
     censored: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
     takes_zero: ClassVar[bool] = False  # whether the option ``zero`` applies
     extra: ClassVar[str | None] = None  # the name of a parameter that ends the model's
     limit: ClassVar[Any] = None  # the family that this one becomes as its dispersion nears 0
@@ -49,6 +50,11 @@ class Family(ABC):
     @property
     @abstractmethod
     def mean(self) -> Any: ...
+
+    @property
+    def variance(self) -> Any:
+        """Of a response, given its predictor."""
+        return self.dispersion * np.ones_like(self.predictor)
 
     @abstractmethod
     def draw(self, generator: np.random.Generator) -> np.ndarray:

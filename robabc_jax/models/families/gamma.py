@@ -46,6 +46,13 @@ class Gamma(Scored):
     def mean(self) -> Any:
         return self.libraries[0].exp(self.predictor)
 
+    @property
+    def variance(self) -> Any:
+        return self.dispersion * self.mean**2
+
+    def log_base(self, y: Any) -> Any:
+        return -np.log(np.where(y > 0, y, 1))
+
     def _logs(self, y: Any) -> Any:
         """Of y / μ."""
         xp = self.libraries[0]

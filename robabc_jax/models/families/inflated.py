@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
 
 from robabc_jax.models.families.scored import Scored
 
@@ -37,6 +38,16 @@ class Inflated(Scored):
     @property
     def mean(self) -> Any:
         return self._usual * self.base.mean
+
+    @property
+    def variance(self) -> Any:
+        return self._usual * (self.base.variance + (1 - self._usual) * self.base.mean**2)
+
+    def scores_with_zeros(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """As ``normal_scores``, under the whole law. NumPy."""
+        own, usual = self.base.normal_scores(y, shares), np.log(self._usual)
+        positive = -ndtri_exp(usual + log_ndtr(-own))
+        return np.where(y > 0, positive, ndtri_exp(self.log_zero + np.log(shares)))
 
     def presence(self, y: Any) -> Any:
         xp, special = self.libraries
@@ -91,8 +102,8 @@ class Inflated(Scored):
         """Of the log odds."""
         return (self._usual - self.presence(y))[None]
 
-    def log_masses(self, y: Any) -> Any:
-        return self.log_kernel(y) + self.base.log_base(y)
+    def log_base(self, y: Any) -> Any:
+        return self.base.log_base(y)
 
     def distances(self, y: np.ndarray) -> np.ndarray:
         return self.base.distances(y)

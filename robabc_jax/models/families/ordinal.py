@@ -19,7 +19,7 @@ class Ordinal(Scored):
     cuts: Any = None  # rising along the first axis. The others broadcast with the predictor.
 
     name = title = "ordinal"
-    link, ordered = Link(expit, "latent {}", "probability", ""), True
+    link, ordered, discrete = Link(expit, "latent {}", "probability", ""), True, True
     latent_variance = math.pi**2 / 3
 
     @classmethod
@@ -55,11 +55,12 @@ class Ordinal(Scored):
         return 1 + sum(expit(self.predictor - cut) for cut in self.cuts)
 
     def _ends(self, y: Any) -> tuple[Any, Any]:
-        """The cuts below and above each response. All lanes have the same cuts."""
+        """The cuts below and above each response. All lanes have the same cuts, but draws have their own."""
         xp = self.libraries[0]
         cuts = xp.concatenate([self.cuts[:1] - _END, self.cuts, self.cuts[-1:] + _END])
         index = xp.clip(xp.round(y), 1, len(cuts) - 1).astype(np.int32)
-        return cuts[index - 1], cuts[index]
+        lower, upper = cuts[index - 1], cuts[index]
+        return (lower, upper) if cuts.ndim == 1 else (lower[..., 0].T, upper[..., 0].T)
 
     def _beyond(self, y: Any) -> tuple[Any, Any]:
         """The probabilities of the lower and of the higher levels."""

@@ -68,6 +68,14 @@ class Scored(Family):
     def log_kernel(self, y: Any) -> Any:
         """The log likelihood, without the part that depends on no parameter."""
 
+    def log_base(self, y: Any) -> Any:
+        """That part, for the density of the response as the user has it."""
+        return 0.0
+
+    def log_masses(self, y: Any) -> Any:
+        """The log probability, or the log density."""
+        return self.log_kernel(y) + self.log_base(y)
+
     @property
     def log_zero(self) -> Any:
         """The log probability of a 0."""

@@ -23,6 +23,13 @@ class Given:
     current: Callable[[Any], Any] | None = None
 
 
+class Source(NamedTuple):
+    """From which a formula's model can be checked against other columns, and built on some of its rows."""
+
+    table: Any  # of the rows that it uses
+    options: dict[str, Any]  # of ``model_from_design``
+
+
 class EarlierPriors(NamedTuple):
     """Distributions by parameter, with which a run of an earlier release goes on."""
 
@@ -38,6 +45,7 @@ class Specification:
     defaults: frozenset[str] = frozenset()  # those of ``priors`` that the user did not give
     earlier: EarlierPriors | None = field(default=None, compare=False)  # None if no prior has changed
     equations: str = route.OWN.title  # which, and why
+    source: Source | None = field(default=None, compare=False)
 
     @property
     def has_given_priors(self) -> bool:

@@ -11,11 +11,12 @@ import numpy as np
 
 from robabc_jax.base.warning_records import Kind, WarningRecord
 from robabc_jax.core.problem import Problem
-from robabc_jax.models.designs.design import Design, RandomTerm
+from robabc_jax.models.designs.design import Design, Drawn, RandomTerm
 from robabc_jax.models.designs.padding import UNPADDED
 from robabc_jax.models.effects import structure
 from robabc_jax.models.effects.conditional import Conditional
 from robabc_jax.models.effects.henderson import Sparsity
+from robabc_jax.models.families.gaussian import Gaussian
 from robabc_jax.models.interface.reporter import Weights
 from robabc_jax.models.linear.reporter import LinearReporter
 from robabc_jax.models.linear.rough import RoughFit
@@ -92,7 +93,7 @@ class StudiesReporter(LinearReporter):
             effects=effects,
             sparsity=Sparsity(effects, layout, len(order)),
             kept=[np.ones(len(order)), *rows.kept[1:], rows.kept[0][order]] if rows.kept else [],
-            row_variances=lambda _: known.known,
+            row_variances=known.without_between,
         )
         set_aside = plain.set_aside
         if (chances := set_aside.row_probabilities) is not None:
@@ -104,6 +105,14 @@ class StudiesReporter(LinearReporter):
                 group_probabilities=set_aside.group_probabilities | own,
             )
         return cls(**vars(replace(plain, conditional=whole, set_aside=set_aside)), rows=rows)
+
+    def draw_to_check(
+        self, values: np.ndarray, estimate: np.ndarray | None, generator: np.random.Generator
+    ) -> Drawn:
+        """A study's own effect is part of its residual."""
+        (means,) = self.rows.predictors([self.design], values, *self.rows.weights_at(estimate), generator)
+        law = Gaussian(means, None, self.design.residual_variances(values) + values[:, -1:])
+        return Drawn(means, law.draw(generator), {}, law)
 
     def weights(self, problem: Problem, position: np.ndarray) -> Weights:
         found, term = self.rows.weights(position, self.leverage), self.design.random[-1]

@@ -8,6 +8,7 @@ import numpy as np
 from robabc_jax.core.problem import Problem
 from robabc_jax.models.designs.design import Design, Drawn
 from robabc_jax.models.effects.conditional import Conditional
+from robabc_jax.models.families.gaussian import Gaussian
 from robabc_jax.models.interface.reporter import Weights
 from robabc_jax.models.interface.weights import huber_rows
 from robabc_jax.models.linear.reporter import LinearReporter
@@ -56,4 +57,5 @@ class SerialReporter(LinearReporter):
             shift, left = self.correlation.given_others(self._state(draw), standard, design.series)
             mean += sd * shift
             sd *= np.sqrt(left)
-        return Drawn(means, generator.normal(means, sds), {})
+        law = Gaussian(means, None, sds**2)
+        return Drawn(means, law.draw(generator), {}, law)

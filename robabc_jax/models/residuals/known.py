@@ -34,6 +34,9 @@ class Known(Weighted):
     def rescaled(self, sd: float) -> Self:
         return replace(self, known=self.known / sd**2)
 
+    def without_between(self, _: Any) -> Any:
+        return self.known
+
     def at(self, variances: Any) -> Any:
         """NaN beyond the support."""
         xp: Any = jnp if is_traced((self, variances)) else np

@@ -1,0 +1,105 @@
+"""Candidate models on the rows that they share, and the folds in which those are held out."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robabc_jax.base.errors import InputError
+from robabc_jax.base.escaping import listing
+from robabc_jax.formula.builders import model_from_design
+from robabc_jax.formula.designs import build_design, design_options
+from robabc_jax.models.designs.arrays import orthonormalise
+from robabc_jax.models.designs.design import Design
+from robabc_jax.models.designs.padding import for_a_batch
+from robabc_jax.models.interface.model import Model
+from robabc_jax.tables.factors import factor_of
+
+_UNSEEN = 1e-9  # a share of a column's square length
+
+
+class Candidate(NamedTuple):
+    design: Design
+    options: dict[str, Any]  # of ``model_from_design``
+
+    def on(self, rows: np.ndarray) -> "Candidate":
+        """Its levels, centres and bases are those of these rows alone."""
+        weights, table = self.options["leverage"], self.design.table.take(rows)
+        options = self.options | ({"leverage": np.asarray(weights)[rows]} if np.ndim(weights) else {})
+        return Candidate(build_design(self.design.formula, table, **design_options(options)), options)
+
+    def split(self, held: np.ndarray) -> tuple[Model, Design]:
+        """A model of the other rows, and these rows as it encodes them, with their responses."""
+        whole, (design, options) = self.design, self.on(~held)
+        if not np.array_equal(design.response, whole.response[~held]):
+            raise InputError(f"{whole.response_name} changes with the rows. Compute it in a column first.")
+        new = design.encoder(whole.table.take(held))
+        sides = None if whole.censoring is None else whole.censoring[held]
+        model = model_from_design(design, pad=for_a_batch(len(held)), **options)
+        return model, replace(new, response=whole.response[held], censoring=sides)
+
+
+def candidates_of(models: Mapping[Any, Any]) -> tuple[dict[Any, Candidate], list[str]]:
+    """On the rows that all of them use; and a note if that loses some."""
+    found = {}
+    for name, model in models.items():
+        if not isinstance(model, Model) or (source := model.specification.source) is None:
+            raise InputError(f"The candidate {name!r} must be what from_formula returns, to be fitted again.")
+        found[name] = Candidate(replace(model.reporter.design, table=source.table), source.options)
+    first, *others = labels = [pd.Index(each.design.rows) for each in found.values()]
+    if all(map(first.equals, others)):
+        return found, []
+    shared = first[np.all([first.isin(each) for each in others], 0)]
+    if not all(each.is_unique for each in labels) or 2 * len(shared) < min(map(len, labels)):
+        raise InputError("The candidates have different rows. Build them all from one table.")
+    places = (each.get_indexer(shared) for each in labels)
+    sizes = listing(f"{name} has {len(each):,}" for name, each in zip(found, labels, strict=True))
+    return {name: each.on(next(places)) for name, each in found.items()}, (
+        [f"Only the {len(shared):,} rows that all candidates have are used ({sizes})."]
+        if len(shared) < max(map(len, labels))
+        else []
+    )
+
+
+def units_of(design: Design, group: str | None) -> np.ndarray:
+    """What is held out whole, as a number for each row."""
+    if group is None:
+        return np.arange(len(design.rows))
+    names = [group] if group in design.table.columns else group.split(":")
+    columns = [design.table.column(name) for name in names]
+    for column in columns:
+        if (missing := column.codes < 0).any():
+            raise InputError(f"The group {column.name!r} is missing in {column.where(missing)}.")
+    return np.unique([factor_of(column).codes for column in columns], axis=1, return_inverse=True)[1].ravel()
+
+
+def folds_of(
+    candidates: Mapping[Any, Candidate], units: np.ndarray, count: int, seed: int
+) -> list[np.ndarray]:
+    """Masks of rows. A unit is in none if, without it, some candidate would lack a level or a column."""
+    fold = (np.random.default_rng(seed).permutation(units.max() + 1) % count)[units]
+    bases = [
+        orthonormalise(each)[0] for own in candidates.values() for each in _columns(own.design) if each.size
+    ]
+    found = []
+    for held in (fold == each for each in range(count)):
+        for basis in bases:
+            sizes, directions = np.linalg.eigh(basis[~held].T @ basis[~held])
+            needed = ((basis @ directions[:, sizes < _UNSEEN * (basis[:, 0] ** 2).sum()]) ** 2).sum(
+                1
+            ) > _UNSEEN
+            held &= ~np.isin(units, units[needed])
+        found.append(held)
+    return [each for each in found if each.any()]
+
+
+def _columns(design: Design) -> Iterator[np.ndarray]:
+    yield design.fixed
+    if design.zero is not None:
+        yield design.zero.columns
+    if design.levels:
+        yield np.eye(len(design.levels))[design.response.astype(int) - 1]
+    if (spread := design.spread) is not None:
+        yield np.column_stack([np.eye(len(spread.levels))[spread.index], spread.columns])
