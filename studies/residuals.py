@@ -138,13 +138,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
             )
         if scenario.endswith("gross"):
             for method in ("classical", *_STUDENTS[: 1 if "studies" in scenario else 2]):
-                ratios = median_errors(robust) / median_errors(records(method))
+                rival = records(method).query("status == 'ok'")  # A stuck chain is no fault of its model.
+                own = robust[robust["replication"].isin(rival["replication"])]
+                ratios = median_errors(own) / median_errors(rival)
                 parts = {"coefficients": ratios.index.isin(list(_COMMON))}
                 parts["other parameters"] = ~parts["coefficients"]
                 cells = {
-                    name: f"{ratios[own].min():.2f} to {ratios[own].max():.2f}" for name, own in parts.items()
+                    name: f"{ratios[part].min():.2f} to {ratios[part].max():.2f}"
+                    for name, part in parts.items()
                 }
-                errors.append({"data": scenario, "rival": method} | cells)
+                errors.append(
+                    {"data": scenario, "rival": method, "fits": own["replication"].nunique()} | cells
+                )
     show("The coverage of 95 % intervals", coverages)
     if errors:
         show("The robust fit's root mean square errors over a rival's", errors)

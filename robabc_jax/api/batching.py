@@ -85,14 +85,19 @@ def batch(
     draws = (reduce is None or out is not None) if draws is None else draws
     if reduce is not None and out is not None and not draws:
         raise InputError("reduce with out needs draws=True, or a resumed batch could not reduce its fits")
-    devices = [each for each in find_devices(device) if each.process_index == jax.process_index()]
-    precision = check_precision(precision, plan_for(devices[0]))
+    devices, precision = own_devices(device, precision)
     jobs = _jobs(fits, data, by, responses, bool(moderate), options)
 
     settings = Settings(request, seed, precision, simulations, weights, draws, memory, device, devices)
     result = run_batch(jobs, settings, out, reduce, progress)
     warn(result.warnings)
     return result
+
+
+def own_devices(device: str | None, precision: str | None) -> tuple[list[Any], str | None]:
+    """This host's, and the precision once it is checked against them."""
+    devices = [each for each in find_devices(device) if each.process_index == jax.process_index()]
+    return devices, check_precision(precision, plan_for(devices[0]))
 
 
 def _jobs(fits: Any, data: Any, by: Any, responses: Any, moderate: bool, options: dict[str, Any]) -> Jobs:

@@ -6,16 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robabc_jax.api.batching import batch
-from robabc_jax.base.errors import ConvergenceError, InputError, check_texts, check_whole, quietly, warn
+from robabc_jax.api.batching import own_devices
+from robabc_jax.base.errors import (
+    ConvergenceError,
+    InputError,
+    check_flags,
+    check_texts,
+    check_whole,
+    warn,
+)
 from robabc_jax.base.escaping import listing
-from robabc_jax.fitting.progress import progress_bar
+from robabc_jax.batches.chunk import Settings
+from robabc_jax.batches.engine import run_batch
+from robabc_jax.batches.jobs import jobs_of_models
 from robabc_jax.fitting.runtime import check_seed
 from robabc_jax.formula.common_scale import common_scale
 from robabc_jax.formula.folds import candidates_of, folds_of, units_of
-from robabc_jax.jit.hardware import on_the_host
 from robabc_jax.models.interface.model import Model
 from robabc_jax.results.held_out import floored, log_predictions
+from robabc_jax.samplers.methods import Request
 from robabc_jax.tables.phrases import places
 
 
@@ -23,7 +32,7 @@ def cross_validate(
     models: Mapping[Any, Model],
     *,
     group: str | None = None,
-    folds: int = 10,
+    folds: int = 5,
     seed: int = 0,
     method: str = "auto",
     ess: int = 400,
@@ -51,6 +60,8 @@ def cross_validate(
     check_texts(group=group)
     check_whole(2, folds=folds)
     check_seed(seed)
+    check_flags(optional=True, progress=progress)
+    request, (devices, precision) = Request(method=method, ess=ess), own_devices(device, precision)
     candidates, notes = candidates_of(models)
     scales = common_scale({name: each.design for name, each in candidates.items()})
     design = next(iter(candidates.values())).design
@@ -68,19 +79,15 @@ def cross_validate(
             f"Never held out, since a candidate would then lack one of its levels or columns: {where}."
         )
 
-    parts = {}
-    with on_the_host(), progress_bar(progress, "building the models"):
-        for place, (name, candidate) in enumerate(candidates.items()):
-            for fold, held in enumerate(masks):
-                try:
-                    parts[place, fold] = candidate.split(held)
-                except InputError as error:
-                    raise InputError(f"{name!r} cannot be fitted without one of the folds. {error}") from None
-    with quietly():
-        chosen: dict[str, Any] = {"precision": precision, "device": device, "progress": progress}
-        fits = batch(
-            {key: part[0] for key, part in parts.items()}, method=method, ess=ess, seed=seed, **chosen
-        )
+    builders, designs = {}, {}
+    for place, (name, candidate) in enumerate(candidates.items()):
+        for fold, held in enumerate(masks):
+            try:
+                builders[place, fold], designs[place, fold] = candidate.split(held)
+            except InputError as error:
+                raise InputError(f"{name!r} cannot be fitted without one of the folds. {error}") from None
+    settings = Settings(request, seed, precision, None, False, True, 1.0, device, devices, len(masks))
+    fits = run_batch(jobs_of_models(builders), settings, None, None, progress)
 
     scores, reasons, statuses = {}, fits.reasons, fits.statuses
     for place, (name, scale) in enumerate(scales.items()):
@@ -90,7 +97,7 @@ def cross_validate(
         if doubts:
             notes.append(f"{name!r} cannot be relied on in {len(doubts)} of the folds. {reasons[doubts[0]]}")
         for fold, held in enumerate(masks):
-            logs[held] = log_predictions(fits[place, fold]._fitted, *parts[place, fold], seed)
+            logs[held] = log_predictions(fits[place, fold], designs[place, fold], seed)
         own = floored(logs + scale.log_slopes, scale.values, scale.kinds)
         scores[name] = np.bincount(units, own * scored)[np.unique(units[scored])]
     if broken := [name for name, own in scores.items() if not np.isfinite(own).all()]:

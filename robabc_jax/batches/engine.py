@@ -74,7 +74,7 @@ def run_batch(
         # Without a common file system, another host finds no folder here, or that of another batch.
         visible = folder if folder is not None and holds(folder, jobs, identity) else None
         under_way, notes = earlier_chains(visible, pending) if visible else ({}, [])
-        size = _chunk_size(jobs, pending, request, devices, memory * 1e9 / _UNDER_WAY)
+        size = settings.few or _chunk_size(jobs, pending, request, devices, memory * 1e9 / _UNDER_WAY)
         fitter = Fitter(
             build=lambda label: jobs.build(jobs.keys[label]),
             settings=settings,

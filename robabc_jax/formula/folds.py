@@ -1,7 +1,8 @@
 """Candidate models on the rows that they share, and the folds in which those are held out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,15 +31,15 @@ class Candidate(NamedTuple):
         options = self.options | ({"leverage": np.asarray(weights)[rows]} if np.ndim(weights) else {})
         return Candidate(build_design(self.design.formula, table, **design_options(options)), options)
 
-    def split(self, held: np.ndarray) -> tuple[Model, Design]:
-        """A model of the other rows, and these rows as it encodes them, with their responses."""
+    def split(self, held: np.ndarray) -> tuple[Callable[[], Model], Design]:
+        """What builds a model of the other rows, and these rows as it encodes them, with their responses."""
         whole, (design, options) = self.design, self.on(~held)
         if not np.array_equal(design.response, whole.response[~held]):
             raise InputError(f"{whole.response_name} changes with the rows. Compute it in a column first.")
         new = design.encoder(whole.table.take(held))
         sides = None if whole.censoring is None else whole.censoring[held]
-        model = model_from_design(design, pad=for_a_batch(len(held)), **options)
-        return model, replace(new, response=whole.response[held], censoring=sides)
+        build = partial(model_from_design, design, pad=for_a_batch(len(held)), **options)
+        return build, replace(new, response=whole.response[held], censoring=sides)
 
 
 def candidates_of(models: Mapping[Any, Any]) -> tuple[dict[Any, Candidate], list[str]]:

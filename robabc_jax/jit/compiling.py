@@ -43,9 +43,9 @@ _repeated = ContextVar("repeated", default=False)
 
 
 @contextmanager
-def repeating() -> Iterator[None]:
+def repeating(often: bool = True) -> Iterator[None]:
     """For the work on one fit of many, whose programs are worth compiling well."""
-    token = _repeated.set(True)
+    token = _repeated.set(often)
     try:
         yield
     finally:

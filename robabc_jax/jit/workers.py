@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.base.trees import on_host, take
-from robabc_jax.jit.compiling import HOT_LOOP, Options, across_hosts, jitted
+from robabc_jax.jit.compiling import BRIEF, HOT_LOOP, Options, across_hosts, jitted
 from robabc_jax.jit.hardware import local_device, memory_of, plan_for, running_on
 from robabc_jax.jit.jaxprs import nested
 from robabc_jax.jit.threads import cores, taking_turns
@@ -82,10 +82,14 @@ class Workers:
     needs no change to JAX's settings. An item's result does not depend on which of these happens.
 
     Every call of a program gives a device as many items, so any number of them compiles once: ``width``, or
-    else its share of the first call's. An accelerator gets fewer if its memory is short.
+    else its share of the first call's. An accelerator gets fewer if its memory is short. With
+    ``brief`` there are so few calls that compiling well would not pay.
     """
 
-    def __init__(self, devices: Sequence[Any], width: int | None = None, plan: str | None = None) -> None:
+    def __init__(
+        self, devices: Sequence[Any], width: int | None = None, plan: str | None = None, brief: bool = False
+    ) -> None:
+        self._brief = brief
         self.devices, self.width, self.plan = list(devices), width, plan or plan_for(devices[0])
         self._local = local_device(devices)
         self._mesh = Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
@@ -116,6 +120,9 @@ class Workers:
             lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
         )
 
+    def _tuned(self, options: Options) -> Options:
+        return {**BRIEF, **options} if self._brief else options
+
     def _width_for(self, program: Any, count: int) -> int:
         share = self.width or (1 if self._threaded else math.ceil(count / len(self.devices)))
         if self.plan == "cpu" or share == 1:
@@ -135,7 +142,7 @@ class Workers:
                 width = self._width_for(program, len(jax.tree.leaves(items)[0]))
                 if self._mesh is None:
                     piece = take(items, np.zeros(width, int))
-                    jitted(mapped, options, (0, 1)).ahead(function, self.plan, shared, piece)
+                    jitted(mapped, self._tuned(options), (0, 1)).ahead(function, self.plan, shared, piece)
                 self._widths[program] = width
         return self._widths[program] * len(self.devices)
 
@@ -149,6 +156,7 @@ class Workers:
     ) -> Any:
         """NumPy results for NumPy ``items``. ``function`` is hashable; ``idle`` makes items cheap to run."""
         count, x64 = len(jax.tree.leaves(items)[0]), jax.dtypes.canonicalize_dtype(float) == np.float64
+        options = self._tuned(options)
 
         def run(piece: Any) -> Any:
             with running_on(self._local, self.plan, x64):

@@ -8,7 +8,8 @@ from scipy.special import logsumexp, ndtri
 
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.designs.row_laws import log_densities
-from robabc_jax.results.prediction import Fitted, evenly
+from robabc_jax.results.posterior import Posterior
+from robabc_jax.results.prediction import evenly
 
 _DRAWS, _MOST_VALUES, _FEWEST_DRAWS = 200, 2_000_000, 40
 _NEW_EFFECTS = 16  # for each draw, where they have no closed form
@@ -16,7 +17,7 @@ _NEW_EFFECTS = 16  # for each draw, where they have no closed form
 ERRORS = 0.05
 
 
-def log_predictions(posterior: Fitted, model: Any, held: Design, seed: int) -> np.ndarray:
+def log_predictions(posterior: Posterior, held: Design, seed: int) -> np.ndarray:
     """Of the left side of each ``held`` row. The effect of a level that the fit did not see is integrated out."""
 
     def with_levels(seen: bool) -> Design:
@@ -27,8 +28,8 @@ def log_predictions(posterior: Fitted, model: Any, held: Design, seed: int) -> n
         np.clip(_MOST_VALUES // len(held.rows), _FEWEST_DRAWS, _DRAWS),
         np.random.default_rng(seed),
     )
-    values = evenly(posterior.draws, model.labels, int(draws))
-    law = model.reporter.draw(with_levels(True), values, posterior.estimate, generator).law
+    values = evenly(posterior, posterior.model.labels, int(draws))
+    law = posterior.model.reporter.draw(with_levels(True), values, posterior._fitted.estimate, generator).law
     unseen = with_levels(False).random_variances(values)
     if held.family.link is None:
         laws: Any = [replace(law, dispersion=law.dispersion + unseen)]

@@ -102,3 +102,24 @@ def test_a_missing_library_names_its_extra(monkeypatch, figure):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"robabc-jax\[plot\]"):
         importlib.import_module(f"robabc_jax.plots.{figure}")
+
+
+@pytest.mark.parametrize("kind", ["marginals", "forest", "trace", "weights"])
+def test_a_figure_is_drawn_in_the_users_axes_and_nowhere_else(posterior, kind):
+    from matplotlib.figure import Figure
+
+    count, figure = len(posterior.plot(kind).axes), Figure()
+    other, place = figure.subplots(1, 2)
+    assert posterior.plot(kind, ax=place) is figure and len(figure.axes) == count + 1
+    assert not (other.has_data() or figure.legends or figure.get_supxlabel())
+    given = Figure().subplots(count)
+    assert posterior.plot(kind, ax=given).axes == list(given) and all(each.has_data() for each in given)
+    with pytest.raises(InputError, match=f"{count} panels"):
+        posterior.plot(kind, ax=Figure().subplots(count + 1))
+
+
+def test_counts_are_checked_as_frequencies_in_which_the_zeros_stand_alone(rng):
+    y = np.append(np.zeros(40), rng.poisson(100, 60))
+    panel = plot_predictive_check(y, rng.poisson(100, (50, 100))).axes[0]
+    heights = [bar.get_height() for bar in panel.patches]
+    assert (panel.get_xticklabels()[0].get_text(), heights[0], sum(heights)) == ("0", 40, 100)
