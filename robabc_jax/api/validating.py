@@ -43,8 +43,8 @@ def cross_validate(
     """Score formula models on the same held-out rows. The best comes first.
 
     ``score`` sums the log predictive densities, with a floor under which a gross error costs every candidate
-    the same. ``difference`` is from the best, and ``se`` is its standard error. The options that are not listed
-    here are those of ``batch``.
+    the same. ``difference`` is from the best, and ``se`` is its standard error. The options that are not
+    listed here are those of ``batch``.
 
     Args:
         models: by name, each from ``from_formula`` on one table. Their left sides may be different transforms
@@ -70,8 +70,8 @@ def cross_validate(
     scored = np.sum(masks, 0, bool) & np.ones(len(units), bool)
     if len(np.unique(units[scored])) < 2:
         raise InputError(
-            f"Too few {f'levels of {group!r}' if group else 'rows'} can be held out: a candidate needs each of "
-            "them for a coefficient. Write that factor as a random effect."
+            f"Too few {f'levels of {group!r}' if group else 'rows'} can be held out: a candidate needs each "
+            "of them for a coefficient. Write that factor as a random effect."
         )
     if not scored.all():
         where = places(design.row_word, design.rows[~scored])

@@ -29,8 +29,8 @@ def common_scale(designs: Mapping[Any, Design]) -> dict[Any, Measured]:
     for name, own in others:
         if not np.array_equal(own.kinds == 0, usual.kinds == 0):
             raise InputError(
-                f"{first!r} and {name!r} cannot be compared: for some rows one gives a density and the other a "
-                "probability. Compare counts with counts, and give all the same censoring and zeros."
+                f"{first!r} and {name!r} cannot be compared: for some rows one gives a density and the "
+                "other a probability. Compare counts with counts, and give all the same censoring and zeros."
             )
     if not all(np.array_equal(own.values, usual.values) for _, own in others):
         found = {name: _untransformed(name, designs[name], own) for name, own in found.items()}
@@ -60,8 +60,8 @@ def _untransformed(name: Any, design: Design, written: Measured) -> Measured:
     direction = np.sign(np.median(slopes[dense]))
     if (bad := dense & ~(np.isfinite(slopes) & (direction * slopes > 0))).any():
         raise InputError(
-            f"{problem}, and has no finite slope of one sign at {variables.where(bad)}. Their scores cannot be "
-            "compared. If the values include 0, add a constant inside the transform."
+            f"{problem}, and has no finite slope of one sign at {variables.where(bad)}. Their scores "
+            "cannot be compared. If the values include 0, add a constant inside the transform."
         )
     kinds = np.where(written.kinds == 1, 1, direction * written.kinds)
     values = variables.numbers(value.part(ast.Name(value.columns[0])))

@@ -15,6 +15,7 @@ from robabc_jax.formula.designs import build_design, design_options
 from robabc_jax.models.designs.arrays import orthonormalise
 from robabc_jax.models.designs.design import Design
 from robabc_jax.models.designs.padding import for_a_batch
+from robabc_jax.models.designs.reporter import DesignReporter
 from robabc_jax.models.interface.model import Model
 from robabc_jax.tables.factors import factor_of
 
@@ -48,6 +49,7 @@ def candidates_of(models: Mapping[Any, Any]) -> tuple[dict[Any, Candidate], list
     for name, model in models.items():
         if not isinstance(model, Model) or (source := model.specification.source) is None:
             raise InputError(f"The candidate {name!r} must be what from_formula returns, to be fitted again.")
+        assert isinstance(model.reporter, DesignReporter)
         found[name] = Candidate(replace(model.reporter.design, table=source.table), source.options)
     first, *others = labels = [pd.Index(each.design.rows) for each in found.values()]
     if all(map(first.equals, others)):

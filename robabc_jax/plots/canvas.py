@@ -85,7 +85,7 @@ def finished(axes: Sequence[Axes], ax: Any = None, xlabel: str = "", beside: boo
         axes[0].legend(handles=handles, fontsize="small", framealpha=0.7)
     elif len(entries) > 1:
         most = max(int(figure.get_figwidth() * 13 * len(entries) / sum(len(each) + 6 for each in entries)), 1)
-        place = "outside right center" if beside else "outside upper center"
+        place: Any = "outside right center" if beside else "outside upper center"
         count = -(-len(entries) // 14) if beside else min(len(entries), most)
         figure.legend(handles=handles, loc=place, ncols=count, frameon=False)
     return figure

@@ -1,4 +1,4 @@
-"""The data beside data sets that were simulated from the posterior. Rows that were set aside are shown too."""
+"""The data beside data sets that were simulated from the posterior. They show all the rows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,12 +20,16 @@ def plot_predictive_check(
     replicated: ArrayLike,
     *,
     label: str = "response",
+    means: np.ndarray | None = None,
     marks: Marks | None = None,
     by: Along | None = None,
     levels: Mapping[float, str] | None = None,
     ax: Any = None,
 ) -> Figure:
-    """Set ``observed[row]`` against ``replicated[..., row]``. ``levels`` names an ordinal response's values."""
+    """Set ``observed[row]`` against ``replicated[..., row]``, which were drawn about ``means``.
+
+    ``levels`` names the values of an ordinal response.
+    """
     y, replicates = np.asarray(observed, dtype=float), np.asarray(replicated, dtype=float)
     if y.ndim != 1 or replicates.ndim < 2 or replicates.shape[-1] != y.size or not replicates.size:
         raise InputError(
@@ -48,12 +52,12 @@ def plot_predictive_check(
         axes = panels(1, columns=1, size=(7.0, 3.8), ax=ax)[1]
         _frequencies(axes[0], y, replicates, marks, levels or {}, name)
     else:
-        axes = panels(3, columns=3, size=(4.0, 3.5), ax=ax)[1]
+        axes = panels(2 + (means is not None), columns=3, size=(4.0, 3.5), ax=ax)[1]
         _distribution(axes[0], y, replicates, name)
         _sorted(axes[1], y, replicates, marks, name)
-        # Differences between the rows' means can hide any fault in what is left.
-        means = replicates.mean(0)
-        _sorted(axes[2], y - means, replicates - means, marks, "residual")
+        if means is not None:  # Differences between the rows' means can hide any fault in what is left.
+            places = np.argsort(np.argsort(y - means.mean(0)))
+            _sorted(axes[2], np.sort(y - means).mean(0)[places], replicates - means, marks, "residual")
     return finished(axes, ax)
 
 

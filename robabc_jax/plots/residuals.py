@@ -26,16 +26,12 @@ def plot_residuals(
     ax: Any,
 ) -> Figure:
     seen, kept = scores.clip(-_EDGE, _EDGE), fitted[~marks.set_aside]
-    logarithmic = kept.min() > 0 and kept.max() > _LOG_AXIS_RATIO * np.quantile(kept, 0.25)
     room = np.ptp(kept) / 2  # A wrong covariate gives a wild fitted value.
-    fitted = fitted.clip(kept.min() / 2 if logarithmic else kept.min() - room, kept.max() + room)
+    fitted = fitted.clip(kept.min() / 2 if _is_skewed(kept) else kept.min() - room, kept.max() + room)
     columns = [Along(f"fitted {name}", fitted, None), *([by] if by else [])]
     axes = panels(len(columns) + 1, columns=3, size=(4.3, 3.5), ax=ax)[1]
     for panel, column in zip(axes, columns, strict=False):
         _against(panel, column, seen, marks)
-    if logarithmic:
-        axes[0].set_xscale("log")
-        label_log_axis(axes[0].xaxis)
     _quantile_plot(axes[-1], seen, marks, np.argsort(scores))
     low, high = axes[0].get_xlim()
     placed: list[float] = []
@@ -62,20 +58,27 @@ def _against(panel: Axes, column: Along, scores: np.ndarray, marks: Marks) -> No
         x = np.array([np.median(column.values[rows]) for rows in bins])
         quartiles = np.array([np.quantile(scores[rows], _QUARTILES) for rows in bins]).T
         for y, width, label in zip(
-            quartiles, (0.8, 1.8, 0.8), (None, "median and quartiles", None), strict=True
+            quartiles, (0.8, 1.8, 0.8), ("_", "median and quartiles", "_"), strict=True
         ):
             if column.levels is None:
                 panel.plot(x, y, color="black", linewidth=width, label=label)
             else:
                 panel.hlines(y, x - 0.38, x + 0.38, color="black", linewidth=width, label=label, zorder=3)
+    if column.levels is None and _is_skewed(column.values[~np.isnan(column.values)]):
+        panel.set_xscale("log")
+        label_log_axis(panel.xaxis)
     column.label(panel)
+
+
+def _is_skewed(values: np.ndarray) -> bool:
+    return bool(values.min() > 0 and values.max() > _LOG_AXIS_RATIO * np.quantile(values, 0.25))
 
 
 def _quantile_plot(panel: Axes, scores: np.ndarray, marks: Marks, order: np.ndarray) -> None:
     count = len(scores)
     expected = ndtri((np.arange(count) + 0.5) / count)
     ranks = np.unique(
-        np.searchsorted(expected, np.linspace(*expected[[0, -1]], _BAND_POINTS)).clip(0, count - 1)
+        np.searchsorted(expected, np.linspace(expected[0], expected[-1], _BAND_POINTS)).clip(0, count - 1)
     )
     low, high = (ndtri(betaincinv(ranks + 1, count - ranks, level)) for level in (0.025, 0.975))
     panel.fill_between(expected[ranks], low, high, color=GREY, alpha=0.25, linewidth=0)

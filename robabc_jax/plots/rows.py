@@ -67,7 +67,12 @@ def points(
     crowding = np.log(np.bincount(cells)[cells]) // np.log(4)
     size *= max(min((100 / len(x)) ** 0.25, 1), 0.55)
     for level in np.unique(crowding):
-        looks: dict[str, Any] = {"ms": max(size * 0.8**level, 1.2), "alpha": max(0.6**level, 0.1), "mew": 0}
+        fading = min(_MANY_POINTS / len(x), 1) ** 0.25 if level else 1
+        looks: dict[str, Any] = {
+            "ms": max(size * 0.8**level, 1.2),
+            "alpha": max(fading * 0.6**level, 0.05),
+            "mew": 0,
+        }
         own = crowding == level
         panel.plot(x[own], y[own], marker, color=colour, rasterized=len(x) > _MANY_POINTS, **looks)
     panel.plot([], [], marker, color=colour, ms=max(size, 4), mew=0, label=label)

@@ -9,7 +9,7 @@ from robabc_jax.base.escaping import for_figure
 from robabc_jax.plots.canvas import BLUE, GREY, ORANGE, VERMILION, Axes, Figure, finished, panels
 from robabc_jax.plots.rows import SET_ASIDE, points
 
-MAX_LABELS = 12
+MAX_LABELS, _LABELS_IN_A_CROWD = 12, 3
 MAX_TICKS = 30
 _VISIBLE = 0.005
 # Beyond so many units their probabilities would merge into a wall, and are averaged over stretches.
@@ -48,7 +48,8 @@ def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
     count = len(weights)
     numbers = _row_numbers(labels) if group is None else None
     x = np.arange(1, count + 1) if numbers is None else numbers
-    width, bars = np.ptp(x) + 1, {"color": ORANGE, "alpha": 0.55, "label": "probability of being an outlier"}
+    width = np.ptp(x) + 1
+    bars: dict[str, Any] = {"color": ORANGE, "alpha": 0.55, "label": "probability of being an outlier"}
     if probabilities is not None and count > _MOST_BARS:
         parts = np.array_split(np.arange(count), _STRETCHES)
         edges = [*(x[part[0]] for part in parts), x[-1]]
@@ -58,8 +59,8 @@ def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
         panel.vlines(x[shown], 0, probabilities[shown], linewidth=np.clip(300 / count, 0.5, 6), **bars)
     for label, chosen, marker, colour, size in (
         ("ordinary", ~outlier, "o", BLUE, 4.5),
-        ("outlier", outlier & ~set_aside, "D", VERMILION, 5),
-        (SET_ASIDE, set_aside, "X", "black", 7.5),
+        ("outlier", outlier & ~set_aside, "D", "black", 4.5),
+        (SET_ASIDE, set_aside, "X", VERMILION, 7.5),
     ):
         points(panel, x[chosen], weights[chosen], marker, colour, label, size)
     # With ordinary rows under it, as under leverage weights, the line would divide nothing.
@@ -67,7 +68,7 @@ def _weights_panel(panel: Axes, table: WeightPanel, row_word: str) -> None:
         panel.axhline(limit, color=GREY, linestyle=":", linewidth=1, label="outlier limit")
 
     placed: list[tuple[float, float]] = []
-    named = worst_first[:MAX_LABELS]
+    named = worst_first[: MAX_LABELS if len(worst_first) <= 4 * MAX_LABELS else _LABELS_IN_A_CROWD]
     for position in named[np.argsort(weights[named])]:
         across, height = (x[position] - x[0]) / width, weights[position]
         side = 1 if across < 0.8 else -1

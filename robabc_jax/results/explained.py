@@ -26,6 +26,7 @@ def explained(posterior: Fitted, model: Any) -> dict[str, np.ndarray]:
         return {NAMES[1]: _by_simulation(posterior._replace(draws=draws), model, aside).reshape(shape)}
     design, values = model.reporter.design, evenly(draws, model.labels, count)
     kept = ~np.isin(np.arange(len(design.rows)), aside)  # A wrong covariate would pass for a strong effect.
+    kept &= True if posterior.weights is None else posterior.weights > 0
     design = replace(design, offset=np.full(len(kept), design.offset[kept].mean()))
     blocks = np.array_split(values, min(-(-count * len(kept) // _AT_ONCE), count))
     found = np.concatenate([_shares(design, block, kept) for block in blocks], 1)

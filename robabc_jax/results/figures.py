@@ -44,5 +44,12 @@ def check_figure(kind: str, rows: Checked, model: Any, by: Any = None, ax: Any =
     if kind == "residuals":
         return residuals.plot_residuals(rows.fitted, rows.scores, rows.rows, marks, rows.name, column, ax)
     return predictive.plot_predictive_check(
-        rows.observed, rows.replicated, label=rows.name, marks=marks, by=column, levels=rows.levels, ax=ax
+        rows.observed,
+        rows.replicated,
+        label=rows.name,
+        means=rows.means,
+        marks=marks,
+        by=column,
+        levels=rows.levels,
+        ax=ax,
     )

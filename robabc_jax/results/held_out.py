@@ -18,7 +18,7 @@ ERRORS = 0.05
 
 
 def log_predictions(posterior: Posterior, held: Design, seed: int) -> np.ndarray:
-    """Of the left side of each ``held`` row. The effect of a level that the fit did not see is integrated out."""
+    """Of the left side of each ``held`` row. The effect of a new level is integrated out."""
 
     def with_levels(seen: bool) -> Design:
         terms = (replace(t, columns=t.columns * ((t.index >= 0) == seen)[:, None]) for t in held.random)
@@ -42,7 +42,7 @@ def log_predictions(posterior: Posterior, held: Design, seed: int) -> np.ndarray
 
 
 def floored(logs: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """Errors follow a Cauchy law as wide as the responses. ``kinds`` is not 0 where ``logs`` are of probabilities."""
+    """Errors follow a Cauchy law as wide as the responses. ``kinds`` are those of ``Measured``."""
     dense = kinds == 0
     gaps = np.abs(values - np.median(values[dense] if dense.any() else values))
     scale = np.median(gaps[dense & (gaps > 0)]) if dense.any() else max(np.median(gaps), 1)

@@ -42,6 +42,10 @@ _SAMPLING = {
     "mcmc": "That posterior was approximated by ABC-MCMC{}.",
     "adjusted": "That posterior was approximated by ABC{} and regression adjustment.",
 }
+_SCREEN = (
+    "We screened the data with a mixture model, which sets each value aside with its probability of being an "
+    "outlier."
+)
 _MOST_PRIORS = 10
 
 
@@ -64,7 +68,7 @@ def _screen(posterior: Any) -> Iterator[str]:
     estimate, settings = posterior._own_estimate, posterior.settings
     if estimate is None or not (settings.get("guard") or estimate.set_aside):
         return
-    yield "The data were screened for outliers with a mixture model, which gives each a probability."
+    yield _SCREEN
     if limit := {"gross": "Only sure errors could be set aside.", "rows": "No group could be set aside."}.get(
         settings.get("guard")
     ):

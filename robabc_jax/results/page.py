@@ -38,8 +38,8 @@ img { max-width: 100% }
 blockquote { margin: 0; padding: .8rem 1rem; background: #f4f4f4 }
 """
 _CAPTIONS = {
-    "residuals": "Quantile scores of all the rows. If the model is right they are about standard normal: their "
-    "quartiles follow the dotted lines, and they stay near the diagonal.",
+    "residuals": "Quantile scores of all the rows. If the model is right they are about standard normal: "
+    "their quartiles follow the dotted lines, and they stay near the diagonal.",
     "predictive": "All the data, beside data sets that were simulated from the posterior.",
     "weights": "The weight that the robust estimate gives to each row, and to each level of a group.",
     "forest": "The studies, the mean effect, and where the true effect of a new study lies.",
@@ -131,7 +131,7 @@ def _set_aside(estimate: Any, rows: Checked | None) -> Iterator[str]:
         ]
         header = ["coefficient", "without them", "with them", "if they count in full"]
         yield _table(Report(title="What the outliers change", header=header, rows=cells), titled=True)
-    elif estimate.formula and (estimate.guarded_rows or estimate.guarded_groups):
+    elif estimate.formula and estimate.set_aside and (estimate.guarded_rows or estimate.guarded_groups):
         yield "<p>Leaving them in the robust fit would move no coefficient by a standard error.</p>"
 
 
@@ -151,4 +151,5 @@ def _figures(posterior: Any, model: Any, rows: Checked | None) -> Iterator[str]:
             return
         figure.savefig(image, format="png", dpi=_DPI)
         source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        yield f'<figure><img alt="{kind} plot" src="{source}"><figcaption>{_CAPTIONS[kind]}</figcaption></figure>'
+        yield f'<figure><img alt="{kind} plot" src="{source}">'
+        yield f"<figcaption>{_CAPTIONS[kind]}</figcaption></figure>"

@@ -280,8 +280,10 @@ class Posterior(Draws):
 
     @property
     def _fitted(self) -> Fitted:
-        theta = self._own_estimate.theta if self._own_estimate else None
-        return Fitted(self, theta, self.formula, self.settings, self.n_obs)
+        own: Any = self._own_estimate
+        return Fitted(
+            self, own and own.theta, self.formula, self.settings, self.n_obs, own and own.row_weights
+        )
 
     @cached_property
     def _encoder(self) -> Encoder:

@@ -35,6 +35,7 @@ class Fitted(NamedTuple):
     formula: str | None
     settings: Mapping[str, Any]
     n_obs: int | None
+    weights: np.ndarray | None = None  # of the rows, in that estimate
 
     @property
     def family(self) -> str:

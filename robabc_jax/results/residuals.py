@@ -32,6 +32,7 @@ class Checked(NamedTuple):
     fitted: np.ndarray
     scores: np.ndarray
     replicated: np.ndarray  # (draws, rows), as the data would show them
+    means: np.ndarray | None  # of those, if they are known
     set_aside: np.ndarray
     in_group: np.ndarray  # that was set aside
     levels: dict[float, str]  # of an ordinal response, by the numbers that stand for them
@@ -67,25 +68,36 @@ def _by_laws(posterior: Fitted, model: Any, seed: int) -> Checked:
     for group, level in found.groups * robust:
         in_group |= design.groups[group].values == design.groups[group].levels.index(level)
     # A row draws its own fit towards it, unless it is set aside. This is its score given the other rows.
-    own = leverages(design, drawn.law)
-    spread = np.sqrt(np.where(set_aside, 1 + own, 1 - own.clip(0, _MOST_LEVERAGE)))
+    own, weights = leverages(design, drawn.law), 1 if posterior.weights is None else posterior.weights
+    spread = np.sqrt(np.where(set_aside, 1 + own, 1 - (weights * own).clip(0, _MOST_LEVERAGE)))
     scores = quantile_scores(design, drawn.law, generator.uniform(1e-9, 1, count)).mean(0) / spread
     replicated = drawn.responses
     if design.censoring is not None:
         replicated = replicated.clip(*limits_of(design.response, design.censoring).T)
     return Checked(
-        design.response_name,
+        _response_name(design),
         design.row_word,
         design.rows,
         design.recorded(design.response),
         drawn.means.mean(0),
         scores,
         replicated,
+        drawn.means,
         set_aside,
         in_group & ~set_aside,
         dict(zip(design.scores.tolist(), design.levels or (), strict=True)),
         np.ones(count, bool),
     )
+
+
+def _response_name(design: Any) -> str:
+    """Of the values that predictions are for: the successes alone, and nothing about censoring or levels."""
+    from robabc_jax.formula.responses import counts_of
+    from robabc_jax.formula.scales import shown_response
+
+    response = design.encoder.syntax.response
+    counts = counts_of(response) if design.family.of_trials else None
+    return (counts[0] if counts else shown_response(response, design.family)).name
 
 
 def _by_simulation(posterior: Fitted, model: Any, seed: int) -> Checked:
@@ -103,7 +115,7 @@ def _by_simulation(posterior: Fitted, model: Any, seed: int) -> Checked:
     places = model.reporter.set_aside.positions * (posterior.estimate is not None)
     set_aside = np.isin(found.observations, places)[present]
     fitted, rows, none = replicated.mean(0), np.asarray(found.rows)[present], np.zeros(len(y), bool)
-    return Checked("response", "row", rows, y, fitted, scores, replicated, set_aside, none, {}, present)
+    return Checked("response", "row", rows, y, fitted, scores, replicated, None, set_aside, none, {}, present)
 
 
 def predictions_for_arviz(posterior: Fitted, model: Any) -> Predictions | None:
@@ -121,7 +133,7 @@ def predictions_for_arviz(posterior: Fitted, model: Any) -> Predictions | None:
     if family != "gaussian" or posterior.formula is None:  # ArviZ tells counts by their type.
         whole = all((each % 1 == 0).all() and np.abs(each).max() < 2**62 for each in (observed, replicated))
         observed, replicated = (each.astype(int if whole else float) for each in (observed, replicated))
-    name = "y" if posterior.formula is None else model.reporter.design.response_name
+    name = "y" if posterior.formula is None else _response_name(model.reporter.design)
     return Predictions(name, np.asarray(found.rows)[seen], observed, replicated, places)
 
 

@@ -33,7 +33,7 @@ def test_scores_are_students_densities_on_the_scale_of_the_column():
         variances = ((y - means)[~held] ** 2).sum() / 46 * (1 + (fixed @ inverse * fixed).sum(1))
         logs[held] = (stats.t.logpdf(y, 46, means, np.sqrt(variances)) - y)[held]
     exact = floored(logs, DATA["y"].to_numpy(), np.zeros(60)).sum()
-    # The mean of 200 draws of 3 parameters, in 5 folds that each hold a quarter of the fitted rows' information.
+    # The mean of 200 draws of 3 parameters, in 5 folds that are each a quarter of the fitted rows.
     error = STANDARD_ERRORS * np.sqrt(5 * 3 / 4 / 200)
     np.testing.assert_allclose(found["score"].iloc[:2], exact, atol=error)
     assert list(found) == ["score", "difference", "se"] and found.index[2] == "log(y) ~ z"

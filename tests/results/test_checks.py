@@ -22,7 +22,7 @@ from robabc_jax.results.methods_text import methods_paragraph
 from tests.support import CLASSICAL, ERGO, STANDARD_ERRORS, assert_quantile, case_file
 
 RESPONSES = pd.read_csv(case_file("responses"))
-HOSTILE = "<script>alert(1)</script>$x$"
+HOSTILE = "Z<script>alert(1)</script>$x$"
 
 
 @cache

@@ -285,6 +285,18 @@ def test_the_figure_has_a_line_for_each_level_of_by(tmp_path):
     assert len(panel.collections) == 2 and len(means.pairs().plot().axes[0].lines) == 3
 
 
+def test_a_numeric_by_goes_on_the_x_axis(tmp_path):
+    posterior = normal_posterior("y ~ drug * x", case_file("factorial"), tmp_path)
+    means = posterior.means("drug", by="x", at={"x": [0, 1, 4]})
+    (panel,) = means.plot().axes
+    assert panel.get_xlabel() == "x" and [line.get_label() for line in panel.lines] == [
+        "drug = a",
+        "drug = b",
+    ]
+    np.testing.assert_allclose(panel.lines[1].get_xdata(), [0, 1, 4], atol=0.05)
+    np.testing.assert_allclose(panel.lines[1].get_ydata(), means.summary()["median"].iloc[1::2])
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [

@@ -138,7 +138,7 @@ class UnstructuredParameters(UnequalParameters):
     def _rescaled(self, free: Array, power: int) -> tuple[Array, Array]:
         """Each column of Σ's Cholesky factor times its diagonal to that power, and the log Jacobian.
 
-        Without the diagonal its entries are regression coefficients, whose posterior is far more nearly normal.
+        Without the diagonal its entries are regression coefficients, whose posterior is nearer to normal.
         """
         size, first = self.terms[-1], self.size - self.levels
         logs = power * free[first + np.array(entries(size))[size:, 0]]
