@@ -30,14 +30,17 @@ def runnable(page):
 
 @pytest.mark.slow_cases(
     "batches.md",
+    "checks.md",
     "counts.md",
     "means.md",
     "methods.md",
     "models.md",
     "numpyro.md",
     "own_model.md",
+    "repeated.md",
     "responses.md",
     "results.md",
+    "tutorial.md",
 )
 @pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):

@@ -22,6 +22,11 @@ assert comparisons["interaction"].outliers_matter
     "first_steps": """
 assert (mistyped.loc[5, "effort"], comparison.rows, comparison.outliers_matter) == (140, ("5",), True)
 """,
+    "longitudinal": """
+assert "sqrt(bdi)" in raw.warnings[0] and not any("probably wrong" in each for each in posterior.warnings)
+assert scores.index[-1] == "raw scale" and "Methods" in Path("BtheB.html").read_text()
+assert pairs.summary()["q97.5"].iloc[0] < 0 < pairs.summary()["q97.5"].iloc[-1]
+""",
     "numpyro_models": """
 for name, truth in {"intercept": 1, "slope": 2, "sigma": 0.5}.items():
     draws = mcmc.get_samples()[name]
