@@ -83,25 +83,13 @@ def from_formula(
     family_named(family)
     # Data are read only for a formula that is text: swapped arguments have their own error.
     table = as_table(data) if isinstance(formula, str) else data
-    design, encoder = compile_formula(
-        formula,
-        table,
-        family=family,
-        sigma=sigma,
-        inverse_variance=inverse_variance,
-        residual=residual,
-        se=se,
-        zero=zero,
-    )
+    of_design: dict[str, Any] = {"family": family, "sigma": sigma, "inverse_variance": inverse_variance}
+    of_design |= {"residual": residual, "se": se, "zero": zero}
+    design, encoder = compile_formula(formula, table, **of_design)
     check_kept(design, table.rows, {"keep": keep, "keep_groups": keep_groups})
     build = partial(
         model_from_design,
-        family=family,
-        sigma=sigma,
-        inverse_variance=inverse_variance,
-        residual=residual,
-        se=se,
-        zero=zero,
+        **of_design,
         estimator=estimator,
         psi=psi,
         c1=c1,

@@ -96,7 +96,7 @@ def test_a_shared_design_is_the_one_that_each_response_would_get_alone():
         formula = response_formulas("y ~ x", table, [name], ())[name]
         design = shared.compile(formula, table, name)
         both = (
-            dataclasses.replace(each, encoder=None, unused=None)
+            dataclasses.replace(each, encoder=None, unused=None, table=None)
             for each in (design, build_design(formula, table))
         )
         np.testing.assert_equal(*map(dataclasses.asdict, both))

@@ -31,7 +31,7 @@ def screened(formula, data, **options):
         ("group_spread", SPREAD, "gaussian", ["differs by status", "(0 + status || subject)"]),
         ("responders", "score ~ arm", "gaussian", ["13 of the 14", "arm is verum"]),
         ("rare_genotype", "ldl ~ copies", "gaussian", ["copies is 2", "factor(copies)"]),
-        ("serial", "level ~ week", "gaussian", ["serially correlated along week", "AR(1)"]),
+        ("serial", "level ~ week", "gaussian", ["serially correlated along week", 'residual="ar1(week)"']),
     ],
 )
 def test_real_structure_stays_in_and_is_named_first(name, formula, family, words):
