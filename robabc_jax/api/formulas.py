@@ -87,7 +87,7 @@ def from_formula(
     of_design |= {"residual": residual, "se": se, "zero": zero}
     design, encoder = compile_formula(formula, table, **of_design)
     check_kept(design, table.rows, {"keep": keep, "keep_groups": keep_groups})
-    build = partial(
+    build: Any = partial(
         model_from_design,
         **of_design,
         estimator=estimator,
