@@ -15,7 +15,7 @@ import jaxlib
 
 from robabc_jax.base.errors import InputError
 
-NEWEST_TESTED = (0, 12, 1)
+NEWEST_TESTED = (0, 12, 2)
 SAFE_VARIABLE = "ROBABC_SAFE_MODE"
 _SWITCH = dict.fromkeys(("1", "on", "true", "yes"), True) | dict.fromkeys(("0", "off", "false", "no"), False)
 

@@ -116,8 +116,8 @@ def test_a_fork_may_fit_only_if_its_parent_has_not():
 @pytest.mark.parametrize(
     ("module", "version", "switch", "safe"),
     [
-        (jax, "0.12.1", "", False),
-        (jax, "0.12.2", "", True),
+        (jax, "0.12.2", "", False),
+        (jax, "0.12.3", "", True),
         (jaxlib, "1.0.0.dev20270101", "", True),
         (jax, "0.13.0", "0", False),
         (jax, "0.10.2", "1", True),
