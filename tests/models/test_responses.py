@@ -176,7 +176,7 @@ def test_the_remedy_for_extra_zeros_gives_the_effect_on_the_mean():
     (ratios,) = posterior.means("plot_type", scale="response").pairs().draws.values()
     # Quasi-Poisson gives −0.33, with a standard error of 0.09.
     assert abs(np.median(-np.log(ratios)) + 0.33) < 0.045
-    assert not posterior.estimate.weights()["set_aside"][pd.read_csv(data)["larvae"].to_numpy() == 0].any()
+    assert not posterior.estimate.weights()["guarded"][pd.read_csv(data)["larvae"].to_numpy() == 0].any()
 
 
 @pytest.mark.slow
