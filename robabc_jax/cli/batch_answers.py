@@ -1,12 +1,11 @@
 """A batch as ``batch`` and ``show`` print it, with its test of a term."""
 
 import argparse
-import warnings
 from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robabc_jax.base.errors import InputError, RobustABCWarning
+from robabc_jax.base.errors import InputError, quietly
 from robabc_jax.base.escaping import plain
 from robabc_jax.base.json_values import strict_json
 from robabc_jax.results.report import Report, number
@@ -31,8 +30,7 @@ class BatchAnswers(NamedTuple):
 
     @classmethod
     def of(cls, batch: Any, summary: str, term: str | None) -> "BatchAnswers":
-        with warnings.catch_warnings():  # They are printed with the table.
-            warnings.simplefilter("ignore", RobustABCWarning)
+        with quietly():  # They are printed with the table.
             return cls(batch, summary, term, None if term is None else batch.test(term))
 
     @property
@@ -40,8 +38,7 @@ class BatchAnswers(NamedTuple):
         return [*self.batch.warnings, *(() if self.table is None else self.table.attrs["warnings"])]
 
     def plot(self) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RobustABCWarning)
+        with quietly():
             return self.batch.plot(self.term)
 
     def to_dict(self) -> dict[str, Any]:

@@ -93,9 +93,7 @@ def studies_of(posterior: Fitted, model: Any, estimate: Estimate | None) -> Stud
     groups = sorted(design.groups.items(), key=lambda each: len(each[1].levels))
     outlying = np.zeros(len(design.rows), bool)
     if estimate is not None and estimate.row_weights is not None:
-        outlying = estimate._weights(None).outlier.copy()
-        for group, level in estimate._outlying_groups():
-            outlying |= design.groups[group].values == design.groups[group].levels.index(level)
+        outlying = estimate._weights(None).outlier | design.in_levels(estimate._outlying_groups())
     name, (index, levels) = groups[-1]
     labels = [levels[i] if not levels[i].isdigit() else f"{name} {levels[i]}" for i in index]
     return Studies(design.response_name, labels, design.response, design.se, outlying)

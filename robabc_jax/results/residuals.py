@@ -64,9 +64,8 @@ def _by_laws(posterior: Fitted, model: Any, seed: int) -> Checked:
     design, found, count = reporter.design, reporter.set_aside, len(reporter.design.rows)
     values = evenly(posterior.draws, model.labels, affordable_draws(count))
     drawn = reporter.draw_to_check(values, posterior.estimate, generator)
-    set_aside, in_group = np.isin(np.arange(count), found.positions) & robust, np.zeros(count, bool)
-    for group, level in found.groups * robust:
-        in_group |= design.groups[group].values == design.groups[group].levels.index(level)
+    set_aside = np.isin(np.arange(count), found.positions) & robust
+    in_group = design.in_levels(found.groups) & robust
     # A row draws its own fit towards it, unless it is set aside. This is its score given the other rows.
     own, weights = leverages(design, drawn.law), 1 if posterior.weights is None else posterior.weights
     spread = np.sqrt(np.where(set_aside, 1 + own, 1 - (weights * own).clip(0, _MOST_LEVERAGE)))

@@ -206,6 +206,13 @@ class Design:
         """Each grouping factor once, in the order of first mention."""
         return {term.group: Covariate(term.index, term.levels) for term in self.random}
 
+    def in_levels(self, levels: Iterable[tuple[str, str]]) -> np.ndarray:
+        """Marks the rows of these (group, level) pairs."""
+        marked, terms = np.zeros(len(self.rows), bool), {term.group: term for term in self.random}
+        for group, level in levels:
+            marked |= terms[group].index == terms[group].levels.index(level)
+        return marked
+
     def where(self, marked: np.ndarray) -> str:
         first = f"the first is {self.row_word} {self.rows[marked][0]}, with {self.response[marked][0]:g}"
         return f"{marked.sum():,} of {len(marked):,} rows ({first})"
