@@ -200,9 +200,9 @@ class Means(Draws):
         if len(places) > 1 and are_numbers(places) and not (len(names) > len(places) and are_numbers(names)):
             lead = "" if layout.paired else f"{', '.join(layout.compared)} = "
             lines = [lead + name for name in names]
-            return plot_means(
-                values.swapaxes(0, 1), places, lines, (layout.by[0], layout.label), null, True, ax
-            )
+            # A sole line has no legend to name it.
+            label = f"{layout.label}: {lines[0]}" if len(names) == 1 and names[0] else layout.label
+            return plot_means(values.swapaxes(0, 1), places, lines, (layout.by[0], label), null, True, ax)
         lines = [", ".join(map(" = ".join, zip(layout.by, each, strict=True))) for each in layout.families]
         titles = ", ".join(layout.compared), layout.label
         return plot_means(values, names, lines, titles, null, not layout.paired, ax)

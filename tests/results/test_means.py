@@ -295,6 +295,7 @@ def test_a_numeric_by_goes_on_the_x_axis(tmp_path):
     ]
     np.testing.assert_allclose(panel.lines[1].get_xdata(), [0, 1, 4], atol=0.05)
     np.testing.assert_allclose(panel.lines[1].get_ydata(), means.summary()["median"].iloc[1::2])
+    assert means.pairs().plot().axes[0].get_ylabel() == "difference in y: a - b"
 
 
 @pytest.mark.parametrize(
