@@ -186,6 +186,11 @@ SAMPLERS = (
         "the covariance has too many entries for the exact sampler",
     ),
     Rule(
+        SCREENED,
+        lambda c: c.open and c.nuts and c.linear and c.boundary and c.correlated,
+        "the exact sampler is slow for singular random slopes with correlated residuals",
+    ),
+    Rule(
         ROOTS,
         lambda c: c.weighted and (c.linear or ((c.costly or c.latent) and c.open)),
         on_trial=_always,

@@ -99,6 +99,19 @@ def test_with_many_visits_a_row_that_is_set_aside_counts_as_a_missed_visit():
     )
 
 
+@pytest.mark.slow
+def test_beside_singular_slopes_a_row_that_is_set_aside_leaves_a_gap_in_its_series():
+    formula, options = "Reaction ~ Days + (Days | Subject)", {"residual": "ar1(Days | Subject)", "ess": 2000}
+    priors = {"prior_fixed": "Normal(0, 1000)", "prior_variance": "HalfCauchy(500)"}
+    spoiled = SLEEP.assign(Reaction=SLEEP["Reaction"] + 900 * SLEEP.index.isin([20, 34, 35, 179]))
+    posterior = rabc.fit(formula, spoiled, **options, **priors)
+    assert posterior.method == "screened" and "singular random slopes" in posterior.route["sampler"]
+    aside = posterior.estimate.weights()["guarded"].to_numpy()
+    assert aside[[20, 34, 35, 179]].all()
+    rest = rabc.fit(formula, SLEEP[~aside], method="classical", **options, **priors)
+    assert_same_posterior(posterior.draws, rest.draws)
+
+
 def test_a_wandering_series_shows_no_trend_once_the_warning_is_followed():
     (warning,) = (each for each in rabc.estimate(rabc.from_formula("level ~ week", SERIES)).warnings)
     assert 'residual="ar1(week)"' in warning

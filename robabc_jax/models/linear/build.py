@@ -145,9 +145,10 @@ def linear_model(design: Design, options: Options, sparse: bool = False) -> Mode
         )
     response, spread = (lay(each / scale) for each in (screened.y - fitted, screened.spread))
     start = start_of(fit, effects, scaling)
-    if crowded and options.guard:
+    if options.guard and (crowded or (series is not None and max(data.terms, default=1) > 1)):
         left = lay(1.0 * (kept[0] > 0.5 if kept else np.ones(count)))
-        data = remaining.with_remaining(data, response + spread, left, laid, rounded)
+        repaired = lay(unscreened + screened.group_repairs / scale)
+        data = remaining.with_remaining(data, repaired, left, laid, rounded)
     if sparse:
         responses = np.stack([response + spread, response - spread])
         data, start = backfit_data(data, effects, inputs.sparsity, parameters, start, responses)

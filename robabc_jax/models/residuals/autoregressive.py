@@ -4,6 +4,7 @@ The engine's parameter is positive: ρ = (1 + φ) / (1 − φ) for regular times
 under which φ cannot be negative.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -104,6 +105,17 @@ class Autoregressive(Correlated):
 
     def at(self, variances: Any) -> Any:
         return self.spread.at(variances)
+
+    def keeping(self, kept: np.ndarray, pad: Padding) -> tuple[np.ndarray, Correlated]:
+        """The holes go to the end of their series, and the gaps that they leave grow."""
+        gaps, dropped = self.gaps.reshape(self.length, -1), kept.reshape(self.length, -1) == 0
+        series = np.cumsum(gaps == 0, 0)
+        steps = np.lexsort([dropped, series], 0)
+        times = np.take_along_axis(np.cumsum(gaps, 0), steps, 0)
+        order = (steps * gaps.shape[1] + np.arange(gaps.shape[1])).ravel()
+        wider = (np.diff(times, axis=0, prepend=0) * (gaps > 0)).ravel() * kept[order]
+        spread = self.spread.by_rows(lambda rows: rows[order])
+        return order, replace(self, spread=spread, gaps=wider, present=kept[order])
 
     def _correlation(self, position: Array) -> Array:
         return jnp.where(position > 0, correlation_of(self.anchor * position, self.regular), np.nan)

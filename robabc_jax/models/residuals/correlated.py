@@ -26,6 +26,10 @@ class Correlated(Weighted):
     def traces(self, variances: Array, arrays: Arrays, *_: Any) -> Array:
         return jax.grad(lambda each: self.log_determinant(each, arrays))(variances)
 
+    @abstractmethod
+    def keeping(self, kept: np.ndarray, pad: Padding) -> tuple[np.ndarray, "Correlated"]:
+        """With holes for the rows that are not ``kept``, once the rows are put in the order that it gives."""
+
     def slopes(self, variances: Any) -> Any:
         raise NotImplementedError  # They would not describe R.
 

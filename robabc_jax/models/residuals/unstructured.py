@@ -3,6 +3,7 @@
 Each row of the table is a visit, and each track a subject.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -107,6 +108,11 @@ class Unstructured(Correlated):
         return jnp.tensordot(
             unit_matrices(self.length).astype(variances.dtype), self.split(variances)[1], (0, 0)
         )
+
+    def keeping(self, kept: np.ndarray, pad: Padding) -> tuple[np.ndarray, Correlated]:
+        masks, pattern = patterns_of(kept.reshape(self.length, -1).T, pad)
+        columns = self.columns * kept[:, None]
+        return np.arange(len(kept)), replace(self, columns=columns, masks=masks, pattern=pattern)
 
     def root(self, variances: Array, present: Any, anchored: bool = False) -> Root:
         lanes = variances.reshape(len(variances), -1)

@@ -16,8 +16,9 @@ class ScreenedSampler(ClassicalSampler):
         if problem.functions.extensions.remaining or problem.remainder:
             return None
         return (
-            'method "screened" is for NumPyro models, and with guard=True for formulas that are not Gaussian '
-            "or have an unstructured covariance of seven visits or more"
+            'method "screened" is for NumPyro models, and with guard=True for formulas that are not '
+            "Gaussian, have an unstructured covariance of seven visits or more, or have correlated "
+            "residuals beside random slopes"
         )
 
     def target(self, problem: Problem, solved: Target) -> Any:

@@ -154,7 +154,7 @@ def _screened(serial: Serial, found: Cleaned, chances: Sequence[np.ndarray], pad
     rows, *levels = often = _acting(chances)
     centre = np.where(rows > 0, found.expected + (1 - rows) * (serial.y - found.expected), serial.y)
     spread = found.sds * signed_sd(rows, found.scores, 1, serial.normals(3))
-    factors, of_levels = [], []
+    factors, of_levels, of_rows = [], [], centre + spread
     for columns, own, effects, covariance in zip(
         _columns(serial), levels, fit.effects, fit.covariances, strict=True
     ):
@@ -171,4 +171,5 @@ def _screened(serial: Serial, found: Cleaned, chances: Sequence[np.ndarray], pad
             of_levels.append((padded(own, count)[:, None, None], padded(effects, count)[..., None], root))
     drawing = Refilling((serial.y, rows, found.expected, found.sds), tuple(factors), tuple(of_levels))
     chains: Any = RefillingScreen(centre, 2.0 * len(centre), drawing, serial.correlation.lay)
-    return Screened(fit, centre, spread, [], often, chains=chains if any(map(np.any, often)) else None)
+    chains = chains if any(map(np.any, often)) else None
+    return Screened(fit, centre, spread, [], often, chains=chains, group_repairs=centre + spread - of_rows)

@@ -40,6 +40,7 @@ class Screened:
     warnings: tuple[WarningRecord, ...] = ()
     chains: SweptScreen | None = None  # if anything is set aside
     moves: Moves | None = None  # of the coefficients of the orthonormal columns
+    group_repairs: Any = 0.0  # for correlated rows, the part of y + spread that replaces outlying groups
 
     def screen(self, centre: np.ndarray, origin: np.ndarray, scale: float) -> SweptScreen | None:
         """For an engine that sees (y − origin) / scale."""
