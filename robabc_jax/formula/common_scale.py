@@ -21,21 +21,37 @@ class Measured(NamedTuple):
     kinds: np.ndarray
     log_slopes: np.ndarray  # of the formula's left side in the values; 0 where there is no density
 
+    @classmethod
+    def plain(cls, values: np.ndarray, kinds: Any) -> "Measured":
+        return cls(values, kinds + np.zeros(len(values)), np.zeros(len(values)))
 
-def common_scale(designs: Mapping[Any, Design]) -> dict[Any, Measured]:
+    def equals(self, other: "Measured") -> bool:
+        """A NumPyro model's data may have been rounded to single precision."""
+        return np.allclose(self.values, other.values, 2e-7, 0) and np.array_equal(self.kinds, other.kinds)
+
+
+def common_scale(responses: Mapping[Any, Design | Measured]) -> dict[Any, Measured]:
     """That of the left sides if they are alike, and otherwise that of the column that they transform."""
-    found = {name: _as_written(design) for name, design in designs.items()}
+    designs = {name: each for name, each in responses.items() if isinstance(each, Design)}
+    found = {
+        name: _as_written(each) if isinstance(each, Design) else each for name, each in responses.items()
+    }
     (first, usual), *others = found.items()
     for name, own in others:
+        if len(own.values) != len(usual.values):
+            raise InputError(
+                f"{first!r} has {len(usual.values):,} rows and {name!r} has {len(own.values):,}. Give them "
+                "the same rows, in the same order."
+            )
         if not np.array_equal(own.kinds == 0, usual.kinds == 0):
             raise InputError(
                 f"{first!r} and {name!r} cannot be compared: for some rows one gives a density and the "
                 "other a probability. Compare counts with counts, and give all the same censoring and zeros."
             )
-    if not all(np.array_equal(own.values, usual.values) for _, own in others):
-        found = {name: _untransformed(name, designs[name], own) for name, own in found.items()}
+    if not all(own.equals(usual) for _, own in others):
+        found |= {name: _untransformed(name, design, found[name]) for name, design in designs.items()}
     for name, own in found.items():
-        if not all(map(np.array_equal, own[:2], found[first][:2])):
+        if not own.equals(found[first]):
             raise InputError(f"{first!r} and {name!r} have different responses, so they cannot be compared.")
     return found
 
@@ -43,7 +59,7 @@ def common_scale(designs: Mapping[Any, Design]) -> dict[Any, Measured]:
 def _as_written(design: Design) -> Measured:
     kinds = design.family.discrete | ((design.response == 0) & (design.zero is not None))
     kinds = 1.0 * kinds if design.censoring is None else 2 * design.censoring
-    return Measured(design.recorded(design.response), kinds, np.zeros(len(kinds)))
+    return Measured.plain(design.recorded(design.response), kinds)
 
 
 def _untransformed(name: Any, design: Design, written: Measured) -> Measured:

@@ -18,6 +18,7 @@ from robabc_jax.models.designs.padding import for_a_batch
 from robabc_jax.models.designs.reporter import DesignReporter
 from robabc_jax.models.interface.model import Model
 from robabc_jax.tables.factors import factor_of
+from robabc_jax.tables.table import Table, as_table
 
 _UNSEEN = 1e-9  # a share of a column's square length
 
@@ -43,17 +44,17 @@ class Candidate(NamedTuple):
         return build, replace(new, response=whole.response[held], censoring=sides)
 
 
-def candidates_of(models: Mapping[Any, Any]) -> tuple[dict[Any, Candidate], list[str]]:
+def candidates_of(models: Mapping[Any, Model]) -> tuple[dict[Any, Candidate], list[str]]:
     """On the rows that all of them use; and a note if that loses some."""
     found = {}
     for name, model in models.items():
-        if not isinstance(model, Model) or (source := model.specification.source) is None:
-            raise InputError(f"The candidate {name!r} must be what from_formula returns, to be fitted again.")
+        source = model.specification.source
         assert isinstance(model.reporter, DesignReporter)
         found[name] = Candidate(replace(model.reporter.design, table=source.table), source.options)
-    first, *others = labels = [pd.Index(each.design.rows) for each in found.values()]
-    if all(map(first.equals, others)):
+    labels = [pd.Index(each.design.rows) for each in found.values()]
+    if all(each.equals(labels[0]) for each in labels):
         return found, []
+    first, *others = labels
     shared = first[np.all([first.isin(each) for each in others], 0)]
     if not all(each.is_unique for each in labels) or 2 * len(shared) < min(map(len, labels)):
         raise InputError("The candidates have different rows. Build them all from one table.")
@@ -66,12 +67,17 @@ def candidates_of(models: Mapping[Any, Any]) -> tuple[dict[Any, Candidate], list
     )
 
 
-def units_of(design: Design, group: str | None) -> np.ndarray:
-    """What is held out whole, as a number for each row."""
+def units_of(table: Table | None, count: int, group: Any) -> np.ndarray:
+    """What is held out whole, as a number for each of ``count`` rows. A NumPyro model has no table."""
     if group is None:
-        return np.arange(len(design.rows))
-    names = [group] if group in design.table.columns else group.split(":")
-    columns = [design.table.column(name) for name in names]
+        return np.arange(count)
+    if not isinstance(group, str):
+        if np.shape(group) != (count,):
+            raise InputError(f"group must name a column, or have a label for each of the {count:,} rows.")
+        table, group = as_table({"group": group}), "group"
+    if table is None:
+        raise InputError(f"NumPyro models have no column {group!r}. Give group its values, one a row.")
+    columns = [table.column(name) for name in ([group] if group in table.columns else group.split(":"))]
     for column in columns:
         if (missing := column.codes < 0).any():
             raise InputError(f"The group {column.name!r} is missing in {column.where(missing)}.")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from robabc_jax.base.errors import InputError, check_whole, warn
+from robabc_jax.models.interface.specification import Source
 from robabc_jax.results.prediction import Fitted, check_model, evenly, prediction_warnings, simulate, thinned
 from robabc_jax.storage.arviz_layout import Predictions
 
@@ -144,7 +145,7 @@ def along(by: Any, model: Any, present: np.ndarray) -> Along:
 
     if not isinstance(by, str):
         column, name = as_table({"by": by}).column("by"), str(getattr(by, "name", None) or "")
-    elif (source := model.specification.source) is not None:
+    elif isinstance(source := model.specification.source, Source):
         column, name = source.table.column(by), by
     else:
         raise InputError(f"This model holds no table with a column {by!r}. Give by its values, one a row.")

@@ -1,12 +1,18 @@
 """``cross_validate``, against leave-one-out in closed form, and against what should not decide it."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import factor, handlers, plate, sample
 from scipy import stats
 
 import robabc_jax as rabc
 from robabc_jax.formula.folds import candidates_of, folds_of, units_of
+from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.models.from_numpyro.configuration import Configured
+from robabc_jax.models.from_numpyro.held_out import NumPyroCandidate
+from robabc_jax.models.from_numpyro.source import Source
 from robabc_jax.results.held_out import ERRORS, floored
 from tests.support import CLASSICAL, STANDARD_ERRORS
 
@@ -20,7 +26,8 @@ def models(*formulas, data=DATA, **options):
 
 def masks_of(candidates, group=None):
     found = candidates_of(candidates)[0]
-    return folds_of(found, units_of(next(iter(found.values())).design, group), 5, 0)
+    table = next(iter(found.values())).design.table
+    return folds_of(found, units_of(table, len(table), group), 5, 0)
 
 
 def test_scores_are_students_densities_on_the_scale_of_the_column():
@@ -38,6 +45,82 @@ def test_scores_are_students_densities_on_the_scale_of_the_column():
     np.testing.assert_allclose(found["score"].iloc[:2], exact, atol=error)
     assert list(found) == ["score", "difference", "se"] and found.index[2] == "log(y) ~ z"
     assert found["difference"].iloc[0] == 0 and found["difference"].iloc[2] < -4 * found["se"].iloc[2] < 0
+
+
+def line(x, y, seen=True):
+    mean = sample("a", dist.Normal(0, 10)) + sample("b", dist.Normal(0, 10)) * x
+    with plate("rows", len(x)), handlers.mask(mask=seen):
+        sample("y", dist.Normal(mean, 0.4), obs=y)
+
+
+def grouped(g, y):
+    effects = sample("effects", dist.Normal().expand([12]))
+    sample("y", dist.Normal(effects[g], 0.5).to_event(1), obs=y)
+
+
+@pytest.mark.slow
+def test_numpyro_models_score_as_in_closed_form_beside_a_formula():
+    y, seen = np.log(DATA["y"].to_numpy()), np.arange(60) != 7
+    candidates = {
+        name: rabc.from_numpyro(rabc.RobustABC(line, **options), _X, np.where(seen, y, np.nan), seen)
+        for name, options in {"exact": {"clip": np.inf}, "screened": {"method": "screened"}}.items()
+    } | (formula := models("y ~ z", data=DATA.assign(y=y)[seen]))
+    found, y, logs = rabc.cross_validate(candidates), y[seen], np.zeros(59)
+    fixed = np.c_[np.ones(60), _X][seen]
+    for held in masks_of(formula):
+        covariance = np.linalg.inv(fixed[~held].T @ fixed[~held] / 0.16 + np.eye(2) / 100)
+        means = fixed @ covariance @ fixed[~held].T @ y[~held] / 0.16
+        logs[held] = stats.norm.logpdf(y, means, np.sqrt(0.16 + (fixed @ covariance * fixed).sum(1)))[held]
+    error = STANDARD_ERRORS * np.sqrt(5 * 2 / 4 / 400)
+    np.testing.assert_allclose(found["score"].iloc[:2], floored(logs, y, 0 * y).sum(), atol=error)
+    assert found.index[2] == "y ~ z"
+
+
+@pytest.mark.slow
+def test_a_numpyro_model_predicts_a_new_group_from_its_prior():
+    g, y = DATA["g"].to_numpy(), _Z[DATA["g"]] + 0.5 * _NOISE
+    model = rabc.from_numpyro(rabc.RobustABC(grouped, method="screened"), g, y)
+    found = rabc.cross_validate({"a": model, "b": model}, group=g, ess=2000)
+    # One draw's density has a relative variance near 1 here, and a group's 5 rows err alike.
+    error = STANDARD_ERRORS * 5 * np.sqrt(12 / 2000)
+    exact = floored(stats.norm.logpdf(y, 0, np.sqrt(1.25)), y, 0 * y).sum()
+    np.testing.assert_allclose(found["score"], exact, atol=error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "screened"])
+def test_a_numpyro_fold_cannot_see_what_is_held_out(method):
+    def draws(shift):
+        y, held = np.log(DATA["y"].to_numpy()), np.arange(60) % 5 == 0
+        y[1] += 20
+        source = rabc.from_numpyro(Configured(line, method=method), _X, y + shift * held).specification.source
+        posterior = rabc.sample(NumPyroCandidate(source).split(held)[0](), ess=200)
+        assert posterior.n_obs == 48 and posterior.estimate.guarded_rows == ("2",)
+        return posterior.draws["b"]
+
+    np.testing.assert_array_equal(draws(0), draws(1e6))
+
+
+def lagged(y):
+    sample("y", dist.Normal(sample("b", dist.Normal()) * y[:-1]), obs=y[1:])
+
+
+def two_sites(y):
+    for name in ("y", "z"):
+        sample(name, dist.Normal(sample(f"mean of {name}", dist.Normal())), obs=y)
+
+
+def with_a_factor(y):
+    factor("y", -((y - sample("b", dist.Normal())) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [(lagged, "predictors of other rows"), (two_sites, "one observed site"), (with_a_factor, "in a factor")],
+)
+def test_a_numpyro_model_whose_rows_cannot_be_held_out_is_refused(function, cause):
+    with on_the_host(x64=True), pytest.raises(rabc.InputError, match=cause):
+        NumPyroCandidate.of("a", Source.of(Configured(function), (_X,), {}))
 
 
 def test_the_floor_keeps_a_density():
@@ -107,6 +190,7 @@ def test_candidates_share_their_rows():
         (lambda: models("scale(y) ~ x", "scale(y) ~ z"), {}, "changes with the rows"),
         (lambda: models("y ~ x", "y ~ factor(g)"), {"group": "g"}, "as a random effect"),
         (lambda: models("y ~ x", "y ~ z"), {"group": "h"}, "no column 'h'"),
+        (lambda: models("y ~ x", "y ~ z"), {"group": [1, 2]}, "each of the 60 rows"),
         (lambda: models("y ~ x", "y ~ z"), {"folds": 1}, "folds"),
     ],
 )

@@ -49,8 +49,12 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
     """
     options = fn if isinstance(fn, Configured) else Configured(fn)
     with _building():
-        facts = _Facts(source := Source.of(options, args, kwargs))
-        rule = route.first(route.FOR_NUMPYRO, facts)
+        return model_of(Source.of(options, args, kwargs))
+
+
+def model_of(source: Source) -> Model:
+    with _building():
+        rule = route.first(route.FOR_NUMPYRO, facts := _Facts(source))
         if rule.way is route.NO_EQUATIONS:
             return _without_equations(source, rule.why)
         return _with_equations(source, rule.why, vars(facts).get("fit"))
@@ -59,13 +63,14 @@ def from_numpyro(fn: Callable[..., Any] | Configured, /, *args: Any, **kwargs: A
 def _current(source: Source, model: Model) -> Model:
     """The screen and the start have run the code, so a change to it means building the model again."""
     program, before = source.reading.program, source.reading.program.fingerprint
-    now = untraced(partial(fingerprint_of, program, source.options.own))
+    now = untraced(partial(fingerprint_of, replace(program, fitted=None), source.options.own))
     traced = tracing() or is_traced(model)
     changed = now.digest != before.digest
     if traced and changed:
         raise InputError("What the model function reads has changed since from_numpyro: call that again.")
     if not traced and (now != before or now.opaque):
-        model = from_numpyro(source.options, *source.arguments[0], **source.arguments[1])
+        with _building():
+            model = model_of(Source.of(source.options, *source.arguments).fitting(program.fitted))
         return with_warning(model, CHANGED) if changed else model
     if not (names := listing(source.changed_names())):
         return model

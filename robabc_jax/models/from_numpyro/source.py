@@ -49,6 +49,10 @@ class Source(NamedTuple):
         arguments = jax.tree.unflatten(structure, [*kept, *leaves[len(kept) :]])[:2]
         return cls(options.plain(), reading, inputs, arguments, captured_digests(options.model))
 
+    def fitting(self, rows: np.ndarray | None) -> "Source":
+        """Only these rows, or all."""
+        return self if rows is None else self._replace(reading=self.reading.fitting(rows))
+
     def specification(
         self, decides_estimate: bool, current: Callable[[Any], Any], equations: str
     ) -> Specification:
@@ -62,6 +66,7 @@ class Source(NamedTuple):
             | kept,
             given=Given(self.inputs, partial(_probe, self.reading), decides_estimate, current),
             equations=equations,
+            source=self,
         )
 
     def changed_names(self) -> list[str]:

@@ -45,7 +45,7 @@ class Specification:
     defaults: frozenset[str] = frozenset()  # those of ``priors`` that the user did not give
     earlier: EarlierPriors | None = field(default=None, compare=False)  # None if no prior has changed
     equations: str = route.OWN.title  # which, and why
-    source: Source | None = field(default=None, compare=False)
+    source: Any = field(default=None, compare=False)  # a formula's ``Source``, or a NumPyro model's own
 
     @property
     def has_given_priors(self) -> bool:

@@ -13,6 +13,7 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 
 import robabc_jax as rabc
+from robabc_jax.models.from_numpyro.screen.columns import setting_of
 from robabc_jax.models.from_numpyro.tracing.reading import read
 from tests import numpyro_models as models
 
@@ -124,6 +125,16 @@ def test_constrained_vector_and_dependent_priors_have_numpyro_s_density():
     ours = jax.jit(type(program).log_prior)(program, position)
     theirs = jax.jit(lambda free: -potential_energy(priors, (), {}, free))(program.free(position))
     assert float(ours) == pytest.approx(float(theirs), rel=1e-5)
+
+
+def test_whatever_a_masked_row_holds_the_response_is_no_predictor_of_its_outliers():
+    def function(x, y, seen):
+        with handlers.mask(mask=seen):
+            observe(dist.Normal(mu() * jnp.where(seen, x, 0)), y)
+
+    seen, x = np.arange(30) > 2, np.linspace(0, 1, 30)
+    reading = read(function, (np.where(seen, x, np.nan), np.where(seen, np.arange(30.0), -1), seen), {})
+    assert list(setting_of(reading, reading.units[0], seen, x[seen], 0 * x[seen]).predictors) == ["x"]
 
 
 @pytest.mark.slow

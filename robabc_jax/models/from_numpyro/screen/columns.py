@@ -13,16 +13,17 @@ from robabc_jax.models.screen.evidence import Setting
 _MOST_LEVELS, _MOST_COLUMNS = 10, 10
 
 
-def _columns(reading: Reading, units: Units) -> Iterator[tuple[str, np.ndarray]]:
-    """Those that have a value for each row, and are no response."""
+def _columns(reading: Reading, units: Units, live: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Those that have a value for each ``live`` row, and are no response. A masked row may hold anything."""
+    responses = [each.ravel()[live] for each in reading.observed.values() if each.size == units.count]
     for name, array in reading.program.named_arguments().items():
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiub" or array.ndim not in (1, 2):
             continue
         if len(array) != units.count or array.size > _MOST_COLUMNS * len(array):
             continue
         for index, column in enumerate(array.reshape(len(array), -1).T):
-            response = any(np.array_equal(column, each.ravel()) for each in reading.observed.values())
-            if np.isfinite(column).all() and not response:
+            response = any(np.array_equal(column[live], each) for each in responses)
+            if np.isfinite(column[live]).all() and not response:
                 yield name if array.ndim == 1 else f"{name}[:, {index}]", column
 
 
@@ -39,14 +40,14 @@ def setting_of(
     """For the ``live`` rows of a site. Whole numbers that could index a latent site are a grouping."""
     indexed = {each.count for each in reading.units if each.role is Role.EFFECTS}
     predictors, groups = {}, {}
-    for name, column in _columns(reading, units):
-        levels, codes = np.unique(column, return_inverse=True)
-        if column.dtype.kind in "iu" and levels[0] >= 0 and levels[-1] + 1 in indexed:
-            groups[name] = Covariate(column[live].astype(np.intp), tuple(map(str, range(levels[-1] + 1))))
+    for name, column in _columns(reading, units, live):
+        levels, codes = np.unique(column[live], return_inverse=True)
+        if column.dtype.kind in "iu" and column.min() >= 0 and (count := column.max() + 1) in indexed:
+            groups[name] = Covariate(column[live].astype(np.intp), tuple(map(str, range(count))))
         elif len(levels) > (2 if column.dtype.kind == "f" else _MOST_LEVELS):
             predictors[name] = Covariate(column[live].astype(float), None)
         elif len(levels) > 1:
-            predictors[name] = Covariate(codes[live], tuple(f"{each:g}" for each in levels.astype(float)))
+            predictors[name] = Covariate(codes, tuple(f"{each:g}" for each in levels.astype(float)))
     scalar = units.role is Role.ROWS and not units.event
     y = reading.observed[units.name].ravel()[live] if scalar else np.full(live.sum(), np.nan)
     fitted = np.nan_to_num(centres, posinf=0, neginf=0)

@@ -110,6 +110,7 @@ class Program:
     observed: tuple[Observed, ...] = static(default=())
     penalties: tuple[str, ...] = static(default=())  # factor statements that count as part of the prior
     fingerprint: Fingerprint = static(default=Fingerprint())
+    fitted: Any = None  # in a fold of cross-validation, marks the rows of the one observed site that stay
 
     @property
     def size(self) -> int:
@@ -143,7 +144,11 @@ class Program:
             substitute_fn=lambda s: choose(s) if is_latent(s) else None,
         )
         with unchecked(), handlers.block():
-            return handlers.trace(chosen).get_trace(*args, **kwargs)
+            trace = handlers.trace(chosen).get_trace(*args, **kwargs)
+            if self.fitted is not None:
+                ((site, law),) = self.sites(trace)
+                trace[site.name]["fn"] = law.expand(site.rows).mask(self.fitted.reshape(site.rows))
+        return trace
 
     def free(self, position: Array) -> dict[str, Array]:
         return {site.name: position[site.place].reshape(site.free_shape) for site in self.latent}

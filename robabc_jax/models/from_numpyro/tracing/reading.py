@@ -48,6 +48,7 @@ class Reading(NamedTuple):
     flat: frozenset[str]  # sites whose prior is improper, and on which no other prior depends
     children: frozenset[str]  # sites whose prior depends on others
     derived: dict[str, tuple[int, ...]]
+    imputed: bool  # some observed value depends on the parameters
 
     @property
     def y(self) -> np.ndarray:
@@ -60,6 +61,17 @@ class Reading(NamedTuple):
 
     def placed(self) -> Iterator[tuple[Units, slice]]:
         return zip(self.units, places_of(self.units).values(), strict=True)
+
+    def fitting(self, rows: np.ndarray) -> "Reading":
+        """As if the user had masked all other rows of the one observed site."""
+        (site,) = self.program.observed
+        mask = rows.reshape(site.rows)
+        return self._replace(
+            program=dataclasses.replace(self.program, fitted=rows),
+            observed={site.name: _response(site, self.observed[site.name], mask, mask)},
+            present=rows,
+            eligible=self.eligible & np.pad(rows, (0, len(self.eligible) - len(rows)), constant_values=True),
+        )
 
 
 def read(
@@ -297,4 +309,5 @@ def _read(layout: Layout) -> Reading:
         ),
         children,
         _derived(layout, uses),
+        bool(moving),
     )
