@@ -165,11 +165,12 @@ def test_the_screen_finds_the_gross_errors_of_a_gallery_model(name):
     case = CASES[name]
     data = case.data()
     spoiled = case.spoiled(data, 0)
-    clean, found = (rabc.estimate(rabc.from_numpyro(case.model, **each)) for each in (data, spoiled))
-    assert abs(len(found.guarded_rows) - len(clean.guarded_rows) - (spoiled["y"] != data["y"]).sum()) <= 1
-    top = [not name.startswith(case.local) for name in clean.names]
-    # Each estimate is the median of a short run.
-    assert (np.abs(found.theta - clean.theta) < 2 * np.maximum(clean.se, found.se))[top].all()
+    fits = [rabc.sample(rabc.from_numpyro(case.model, **each), ess=200) for each in (data, spoiled)]
+    before, after = (len(each.estimate.guarded_rows) for each in fits)
+    assert abs(after - before - (spoiled["y"] != data["y"]).sum()) <= 1
+    clean, found = (each.summary() for each in fits)
+    top = [not name.startswith(case.local) for name in clean.index]
+    assert (np.abs(found["median"] - clean["median"]) < 2 * np.maximum(clean["sd"], found["sd"]))[top].all()
 
 
 @pytest.mark.slow
