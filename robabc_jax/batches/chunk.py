@@ -14,7 +14,7 @@ import numpy as np
 from robabc_jax.base.errors import ConvergenceError, InputError
 from robabc_jax.base.trees import on_host, seed_key, stack, take
 from robabc_jax.base.warning_records import Kind
-from robabc_jax.core.estimation import Target, default_simulations, interpreting, solve, solve_from
+from robabc_jax.core.estimation import Target, default_simulations, solve, solve_from
 from robabc_jax.core.problem import Problem
 from robabc_jax.fitting.continuing import OtherCodeError, take_up
 from robabc_jax.fitting.estimates import check_converged, describe_estimate
@@ -23,7 +23,7 @@ from robabc_jax.fitting.posteriors import assemble
 from robabc_jax.fitting.preparing import HandOver, check_route, estimating, prepare, serving
 from robabc_jax.fitting.running import Sampling, run_fits
 from robabc_jax.fitting.runtime import Runtime
-from robabc_jax.jit.compiling import HOT_LOOP, UNOPTIMISED, repeating
+from robabc_jax.jit.compiling import repeating
 from robabc_jax.jit.fingerprints import fingerprints_in
 from robabc_jax.jit.hardware import on_the_host, plan_for
 from robabc_jax.jit.threads import taking_turns
@@ -121,8 +121,9 @@ class Fitter:
 
     def __post_init__(self) -> None:
         self.wide = plan_for(self.settings.devices[0]) != "cpu"
+        few = bool(self.settings.few)
         self._workers = Workers(
-            self.settings.devices, self.width if self.wide else _CPU_WIDTH, brief=bool(self.settings.few)
+            self.settings.devices, self.width if self.wide else 1 if few else _CPU_WIDTH, brief=few
         )
         self._one_by_one = Workers(self.settings.devices, 1)
 
@@ -210,14 +211,13 @@ class Fitter:
             self.settings.simulations or default_simulations(problems[0], _MOMENT_BUDGET),
             2 * problems[0].parameters.size + 2,
         )
-        small = self.settings.few and interpreting(problems[0])
-        options, items = {**HOT_LOOP, **(UNOPTIMISED if small else {})}, (stack(problems), keys)
-        targets = self._workers_for(problems[0]).map(Solve(simulations), None, items, options=options)
-        solved = []
+        solved, targets = [], None
+        if not self.settings.few:
+            targets = self._workers_for(problems[0]).map(Solve(simulations), None, (stack(problems), keys))
         for index, fit in enumerate(fits):
             with self._failing(fit, outcomes), estimating(fit.model, self.settings.request):
-                fit.target = take(targets, (index, ...))
-                if not fit.target.converged or fit.target.flat:
+                fit.target = targets and take(targets, (index, ...))
+                if not (fit.target and fit.target.converged) or fit.target.flat:
                     with runtime.using(runtime.estimating):
                         fit.target = on_host(solve(problems[index], keys[index], simulations, lightly=True))
                 check_converged(fit.model, fit.target)

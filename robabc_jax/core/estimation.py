@@ -198,10 +198,11 @@ def solve_from(
     finding = jitted(find_root, {**UNOPTIMISED, **interpreting(problem)} if small else {})
     building = jitted(build_target, {**BRIEF, **interpreting(problem)} if small else {}, (3,))
     search = problem, start, np.bool_(constrained)
-    shapes = building.ahead(problem, finding.ahead(*search), key_data, simulations) if lightly else None
+    begun = finding.ahead(*search) if lightly else None
+    built = begun and building.ahead(problem, begun.outputs, key_data, simulations)
     root = finding(*search)
-    if meanwhile is not None and shapes is not None and not root.flat:
-        blank = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+    if meanwhile is not None and built is not None and not root.flat:
+        blank = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), built.outputs)
         meanwhile(replace(blank, position=np.asarray(root.position), on_boundary=root.on_boundary))
     return building(problem, root, key_data, simulations)
 

@@ -88,7 +88,8 @@ def prepare(
     problem, target = agreed((model.problem, target))
     with runtime.hosting():
         conflicts = find_conflicts(model, target)
-    legs = legs_of(model, request, target, runtime, alone=alone, markov=markov, far_prior=bool(conflicts))
+    case = {"alone": alone, "few": workers.brief, "markov": markov, "far_prior": bool(conflicts)}
+    legs = legs_of(model, request, target, runtime, **case)
     fit = Sampling(model, problem, target, legs, runtime, stream, workers, conflicts)
     if not METHODS[fit.sampler.name].robust:
         return fit

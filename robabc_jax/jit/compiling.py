@@ -76,9 +76,9 @@ class Jitted:
                 return _program(self.function, self._static, current_plan())(*args)
         return self._executable(args)(*self._split(args)[1])
 
-    def ahead(self, *args: Any) -> Any:
-        """Start to compile for arguments like these, and return the shapes of the results, if it can."""
-        return None if _left_to_jax(args) else self._executable(args).outputs
+    def ahead(self, *args: Any) -> Executable | None:
+        """Start to compile for arguments like these, if it can."""
+        return None if _left_to_jax(args) else self._executable(args)
 
     def _split(self, args: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         static = tuple(args[i] for i in self._static)

@@ -52,10 +52,13 @@ class Executable(NamedTuple):
     compiled: Future[Any]
     outputs: Any  # their shapes
 
-    def __call__(self, *arguments: Any) -> Any:
+    def wait(self) -> None:
         if not self.compiled.done():
             with _waiting():
                 self.compiled.result()
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.wait()
         if not rewriting.failed.is_set():
             return self.compiled.result()(*arguments)
         with _running:  # Batches of LAPACK's may be left in it, and two at once can deadlock.

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.base.trees import on_host, take
 from robabc_jax.jit.compiling import BRIEF, HOT_LOOP, Options, across_hosts, jitted
+from robabc_jax.jit.executables import Executable
 from robabc_jax.jit.hardware import local_device, memory_of, plan_for, running_on
 from robabc_jax.jit.jaxprs import nested
 from robabc_jax.jit.threads import cores, taking_turns
@@ -89,12 +90,13 @@ class Workers:
     def __init__(
         self, devices: Sequence[Any], width: int | None = None, plan: str | None = None, brief: bool = False
     ) -> None:
-        self._brief = brief
+        self.brief = brief
         self.devices, self.width, self.plan = list(devices), width, plan or plan_for(devices[0])
         self._local = local_device(devices)
         self._mesh = Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
         self._threaded = self._mesh is None and self.plan == "cpu"
         self._widths: dict[Hashable, int] = {}
+        self._compiling: dict[Hashable, Executable | None] = {}
         self._planning = threading.Lock()
 
     @property
@@ -121,7 +123,7 @@ class Workers:
         )
 
     def _tuned(self, options: Options) -> Options:
-        return {**BRIEF, **options} if self._brief else options
+        return {**BRIEF, **options} if self.brief else options
 
     def _width_for(self, program: Any, count: int) -> int:
         share = self.width or (1 if self._threaded else math.ceil(count / len(self.devices)))
@@ -134,17 +136,18 @@ class Workers:
         most = max(int(_MEMORY_SHARE * memory / bytes_an_item(*program)), 1)
         return math.ceil(share / math.ceil(share / most))
 
-    def prepare(self, function: Function, shared: Any, items: Any, options: Options = HOT_LOOP) -> int:
-        """Start to compile what ``map`` needs for such arguments. Returns the items in each of its calls."""
+    def prepare(self, function: Function, shared: Any, items: Any, options: Options = HOT_LOOP) -> Hashable:
+        """Start to compile what ``map`` needs for such arguments. Returns the name of that program."""
         program = function, self.plan, signature(shared), signature(on_host(take(items, 0)))
         with self._planning, running_on(self._local, self.plan):
             if program not in self._widths:
                 width = self._width_for(program, len(jax.tree.leaves(items)[0]))
                 if self._mesh is None:
                     piece = take(items, np.zeros(width, int))
-                    jitted(mapped, self._tuned(options), (0, 1)).ahead(function, self.plan, shared, piece)
+                    compiled = jitted(mapped, self._tuned(options), (0, 1))
+                    self._compiling[program] = compiled.ahead(function, self.plan, shared, piece)
                 self._widths[program] = width
-        return self._widths[program] * len(self.devices)
+        return program
 
     def map(
         self,
@@ -168,12 +171,15 @@ class Workers:
                     )
                     return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), outputs))
 
-        size = self.prepare(function, shared, items, options)
+        size = self._widths[program := self.prepare(function, shared, items, options)] * len(self.devices)
         if spare := -count % size:
             filling = idle(take(items, np.zeros(spare, int)))
             items = jax.tree.map(lambda *leaves: np.concatenate(leaves), items, filling)
         pieces = [take(items, slice(low, low + size)) for low in range(0, count, size)]
         threaded = self._threaded and (len(pieces) > 1 or self.width is not None)
         with taking_turns(False):
+            # Not in the pool, whose threads could run another caller's items meanwhile.
+            if compiling := self._compiling.pop(program, None):
+                compiling.wait()
             outputs = list(_threads(cores()).map(run, pieces) if threaded else map(run, pieces))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *outputs)

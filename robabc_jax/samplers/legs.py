@@ -49,6 +49,7 @@ def plan_legs(
     rows: int | None = None,
     wide: bool = False,
     alone: bool = True,
+    few: bool = False,
     markov: bool = False,
     far_prior: bool = False,
     without_equations: bool = False,
@@ -89,7 +90,7 @@ def plan_legs(
     quick = rules[0][0].way.method == "exact" and (rows or problem.y.size) <= _FEW_ROWS and not case.costly
     ess = request.ess or (_ESS_FOR_FEW_ROWS if quick else _USUAL_ESS)
     numbers = max(problem.y.size, math.prod(problem.noise_shape))
-    workload = Workload(numbers, wide, alone, fewest_lanes(problem.data, numbers), extensions.lanes)
+    workload = Workload(numbers, wide, alone, fewest_lanes(problem.data, numbers), extensions.lanes, few)
     rebuilt = case.without_equations and rules[-1][0].way is route.SCREENED
 
     def sampler(way: route.Way) -> Sampler | None:

@@ -43,6 +43,7 @@ class Workload:
     alone: bool = True  # or else in a batch
     fewest_lanes: int = 1
     least_width: int = 1  # of a block on a CPU, whatever its chains
+    few: bool = False  # the batch is so small that it is compiled lightly
 
     def shape(self, ess: int, chains: int | None = None, acceptance: float = 1.0) -> Shape:
         """``chains`` is rounded up to fill the blocks."""

@@ -130,9 +130,8 @@ class RootsSampler(ExactSampler):
     def planned(cls, plan: Plan) -> "RootsSampler":
         shape, workload, patient = plan.shape(), plan.workload, plan.problem.functions.extensions.costly
         work = plan.ess * workload.numbers * plan.problem.parameters.size
-        kernel = Exact(
-            brief=workload.alone and not (workload.wide or plan.request.long) and work <= _BRIEF_WORK
-        )
+        once = (workload.alone or workload.few) and not (workload.wide or plan.request.long)
+        kernel = Exact(brief=once and work <= _BRIEF_WORK)
         warmup, limit = (
             TrialWarmup(shape.chains, patient=patient),
             _PATIENT_DRAWS if patient else _TRIAL_DRAWS,
