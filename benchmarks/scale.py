@@ -42,22 +42,28 @@ CASES = [
 ]
 
 
-def measure(design, rows):
-    import robabc_jax as rabc
-
+def synthetic(design, rows):
+    """A formula, and its data with five gross errors."""
     rng = np.random.default_rng(0)
     formula, groups, effects = design(rows, rng)
     x = rng.normal(size=len(next(iter(groups.values()))))
     y = 1 + 2 * x + effects(x) + rng.normal(size=len(x))
     y[rng.choice(len(y), 5)] += 1000
+    return formula, groups | {"x": x, "y": y}
+
+
+def measure(design, rows):
+    import robabc_jax as rabc
+
+    formula, data = synthetic(design, rows)
     started = time.perf_counter()
-    posterior = rabc.fit(formula, groups | {"x": x, "y": y}, ess=400)
+    posterior = rabc.fit(formula, data, ess=400)
     whole = time.perf_counter() - started
     stages = [whole, whole - sum(posterior.seconds.values()), *posterior.seconds.values()]
     ess = posterior.summary()["ess"].min()
     return [
         f"`{formula}`".replace("|", r"\|"),
-        f"{len(y):,}",
+        f"{len(data['y']):,}",
         *(f"{each:.1f}" for each in stages),
         f"{peak_gigabytes():.2f}",
         f"{ess:.0f}",

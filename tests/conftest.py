@@ -23,6 +23,8 @@ os.environ.setdefault("XLA_FLAGS", _FLAGS)
 # The caches and the interpreter are tested on a new JAX too: that is how it becomes a tested one.
 os.environ.setdefault("ROBABC_SAFE_MODE", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Workers and commands share one GPU, of which the first would reserve three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 pytest_plugins = ["tests.result_fixtures", "tests.table_fixtures"]
 

@@ -218,7 +218,7 @@ class Fitter:
             with self._failing(fit, outcomes), estimating(fit.model, self.settings.request):
                 fit.target = targets and take(targets, (index, ...))
                 if not (fit.target and fit.target.converged) or fit.target.flat:
-                    with runtime.using(runtime.estimating):
+                    with runtime.solving(problems[index]):
                         fit.target = on_host(solve(problems[index], keys[index], simulations, lightly=True))
                 check_converged(fit.model, fit.target)
                 solved.append(fit)

@@ -5,9 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import robabc_jax as rabc
+from robabc_jax.base.trees import on_host
+from robabc_jax.fitting.runtime import Runtime
+from robabc_jax.jit.compiling import jitted
 from robabc_jax.results.diagnostics import bulk_ess
 
 _STOOLS = "effort ~ Type + (1 | Subject)"
@@ -40,7 +44,11 @@ def _sample(model: Any, device: str, **options: Any) -> Any:
 
 
 def _estimate(device: str) -> Result:
-    found = rabc.estimate(_stools(), device=device)
+    """Under ``jit``, since so small an estimate would otherwise be left to the host."""
+    model = _stools()
+    runtime = Runtime.choose(model.problem, device, None)
+    with runtime.using(runtime.estimating):
+        found = jax.device_get(jitted(rabc.estimate)(on_host(model, runtime.estimating)))
     gap = float(np.max(np.abs(found.theta - _ESTIMATE) / found.se))
     return {"passed": gap < _ESTIMATE_TOLERANCE, "found": f"off by {gap:.1g} standard errors"}
 

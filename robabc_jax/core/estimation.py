@@ -83,6 +83,10 @@ def default_simulations(problem: Problem, budget: int = 2**19) -> int:
     return int(max(min(8192, budget // problem.y.size), 400, 20 * problem.parameters.size))
 
 
+def is_small(problem: Problem) -> bool:
+    return problem.y.size * problem.parameters.size <= _SMALL
+
+
 def interpreting(problem: Problem) -> Options:
     """For the programs that a fit runs once, if it is small and all its code is ours."""
     work = problem.y.size * problem.parameters.size
@@ -194,7 +198,7 @@ def solve_from(
     """Newton's method from one start. Works under ``jit`` and ``vmap``, unless compiled ``lightly``."""
     if problem.remainder is not None:
         return _located(problem, problem.remainder)
-    small = lightly and problem.y.size * problem.parameters.size <= _SMALL
+    small = lightly and is_small(problem)
     finding = jitted(find_root, {**UNOPTIMISED, **interpreting(problem)} if small else {})
     building = jitted(build_target, {**BRIEF, **interpreting(problem)} if small else {}, (3,))
     search = problem, start, np.bool_(constrained)

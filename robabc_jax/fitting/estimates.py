@@ -68,7 +68,7 @@ def fit_model(
     """The solved problem for the samplers, and the estimate for the user."""
     problem = on_host(model.problem, runtime.estimating)
     key_data, simulations = seed_key(seed), simulations or default_simulations(problem)
-    with runtime.using(runtime.estimating):
+    with runtime.solving(problem):
         target = on_host(solve(problem, key_data, simulations, lightly=True, meanwhile=meanwhile))
         check_converged(model, target)
         root: Any = target.position

@@ -24,6 +24,7 @@ from robabc_jax.samplers.engine.kernel import Kept
 from robabc_jax.samplers.engine.resampling import resampled
 from robabc_jax.samplers.engine.sampler import Sampler
 from robabc_jax.samplers.legs import Leg
+from robabc_jax.samplers.methods import LONG_RUN
 from robabc_jax.storage.checkpoint import Chains, stored
 from robabc_jax.storage.identity import Identity
 
@@ -46,6 +47,7 @@ class Sampling:
     stream: tuple[int, ...]
     workers: Workers
     conflicts: list[Conflict]
+    among_many: bool = False  # in a batch that is not small
     pool: Pool | None = field(init=False, default=None)  # of a screened model
     pooling: Pooling | None = field(init=False, default=None)  # if anything is set aside
     leg: int = field(init=False)
@@ -123,6 +125,11 @@ class Sampling:
     def is_checked(self) -> bool:
         return self.progress.unweighted is not None and self._checked[0] is self.progress.unweighted
 
+    @property
+    def has_many_draws(self) -> bool:
+        """So many that an accelerator's checks of them are worth compiling."""
+        return self.among_many or self.sampler.driver.ess >= LONG_RUN
+
     def values(self) -> np.ndarray:
         """The draws so far, as they are reported."""
         problem, draws = self.model.problem, self.sampler.driver.unweighted(self.progress).draws
@@ -167,7 +174,7 @@ def check(fits: Sequence[Sampling]) -> None:
     """Resample and diagnose the fits that have new draws. An accelerator takes them all at once."""
     if not (fits := [fit for fit in fits if not fit.is_checked]):
         return
-    if fits[0].runtime.wide:
+    if fits[0].runtime.wide and fits[0].has_many_draws:
         workers, kept = fits[0].workers.local, [fit.sampler.driver.kept(fit.progress) for fit in fits]
         with fits[0].runtime.using(np.dtype(np.float32)):
             weights = {

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from robabc_jax.base.errors import ArgumentError, InputError, check_whole
+from robabc_jax.core.estimation import is_small
 from robabc_jax.core.problem import Problem
 from robabc_jax.jit.hardware import local_device, on_the_host, plan_for, running_on
 from robabc_jax.samplers.engine.sampler import Sampler
@@ -45,6 +46,10 @@ class Runtime:
     def hosting(self) -> AbstractContextManager[None]:
         """For small work beside the device's, in the precision of the estimate."""
         return on_the_host(self.estimating == np.float64)
+
+    def solving(self, problem: Problem) -> AbstractContextManager[None]:
+        """For one θ̃. The host has a small one long before an accelerator's programs are compiled."""
+        return self.hosting() if self.wide and is_small(problem) else self.using(self.estimating)
 
 
 def check_precision(precision: str | None, platform: str) -> str | None:

@@ -1,4 +1,4 @@
-"""The package's ``jit``, and XLA's options for a CPU. On small data, what runs once is compiled lightly."""
+"""The package's ``jit``, and XLA's options. On small data, what runs once is compiled lightly."""
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -36,7 +36,14 @@ _BY_NUMPY = "interpreted"
 # Added to other options: for small arrays and few passes, NumPy runs the program if it can.
 INTERPRETED: Options = {_BY_NUMPY: True}
 # GPU hosts would share out the tuning of kernels, and wait for ever for one that has the program cached.
-_UNSHARED_TUNING: dict[str, Any] = {"xla_gpu_shard_autotuning": False}
+_UNSHARED_TUNING: Options = {"xla_gpu_shard_autotuning": False}
+# On a GPU XLA would compile and time many kernels for each small product. That takes several times as long
+# as the rest, and lets rounding change with each compilation.
+_UNTUNED: Options = {
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+}
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _trace_state = internal("jax.extend.core", "get_opaque_trace_state")
 _repeated = ContextVar("repeated", default=False)
@@ -59,16 +66,9 @@ def is_repeated() -> bool:
 class Jitted:
     """A function of arrays, whose programs are kept in memory and on disk."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        options: Options | None = None,
-        static: tuple[int, ...] = (),
-        everywhere: Options | None = None,
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], options: Options, static: tuple[int, ...]) -> None:
         update_wrapper(self, function)
-        self.function, self._static = function, static
-        self._options, self._everywhere = options or {}, everywhere or {}
+        self.function, self._options, self._static = function, options, static
 
     def __call__(self, *args: Any) -> Any:
         if _left_to_jax(args):
@@ -90,8 +90,7 @@ class Jitted:
 
     def _executable(self, args: tuple[Any, ...]) -> Executable:
         recipe, (static, arrays) = (self.function, self._static, current_plan()), self._split(args)
-        tuned = default_platform() == "cpu" and not safe_mode()
-        options = {**self._everywhere, **(self._options if tuned else {})}
+        options = options_for(default_platform(), self._options)
         by_numpy = options.pop(_BY_NUMPY, False) and current_plan() == "cpu"
 
         def trace() -> Any:
@@ -102,6 +101,11 @@ class Jitted:
                 return _program(*recipe).trace(*args)
 
         return executable((recipe, static, by_numpy), tuple(options.items()), trace, arrays)
+
+
+def options_for(platform: str, on_a_cpu: Options) -> dict[str, Any]:
+    for_speed = {} if safe_mode() else {"cpu": on_a_cpu, "gpu": _UNTUNED}.get(platform, {})
+    return {**for_speed, **(_UNSHARED_TUNING if platform == "gpu" else {})}
 
 
 def _left_to_jax(args: tuple[Any, ...]) -> bool:
@@ -124,12 +128,7 @@ def jitted(
 
     The options are for a CPU, and do not count under another ``jit``.
     """
-    return Jitted(function, options, static)
-
-
-def across_hosts(function: Callable[..., Any], options: Options, static: tuple[int, ...]) -> Jitted:
-    """``jitted`` for a program that several hosts may run together."""
-    return Jitted(function, options, static, _UNSHARED_TUNING)
+    return Jitted(function, options or {}, static)
 
 
 def transient(function: Callable[..., Any]) -> Any:

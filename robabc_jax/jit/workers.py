@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.base.trees import on_host, take
-from robabc_jax.jit.compiling import BRIEF, HOT_LOOP, Options, across_hosts, jitted
+from robabc_jax.jit.compiling import BRIEF, HOT_LOOP, Options, jitted
 from robabc_jax.jit.executables import Executable
 from robabc_jax.jit.hardware import local_device, memory_of, plan_for, running_on
 from robabc_jax.jit.jaxprs import nested
@@ -166,7 +166,7 @@ class Workers:
                 if self._mesh is None:
                     return jax.device_get(jitted(mapped, options, (0, 1))(function, self.plan, shared, piece))
                 with across_devices:
-                    outputs = across_hosts(_sharded, options, (0, 1, 2))(
+                    outputs = jitted(_sharded, options, (0, 1, 2))(
                         function, self.plan, self._mesh, shared, self._spread(piece, PartitionSpec(_AXIS))
                     )
                     return jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), outputs))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from robabc_jax.base.errors import InputError, check_choice, check_numbers, check_whole
 
 LOWEST_ACCEPTANCE = 1e-6
-_LONG_RUN = 20_000
+LONG_RUN = 20_000
 
 
 @dataclass(frozen=True)
@@ -108,4 +108,4 @@ class Request:
         algorithm_1 = self.method == "mcmc" or bool(
             self.acceptance or (self.method == "auto" and self.bandwidth)
         )
-        return algorithm_1 or (self.ess or 0) >= _LONG_RUN
+        return algorithm_1 or (self.ess or 0) >= LONG_RUN

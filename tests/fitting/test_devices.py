@@ -19,14 +19,14 @@ THREE_DEVICES = f"""
 import sys, jax, robabc_jax as rabc
 from robabc_jax.jit import workers
 
-spans, across_hosts = set(), workers.across_hosts
+spans, jitted = set(), workers.jitted
 def spy(*program):
     def call(*arguments):
         for leaf in jax.tree.leaves(arguments[-1]):
             spans.add(len({{str(shard.index) for shard in leaf.addressable_shards}}))
-        return across_hosts(*program)(*arguments)
-    return call
-workers.across_hosts = spy
+        return jitted(*program)(*arguments)
+    return call if program[0] is workers._sharded else jitted(*program)
+workers.jitted = spy
 
 data, folder = sys.argv[1:]
 rabc.batch({LINE!r}, data, by="group", ess={ESS}, out=folder + "/out")

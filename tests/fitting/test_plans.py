@@ -17,7 +17,10 @@ import robabc_jax as rabc
 from benchmarks.counting import Tally, counting
 from robabc_jax.base.trees import stack
 from robabc_jax.cli.main import main
+from robabc_jax.core import estimation
 from robabc_jax.jit import workers
+from robabc_jax.jit.compiling import BRIEF, Jitted, options_for
+from robabc_jax.jit.hardware import current_plan
 from robabc_jax.samplers.engine.driver import Driver
 from robabc_jax.samplers.engine.shapes import Workload
 from robabc_jax.storage.archive import unpack
@@ -50,8 +53,32 @@ def test_a_default_fit_is_the_reference_from_few_calls_and_waits(cuda):
         posterior = rabc.sample(stools())
     assert_matches_reference(posterior, POSTERIORS["ergoStool"])
     counts = tally.counts()
-    assert counts["calls"] <= 4 and counts["host_waits"] <= 40
+    assert counts["calls"] == 1 and counts["host_waits"] <= 40
     assert counts["numbers_a_step"] >= 36 * posterior.iterations and not posterior.warnings
+
+
+def test_a_device_compiles_only_what_is_worth_it(cuda, monkeypatch):
+    asked, compiled = set(), Jitted._executable
+
+    def spy(program, arguments):
+        if current_plan() == "cuda":
+            asked.add(getattr(arguments[0], "__name__", program.__name__))
+        return compiled(program, arguments)
+
+    monkeypatch.setattr(Jitted, "_executable", spy)
+    rabc.sample(stools())
+    assert asked == {"mapped"}
+    monkeypatch.setattr(estimation, "_SMALL", 0)
+    assert_matches_reference(rabc.sample(stools(), ess=20_000), POSTERIORS["ergoStool"])
+    assert asked >= {"find_root", "build_target", "_choose", "_diagnose"}
+
+
+def test_xla_knows_a_gpus_options_and_safe_mode_keeps_only_that_for_hosts(monkeypatch):
+    options = options_for("gpu", BRIEF)
+    assert options["xla_gpu_autotune_level"] == 0 and not options.keys() & BRIEF.keys()
+    assert jax.jit(jnp.negative).lower(1.0).compile(options)(1.0) == -1
+    monkeypatch.setenv("ROBABC_SAFE_MODE", "1")
+    assert options_for("gpu", BRIEF) == {"xla_gpu_shard_autotuning": False}
 
 
 @pytest.mark.slow
