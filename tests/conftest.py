@@ -3,6 +3,8 @@
 import gc
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -37,6 +39,12 @@ _LONG_FILES = (
     "test_notebooks",
     "test_calibration",
 )
+
+
+def pytest_configure(config):
+    """ArviZ 0.23 writes a file when it is first imported on a day, and workers that do so at once fail."""
+    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
+        subprocess.run([sys.executable, "-c", "import arviz"], capture_output=True)
 
 
 @pytest.hookimpl(tryfirst=True)
