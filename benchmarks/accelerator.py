@@ -24,27 +24,16 @@ def _bundled(formula, name, **options):
     return partial(rabc.fit, formula, rabc.dataset(name), **options)
 
 
-def _batch(count, spoiled):
-    return partial(rabc.batch, RIGHT_SIDE, synthetic_responses(count, spoiled), responses="g*")
-
-
-def _large(design, rows):
-    return partial(rabc.fit, *scale.synthetic(design, rows))
-
-
 CASES = {
     "ergoStool": lambda: _bundled(ERGO, "ergoStool"),
     "long": lambda: _bundled("y ~ trt + (1 | id)", "synthetic_70x7", guard=False, ess=1_000_000),
     "algorithm_1": lambda: _bundled(ERGO, "ergoStool", guard=False, method="mcmc", ess=400),
     "sleepstudy": lambda: _bundled("Reaction ~ Days + (Days | Subject)", "sleepstudy"),
-    "Penicillin": lambda: _bundled("diameter ~ 1 + (1 | plate) + (1 | sample)", "Penicillin"),
     "cbpp": lambda: _bundled(HERDS, "cbpp", family="binomial"),
     "nuts": lambda: _bundled(HERDS, "cbpp", family="binomial", method="screened"),
     "InstEval": lambda: partial(rabc.fit, crossed.LECTURES, crossed.lectures()),
-    "intercepts": lambda: _large(scale.intercepts, 100_000),
-    "slopes": lambda: _large(scale.slopes, 76 * 770),
-    "batch": lambda: _batch(256, False),
-    "spoiled_batch": lambda: _batch(256, True),
+    "slopes": lambda: partial(rabc.fit, *scale.synthetic(scale.slopes, 76 * 770)),
+    "batch": lambda: partial(rabc.batch, RIGHT_SIDE, synthetic_responses(256, True), responses="g*"),
 }
 
 

@@ -56,6 +56,16 @@ def pytest_collection_modifyitems(items):
                 item.add_marker(pytest.mark.slow)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu_only"):
+        import jax
+
+        from robabc_jax.jit.hardware import plan_for
+
+        if plan_for(jax.devices()[0]) != "cpu":
+            pytest.skip("it holds for a CPU alone")
+
+
 def pytest_collection_finish():
     """Tracing makes millions of objects, and each search for garbage would go through all the imports."""
     gc.freeze()

@@ -146,8 +146,14 @@ def resume(path: Path, chains: Chains, identity: Identity, fit: Sampling) -> tup
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two sets of draws ``(chain, draw, k)`` have the same quantiles, within Monte Carlo error."""
-    shares = (second[:, :, None] <= np.quantile(first, _LEVELS, axis=(0, 1))).mean((0, 1))
+    """Whether two sets of draws ``(chain, draw, k)`` have the same quantiles, within Monte Carlo error.
+
+    Each is held against the other's, since a much narrower set differs little in the wider one's tails.
+    """
+    pairs = (first, second), (second, first)
+    shares = np.array(
+        [(a[:, :, None] <= np.quantile(b, _LEVELS, axis=(0, 1))).mean((0, 1)) for a, b in pairs]
+    )
     sizes = [np.clip(diagnose(each)[0], 1, each[..., 0].size) for each in (first, second)]
     errors = np.sqrt(np.outer(_LEVELS * (1 - _LEVELS), 1 / sizes[0] + 1 / sizes[1]))
     return bool((np.abs(shares - _LEVELS[:, None]) <= _STANDARD_ERRORS * errors).all())

@@ -146,13 +146,28 @@ def _devices(sharding: Any) -> list[Any]:
     return list(sharding.mesh.devices.flat if hasattr(sharding, "mesh") else sharding.device_set)
 
 
+def _place(parts: Any, devices: list[Any]) -> tuple[Path | None, str | None]:
+    """The cache's folder if there is one, and a key if the parts hold none of a user's code."""
+    folder = cache_folder() if flag("jax_enable_compilation_cache", True) and not safe_mode() else None
+    with suppress(Exception):  # The key is made of JAX's settings and the devices' versions.
+        return folder, folder and key_by_name(parts, devices)
+    return folder, None
+
+
+def stored_number(parts: Any, find: Callable[[], float]) -> float:
+    """What a trace tells of a program is kept beside it, so that a later process need not trace."""
+    folder, key = _place(parts, [default_device()])
+    if not (folder and key):
+        return find()
+    if (entry := read_entry(folder, key)) is None:
+        write_entry(folder, key, entry := repr(float(find())).encode())
+    return float(entry)
+
+
 def _obtain(
     call: tuple[Any, ...], trace: Callable[[], Any], structure: Any, devices: list[Any]
 ) -> Executable:
-    folder = cache_folder() if flag("jax_enable_compilation_cache", True) and not safe_mode() else None
-    key = None
-    with suppress(Exception):  # The key is made of JAX's settings and the devices' versions.
-        key = folder and key_by_name(call, devices)
+    folder, key = _place(call, devices)
     if folder and key and (found := _load(folder, key, structure, devices, None)):
         return found
     traced, named = trace(), bool(key)

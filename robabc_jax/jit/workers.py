@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from robabc_jax.base.trees import on_host, take
 from robabc_jax.jit.compiling import BRIEF, HOT_LOOP, Options, jitted
-from robabc_jax.jit.executables import Executable
+from robabc_jax.jit.executables import Executable, stored_number
 from robabc_jax.jit.hardware import local_device, memory_of, plan_for, running_on
 from robabc_jax.jit.jaxprs import nested
 from robabc_jax.jit.threads import cores, taking_turns
@@ -70,7 +70,11 @@ def _sizes(program: Any) -> Iterator[int]:
 @lru_cache(maxsize=64)
 def bytes_an_item(function: Function, plan: str, shared: Signature, item: Signature) -> float:
     """About what one more item in a call holds on a device, found without compiling."""
+    program = function, plan, shared, item
+    return stored_number((_traced_bytes, program), partial(_traced_bytes, *program))
 
+
+def _traced_bytes(function: Function, plan: str, shared: Signature, item: Signature) -> float:
     def shapes(structure: Any, leaves: Any, *leading: int) -> Any:
         return structure.unflatten(jax.ShapeDtypeStruct((*leading, *shape), dtype) for shape, dtype in leaves)
 

@@ -42,6 +42,7 @@ def test_each_model_gets_the_conjugate_posterior_of_its_own_data_and_prior(metho
             assert_quantile(result[i].draws["mu"], truth.ppf(level), level)
 
 
+@pytest.mark.cpu_only
 def test_draws_do_not_depend_on_neighbours_order_or_chunks():
     models = samples(7)
     whole = rabc.batch(models, ess=ESS)

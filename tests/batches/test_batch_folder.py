@@ -57,6 +57,7 @@ def summary(folder):
     return (folder / "summary.csv").read_text()
 
 
+@pytest.mark.cpu_only
 def test_the_folder_holds_what_memory_would(finished):
     kept, stored = run(None), Batch.load(finished)
     pd.testing.assert_frame_equal(stored.summary(), kept.summary())
@@ -99,6 +100,7 @@ def test_another_model_under_a_finished_label_is_refused(tmp_path):
         rabc.batch(models | {"s1": models["s2"]}, out=tmp_path, ess=ESS)
 
 
+@pytest.mark.cpu_only
 def test_a_mistake_that_fails_every_fit_can_be_corrected_in_the_same_folder(finished, tmp_path):
     assert set(run(tmp_path, prior_fixed={"z": "Normal(0, 1)"}).statuses.values()) == {"failed"}
     run(tmp_path)
@@ -117,6 +119,7 @@ def test_a_damaged_chunk_is_named_and_fitted_again(finished, folder, damage):
     assert contents(folder) == contents(finished)
 
 
+@pytest.mark.cpu_only
 def test_a_full_disk_loses_no_finished_chunk(finished, tmp_path, monkeypatch):
     sync = os.fsync
 
@@ -158,6 +161,7 @@ def test_chains_under_way_go_on_where_they_stopped_whatever_the_chunks(tmp_path,
     assert contents(tmp_path / "cut") == contents(tmp_path / "whole")
 
 
+@pytest.mark.cpu_only
 def test_another_version_goes_on_and_says_that_finished_fits_are_mixed(folder, tmp_path, monkeypatch):
     interrupt(tmp_path / "unfinished", monkeypatch)
     next((folder / "fits").iterdir()).unlink()

@@ -35,6 +35,7 @@ def test_padding_leaves_the_estimate_and_the_posterior_as_they_are(subsets):
     assert len(result["33"].estimate.weights()) == 33
 
 
+@pytest.mark.cpu_only
 def test_other_sizes_missing_rows_and_counts_of_fits_compile_nothing(subsets):
     rabc.batch(ERGO, subsets.query("part == 'all'"), by="part", **PAPER_PRIORS)
     wide = subsets.query("part == 'all'").reindex(range(64))

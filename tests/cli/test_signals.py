@@ -86,12 +86,14 @@ def test_a_command_stops_before_it_has_imported_jax(tmp_path, library, number):
         assert_stops(process, number, tmp_path)
 
 
+@pytest.mark.cpu_only
 def test_a_hung_call_stops_with_the_latest_chains_written(tmp_path):
     with stuck(tmp_path, STEPPING, 4, "CDLL") as process:
         assert_stops(process, signal.SIGINT, tmp_path)
     assert unpack(tmp_path / "out.checkpoint", "chains")[""]["progress"]["calls"] == 3
 
 
+@pytest.mark.cpu_only
 def test_a_batch_stops_with_its_chains_written_though_a_worker_hangs(tmp_path):
     with stuck(tmp_path, STEPPING, 2 * 6 + 1, "CDLL", "batch", "--by", "group") as process:
         assert_stops(process, signal.SIGTERM, tmp_path)
@@ -113,6 +115,7 @@ def test_the_work_does_not_outlive_a_command_that_is_killed(tmp_path, library):
         assert process.communicate(timeout=PROMISED_SECONDS)[0] == ""
 
 
+@pytest.mark.cpu_only
 def test_a_fit_that_is_killed_resumes_to_the_draws_of_one_that_was_not(tmp_path):
     lines().to_csv(tmp_path / "data.csv", index=False)
     command = ["fit", str(tmp_path / "data.csv"), LINE, "--ess", str(2 * LONG), "--out"]

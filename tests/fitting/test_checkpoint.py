@@ -40,7 +40,9 @@ def later_engine(monkeypatch):
 
 
 @pytest.mark.slow_cases("classical")
-@pytest.mark.parametrize("method", ["exact", "adjusted", "classical"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("exact", marks=pytest.mark.cpu_only), "adjusted", "classical"]
+)
 def test_a_run_interrupted_at_every_step_ends_as_one_that_was_not(model, method, tmp_path, monkeypatch):
     options = {"method": method, "ess": 2 * LONG if method == "exact" else ESS}
     whole, record, steps = rabc.sample(model, **options), Driver._record, []

@@ -10,6 +10,7 @@ import pytest
 
 import robabc_jax as rabc
 from robabc_jax.fitting import hosts
+from robabc_jax.fitting.continuing import _alike
 from robabc_jax.models.designs import arrays
 from robabc_jax.models.linear import build
 from robabc_jax.samplers.engine.driver import Driver
@@ -61,6 +62,7 @@ def stopped(tmp_path_factory):
     return path
 
 
+@pytest.mark.cpu_only
 def test_other_rounding_and_other_spellings_of_the_same_run_go_on(stopped, tmp_path, monkeypatch):
     path, options = Path(shutil.copy(stopped, tmp_path)), {"prior_fixed": {"x": dist.Normal(0, 10)}}
     first = rabc.from_formula(LINE, lines("a"), **options)
@@ -81,6 +83,7 @@ def test_other_rounding_and_other_spellings_of_the_same_run_go_on(stopped, tmp_p
         ({"c2": 2.0701}, "c2"),
     ],
 )
+@pytest.mark.cpu_only
 def test_the_smallest_change_to_what_was_given_is_refused(stopped, change, message):
     model = rabc.from_formula(LINE, **{"data": lines("a"), "prior_fixed": {"x": "Normal(0, 10)"}} | change)
     with pytest.raises(rabc.InputError, match=f"differs in {message}"):
@@ -125,6 +128,12 @@ def test_unverifiable_chains_go_on_with_a_warning_unless_their_draws_disagree(pr
         assert_draws_kept(before, path)
 
 
+@pytest.mark.parametrize(("factor", "alike"), [(0.2, False), (1, True), (5, False)])
+def test_draws_of_another_spread_disagree_whichever_are_the_wider(factor, alike):
+    stored, fresh = np.random.default_rng(0).normal(size=(2, 4, 48, 2))
+    assert _alike(stored, fresh * [1, factor]) == alike
+
+
 @pytest.mark.parametrize(("name", "error"), [("clean", 0), ("outlier", 50)])
 def test_chains_from_before_the_screen_go_on_unless_it_sets_something_aside(name, error, tmp_path):
     path = Path(shutil.copy(Path(__file__).with_name(f"checkpoint_v2_{name}.zip"), tmp_path))
@@ -147,6 +156,7 @@ def own_model(spread):
     return rabc.Model(equation, simulator, {"mu": dist.Normal(0, 5)}, Y)
 
 
+@pytest.mark.cpu_only
 def test_a_users_code_is_compared_by_its_numbers_with_a_tolerance(tmp_path):
     before = interrupted(own_model(1), tmp_path / "chains")
     with pytest.raises(rabc.InputError, match=r"differs in the (equations or the )?simulator"):

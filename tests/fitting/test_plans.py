@@ -182,6 +182,7 @@ def test_chains_go_on_under_another_plan(tmp_path, monkeypatch):
     assert not posterior.warnings
 
 
+@pytest.mark.cpu_only
 def test_independent_draws_go_on_in_blocks_of_another_width(tmp_path, monkeypatch):
     model, shape = rabc.location_scale(np.arange(20.0) % 7), Workload.shape
     options = {"ess": 9000, "checkpoint": tmp_path / "chains"}

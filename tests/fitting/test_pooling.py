@@ -71,6 +71,7 @@ def test_the_empirical_likelihood_of_a_pool_is_near_that_of_the_other_rows(spoil
     assert abs(np.log(pooled["sd"] / rest["sd"])) < 4 * error / 2**0.5
 
 
+@pytest.mark.cpu_only
 def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monkeypatch):
     monkeypatch.setattr(pooling, "_ALL_WORK", 1)
     monkeypatch.setattr(pooling, "_FEWEST_SCREENINGS", 1)
@@ -85,6 +86,7 @@ def test_the_ess_of_few_screenings_is_that_which_other_seeds_show(spoiled, monke
     assert fits[0].contrast({"Type[T.T2]": 1}).summary()["ess"].item() <= tables[0]["ess"]
 
 
+@pytest.mark.cpu_only
 def test_an_ess_that_is_named_buys_the_screenings_that_reach_it(spoiled, monkeypatch):
     model = rabc.from_formula(ERGO, spoiled)
     monkeypatch.setattr(pooling, "_ALL_WORK", 1000 * model.screen.work)
@@ -93,6 +95,7 @@ def test_an_ess_that_is_named_buys_the_screenings_that_reach_it(spoiled, monkeyp
     assert default.summary()["ess"].min() < 4000 <= named.summary()["ess"].min()
 
 
+@pytest.mark.cpu_only
 def test_a_pooled_posterior_is_saved_and_resumed_whole(spoiled, tmp_path, monkeypatch):
     model, record = rabc.from_formula(ERGO, spoiled), Driver._record
     whole = rabc.sample(model)

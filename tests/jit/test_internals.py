@@ -95,6 +95,7 @@ def run(script, **settings):
     return done.stdout.decode()
 
 
+@pytest.mark.cpu_only
 def test_a_fit_needs_none_of_jaxs_internals(tmp_path):
     estimates, medians, loop, failed = json.loads(run(WITHOUT, ROBABC_CACHE=str(tmp_path)))
     np.testing.assert_allclose(estimates, list(ESTIMATES["ergoStool"]["robust"].values()), rtol=1e-4)

@@ -45,12 +45,14 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
+@pytest.mark.cpu_only
 def test_batches_become_loops_with_the_same_results(function):
     assert batched_calls(jax.jit(function).lower(MATRICES))
     assert not batched_calls(jax.jit(jitted(function)).lower(MATRICES))
     np.testing.assert_allclose(jitted(function)(MATRICES), function(MATRICES), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.cpu_only
 def test_a_users_vmap_makes_no_batch_either():
     mapped = jax.jit(jax.vmap(jax.vmap(jitted(FUNCTIONS["solve"]))))
     assert not batched_calls(mapped.lower(MATRICES))

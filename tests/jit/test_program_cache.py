@@ -70,13 +70,16 @@ def obtained(function=linalg.column_sums, expected=6):
     return any(found)
 
 
-def test_a_new_process_with_other_data_traces_nothing_and_draws_the_same(tmp_path):
-    first, traced = run(FIT, "0", XDG_CACHE_HOME=str(tmp_path))
-    again, traced_again = run(FIT, "0", "9", XDG_CACHE_HOME=str(tmp_path))
+@pytest.mark.parametrize("plan", ["", "cuda"], ids=["own", "cuda"])
+@pytest.mark.slow_cases("cuda")
+def test_a_new_process_with_other_data_traces_nothing_and_draws_the_same(tmp_path, plan):
+    first, traced = run(FIT, "0", XDG_CACHE_HOME=str(tmp_path), ROBABC_PLAN=plan)
+    again, traced_again = run(FIT, "0", "9", XDG_CACHE_HOME=str(tmp_path), ROBABC_PLAN=plan)
     assert "find_root" in traced and "mapped" in traced
     assert not [name for name in traced_again if "bind" not in name]
     assert again[0] == first[0] != again[1]
-    assert [path.stat().st_mode & 0o077 for path in (tmp_path / "robabc", *tmp_path.glob("*/*"))] == [0] * 7
+    modes = [path.stat().st_mode & 0o077 for path in (tmp_path / "robabc", *tmp_path.glob("*/*"))]
+    assert len(modes) >= 7 and not any(modes)
 
 
 @pytest.mark.slow
