@@ -17,7 +17,7 @@ from robabc_jax.models.from_numpyro.laws import deviances
 from studies.gallery import multilevel, processes
 from studies.gallery.__main__ import CASES, measure
 from tests import numpyro_models as models
-from tests.support import LEVELS, assert_quantile, assert_same_posterior
+from tests.support import LEVELS, STANDARD_ERRORS, assert_quantile, assert_same_posterior
 
 STUDIES = 24
 ERRORS = np.linspace(0.05, 0.3, STUDIES)
@@ -57,6 +57,22 @@ def test_an_outlier_cannot_hide_in_its_own_latent_effect():
     found, tau = comparison.robust.estimate, comparison.robust.draws["tau"]
     assert found.guarded_groups == (("theta", "1"),) or found.guarded_rows == ("2",)
     assert abs(np.median(tau) - 0.38) < tau.std() < (np.median(comparison.classical.draws["tau"]) - 0.38) / 3
+
+
+@pytest.mark.slow
+def test_a_row_that_is_set_aside_does_not_come_back_through_its_own_effect():
+    hits = np.array([23, 13, 8, 14, 17, 5, 15, 10, 45, 10, 9, 10, 12, 10, 10, 2, 7, 4])
+    posterior = rabc.sample(rabc.from_numpyro(multilevel.partial_pooling, np.full(18, 45), hits), ess=400)
+    assert posterior.estimate.guarded_rows == ("9",)
+    # The other rows' beta-binomial posterior, on a grid of the mean and of the weight's prior probability.
+    mean, share = np.linspace(0.1, 0.5, 400)[:, None], (np.arange(4000) + 0.5) / 4000
+    weight = (1 - share) ** (-1 / 1.5)
+    logs = sum(stats.betabinom.logpmf(y, 45, mean * weight, (1 - mean) * weight) for y in np.delete(hits, 8))
+    masses = np.exp(logs - logs.max())
+    for name, grid in (("mean", mean), ("weight", weight)):
+        draws = posterior.draws[name]
+        below = (masses * (grid <= np.median(draws))).sum() / masses.sum()
+        assert abs(below - 0.5) < STANDARD_ERRORS * 0.5 / posterior.summary().loc[name, "ess"] ** 0.5
 
 
 @pytest.mark.slow
