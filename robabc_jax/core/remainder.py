@@ -20,7 +20,6 @@ class Remainder(ABC):
     """Subclasses are pytrees."""
 
     thresholds: Any  # (units,) z²/2 at which a unit is as likely out as in; infinite if it always stays
-    floors: Any  # (units,) z²/2 counts as at least this
     aside: Any  # (units,) the screening from which chains start
     points: Any  # (draws, size) from a pilot run
     origin: Any  # (size,) NUTS moves in (point − origin) / scale
@@ -46,9 +45,10 @@ class Remainder(ABC):
     def point(self, whitened: Array) -> Array:
         return self.origin + self.scale * whitened
 
-    def screening(self, scores: Any, logistics: Any) -> Any:
-        """The odds of an outlier grow as exp(z²/2), since the outlying laws are nearly flat."""
-        return (scores**2 / 2).clip(self.floors) + logistics > self.thresholds
+
+def screening(scores: Any, thresholds: Any, logistics: Any) -> Any:
+    """The odds of an outlier grow as exp(z²/2), since the outlying laws are nearly flat."""
+    return scores**2 / 2 + logistics > thresholds
 
 
 def with_keys(state: HMCState, key: Array) -> HMCState:
@@ -105,7 +105,9 @@ class Screening:
 
         def screened() -> Array:
             scores = remainder.scores(remainder.point(chain.nuts.z), chain.aside)
-            return remainder.screening(scores, jax.random.logistic(own, scores.shape, jnp.float32))
+            return screening(
+                scores, remainder.thresholds, jax.random.logistic(own, scores.shape, jnp.float32)
+            )
 
         aside = jax.lax.cond(jnp.isfinite(remainder.thresholds).any(), screened, lambda: chain.aside)
         return self.move(remainder, Chain(chain.nuts, aside), moving)

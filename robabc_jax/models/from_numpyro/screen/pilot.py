@@ -15,7 +15,7 @@ from scipy.special import expit
 from robabc_jax.base.errors import InputError
 from robabc_jax.base.trees import as_key, on_host
 from robabc_jax.base.warning_records import Kind, WarningRecord
-from robabc_jax.core.remainder import Screening
+from robabc_jax.core.remainder import Screening, screening
 from robabc_jax.jit.compiling import BRIEF, UNOPTIMISED, jitted
 from robabc_jax.models.from_numpyro.screen import verdict
 from robabc_jax.models.from_numpyro.screen.effects import check_proper, group_effects
@@ -36,9 +36,6 @@ _OVERFLOW, _SCALE_ERROR = 1e100, 0.35
 _BEND_WITHOUT_SCORES = 0.9
 # In robust sds. Heavy tails cannot keep an outlier out of its neighbours' laws, so there it is cut out.
 _CUT = 4.5
-# A gross row that came back for one step would be absorbed by its own effect or by a variance, and never
-# leave again. So a unit's log odds may fall only so far below those at its usual score.
-_MOST_FALL = 3.0
 
 
 class Steps(NamedTuple):
@@ -50,10 +47,6 @@ class Steps(NamedTuple):
     centres: np.ndarray
     zero_chances: np.ndarray
     levels: np.ndarray  # the rows' total loss, with outliers capped
-
-    @property
-    def floors(self) -> np.ndarray:
-        return np.median(np.nan_to_num(self.scores).clip(-1e6, 1e6) ** 2 / 2, 0) - _MOST_FALL
 
     @property
     def typical_point(self) -> np.ndarray:
@@ -77,7 +70,6 @@ class Scorer:
         self.eligible = reading.eligible & (np.arange(count) < reading.rows)  # at first, only rows
         self.remainder = SiteRemainder(
             thresholds=np.full(count, np.inf),
-            floors=np.zeros(count),
             aside=np.zeros(count, bool),
             points=np.zeros((0, size)),
             origin=np.zeros(size),
@@ -145,7 +137,7 @@ class _Pilot(Scorer):
             if soft:
                 self._soften(scores, losses)
             else:
-                self.set(aside=now.screening(scores, self._generator.logistic(size=len(scores))))
+                self.set(aside=screening(scores, now.thresholds, self._generator.logistic(size=len(scores))))
             point, gradient, acceptance, _ = self._moved()
             change = _GAIN * (np.nan_to_num(acceptance) - _ACCEPTANCE) * gain
             self.set(origin=point, step_size=np.minimum(now.step_size * np.exp(change), 10))
@@ -214,13 +206,12 @@ def screen(source: Source) -> tuple[SiteRemainder, SetAside, tuple[WarningRecord
     pilot.set(soft=np.zeros_like(pilot.eligible), origin=pilot.last.typical_point)
     first = found = pilot.judge()
     for steps in (*[_ROUND] * _SCREENED_ROUNDS, _READING):
-        pilot.set(thresholds=found.thresholds, floors=pilot.last.floors)
+        pilot.set(thresholds=found.thresholds)
         pilot.last = pilot.run(steps, soft=False, gain=_SETTLED_GAIN)
         found = found if steps == _READING else verdict.upheld(first, pilot.judge())
 
     thresholds, points = found.thresholds, pilot.last.points
-    halves = (pilot.last.scores**2 / 2).clip(pilot.remainder.floors)
-    probabilities = np.where(np.isfinite(thresholds), expit(halves - thresholds).mean(0), 0)
+    probabilities = np.where(np.isfinite(thresholds), expit(pilot.last.scores**2 / 2 - thresholds).mean(0), 0)
     for _, place in reading.placed():
         if probabilities[place].max() < ACTING:
             thresholds[place] = np.inf

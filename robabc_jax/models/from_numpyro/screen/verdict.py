@@ -99,7 +99,10 @@ def judge(
         if guard.mode == "gross":
             chances = chances * (reviewed.capped([chances])[0] > SURE)
         if chances.max() >= mixture.ACTING:
-            near = np.minimum(np.abs(raw), _CERTAIN) ** 2 / 2 - special.logit(chances.clip(1e-6, 1 - 1e-4))
+            # A certain outlier keeps its odds at any score. Back for one step, it would be absorbed by its
+            # own effect or by a heavy tail, and stay.
+            sizes = np.where((np.abs(raw) > _CERTAIN) & (chances > SURE), 0, np.abs(raw).clip(max=_CERTAIN))
+            near = sizes**2 / 2 - special.logit(chances.clip(1e-6, 1 - 1e-4))
             found.thresholds[live] = np.where((np.abs(raw) > _SUSPECT) & (chances > 0), near, np.inf)
     return found
 
