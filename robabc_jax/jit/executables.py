@@ -150,7 +150,7 @@ def _place(parts: Any, devices: list[Any]) -> tuple[Path | None, str | None]:
     """The cache's folder if there is one, and a key if the parts hold none of a user's code."""
     folder = cache_folder() if flag("jax_enable_compilation_cache", True) and not safe_mode() else None
     with suppress(Exception):  # The key is made of JAX's settings and the devices' versions.
-        return folder, folder and key_by_name(parts, devices)
+        return folder, key_by_name(parts, devices) if folder else None
     return folder, None
 
 
