@@ -90,8 +90,7 @@ def prepare(
         conflicts = find_conflicts(model, target)
     case = {"alone": alone, "few": workers.brief, "markov": markov, "far_prior": bool(conflicts)}
     legs = legs_of(model, request, target, runtime, **case)
-    among_many = not (alone or workers.brief)
-    fit = Sampling(model, problem, target, legs, runtime, stream, workers, conflicts, among_many)
+    fit = Sampling(model, problem, target, legs, runtime, stream, workers, conflicts)
     if not METHODS[fit.sampler.name].robust:
         return fit
     if not all(each.reachable for each in conflicts):

@@ -47,7 +47,6 @@ class Sampling:
     stream: tuple[int, ...]
     workers: Workers
     conflicts: list[Conflict]
-    among_many: bool = False  # in a batch that is not small
     pool: Pool | None = field(init=False, default=None)  # of a screened model
     pooling: Pooling | None = field(init=False, default=None)  # if anything is set aside
     leg: int = field(init=False)
@@ -128,7 +127,8 @@ class Sampling:
     @property
     def has_many_draws(self) -> bool:
         """So many that an accelerator's checks of them are worth compiling."""
-        return self.among_many or self.sampler.driver.ess >= LONG_RUN
+        in_a_batch = self.workers.width is not None
+        return (in_a_batch and not self.workers.brief) or self.sampler.driver.ess >= LONG_RUN
 
     def values(self) -> np.ndarray:
         """The draws so far, as they are reported."""

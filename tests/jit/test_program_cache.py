@@ -14,7 +14,7 @@ from robabc_jax.core import linalg
 from robabc_jax.fitting.progress import progress_bar
 from robabc_jax.jit import executables, program_cache, program_keys
 from robabc_jax.jit.compiling import jitted
-from robabc_jax.jit.hardware import on_the_host
+from robabc_jax.jit.hardware import default_device, on_the_host, plan_for
 from tests.support import ERGO
 
 AT_ONCE = SimpleNamespace(submit=lambda task: COMPILERS().submit(task).result())
@@ -79,7 +79,8 @@ def test_a_new_process_with_other_data_traces_nothing_and_draws_the_same(tmp_pat
     assert not [name for name in traced_again if "bind" not in name]
     assert again[0] == first[0] != again[1]
     modes = [path.stat().st_mode & 0o077 for path in (tmp_path / "robabc", *tmp_path.glob("*/*"))]
-    assert len(modes) >= 7 and not any(modes)
+    # An accelerator's plan also keeps what its sampler needs of the memory.
+    assert modes == [0] * (7 if (plan or plan_for(default_device())) == "cpu" else 8)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from robabc_jax.models.from_numpyro.laws import deviances
 from studies.gallery import multilevel, processes
 from studies.gallery.__main__ import CASES, measure
 from tests import numpyro_models as models
-from tests.support import LEVELS, STANDARD_ERRORS, assert_quantile, assert_same_posterior
+from tests.support import LEVELS, assert_quantile, assert_same_posterior
 
 STUDIES = 24
 ERRORS = np.linspace(0.05, 0.3, STUDIES)
@@ -69,10 +69,9 @@ def test_a_row_that_is_set_aside_does_not_come_back_through_its_own_effect():
     weight = (1 - share) ** (-1 / 1.5)
     logs = sum(stats.betabinom.logpmf(y, 45, mean * weight, (1 - mean) * weight) for y in np.delete(hits, 8))
     masses = np.exp(logs - logs.max())
-    for name, grid in (("mean", mean), ("weight", weight)):
-        draws = posterior.draws[name]
-        below = (masses * (grid <= np.median(draws))).sum() / masses.sum()
-        assert abs(below - 0.5) < STANDARD_ERRORS * 0.5 / posterior.summary().loc[name, "ess"] ** 0.5
+    for name, grid, own in (("mean", mean[:, 0], masses.sum(1)), ("weight", weight, masses.sum(0))):
+        median = np.interp(0.5, (own.cumsum() - own / 2) / own.sum(), grid)
+        assert_quantile(posterior.draws[name], median, 0.5, name=name)
 
 
 @pytest.mark.slow
